@@ -1,0 +1,53 @@
+"""Constraints given by a user's own functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+from gpuproj import checks
+from gpuproj.arrays import Array, is_sparse, place_of
+from gpuproj.constraints.base import Constraint, Linearisation, Lineariser, Workplace
+from gpuproj.matrices import sparse_module
+
+
+class Convex(Constraint):
+    """value(x) <= 0, for a convex function and its gradient, or any subgradient.
+
+    For one constraint, `value` returns a scalar and `gradient` a vector. For k at once, they return a vector and a
+    dense or sparse k × n matrix. Both get a copy of x, in the array library that the solve runs on.
+    """
+
+    def __init__(
+        self, value: Callable[[Array], Any], gradient: Callable[[Array], Any], *, name: str = "convex"
+    ) -> None:
+        if not (callable(value) and callable(gradient)):
+            raise TypeError("value and gradient must both be functions of x")
+        self.value, self.gradient, self.name = value, gradient, name
+
+    def bind(self, backend: Workplace, dtype: Any) -> Lineariser:
+        place, xp = backend.place, backend.place.xp
+        first_call = True
+
+        def linearise(x: Array) -> Linearisation:
+            nonlocal first_call
+            values = checks.real_array(f"the value of {self.name!r}", self.value(xp.asarray(x, copy=True)))
+            values = xp.reshape(place.put(values, dtype), (-1,))
+            rows = self.gradient(xp.asarray(x, copy=True))
+            if is_sparse(rows):
+                rows = rows if place_of(rows).library == place.library else rows.tocsr()
+                rows = sparse_module(place).csr_array(rows, dtype=dtype)
+            else:
+                rows = place.put(checks.real_array(f"the gradient of {self.name!r}", rows), dtype)
+                rows = xp.reshape(rows, (1, -1)) if rows.ndim < 2 else rows
+            if tuple(rows.shape) != (values.shape[0], x.shape[0]):
+                raise ValueError(
+                    f"the gradient of {self.name!r} must have shape {(values.shape[0], x.shape[0])}, "
+                    f"a row for each value and a column for each variable, not {tuple(rows.shape)}"
+                )
+            # Only at the start, since the test makes a device wait. A later NaN ends the solve as stalled.
+            if first_call:
+                first_call = False
+                checks.require_finite(f"the value of {self.name!r}", values)
+                checks.require_finite(f"the gradient of {self.name!r}", rows.data if is_sparse(rows) else rows)
+            return Linearisation(values, rows)
+
+        return linearise

@@ -1,0 +1,184 @@
+"""The problem: plain, validated data."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuproj import checks
+from gpuproj.arrays import HOST, Array, Place, is_operator, place_of, to_host
+from gpuproj.constraints import Constraint
+from gpuproj.matrices import checked_matrix
+
+_KEEP: Any = object()
+
+
+class Problem:
+    """Find x with `lower <= A @ x <= upper`, `bounds[0] <= x <= bounds[1]` and every convex constraint met.
+
+    Parameters
+    ----------
+    A
+        A dense array, a nested list, a SciPy or CuPy sparse matrix, or an operator with `shape`, `matvec` and
+        `rmatvec`. `None` if there are only `constraints`. It is not copied, so leave it unchanged while the problem
+        is in use.
+    upper, lower
+        A scalar, a vector or `None`. Equal sides make an equation.
+    bounds
+        A tuple `(low, high)` of scalars, vectors or `None`, or a `scipy.optimize.Bounds`. By default x is free.
+    weights
+        Positive numbers that weight each row's squared distance in the compromise found when there is no solution.
+    constraints
+        `Ball`, `NormBound`, `TotalVariation` and `Convex` objects.
+    groups
+        A label for each row, for `Result.report`.
+    names
+        A name for each variable, which the command writes beside x.
+    row_norms
+        The length of each row of an operator. By default they are estimated.
+    """
+
+    A: Array
+    lower: Array
+    upper: Array
+    bounds: tuple[Array, Array]
+    weights: Array | None
+    constraints: tuple[Constraint, ...]
+    groups: Array | None
+    names: tuple[str, ...] | None
+    row_norms: Array | None
+    _place: Place
+    _prepared: dict[Any, Any]
+
+    def __init__(
+        self,
+        A: Any = None,
+        upper: Any = None,
+        *,
+        lower: Any = None,
+        bounds: Any = None,
+        weights: Any = None,
+        constraints: Iterable[Constraint] = (),
+        groups: Any = None,
+        names: Sequence[str] | None = None,
+        row_norms: Any = None,
+    ) -> None:
+        convex = _checked_constraints(constraints)
+        pair = bounds if isinstance(bounds, tuple) else (getattr(bounds, "lb", None), getattr(bounds, "ub", None))
+        if A is None:
+            if upper is not None or lower is not None:
+                raise ValueError("upper and lower limit A @ x, so they need A; limits on x itself go in bounds")
+            A = _no_rows(convex, pair)
+        A = checked_matrix("A", A)
+        m, n = (int(size) for size in A.shape)
+        if n == 0:
+            raise ValueError("A has no columns, so there is no variable to solve for")
+        place = _home_of_operator(A, (upper, lower, *pair)) if is_operator(A) else place_of(A)
+        if row_norms is not None:
+            if not is_operator(A):
+                raise ValueError("row_norms is for operators: the norms of a stored matrix are computed exactly")
+            row_norms = checks.finite_vector("row_norms", row_norms, m, "row", place)
+            checks.reject("row_norms", row_norms, row_norms < 0, "row", "a norm cannot be negative")
+        for index, constraint in enumerate(convex):
+            if constraint.size not in (None, n):
+                raise ValueError(f"constraints[{index}] is for {constraint.size} variables, but the problem has {n}")
+        if names is not None and len(names) != n:
+            raise ValueError(f"names must have {n} entries, one for each column of A, not {len(names)}")
+        vars(self).update(
+            A=A,
+            constraints=convex,
+            groups=_checked_groups(groups, m),
+            names=None if names is None else tuple(map(str, names)),
+            row_norms=row_norms,
+            _place=place,
+            _prepared={},
+        )
+        self._set_vectors(upper, lower, bounds, weights)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of rows, and of variables."""
+        return int(self.A.shape[0]), int(self.A.shape[1])
+
+    def replace(
+        self, *, upper: Any = _KEEP, lower: Any = _KEEP, bounds: Any = _KEEP, weights: Any = _KEEP
+    ) -> "Problem":
+        """The same problem with other vectors; `None` removes one. The two share all that was prepared from A."""
+        other = copy.copy(self)
+        vars(other)["_prepared"] = self._prepared
+        other._set_vectors(
+            self.upper if upper is _KEEP else upper,
+            self.lower if lower is _KEEP else lower,
+            self.bounds if bounds is _KEEP else bounds,
+            self.weights if weights is _KEEP else weights,
+        )
+        return other
+
+    def _set_vectors(self, upper: Any, lower: Any, bounds: Any, weights: Any) -> None:
+        (m, n), place = self.shape, self._place
+        lower, upper = checks.interval(("lower", "upper"), lower, upper, m, "row", place)
+        if weights is not None:
+            weights = checks.finite_vector("weights", weights, m, "row", place)
+            checks.reject("weights", weights, weights <= 0, "row", "it must be positive; to drop a row, free its sides")
+        vars(self).update(lower=lower, upper=upper, bounds=checks.variable_bounds(bounds, n, place), weights=weights)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a Problem cannot be changed; use problem.replace({name}=...) or make a new one")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_place": None, "_prepared": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _place=place_of(state["upper"]))
+
+    def __repr__(self) -> str:
+        convex = f", {len(self.constraints)} convex constraints" if self.constraints else ""
+        return f"Problem({self.shape[0]} rows, {self.shape[1]} variables{convex})"
+
+
+def _checked_constraints(constraints: Any) -> tuple[Constraint, ...]:
+    if constraints is None:
+        return ()
+    given = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
+    for index, constraint in enumerate(given):
+        if not isinstance(constraint, Constraint):
+            raise TypeError(
+                f"constraints[{index}] must be a Ball, NormBound, TotalVariation or Convex, not {constraint!r}"
+            )
+    return given
+
+
+def _no_rows(constraints: Sequence[Constraint], bounds: Sequence[Any]) -> Array:
+    """A matrix with no rows, as wide as the constraints or the bounds imply, and where their data lives."""
+    sizes = [constraint.size for constraint in constraints if constraint.size]
+    sizes += [len(side) if isinstance(side, list) else side.size for side in bounds if _is_vector(side)]
+    if not sizes:
+        raise ValueError("without A, the number of variables is unknown: give a vector as x0, or in bounds")
+    place = _first_device([*(constraint.data for constraint in constraints), *bounds])
+    return place.full((0, max(sizes)), 0, place.xp.float64)
+
+
+def _is_vector(side: Any) -> bool:
+    return isinstance(side, list) or getattr(side, "ndim", 0) > 0
+
+
+def _home_of_operator(A: Any, vectors: Sequence[Any]) -> Place:
+    if any(kind.__module__.startswith("cupyx") for kind in type(A).__mro__):
+        import cupy
+
+        return place_of(cupy.empty(0))
+    return _first_device(vectors)
+
+
+def _first_device(values: Sequence[Any]) -> Place:
+    return next((place for place in map(place_of, values) if place is not HOST), HOST)
+
+
+def _checked_groups(groups: Any, rows: int) -> Array | None:
+    if groups is None:
+        return None
+    labels = np.array(to_host(groups))
+    if labels.shape != (rows,):
+        raise ValueError(f"groups must have {rows} labels, one for each row of A, not shape {labels.shape}")
+    return labels.astype(str) if labels.dtype == object else labels

@@ -1,0 +1,90 @@
+"""What a solve returns, and what it shows on the way."""
+
+import os
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from gpuproj.arrays import Array
+from gpuproj.report import Findings, describe
+
+
+class Status(StrEnum):
+    """How a solve ended. The first two are verdicts, and the rest leave the question open."""
+
+    FEASIBLE = "feasible"
+    INFEASIBLE = "infeasible"
+    ITERATION_LIMIT = "iteration_limit"
+    TIME_LIMIT = "time_limit"
+    STALLED = "stalled"
+    STOPPED = "stopped"
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """What a callback receives. `x` is a copy, on the device that the solve runs on."""
+
+    iteration: int
+    x: Array
+    violation: float
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The answer of `solve`.
+
+    Attributes
+    ----------
+    x
+        A solution; with status `infeasible`, the point nearest to one; otherwise the best point seen. It lies within
+        the bounds exactly, and is in the array library that A came in.
+    violation
+        The largest `excess / max(row norm, |violated side|)` at x, recomputed in float64 from the problem's own data.
+    max_residual
+        The largest excess at x, in the problem's own units.
+    passes
+        Matrix entries read by products, over twice the number stored.
+    history
+        A NumPy record array with the fields `passes` and `violation`: the start, then one entry an iteration.
+    certificate
+        With status `infeasible`, the multipliers of the rows that prove it. Otherwise `None`.
+    """
+
+    x: Array
+    status: Status
+    message: str
+    violation: float
+    max_residual: float
+    iterations: int
+    passes: float
+    seconds: float
+    history: Array
+    certificate: Array | None
+    method: str
+    backend: str
+    kernels: str
+    _findings: Findings = field(repr=False)
+
+    @property
+    def success(self) -> bool:
+        """Whether x is a solution."""
+        return self.status is Status.FEASIBLE
+
+    def report(self, *, limit: int | None = 20) -> str:
+        """A table of the `limit` most violated groups of rows, and for an infeasible problem the ones in conflict."""
+        return describe(self.message, self._findings, limit)
+
+    def plot(self, path: str | os.PathLike[str] | None = None, *, ax: Any = None, label: str | None = None) -> Any:
+        """Draw violation against passes, save it to `path` if given, and return the Matplotlib axes.
+
+        Pass those axes as `ax` to add another result to the same plot.
+        """
+        from gpuproj.plot import draw_history
+
+        return draw_history(self.history, label or self.method, ax, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"Result({self.status}, violation={self.violation:.2g}, iterations={self.iterations}, "
+            f"passes={self.passes:.1f}, seconds={self.seconds:.3g}, {self.method} on {self.backend}/{self.kernels})"
+        )
