@@ -1,0 +1,1 @@
+"""What the array API lacks, behind one small protocol."""

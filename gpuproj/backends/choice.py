@@ -1,0 +1,54 @@
+"""Which backend a solve runs on."""
+
+import importlib.util
+import math
+import os
+from pathlib import Path
+
+from gpuproj.arrays import HOST, Array, Place, is_operator, is_sparse
+from gpuproj.backends.generic import ArrayApiBackend
+from gpuproj.backends.protocol import Backend
+from gpuproj.backends.scipy import ScipyBackend
+from gpuproj.extras import require
+
+# With fewer entries than this, a solve usually ends before Numba has loaded, let alone compiled.
+FUSED_FROM_ENTRIES = 200_000
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, within its container's CPU quota if it has one."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return min(cores, math.ceil(int(quota) / int(period)))
+    except (OSError, ValueError):
+        return cores
+
+
+def stored_entries(A: Array) -> int:
+    if is_operator(A):
+        return 0
+    return int(A.data.shape[0] if is_sparse(A) else A.shape[0] * A.shape[1])
+
+
+def choose_backend(A: Array, entries: int, home: Place, name: str | None, kernels: str, threads: int) -> Backend:
+    """The backend called `name`, or by default that of `home`, where A lives."""
+    name = name or home.library
+    if name == "cupy":
+        from gpuproj.backends.devices import cupy_backend
+
+        return cupy_backend(home, kernels)
+    if name != HOST.library:
+        if kernels == "fused":
+            raise ValueError(f'there are no fused kernels for {name} arrays: use kernels="library"')
+        return ArrayApiBackend(home)
+    if kernels == "auto":
+        worthwhile = entries >= FUSED_FROM_ENTRIES and importlib.util.find_spec("numba") is not None
+        # The fused kernels need a dense matrix row by row, and BLAS takes any other layout without a copy.
+        kernels = "fused" if worthwhile and (home is not HOST or is_sparse(A) or A.flags.c_contiguous) else "library"
+    if kernels == "library":
+        return ScipyBackend()
+    require("numba", "fast", 'kernels="fused"')
+    from gpuproj.backends.numba import NumbaBackend
+
+    return NumbaBackend(threads)

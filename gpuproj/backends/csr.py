@@ -1,0 +1,66 @@
+"""A CSR matrix multiplied by its own library. SciPy's and CuPy's have the same interface."""
+
+from abc import abstractmethod
+from typing import Any
+
+from gpuproj.arrays import Array
+from gpuproj.backends.protocol import Backend, Matrix, Selection
+from gpuproj.matrices import csr, spread, with_scaled_rows
+
+
+class CsrMatrix(Matrix):
+    def __init__(self, backend: Backend, A: Array, dtype: Any) -> None:
+        """`A` is canonical CSR at the backend's place."""
+        super().__init__(backend, A.shape, A.data.shape[0], dtype)
+        # Both libraries would convert the values again in every product.
+        self._A = self._with_values(A, backend.xp.astype(A.data, dtype, copy=False))
+        self.lengths = A.indptr[1:] - A.indptr[:-1]
+        # Shared by all views, and filled on first use, since a matrix that only verifies never needs it.
+        self._transposes: list[Array] = []
+
+    @abstractmethod
+    def _transpose(self, A: Array) -> Array: ...
+
+    @abstractmethod
+    def _gather(self, selection: Selection) -> Array:
+        """A new CSR matrix of the selected rows."""
+
+    def _with_values(self, A: Array, values: Array) -> Array:
+        return csr(self.backend.place, values, A.indices, A.indptr, A.shape)
+
+    @property
+    def _At(self) -> Array:
+        if not self._transposes:
+            self._transposes.append(self._transpose(self._A))
+        return self._transposes[0]
+
+    def _multiply(self, A: Array, x: Array) -> Array:
+        return A @ x if self.entries else self.backend.place.full(A.shape[0], 0, self.dtype)
+
+    def product(self, x: Array) -> Array:
+        self.backend.entries_read += self.entries
+        return self.scale * self._multiply(self._A, x)
+
+    def transposed(self, y: Array) -> Array:
+        self.backend.entries_read += self.entries
+        return self._multiply(self._At, self.scale * y)
+
+    def select(self, selection: Selection) -> Matrix:
+        place, xp = self.backend.place, self.backend.xp
+        rows, blocks, n = self._gather(selection), len(selection.starts) - 1, self.shape[1]
+        if blocks > 1:
+            index = rows.indices.dtype if blocks * n < 2**31 else xp.int64
+            block = xp.searchsorted(place.put(selection.starts[1:]), place.arange(rows.shape[0]), side="right")
+            columns = spread(rows, xp.astype(block * n, index)) + rows.indices
+            rows = csr(place, rows.data, columns, xp.astype(rows.indptr, index), (rows.shape[0], blocks * n))
+        return type(self)(self.backend, rows, self.dtype).view(self.backend, xp.take(self.scale, selection.rows))
+
+    def row_squares(self, factor: float) -> Array:
+        values = self._A.data if factor == 1 else factor * self._A.data
+        ones = self.backend.place.full(self.shape[1], 1, self.dtype)
+        return self._multiply(self._with_values(self._A, values * values), ones)
+
+    def column_squares(self, weights: Array) -> Array:
+        squares = with_scaled_rows(self._A, self.scale, self.dtype)
+        squares.data *= squares.data
+        return self._multiply(self._transpose(squares), weights)

@@ -1,0 +1,65 @@
+"""Dense matrices, by the matrix product of any array library."""
+
+import itertools
+from typing import Any
+
+from gpuproj.arrays import Array
+from gpuproj.backends.protocol import Backend, Matrix, Selection
+
+# Squares are formed for this many entries at a time, and not for all of A.
+_CHUNK_ENTRIES = 1 << 20
+
+
+class DenseMatrix(Matrix):
+    def __init__(self, backend: Backend, A: Array, dtype: Any) -> None:
+        m, n = A.shape
+        super().__init__(backend, (m, n), m * n, dtype)
+        self._A = backend.place.put(A, dtype)
+        self.lengths = backend.place.full(m, n, backend.xp.int64)
+
+    def product(self, x: Array) -> Array:
+        self.backend.entries_read += self.entries
+        return self.scale * (self._A @ x)
+
+    def transposed(self, y: Array) -> Array:
+        self.backend.entries_read += self.entries
+        return (self.scale * y) @ self._A
+
+    def select(self, selection: Selection) -> Matrix:
+        xp = self.backend.xp
+        rows = xp.take(self._A, selection.rows, axis=0)
+        scale = xp.take(self.scale, selection.rows)
+        if len(selection.starts) == 2:
+            return DenseMatrix(self.backend, rows, self.dtype).view(self.backend, scale)
+        return _DenseBlocks(self.backend, rows, selection.starts, self.dtype).view(self.backend, scale)
+
+    def _chunks(self) -> list[slice]:
+        m, n = self.shape
+        edges = [*range(0, max(m, 1), max(1, _CHUNK_ENTRIES // n)), m]
+        return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+    def row_squares(self, factor: float) -> Array:
+        xp = self.backend.xp
+        return xp.concat([xp.sum((factor * self._A[rows, :]) ** 2, axis=1) for rows in self._chunks()])
+
+    def column_squares(self, weights: Array) -> Array:
+        return sum(weights[rows] @ (self.scale[rows][:, None] * self._A[rows, :]) ** 2 for rows in self._chunks())
+
+
+class _DenseBlocks(DenseMatrix):
+    """Each row meets every block's vector in one matrix product, and a mask keeps its own."""
+
+    def __init__(self, backend: Backend, rows: Array, starts: tuple[int, ...], dtype: Any) -> None:
+        super().__init__(backend, rows, dtype)
+        xp, place = backend.xp, backend.place
+        edges, position = place.put(starts, xp.int64)[:, None], place.arange(rows.shape[0])
+        self._member = xp.astype((edges[:-1, :] <= position) & (position < edges[1:, :]), dtype)
+
+    def product(self, x: Array) -> Array:
+        xp = self.backend.xp
+        self.backend.entries_read += self.entries
+        return self.scale * xp.sum(self._member * (xp.reshape(x, (-1, self.shape[1])) @ self._A.T), axis=0)
+
+    def transposed(self, y: Array) -> Array:
+        self.backend.entries_read += self.entries
+        return self.backend.xp.reshape((self._member * (self.scale * y)) @ self._A, (-1,))

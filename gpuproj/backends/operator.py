@@ -1,0 +1,101 @@
+"""Matrix-free problems: all that is known of A is what it does to a vector."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpuproj.arrays import Array, first_true, place_of
+from gpuproj.backends.protocol import Backend, Matrix, Selection
+
+# A norm estimated from k Gaussian probes has a relative standard deviation of about 1 / sqrt(2k).
+_PROBES = 32
+# Projectors often compute in float32, whatever they are given.
+_ADJOINT_TOLERANCE = 1e-3
+
+
+class Operator(Matrix):
+    has_rows = False
+
+    def __init__(self, backend: Backend, A: Any, dtype: Any) -> None:
+        m, n = (int(size) for size in A.shape)
+        # With no count of entries to go by, each product counts as half a pass.
+        super().__init__(backend, (m, n), 1, dtype)
+        self._A = A
+        self.lengths = backend.place.full(m, 1, backend.xp.int64)
+        self._check_adjoint()
+
+    def product(self, x: Array) -> Array:
+        self.backend.entries_read += 1
+        return self.scale * self._apply("matvec", x)
+
+    def transposed(self, y: Array) -> Array:
+        self.backend.entries_read += 1
+        return self._apply("rmatvec", self.scale * y)
+
+    def select(self, selection: Selection) -> Matrix:
+        raise TypeError("the rows of an operator cannot be selected")
+
+    def row_norms(self) -> Array:
+        return self._estimate(lambda probe: self._apply("matvec", probe), self.shape[1])
+
+    def row_squares(self, factor: float) -> Array:
+        return (factor * self.row_norms()) ** 2
+
+    def column_squares(self, weights: Array) -> Array:
+        roots = self.backend.xp.sqrt(weights)
+        return self._estimate(lambda probe: self.transposed(roots * probe), self.shape[0]) ** 2
+
+    def _estimate(self, apply: Callable[[Array], Array], size: int) -> Array:
+        """The norms of the rows of a linear map, as the root mean square of its values on seeded probes."""
+        random = np.random.default_rng(0)
+        norms = self.backend.xp.abs(apply(self._probe(random, size)))
+        for _ in range(_PROBES - 1):
+            norms = self.backend.xp.hypot(norms, apply(self._probe(random, size)))
+        return norms / math.sqrt(_PROBES)
+
+    def _probe(self, random: np.random.Generator, size: int) -> Array:
+        return self.backend.place.put(random.standard_normal(size), self.dtype)
+
+    def _apply(self, name: str, vector: Array) -> Array:
+        backend, xp = self.backend, self.backend.xp
+        try:
+            # Copies both ways: an operator may write into its argument, or reuse its output buffer.
+            image = getattr(self._A, name)(xp.asarray(vector, copy=True))
+        except NotImplementedError as error:
+            raise TypeError(f"the operator must define {name}") from error
+        if place_of(image).library != backend.name:
+            raise TypeError(f"the operator's {name} was given a {backend.name} array, and must return one")
+        image = xp.reshape(xp.asarray(image), (-1,))
+        size = self.shape[name == "rmatvec"]
+        if image.shape[0] != size:
+            raise ValueError(f"the operator's {name} returned {image.shape[0]} entries, but its shape asks for {size}")
+        if xp.isdtype(image.dtype, "complex floating"):
+            raise TypeError(f"the operator must be real, but its {name} returned complex numbers")
+        return xp.astype(image, self.dtype, copy=True)
+
+    def _check_adjoint(self) -> None:
+        xp, random = self.backend.xp, np.random.default_rng(1)
+        x = self._probe(random, self.shape[1])
+        Ax = self._apply("matvec", x)
+        self._require_finite("matvec", Ax, "row")
+        size = float(xp.max(xp.abs(Ax))) if self.shape[0] else 0.0
+        if size == 0:
+            return
+        # With y close to Ax, both products are sums of mostly positive terms, so a relative test is sharp.
+        y = Ax / size * (1 + self._probe(random, self.shape[0]) / 4)
+        Aty = self._apply("rmatvec", y)
+        self._require_finite("rmatvec", Aty, "column")
+        forward, backward = float(xp.sum(Ax * y)), float(xp.sum(x * Aty))
+        if abs(forward - backward) > _ADJOINT_TOLERANCE * float(xp.sum(xp.abs(Ax * y))):
+            raise ValueError(
+                f"the operator's rmatvec is not the adjoint of its matvec: for test vectors x and y, "
+                f"y·matvec(x) = {forward:.6g} but x·rmatvec(y) = {backward:.6g}. "
+                "Look for a missing scale factor, or a filtered or unmatched back-projector"
+            )
+
+    def _require_finite(self, name: str, image: Array, unit: str) -> None:
+        bad = first_true(~self.backend.xp.isfinite(image))
+        if bad is not None:
+            raise ValueError(f"the operator's {name} returned a NaN or an infinity at {unit} {bad}")

@@ -1,0 +1,213 @@
+"""What a method may ask of a backend.
+
+Each primitive has a reference form here, in the array API. A backend supplies the products and overrides whatever it
+can do faster.
+"""
+
+import contextlib
+import copy
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+from gpuproj.arrays import Array, Place, clip, largest
+from gpuproj.result import Status
+
+# Squares are summed again at this scale, or its inverse, for rows whose squares vanish or overflow.
+_RESCALE = 2.0**600
+_SAFE_SQUARES = 1e280
+
+
+class Residual(NamedTuple):
+    """r = clip(z) − z, the move that would bring each value within its sides."""
+
+    r: Array
+    squares: Array
+    distance: Array
+    """max |r|"""
+    violation: Array
+    """max |r| / max(1, |violated side|)"""
+
+
+class Selection(NamedTuple):
+    """Some rows of a matrix, cut into consecutive blocks."""
+
+    rows: Array
+    """Their indices, ascending."""
+    starts: tuple[int, ...]
+    """Block b is `rows[starts[b]:starts[b + 1]]`. A block may be empty."""
+    entries: int
+
+
+class Segments:
+    """Reductions over consecutive runs of a vector, done as the rows of a padded 2-D array."""
+
+    def __init__(self, place: Place, starts: Sequence[int]) -> None:
+        xp = self.xp = place.xp
+        edges = place.put(starts, xp.int64)
+        positions = edges[:-1, None] + place.arange(max(1, *(b - a for a, b in itertools.pairwise(starts))))
+        # Positions past a segment's end point at a zero appended to the values.
+        self._positions = xp.where(positions < edges[1:, None], positions, starts[-1])
+        self._place = place
+
+    def _padded(self, values: Array) -> Array:
+        xp = self.xp
+        values = xp.concat([values, self._place.full(1, 0, values.dtype)])
+        return xp.reshape(xp.take(values, xp.reshape(self._positions, (-1,))), self._positions.shape)
+
+    def sum(self, values: Array) -> Array:
+        return self.xp.sum(self._padded(values), axis=1)
+
+    def max(self, magnitudes: Array) -> Array:
+        """The maximum of nonnegative values in each segment, and zero for an empty one."""
+        return self.xp.max(self._padded(magnitudes), axis=1)
+
+
+class Matrix(ABC):
+    """diag(scale) · A. The scale is applied to vectors, so that A itself is never copied for it."""
+
+    has_rows = True
+    """False for an operator, whose rows cannot be picked out."""
+    lengths: Array
+    """The entries in each row."""
+
+    def __init__(self, backend: "Backend", shape: tuple[int, int], entries: int, dtype: Any) -> None:
+        self.backend, self.shape, self.entries, self.dtype = backend, shape, entries, dtype
+        self.scale = backend.place.full(shape[0], 1, dtype)
+
+    @abstractmethod
+    def product(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def transposed(self, y: Array) -> Array: ...
+
+    @abstractmethod
+    def select(self, selection: Selection) -> "Matrix":
+        """The block-diagonal matrix of the selected rows. With q blocks it acts on q vectors laid end to end."""
+
+    @abstractmethod
+    def row_squares(self, factor: float) -> Array:
+        """Σ_j (factor · A_ij)², in float64 and without the scale."""
+
+    @abstractmethod
+    def column_squares(self, weights: Array) -> Array:
+        """Σ_i weights_i (scale_i · A_ij)²"""
+
+    def sweep(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Residual]:
+        """One pass: the residual r of the rows at x, and the transposed product with r."""
+        residual = self.backend.residual(self.product(x), lower, upper)
+        return self.transposed(residual.r), residual
+
+    def row_norms(self) -> Array:
+        xp = self.backend.xp
+        squares = self.row_squares(1.0)
+        norms = xp.sqrt(squares)
+        tiny = (squares < 1 / _SAFE_SQUARES) & (self.lengths > 0)
+        for unsafe, factor in ((tiny, _RESCALE), (squares > _SAFE_SQUARES, 1 / _RESCALE)):
+            if bool(xp.any(unsafe)):
+                norms = xp.where(unsafe, xp.sqrt(self.row_squares(factor)) / factor, norms)
+        return norms
+
+    def view(self, backend: "Backend", scale: Array | None = None) -> Self:
+        """The same stored data, counting its work on `backend`, and with another scale if one is given."""
+        other = copy.copy(self)
+        other.backend = backend
+        other.scale = self.scale if scale is None else scale
+        return other
+
+
+class Backend(ABC):
+    """The primitives on vectors. An instance serves one solve, and counts its work."""
+
+    kernels = "library"
+    reads_are_free = False
+    """Whether the host can look at a scalar without waiting for a device."""
+    holds_last_rows = True
+    """Whether this process has the last rows of the problem, which the variables' bounds follow."""
+
+    def __init__(self, place: Place) -> None:
+        self.place, self.xp, self.name = place, place.xp, place.library
+        self.entries_read = 0
+
+    @abstractmethod
+    def matrix(self, A: Array, dtype: Any) -> Matrix:
+        """Load a checked matrix, for products with vectors of `dtype`."""
+
+    @property
+    def storage(self) -> tuple[Any, ...]:
+        """Backends with the same `storage` can use each other's matrices."""
+        return type(self), self.name, str(self.place.device)
+
+    @contextlib.contextmanager
+    def running(self, A: Array, dtype: str) -> Iterator[None]:
+        """Surrounds all the work of a solve with the matrix A in precision `dtype`."""
+        yield
+
+    def read(self, *scalars: Array) -> list[float]:
+        """Bring scalars to the host, all in one wait."""
+        return [float(scalar) for scalar in scalars]
+
+    def choose(self, condition: Array, yes: Array, no: Array) -> Array:
+        """A branch that does not wait. At least one of `yes` and `no` is an array."""
+        return self.xp.where(condition, yes, no)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        """The inner product along the last axis."""
+        return self.xp.sum(a * b, axis=-1)
+
+    def dots(self, rows: Array, v: Array) -> Array:
+        """`rows @ v`, for a few long rows."""
+        return rows @ v
+
+    def add_rows(self, v: Array, factors: Array, rows: Array) -> Array:
+        """`v + factors @ rows`, for a few long rows."""
+        return v + factors @ rows
+
+    def residual(self, z: Array, lower: Array, upper: Array) -> Residual:
+        xp = self.xp
+        inside = clip(xp, z, lower, upper)
+        r = inside - z
+        size = xp.abs(r)
+        return Residual(r, self.dot(r, r), largest(xp, size), largest(xp, size / xp.maximum(xp.abs(inside), 1.0)))
+
+    def slopes(
+        self, z: Array, w: Array, t: Array, lower: Array, upper: Array, weights: Array | None
+    ) -> tuple[Array, Array]:
+        """The first two derivatives in t of ½ Σ weights · dist(z + t w, [lower, upper])²."""
+        z = z + t * w
+        excess = z - clip(self.xp, z, lower, upper)
+        weighted = w if weights is None else w * weights
+        return self.dot(excess, weighted), self.dot(self.xp.astype(excess != 0, w.dtype) * w, weighted)
+
+    def indices(self, mask: Array, count: int) -> Array:
+        """The positions where `mask` holds. Knowing their `count` spares a device a wait."""
+        ranks = self.xp.cumulative_sum(self.xp.astype(mask, self.xp.int64))
+        return self.xp.searchsorted(ranks, self.place.arange(count), side="right")
+
+    def segments(self, starts: Sequence[int]) -> Segments:
+        return Segments(self.place, starts)
+
+    def total(
+        self, vector: Array | None = None, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()
+    ) -> tuple[Array, Sequence[Array], Sequence[Array]]:
+        """Complete reductions over rows. There is nothing to add unless other processes hold rows too."""
+        return vector, sums, maxima
+
+    def same(self, vector: Array) -> Array:
+        """A vector that every process computed for itself, made identical to the last bit."""
+        return vector
+
+    def tally(self, counts: Sequence[int]) -> Sequence[int]:
+        """Sum counts on the host over all processes."""
+        return counts
+
+    def agree(self, wish: Status | None) -> Status | None:
+        """Turn this process's wish to stop into a decision that all processes take in the same iteration."""
+        return wish
+
+
+def ratio(backend: Backend, top: Array, bottom: Array) -> Array:
+    """top / bottom, and zero where bottom is not positive."""
+    return top / backend.choose(bottom > 0, bottom, math.inf)

@@ -1,0 +1,51 @@
+"""The processes that solve one problem together. Without a communicator, that is one process alone."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+from gpuproj.arrays import Array, Place
+from gpuproj.backends.protocol import Backend
+
+Value = TypeVar("Value")
+
+
+class Team:
+    leads = True
+    """Whether this process is the one that prints."""
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every process's value, in rank order."""
+        return [value]
+
+    def require_same(self, facts: Callable[[], dict[str, Any]]) -> None:
+        """Raise `ValueError` on all processes unless they agree on every fact."""
+
+    def share_of(self, cores: int) -> int:
+        """This process's part of the cores that it may use."""
+        return cores
+
+    @contextlib.contextmanager
+    def resources(self, home: Place, backend: str | None, threads: int) -> Iterator[None]:
+        """Keep this process to its own device and its own threads."""
+        yield
+
+    def guard(self, callback: Callable[[Array], object] | None) -> Callable[[Array], object] | None:
+        return callback
+
+    def wrap(self, backend: Backend) -> Backend:
+        return backend
+
+    def interruption(self, caught: KeyboardInterrupt | None) -> KeyboardInterrupt | None:
+        """After the loop: the Ctrl-C that ended it, if one did."""
+        return caught
+
+
+def join_team(comm: Any) -> contextlib.AbstractContextManager[Team]:
+    if comm is None:
+        return contextlib.nullcontext(Team())
+    if not hasattr(comm, "Allgather"):
+        raise TypeError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r}")
+    from gpuproj.backends.mpi import MpiTeam
+
+    return MpiTeam(comm).together()
