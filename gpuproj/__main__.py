@@ -1,0 +1,3 @@
+from gpuproj.cli import main
+
+raise SystemExit(main())

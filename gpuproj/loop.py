@@ -1,0 +1,167 @@
+"""The only iteration loop: limits, stopping, the callback and the history."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, Protocol
+
+from gpuproj.arrays import Array
+from gpuproj.methods.base import Method, State
+from gpuproj.methods.system import System
+from gpuproj.result import Iterate, Status
+
+# Every so many iterations, the loop checks that x still moves. It is a multiple of every method's `blind_steps`.
+_STALL_PERIOD = 100
+
+
+class Verifier(Protocol):
+    def measure(self, x: Array) -> Any: ...
+
+    def check_proof(self, x: Array, multipliers: Array) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Limits:
+    iterations: float
+    deadline: float
+    callback: Callable[[Iterate], object] | None
+    show: Callable[[int, float], None] | None
+
+
+class _Record(NamedTuple):
+    """What is noted of an iteration. The measures stay on the device until the host next looks."""
+
+    entries_read: int
+    error: Array
+    violation: Array
+
+
+class Run:
+    """One method, run on one system. Whatever ends it, even an exception, `best()` is the best point so far.
+
+    On a device, the host looks only every `blind_steps` iterations. An iterate that has met the goal is frozen until
+    then, so the answer does not depend on how often the host looks.
+    """
+
+    def __init__(self, method: Method, system: System, verifier: Verifier, limits: Limits, x0: Array) -> None:
+        self._method, self._system, self._verifier, self._limits = method, system, verifier, limits
+        self._backend = system.backend
+        self.history: list[tuple[int, float]] = []
+        """The entries read and the violation, at the start and after each iteration."""
+        self.solution: Any = None
+        self.proof: Any = None
+        self.last_x = x0
+        self._target = system.goal.tol
+        self._unread: list[_Record] = []
+        # The best (error, x) among iterates measured on all rows, and among those of the current working set.
+        self._best: dict[bool, tuple[Array, Array]] = {}
+        self._landmark: tuple[Array, Array] | None = None
+        self._wish: Status | None = None
+
+    @property
+    def iterations(self) -> int:
+        return max(0, len(self.history) - 1)
+
+    def best(self) -> Any:
+        if self.solution is not None:
+            return self.solution
+        if self.proof is not None:
+            return self.proof.point
+        points = [self._verifier.measure(x) for _, x in self._best.values()] or [self._verifier.measure(self.last_x)]
+        return min(points, key=lambda point: self._system.goal.pick(point.distance, point.violation))
+
+    def finish(self) -> Status:
+        method, system, limits = self._method, self._system, self._limits
+        watchful = self._backend.reads_are_free or limits.callback is not None
+        stride = 1 if watchful else method.blind_steps
+        state = self._note(method.init(system, self.last_x))
+        while (status := self._look(state)) is None:
+            for blind in range(int(min(stride - self.iterations % stride, limits.iterations - self.iterations))):
+                following = method.step(system, state)
+                state = self._note(self._frozen_if_done(state, following) if blind else following)
+        return status
+
+    def _error(self, state: State) -> Array:
+        return self._system.goal.pick(state.distance, state.violation)
+
+    def _frozen_if_done(self, state: State, following: State) -> State:
+        going = self._error(state) > self._target
+        changed = (field.name for field in fields(state) if getattr(state, field.name) is not getattr(following, field.name))
+        choose = self._backend.choose
+        return replace(state, **{name: choose(going, getattr(following, name), getattr(state, name)) for name in changed})
+
+    def _note(self, state: State) -> State:
+        error, choose = self._error(state), self._backend.choose
+        self._unread.append(_Record(self._backend.entries_read, error, state.violation))
+        self.last_x = state.x
+        if not state.partial:
+            self._best.pop(True, None)
+        least, x = self._best.get(state.partial, (error, state.x))
+        better = error <= least
+        if isinstance(better, bool):
+            self._best[state.partial] = (error, state.x) if better else (least, x)
+        else:
+            self._best[state.partial] = choose(better, error, least), choose(better, state.x, x)
+        return state
+
+    def _read_records(self) -> float:
+        """Move the unread iterations into the history, up to the one that froze. Returns the last one's error."""
+        records, self._unread = self._unread, []
+        scalars = [scalar for record in records for scalar in record[1:]]
+        # A method that has looked for itself hands over plain numbers.
+        values = scalars if type(scalars[0]) is float else self._backend.read(*scalars)
+        for record, error, violation in zip(records, values[::2], values[1::2], strict=True):
+            self.history.append((record.entries_read, violation))
+            if not error > self._target:
+                break
+        return float(error)
+
+    def _look(self, state: State) -> Status | None:
+        error, limits = self._read_records(), self._limits
+        if not error < math.inf:
+            return Status.STALLED
+        self._tell(state)
+        if error <= self._target and not state.partial:
+            point = self._verifier.measure(state.x)
+            if point.solves:
+                self.solution, self.proof = point, None
+                return Status.FEASIBLE
+            if error == 0:
+                return Status.STALLED
+            # Clipping to the bounds, or the working precision, cost more than the slack there was.
+            self._target = error / 2
+        if state.multipliers is not None:
+            self.proof = self._verifier.check_proof(state.x, state.multipliers) or self.proof
+        if state.finished or self._is_stuck(state):
+            return Status.STALLED
+        if self.iterations >= limits.iterations:
+            return Status.ITERATION_LIMIT
+        if self._wish is None and time.perf_counter() >= limits.deadline:
+            self._wish = Status.TIME_LIMIT
+        return self._backend.agree(self._wish)
+
+    def _tell(self, state: State) -> None:
+        limits, violation = self._limits, self.history[-1][1]
+        if limits.show is not None:
+            limits.show(self.iterations, violation)
+        if limits.callback is None or self.iterations == 0:
+            return
+        if state.partial:
+            violation = self._verifier.measure(state.x).violation
+        if self._wish is None:
+            answer = limits.callback(Iterate(self.iterations, self._system.xp.asarray(state.x, copy=True), violation))
+            # Only a true boolean stops, and not the count that a `write` or the list that a `plot` returns.
+            if (isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))) and answer:
+                self._wish = Status.STOPPED
+
+    def _is_stuck(self, state: State) -> bool:
+        """Whether x is where it was a period ago, with no better point found meanwhile."""
+        if self.iterations % _STALL_PERIOD or self._method.notices_stalls:
+            return False
+        xp, least = self._system.xp, self._best[False][0]
+        before, self._landmark = self._landmark, (least, state.x)
+        if before is None:
+            return False
+        still = xp.all(xp.abs(state.x - before[1]) <= 4 * self._system.eps * xp.abs(state.x))
+        return bool(self._backend.read(still & (least >= before[0]))[0])

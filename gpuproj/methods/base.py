@@ -1,0 +1,41 @@
+"""What the loop needs from a method."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from gpuproj.arrays import Array
+from gpuproj.methods.system import System
+
+
+@dataclass(slots=True, kw_only=True)
+class State:
+    """An iterate and how good it is. A step makes a new state, and leaves the old one's x as it was."""
+
+    x: Array
+    distance: Array
+    violation: Array
+    partial: bool = False
+    """Whether the two measures cover only a working set of the rows."""
+    multipliers: Array | None = None
+    """Offered as a certificate of infeasibility, on unit rows. The loop has it checked."""
+    finished: bool = False
+    """Whether the method can do no better."""
+
+
+class Method(ABC):
+    """Immutable settings, with `init` and `step`."""
+
+    name: ClassVar[str]
+    default_max_iter: ClassVar[int] = 5000
+    blind_steps: ClassVar[int] = 1
+    """The steps that may run between two looks of the host. Above 1, a state holds only device arrays."""
+    needs_rows: ClassVar[bool] = False
+    takes_convex: ClassVar[bool] = True
+    notices_stalls: ClassVar[bool] = False
+
+    @abstractmethod
+    def init(self, system: System, x: Array) -> State: ...
+
+    @abstractmethod
+    def step(self, system: System, state: Any) -> State: ...

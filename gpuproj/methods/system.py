@@ -1,0 +1,94 @@
+"""A problem as the methods see it: unit rows, on one backend, in one precision."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+from gpuproj.arrays import Array, clip, largest
+from gpuproj.backends.protocol import Backend, Matrix, ratio
+from gpuproj.constraints import Lineariser
+
+
+class Cut(NamedTuple):
+    """At some point x: every solution x* has dᵀ(x* − x) >= rho. The rest says how far x is from being one."""
+
+    d: Array
+    rho: Array
+    distance: Array
+    violation: Array
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The stopping rule: the violation, or with `by_distance` the largest distance to a row, is at most `tol`."""
+
+    tol: float
+    by_distance: bool = False
+
+    def pick(self, distance: Array, violation: Array) -> Array:
+        return distance if self.by_distance else violation
+
+
+@dataclass(frozen=True)
+class System:
+    """lower <= matrix @ x <= upper, low <= x <= high, and the convex constraints."""
+
+    backend: Backend
+    matrix: Matrix
+    lower: Array
+    upper: Array
+    low: Array
+    high: Array
+    bounded: bool
+    """False if `low` and `high` are all infinite."""
+    weights: Array | None
+    convex: tuple[Lineariser, ...]
+    goal: Goal
+
+    @property
+    def xp(self) -> Any:
+        return self.backend.xp
+
+    @property
+    def eps(self) -> float:
+        return float(self.xp.finfo(self.matrix.dtype).eps)
+
+    def within_bounds(self, x: Array) -> Array:
+        return clip(self.xp, x, self.low, self.high) if self.bounded else x
+
+    @cached_property
+    def column_norms(self) -> Array:
+        """The norms of the columns of the unit rows. A row with no finite side is left out."""
+        xp = self.xp
+        limits = xp.astype(xp.isfinite(self.lower) | xp.isfinite(self.upper), self.matrix.dtype)
+        return xp.sqrt(self.backend.total(self.matrix.column_squares(limits))[0])
+
+    def cut(self, x: Array) -> Cut:
+        """The sum of the exact projections onto every violated row, bound and linearised constraint."""
+        d, rows = self.matrix.sweep(x, self.lower, self.upper)
+        d, (rho,), maxima = self.backend.total(d, [rows.squares], [rows.distance, rows.violation])
+        cut = Cut(d, rho, *maxima)
+        if self.bounded:
+            cut = self._add(cut, self.bounds_cut(x))
+        return self._add(cut, self.convex_cut(x)) if self.convex else cut
+
+    def bounds_cut(self, x: Array) -> Cut:
+        return Cut(*self.backend.residual(x, self.low, self.high))
+
+    def convex_cut(self, x: Array) -> Cut:
+        """A violated g(x) <= 0 counts as the unit row of its linearisation, at distance g / ‖∇g‖."""
+        xp, backend = self.xp, self.backend
+        cuts = []
+        for linearise in self.convex:
+            at_x = linearise(x)
+            excess, norms = xp.maximum(at_x.values, 0.0), at_x.norms(xp)
+            distances = ratio(backend, excess, norms)
+            d = -(at_x.gradients.T @ ratio(backend, distances, norms))
+            violation = largest(xp, at_x.violations(xp, norms))
+            distance = xp.maximum(largest(xp, distances), violation)
+            cuts.append(Cut(d, xp.sum(distances * distances), distance, violation))
+        return reduce(self._add, cuts)
+
+    def _add(self, a: Cut, b: Cut) -> Cut:
+        maximum = self.xp.maximum
+        return Cut(a.d + b.d, a.rho + b.rho, maximum(a.distance, b.distance), maximum(a.violation, b.violation))
