@@ -1,0 +1,157 @@
+"""Solve a model, or a matrix with its sides."""
+
+import argparse
+import json
+import math
+import os
+import sys
+from typing import Any
+
+from gpuproj.backends.team import join_team
+from gpuproj.extras import require
+from gpuproj.io import read, vector_or_file
+from gpuproj.io.files import kind_of
+from gpuproj.io.output import VECTOR_FORMATS, atomically, check_destination, write_vector
+from gpuproj.options import BACKENDS, DEFAULT_TOL, KERNELS, METHOD_NAMES, STOPS
+from gpuproj.problem import Problem
+from gpuproj.result import Result, Status
+from gpuproj.solve import solve
+
+UNDECIDED = 3
+INTERRUPTED = 130
+_EXIT_CODES = {Status.FEASIBLE: 0, Status.INFEASIBLE: 1}
+_PICTURE_FORMATS = (".png", ".pdf", ".svg")
+_SETTINGS = ("method", "backend", "kernels", "tol", "stop", "max_iter", "time_limit", "dtype", "threads")
+_SCALARS = ("status", "success", "message", "violation", "max_residual", "iterations", "passes", "seconds")
+_SCALARS_OF_THE_RUN = ("method", "backend", "kernels")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Exit status: 0 feasible, 1 infeasible, 2 bad input, 3 undecided, 130 interrupted."
+    vector: dict[str, Any] = {"type": _number_or_path, "metavar": "VALUE"}
+    add = parser.add_argument_group("the problem", "A VALUE is a number, or a file that holds a vector.").add_argument
+    add("file", help="a model (.mps, .lp) or a matrix (.mtx, .npz, .npy, .csv, .mat), plain or compressed")
+    add("--upper", **vector, help="A x <= upper")
+    add("--lower", **vector, help="A x >= lower")
+    add("--bounds", type=_number_or_path, nargs=2, metavar=("LOW", "HIGH"), help="limits on x, such as 0 inf")
+    add("--weights", **vector, help="what each row counts for in a compromise")
+    add("--groups", metavar="FILE", help="a label for each row, one a line, for the report")
+    add("--variable", metavar="NAME", help="the matrix in a .mat file")
+    add("--relax", action="store_true", help="treat integer variables as continuous")
+    add("--mpi", action="store_true", help="each MPI rank reads its own rows: {rank} in a file name is its number")
+    add = parser.add_argument_group("the solver").add_argument
+    add("--method", type=str.lower, choices=METHOD_NAMES, default="auto")
+    add("--backend", choices=BACKENDS)
+    add("--kernels", choices=KERNELS, default="auto")
+    add("--x0", **vector, help="the start")
+    add("--tol", type=float, help="1e-6 by default, and 1e-4 in float32")
+    add("--stop", choices=STOPS, default="rowwise", help="the stopping rule; initial is the paper's")
+    add("--max-iter", type=int, metavar="N")
+    add("--time-limit", type=float, metavar="SECONDS")
+    add("--dtype", choices=list(DEFAULT_TOL), default="float64")
+    add("--threads", type=int, metavar="N")
+    add = parser.add_argument_group("the output").add_argument
+    add("--out", metavar="FILE", help="write x to a .npy, .mtx or .csv file")
+    add("--certificate", metavar="FILE", help="write the proof, if the problem is infeasible")
+    add("--plot", metavar="FILE", help="draw violation against passes in a .png, .pdf or .svg file")
+    add("--json", action="store_true", help="print the result as one JSON object")
+    add("--progress", action=argparse.BooleanOptionalAction, help="by default, shown on a terminal only")
+
+
+def _number_or_path(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def run(options: argparse.Namespace) -> int:
+    comm = require("mpi4py.MPI", "mpi", "--mpi").COMM_WORLD if options.mpi else None
+    # Under MPI, each block ends on all ranks together, and one rank's error is raised on all.
+    with join_team(comm) as team:
+        if comm is not None:
+            _fill_in_rank(options, comm.Get_rank(), comm.Get_size())
+        _check_outputs(options, team.leads)
+        problem = _read_problem(options)
+        x0 = vector_or_file(options.x0, problem.shape[1], "column")
+    settings = {name: getattr(options, name) for name in _SETTINGS}
+    progress = sys.stderr.isatty() if options.progress is None else options.progress
+    try:
+        result = solve(problem, x0=x0, progress=progress, comm=comm, **settings)
+        code = _EXIT_CODES.get(result.status, UNDECIDED)
+    except KeyboardInterrupt as interrupt:
+        if vars(interrupt).get("result") is None:
+            raise
+        result, code = vars(interrupt)["result"], INTERRUPTED
+    with join_team(comm) as team:
+        reports = team.gather(result.message if result.success else result.report())
+        if team.leads:
+            _write_answer(options, problem, result, reports)
+        if options.certificate and result.certificate is not None:
+            write_vector(options.certificate, result.certificate, _row_names(problem))
+    return code
+
+
+def _fill_in_rank(options: argparse.Namespace, rank: int, ranks: int) -> None:
+    for name in ("file", "certificate"):
+        if ranks > 1 and (path := getattr(options, name)) and "{rank}" not in path:
+            raise ValueError(f"with --mpi each rank has its own rows, so {path} needs {{rank}} in its name")
+    for name in ("file", "upper", "lower", "weights", "groups", "certificate"):
+        if isinstance(path := getattr(options, name), str):
+            setattr(options, name, path.replace("{rank}", str(rank)))
+
+
+def _check_outputs(options: argparse.Namespace, leads: bool) -> None:
+    inputs = [options.file, options.upper, options.lower, options.weights, options.groups, *(options.bounds or ())]
+    taken = {os.path.realpath(path) for path in inputs if isinstance(path, str)}
+    outputs = [(options.certificate, VECTOR_FORMATS)]
+    for path, formats in [*outputs, (options.out, VECTOR_FORMATS), (options.plot, _PICTURE_FORMATS)] if leads else outputs:
+        if path is not None:
+            check_destination(path, formats)
+            if os.path.realpath(path) in taken:
+                raise ValueError(f"{path}: this command already uses that file, and writing it would lose its contents")
+            taken.add(os.path.realpath(path))
+    if options.plot and leads:
+        require("matplotlib", "plot", "--plot")
+
+
+def _read_problem(options: argparse.Namespace) -> Problem:
+    problem = read(
+        options.file,
+        options.upper,
+        lower=options.lower,
+        bounds=options.bounds and tuple(options.bounds),
+        weights=options.weights,
+        groups=options.groups,
+        variable=options.variable,
+        relax=options.relax,
+    )
+    if options.upper is None and options.lower is None and kind_of(options.file) not in (".mps", ".lp"):
+        raise ValueError(f"{options.file} holds only a matrix: give its sides with --upper, --lower or both")
+    return problem
+
+
+def _row_names(problem: Problem) -> list[str] | None:
+    return None if problem.groups is None else [str(label) for label in problem.groups]
+
+
+def _write_answer(options: argparse.Namespace, problem: Problem, result: Result, reports: list[str]) -> None:
+    # The file first: a closed pipe must not lose the answer.
+    if options.out:
+        write_vector(options.out, result.x, problem.names)
+    if options.json:
+        fields = {name: getattr(result, name) for name in _SCALARS + _SCALARS_OF_THE_RUN}
+        # JSON has no infinity.
+        print(json.dumps({name: None if value == math.inf else value for name, value in fields.items()}))
+    else:
+        print(
+            f"{result.status}: {result.iterations} iterations, {result.passes:.1f} passes, {result.seconds:.3g} s "
+            f"({result.method} on {result.backend}, {result.kernels} kernels)"
+        )
+        if result.success or len(reports) == 1:
+            print(reports[0])
+        else:
+            print("\n\n".join(f"Rank {rank}: {report}" for rank, report in enumerate(reports)))
+    if options.plot:
+        with atomically(options.plot) as draft:
+            result.plot(draft)

@@ -1,0 +1,39 @@
+"""Random systems with a hidden solution."""
+
+import numpy as np
+import scipy.sparse
+
+from gpuproj import checks
+from gpuproj.arrays import Array
+from gpuproj.generators._rows import batches, row_range, stack
+from gpuproj.problem import Problem
+
+# Each batch of rows has a random stream of its own, so that any rows can be made without the others.
+_BATCH_ROWS = 256
+
+
+def random(m: int, n: int, density: float = 1.0, *, seed: int = 0, rows: slice | None = None) -> Problem:
+    """A @ x <= A @ point, with the entries of A and of a hidden point uniform in (−1, 1).
+
+    With `density` below 1, A is sparse and has that part of its entries.
+    """
+    m, n = checks.whole_number("m", m, 1), checks.whole_number("n", n, 1)
+    seed = checks.whole_number("seed", seed, 0)
+    if checks.real_number("density", density) > 1:
+        raise ValueError(f"density must be at most 1, not {density!r}")
+    parts = [
+        _batch(np.random.default_rng([seed, 1, number]), n, density)[part]
+        for number, part in batches(row_range(rows, m), _BATCH_ROWS)
+    ]
+    A = stack(parts, n) if density < 1 else np.vstack([np.empty((0, n)), *parts])
+    return Problem(A, A @ np.random.default_rng([seed, 0]).uniform(-1, 1, n))
+
+
+def _batch(generator: np.random.Generator, n: int, density: float) -> Array:
+    if density == 1:
+        return generator.uniform(-1, 1, (_BATCH_ROWS, n))
+    cells = _BATCH_ROWS * n
+    flat = np.sort(generator.choice(cells, generator.binomial(cells, density), replace=False, shuffle=False))
+    indptr = np.searchsorted(flat, n * np.arange(_BATCH_ROWS + 1)).astype(np.int32)
+    entries = generator.uniform(-1, 1, flat.size), (flat % n).astype(np.int32), indptr
+    return scipy.sparse.csr_array(entries, shape=(_BATCH_ROWS, n))

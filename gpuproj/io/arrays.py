@@ -1,0 +1,131 @@
+"""Matrices and vectors, in whichever format a file's name gives."""
+
+import io
+import math
+import os
+import re
+import zipfile
+from collections.abc import Callable
+from typing import IO
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from gpuproj import checks
+from gpuproj.arrays import Array, is_sparse
+from gpuproj.io.files import FilePath, kind_of, read_bytes, reading, require_memory
+from gpuproj.io.matrix_market import read_matrix_market, require_room
+from gpuproj.io.tables import read_table
+
+_TEXT = (".csv", ".tsv", ".txt", ".dat")
+_MATLAB_NUMBERS = re.compile(r"double|single|sparse|logical|u?int\d+")
+
+
+def read_matrix(path: FilePath, variable: str | None = None) -> Array:
+    os.stat(path)
+    with reading(path):
+        kind = kind_of(path)
+        if kind == ".mat":
+            A = _read_matlab(path, variable, "with --variable (in Python, variable=)")
+        elif kind in _BINARY_OR_MARKET:
+            A = _BINARY_OR_MARKET[kind](path)
+        elif kind in _TEXT:
+            A = read_table(path, vector=False)
+        else:
+            known = ", ".join([".mps", ".lp", *_BINARY_OR_MARKET, ".mat", *_TEXT])
+            raise ValueError(f"its extension does not say what format it has. Those known are {known}")
+        if len(A.shape) != 2:
+            raise ValueError(f"it holds an array of shape {A.shape}, where a matrix was expected")
+        require_room(*A.shape, 0)
+        return A
+
+
+def read_vector(path: FilePath, size: int, unit: str) -> Array:
+    """A vector with an entry for each of `size` rows or columns. `data.mat:b` names a variable in a .mat file."""
+    named = re.fullmatch(r"(.*\.mat):(\w+)", os.fspath(path), re.IGNORECASE)
+    with reading(path):
+        if named or kind_of(path) == ".mat":
+            array = _read_matlab(*(named.groups() if named else (path, None)), f"as in {path}:name")
+        elif kind_of(path) in _BINARY_OR_MARKET:
+            array = _BINARY_OR_MARKET[kind_of(path)](path)
+        else:
+            array = read_table(path, vector=True)
+        count = math.prod(array.shape)
+        if count != max(array.shape, default=1) and count:
+            raise ValueError(f"it holds an array of shape {array.shape}, where one row or one column was expected")
+        if count != size:
+            hint = ". If the first is a header, give it a name that is not a number" if count == size + 1 else ""
+            raise ValueError(f"it has {count} values, but A has {size} {unit}s and each needs one{hint}")
+        try:
+            array = checks.real_array("it", array.toarray() if is_sparse(array) else array).reshape(-1)
+        except TypeError as error:
+            raise ValueError(str(error)) from error
+        checks.reject("it", array, np.isnan(array), unit, "that is not a number")
+        return array
+
+
+def _check_npy_header(file: IO[bytes]) -> int:
+    """The bytes that the array takes."""
+    major, _ = np.lib.format.read_magic(file)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        raise ValueError("it holds pickled Python objects, which are never loaded. Save an array of numbers")
+    size = math.prod(shape) * max(8, dtype.itemsize)
+    require_memory(size, f"its array of shape {shape}")
+    return int(size)
+
+
+def _read_npy(path: FilePath) -> Array:
+    file = io.BytesIO(read_bytes(path))
+    _check_npy_header(file)
+    file.seek(0)
+    return np.load(file, allow_pickle=False)
+
+
+def _read_npz(path: FilePath) -> Array:
+    file = io.BytesIO(read_bytes(path))
+    with zipfile.ZipFile(file) as archive:
+        total = 0
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                total += _check_npy_header(member)
+        require_memory(total, "its arrays")
+    file.seek(0)
+    with np.load(file, allow_pickle=False) as arrays:
+        if len(arrays.files) == 1:
+            return arrays[arrays.files[0]]
+        if not {"format", "shape", "data"} <= set(arrays.files):
+            raise ValueError(
+                f"it holds the arrays {', '.join(arrays.files)}, where one array or a matrix from "
+                "scipy.sparse.save_npz was expected"
+            )
+        require_room(*(int(size) for size in (*arrays["shape"], 1)[:2]), 0)
+    file.seek(0)
+    return scipy.sparse.load_npz(file)
+
+
+def _read_matlab(path: FilePath, variable: str | None, how_to_name: str) -> Array:
+    file = io.BytesIO(read_bytes(path))
+    if scipy.io.matlab.matfile_version(file)[0] == 2:
+        raise ValueError("it is a MATLAB 7.3 (HDF5) file, which is not read. Save it with save(..., '-v7')")
+    found = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
+    listing = ", ".join(f"{name} ({'×'.join(map(str, shape))} {kind})" for name, (shape, kind) in found.items())
+    if variable is None and len(found) == 1:
+        variable = next(iter(found))
+    if variable is None or variable not in found:
+        missing = "" if variable is None else f"it has no variable {variable!r}; "
+        raise ValueError(f"{missing}it holds {listing or 'nothing'}. Name one {how_to_name}")
+    shape, kind = found[variable]
+    if not _MATLAB_NUMBERS.fullmatch(kind):
+        raise ValueError(f"{variable} is a {kind}, where an array of numbers was expected")
+    require_room(shape[0], shape[1], 0 if kind in ("sparse", "logical") else math.prod(shape))
+    return scipy.io.loadmat(file, variable_names=[variable], spmatrix=False)[variable]
+
+
+_BINARY_OR_MARKET: dict[str, Callable[[FilePath], Array]] = {
+    ".mtx": read_matrix_market,
+    ".mm": read_matrix_market,
+    ".npy": _read_npy,
+    ".npz": _read_npz,
+}
