@@ -1,5 +1,6 @@
 """Which library and device an array lives on, and how it moves between them."""
 
+import math
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -65,6 +66,11 @@ def to_host(value: Any) -> Array:
 def clip(xp: Any, x: Array, low: Array, high: Array) -> Array:
     # array-api-compat's own clip writes through masks, which makes a GPU wait.
     return xp.minimum(xp.maximum(x, low), high)
+
+
+def ratio(xp: Any, top: Array, bottom: Array) -> Array:
+    """top / bottom, and zero where bottom is not positive."""
+    return top / xp.where(bottom > 0, bottom, math.inf)
 
 
 def largest(xp: Any, magnitudes: Array) -> Array:

@@ -18,8 +18,6 @@ _STALL_PERIOD = 100
 class Verifier(Protocol):
     def measure(self, x: Array) -> Any: ...
 
-    def check_proof(self, x: Array, multipliers: Array) -> Any: ...
-
 
 @dataclass(frozen=True)
 class Limits:
@@ -37,6 +35,10 @@ class _Record(NamedTuple):
     violation: Array
 
 
+def _first_if_above(xp: Any, value: Array, limit: Array, *pairs: Array) -> tuple[Array, ...]:
+    return tuple(xp.where(value > limit, first, second) for first, second in zip(pairs[::2], pairs[1::2], strict=True))
+
+
 class Run:
     """One method, run on one system. Whatever ends it, even an exception, `best()` is the best point so far.
 
@@ -50,7 +52,8 @@ class Run:
         self.history: list[tuple[int, float]] = []
         """The entries read and the violation, at the start and after each iteration."""
         self.solution: Any = None
-        self.proof: Any = None
+        self.claim: tuple[Array, Array] | None = None
+        """The latest point and multipliers that the method offered as a proof of infeasibility, not yet checked."""
         self.last_x = x0
         self._target = system.goal.tol
         self._unread: list[_Record] = []
@@ -66,8 +69,6 @@ class Run:
     def best(self) -> Any:
         if self.solution is not None:
             return self.solution
-        if self.proof is not None:
-            return self.proof.point
         points = [self._verifier.measure(x) for _, x in self._best.values()] or [self._verifier.measure(self.last_x)]
         return min(points, key=lambda point: self._system.goal.pick(point.distance, point.violation))
 
@@ -86,23 +87,26 @@ class Run:
         return self._system.goal.pick(state.distance, state.violation)
 
     def _frozen_if_done(self, state: State, following: State) -> State:
-        going = self._error(state) > self._target
-        changed = (field.name for field in fields(state) if getattr(state, field.name) is not getattr(following, field.name))
-        choose = self._backend.choose
-        return replace(state, **{name: choose(going, getattr(following, name), getattr(state, name)) for name in changed})
+        changes = {}
+        for ndim in (0, 1):
+            names = [field.name for field in fields(state) if getattr(getattr(state, field.name), "ndim", None) == ndim]
+            pairs = [getattr(either, name) for name in names for either in (following, state)]
+            values = self._backend.elementwise(_first_if_above, self._error(state), self._target, *pairs)
+            changes.update(zip(names, values, strict=True))
+        return replace(state, **changes)
 
     def _note(self, state: State) -> State:
-        error, choose = self._error(state), self._backend.choose
+        error, elementwise = self._error(state), self._backend.elementwise
         self._unread.append(_Record(self._backend.entries_read, error, state.violation))
         self.last_x = state.x
         if not state.partial:
             self._best.pop(True, None)
-        least, x = self._best.get(state.partial, (error, state.x))
-        better = error <= least
-        if isinstance(better, bool):
-            self._best[state.partial] = (error, state.x) if better else (least, x)
-        else:
-            self._best[state.partial] = choose(better, error, least), choose(better, state.x, x)
+        least, x = self._best.setdefault(state.partial, (error, state.x))
+        if type(error) is not float and not self._backend.reads_are_free:
+            (x,) = elementwise(_first_if_above, least, error, state.x, x)
+            self._best[state.partial] = *elementwise(_first_if_above, least, error, error, least), x
+        elif error < least:
+            self._best[state.partial] = error, state.x
         return state
 
     def _read_records(self) -> float:
@@ -125,14 +129,14 @@ class Run:
         if error <= self._target and not state.partial:
             point = self._verifier.measure(state.x)
             if point.solves:
-                self.solution, self.proof = point, None
+                self.solution, self.claim = point, None
                 return Status.FEASIBLE
             if error == 0:
                 return Status.STALLED
             # Clipping to the bounds, or the working precision, cost more than the slack there was.
             self._target = error / 2
         if state.multipliers is not None:
-            self.proof = self._verifier.check_proof(state.x, state.multipliers) or self.proof
+            self.claim = state.x, state.multipliers
         if state.finished or self._is_stuck(state):
             return Status.STALLED
         if self.iterations >= limits.iterations:

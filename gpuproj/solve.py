@@ -148,7 +148,7 @@ def _solve(problem: Problem, options: Options, x0: Any, team: Team, started: flo
         interrupt = None
         try:
             status = run.finish()
-            if single and status is Status.STALLED and isinstance(options.method, LIMAP) and run.proof is None:
+            if single and status is Status.STALLED and isinstance(options.method, LIMAP):
                 _seek_proof_in_float64(problem, run, backend, judge, options, limits)
         except KeyboardInterrupt as error:
             status, interrupt = Status.STOPPED, error
@@ -208,4 +208,4 @@ def _seek_proof_in_float64(
     limits = replace(limits, iterations=limits.iterations - run.iterations, callback=None, show=None)
     polish = Run(options.method, system, judge, limits, _cast(run.last_x, backend, "float64"))
     polish.finish()
-    run.proof = polish.proof
+    run.claim = polish.claim

@@ -12,7 +12,7 @@ from gpuproj.options import Options
 from gpuproj.problem import Problem
 from gpuproj.report import Findings
 from gpuproj.result import Result, Status
-from gpuproj.verify import Judge, Measurement, Proof
+from gpuproj.verify import Judge, Measurement
 
 # Beyond this relative gap, the message warns that x has not reached the least violation.
 _CONVERGED_GAP = 1e-6
@@ -23,10 +23,8 @@ def conclude(
 ) -> Result:
     exact = judge.original.system
     xp = exact.xp
-    point: Measurement = run.best()
-    proof: Proof | None = run.proof
-    if proof is not None and options.dtype == "float32":
-        point = judge.measure(xp.astype(point.x, xp.float32))
+    proof = run.claim and judge.check_proof(_rounded(run.claim[0], system, options.dtype), run.claim[1])
+    point: Measurement = proof.point if proof else run.best()
     violation, multipliers = point.violation, None
     hopeless, empty_row = judge.unmet_empty_row()
     if hopeless:
@@ -63,6 +61,10 @@ def conclude(
         _findings=Findings(problem.groups, point.excess, point.violated, conflict, point.convex),
         seconds=time.perf_counter() - started,
     )
+
+
+def _rounded(x: Array, system: System, dtype: str) -> Array:
+    return system.xp.astype(x, getattr(system.xp, dtype), copy=False)
 
 
 def _work(exact: System, system: System, records: list[tuple[int, float]]) -> tuple[float, Array]:

@@ -96,8 +96,12 @@ class Judge:
         xp, backend, system = self._xp, self._backend, self._system
         point, y = self.measure(x), xp.astype(backend.place.put(multipliers), xp.float64)
         g = backend.total(system.matrix.transposed(y))[0]
-        evidence = Evidence(*backend.read(*weigh_evidence(system, point.x, y, g)))
-        return Proof(point, y / evidence.length, evidence.gap) if evidence.proves else None
+        distances = xp.where(self.original.norms > 0, point.excess * system.matrix.scale, 0.0)
+        weighted = distances if system.weights is None else system.weights * distances
+        (f,) = backend.total(sums=[backend.dot(weighted, distances)])[1]
+        f, *weighed = backend.read(f, *weigh_evidence(system, point.x, y, g))
+        evidence = Evidence(*weighed)
+        return Proof(point, y / evidence.length, evidence.gap(f)) if evidence.proves else None
 
     def unmet_empty_row(self) -> tuple[bool, int | None]:
         """Whether any process has an empty row whose sides exclude zero, and this process's first."""

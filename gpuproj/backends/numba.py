@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numba
@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuproj.arrays import Array, is_sparse, to_host
 from gpuproj.backends import numba_rows, numba_vectors
+from gpuproj.backends.numba_elementwise import run_elementwise
 from gpuproj.backends.protocol import Matrix, Residual, Selection
 from gpuproj.backends.scipy import ScipyBackend
 
@@ -141,6 +142,9 @@ class NumbaBackend(ScipyBackend):
 
     def _shards(self, rows: Array) -> int:
         return int(max(1, min(self.threads, rows.size // _SHARD_ENTRIES)))
+
+    def _on_arrays(self, function: Callable[..., Any], arguments: Sequence[Any], widest: Array) -> Any:
+        return run_elementwise(function, arguments, widest)
 
     def dot(self, a: Array, b: Array) -> Array:
         if a.ndim == 1:

@@ -7,9 +7,8 @@ can do faster.
 import contextlib
 import copy
 import itertools
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 from gpuproj.arrays import Array, Place, clip, largest
@@ -149,9 +148,15 @@ class Backend(ABC):
         """Bring scalars to the host, all in one wait."""
         return [float(scalar) for scalar in scalars]
 
-    def choose(self, condition: Array, yes: Array, no: Array) -> Array:
-        """A branch that does not wait. At least one of `yes` and `no` is an array."""
-        return self.xp.where(condition, yes, no)
+    def elementwise(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(xp, *arguments)`, which a backend may run as a single kernel.
+
+        The function uses only operators and `where`, `minimum`, `maximum` and `abs`, and returns an array or a tuple
+        of them, all as large as the largest argument. Beside a stack of vectors, a vector has a scalar for each.
+        """
+        if any(getattr(argument, "ndim", 0) == 2 for argument in arguments):
+            arguments = tuple(value[:, None] if getattr(value, "ndim", 0) == 1 else value for value in arguments)
+        return function(self.xp, *arguments)
 
     def dot(self, a: Array, b: Array) -> Array:
         """The inner product along the last axis."""
@@ -206,8 +211,3 @@ class Backend(ABC):
     def agree(self, wish: Status | None) -> Status | None:
         """Turn this process's wish to stop into a decision that all processes take in the same iteration."""
         return wish
-
-
-def ratio(backend: Backend, top: Array, bottom: Array) -> Array:
-    """top / bottom, and zero where bottom is not positive."""
-    return top / backend.choose(bottom > 0, bottom, math.inf)

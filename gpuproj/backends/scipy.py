@@ -1,6 +1,6 @@
 """NumPy, with SciPy's sparse products."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,16 @@ from gpuproj.arrays import HOST, Array, to_host
 from gpuproj.backends.csr import CsrMatrix
 from gpuproj.backends.generic import ArrayApiBackend
 from gpuproj.backends.protocol import Matrix, Segments, Selection
+from gpuproj.backends.tracing import namespace
+
+
+def _scalar_where(condition: Any, yes: Any, no: Any) -> Any:
+    chosen, other = (yes, no) if condition else (no, yes)
+    return type(other)(chosen) if type(chosen) is float else chosen
+
+
+# NumPy's own functions take twenty times as long on scalars.
+_SCALARS = namespace(_scalar_where)
 
 
 class ScipyMatrix(CsrMatrix):
@@ -47,10 +57,15 @@ class ScipyBackend(ArrayApiBackend):
     def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
         return ScipyMatrix(self, to_host(A), dtype)
 
-    def choose(self, condition: Array, yes: Array, no: Array) -> Array:
-        if getattr(condition, "ndim", 0):
-            return np.where(condition, yes, no)
-        return yes if condition else no
+    def elementwise(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        widest = None
+        for argument in arguments:
+            if type(argument) is np.ndarray and argument.ndim > (0 if widest is None else widest.ndim):
+                widest = argument
+        return function(_SCALARS, *arguments) if widest is None else self._on_arrays(function, arguments, widest)
+
+    def _on_arrays(self, function: Callable[..., Any], arguments: Sequence[Any], widest: Array) -> Any:
+        return function(np, *arguments) if widest.ndim == 1 else super().elementwise(function, *arguments)
 
     def dot(self, a: Array, b: Array) -> Array:
         # BLAS would wake its threads for a long vector, which costs more than they save and oversubscribes MPI ranks.

@@ -18,7 +18,7 @@ class State:
     partial: bool = False
     """Whether the two measures cover only a working set of the rows."""
     multipliers: Array | None = None
-    """Offered as a certificate of infeasibility, on unit rows. The loop has it checked."""
+    """Offered as a certificate of infeasibility, on unit rows. It is checked before it is returned."""
     finished: bool = False
     """Whether the method can do no better."""
 

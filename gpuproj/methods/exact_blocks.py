@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 
 from gpuproj import checks
-from gpuproj.arrays import Array, clip
-from gpuproj.backends.protocol import ratio
+from gpuproj.arrays import Array, clip, ratio
 from gpuproj.methods.blocks import BlockMethod, Blocks
-from gpuproj.methods.projection import times
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +37,7 @@ class EPA(BlockMethod):
         active, lipschitz, age = enough > 0, xp.ones_like(enough), xp.zeros_like(enough)
         for step in range(1, int(self.inner_steps) + 1):
             momentum = age / (age + 3)
-            y_ahead, d_ahead = y + rows.spread(momentum) * (y - y_before), d + times(momentum, d - d_before)
+            y_ahead, d_ahead = y + rows.spread(momentum) * (y - y_before), d + momentum[:, None] * (d - d_before)
             curvature = rows.spread(lipschitz)
             aim = rows.product(d_ahead) - curvature * y_ahead
             y_new = (clip(xp, aim, rows.lower, rows.upper) - aim) / curvature
@@ -57,8 +55,8 @@ class EPA(BlockMethod):
         d = rows.transposed(y)
         rho = rows.sum(y * xp.where(y > 0, rows.lower, xp.where(y < 0, rows.upper, 0.0)))
         # Scaled to the projection onto its own cut, which changes nothing once the dual is solved.
-        length = ratio(backend, xp.maximum(rho, 0.0), backend.dot(d, d))
-        return times(length, d), length * rho
+        length = ratio(xp, xp.maximum(rho, 0.0), backend.dot(d, d))
+        return length[:, None] * d, length * rho
 
 
 class _MoveRows:

@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gpuproj.arrays import Array, largest
-from gpuproj.backends.protocol import ratio
+from gpuproj.arrays import Array, largest, ratio
 from gpuproj.methods.system import System
 
 # An entry of g = Aᵀy that points at an infinite bound counts as zero up to this part of ‖column‖ · ‖y‖.
@@ -30,10 +29,9 @@ class Evidence(NamedTuple):
     def proves(self) -> bool:
         return bool(self.margin > self.doubt and self.leftover <= LEFTOVER)
 
-    @property
-    def gap(self) -> float:
-        """With y = weight · excess at x: x's sum of squared distances is within this part of the least, by duality."""
-        return float(1 - (max(self.margin, 0) / self.squares) ** 2) if self.squares > 0 else math.inf
+    def gap(self, f: float) -> float:
+        """The part by which a weighted sum of squared distances `f` may exceed the least one, by duality."""
+        return float(1 - (self.margin / self.squares) * (self.margin / f)) if f > 0 else math.inf
 
 
 def weigh_evidence(system: System, x: Array, y: Array, g: Array) -> Evidence:
@@ -54,7 +52,7 @@ def weigh_evidence(system: System, x: Array, y: Array, g: Array) -> Evidence:
     return Evidence(
         margin=backend.dot(g, corner) - sides,
         doubt=_SAFETY * backend.dot(leftover, xp.abs(x)) + rounding,
-        leftover=largest(xp, ratio(backend, leftover, reach)),
+        leftover=largest(xp, ratio(xp, leftover, reach)),
         squares=squares,
         length=xp.sqrt(yy),
     )

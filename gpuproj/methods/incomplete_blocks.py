@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from gpuproj import checks
 from gpuproj.arrays import Array
 from gpuproj.methods.blocks import BlockMethod, Blocks
-from gpuproj.methods.projection import deflected_step, times
+from gpuproj.methods.projection import deflected_step
 
 # The paper's tests for ending a block: its excess, or its step, has shrunk to this part of the first.
 _EXCESS_LEFT = 1e-2
@@ -34,7 +34,7 @@ class _Incomplete(BlockMethod):
             active = active & (excess >= _EXCESS_LEFT * first_excess)
             if blocks.all_done(active, step):
                 break
-            s = times(xp.astype(active, s.dtype), deflected_step(system, d, rho, s))
+            s = deflected_step(system, d, xp.where(active, rho, 0.0), s)
             squared = dot(s, s)
             moves, gamma = moves + s, gamma + squared
             active = active & (squared >= _STEP_LEFT**2 * first_squared)

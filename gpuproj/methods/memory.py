@@ -1,7 +1,8 @@
 """Deflection by the last few steps: the inverse Hessian of L-BFGS, in matrix form."""
 
-from gpuproj.arrays import Array
-from gpuproj.backends.protocol import ratio
+from typing import Any
+
+from gpuproj.arrays import Array, ratio
 from gpuproj.methods.system import System
 
 
@@ -10,47 +11,54 @@ class Memory:
 
     With R_ij = s_iᵀy_j for i no later than j, the two loops of L-BFGS become products with R⁻¹ and its transpose.
     R is triangular, so its inverse gains or loses a step by one column, and no system is ever solved.
+
+    With nothing remembered, a direction d gives the step `length * scaling * d`.
     """
 
-    def __init__(self, system: System, size: int, n: int) -> None:
-        place, dtype = system.backend.place, system.matrix.dtype
-        self._system, self._size, self._stored = system, size, 0
-        self._steps, self._changes = (system.xp.empty((size, n), dtype=dtype, device=place.device) for _ in range(2))
+    def __init__(self, system: System, size: int, scaling: Array | None = None) -> None:
+        place, dtype, shape = system.backend.place, system.matrix.dtype, (size, system.matrix.shape[1])
+        self._backend, self._size, self._stored = system.backend, size, 0
+        self._steps, self._changes = (system.xp.empty(shape, dtype=dtype, device=place.device) for _ in range(2))
         self._inverse, self._curvatures = place.full((size, size), 0, dtype), place.full(size, 0, dtype)
-        self._length = place.full((), 1, dtype)[()]
+        self._scaled = scaling is not None
+        self.scaling = 1.0 if scaling is None else scaling
+        self.length = place.full((), 1, dtype)[()]
 
-    def clear(self) -> None:
+    def forget(self) -> None:
         self._stored = 0
         self._inverse[...] = 0
 
-    def remember(self, s: Array, y: Array, scaling: Array | None) -> None:
-        backend, xp = self._system.backend, self._system.xp
-        slot = self._stored % self._size
+    def remember(self, s: Array, y: Array) -> None:
+        backend, slot = self._backend, self._stored % self._size
         self._stored += 1
         used = min(self._stored, self._size)
         self._steps[slot, :], self._changes[slot, :] = s, y
         products = backend.dots(self._steps[:used, :], y)
-        sy, yy = products[slot], backend.dot(y, y if scaling is None else scaling * y)
-        # A step along which nothing curved gets a zero row and column, and so has no effect.
-        useful = (sy > 0) & (yy > 0)
-        inverse_sy = backend.choose(useful, ratio(backend, xp.ones_like(sy), sy), 0.0)
+        sy, yy = products[slot], backend.dot(y, self.scaling * y if self._scaled else y)
+        inverse_sy, factor, self.length = backend.elementwise(_weigh_step, sy, yy, self.length)
         self._inverse[slot, :] = 0
         self._inverse[:, slot] = 0
-        self._inverse[:used, slot] = (self._inverse[:used, :used] @ products) * -inverse_sy
+        self._inverse[:used, slot] = (self._inverse[:used, :used] @ products) * factor
         self._inverse[slot, slot] = inverse_sy
         self._curvatures[slot] = sy
-        self._length = backend.choose(useful, ratio(backend, sy, yy), self._length)
 
-    def initial(self, d: Array, scaling: Array | None) -> Array:
-        """The step that d gives with no deflection."""
-        return self._length * (d if scaling is None else scaling * d)
-
-    def deflect(self, d: Array, scaling: Array | None) -> Array:
-        """H d, where H starts from a multiple of diag(scaling)."""
-        backend, used = self._system.backend, min(self._stored, self._size)
+    def deflect(self, d: Array) -> Array:
+        """H d"""
+        backend, used = self._backend, min(self._stored, self._size)
         if not used:
-            return self.initial(d, scaling)
+            return backend.elementwise(plain_move, d, self.length, self.scaling)
         steps, changes, inverse = self._steps[:used, :], self._changes[:used, :], self._inverse[:used, :used]
         alpha = inverse @ backend.dots(steps, d)
-        p = self.initial(backend.add_rows(d, -alpha, changes), scaling)
+        p = backend.elementwise(plain_move, backend.add_rows(d, -alpha, changes), self.length, self.scaling)
         return backend.add_rows(p, (self._curvatures[:used] * alpha - backend.dots(changes, p)) @ inverse, steps)
+
+
+def plain_move(xp: Any, d: Array, length: Array, scaling: Array) -> Array:
+    return length * scaling * d
+
+
+def _weigh_step(xp: Any, sy: Array, yy: Array, length: Array) -> tuple[Array, ...]:
+    """A step along which nothing curved gets a zero row and column, and so has no effect."""
+    useful = (sy > 0) & (yy > 0)
+    inverse = ratio(xp, 1.0, xp.where(useful, sy, 0.0))
+    return inverse, -inverse, xp.where(useful, ratio(xp, sy, yy), length)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from gpuproj import checks
 from gpuproj.arrays import Array
 from gpuproj.methods.base import Method, State
-from gpuproj.methods.projection import deflected_step, plain_step
+from gpuproj.methods.projection import deflected_step, moved, plain_step
 from gpuproj.methods.system import System
 
 
@@ -29,7 +29,7 @@ class _Simultaneous(Method):
         return self._arrive(system, x, system.xp.zeros_like(x))
 
     def _move(self, system: System, x: Array, s: Array) -> CutState:
-        return self._arrive(system, x + (s if self.relaxation == 1 else float(self.relaxation) * s), s)
+        return self._arrive(system, system.backend.elementwise(moved, x, float(self.relaxation), s), s)
 
     def _arrive(self, system: System, x: Array, v: Array) -> CutState:
         d, rho, distance, violation = system.cut(x)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
-from gpuproj.arrays import Array, clip, largest
-from gpuproj.backends.protocol import Backend, Matrix, ratio
+from gpuproj.arrays import Array, clip, largest, ratio
+from gpuproj.backends.protocol import Backend, Matrix
 from gpuproj.constraints import Lineariser
 
 
@@ -49,7 +49,7 @@ class System:
     def xp(self) -> Any:
         return self.backend.xp
 
-    @property
+    @cached_property
     def eps(self) -> float:
         return float(self.xp.finfo(self.matrix.dtype).eps)
 
@@ -77,18 +77,22 @@ class System:
 
     def convex_cut(self, x: Array) -> Cut:
         """A violated g(x) <= 0 counts as the unit row of its linearisation, at distance g / ‖∇g‖."""
-        xp, backend = self.xp, self.backend
-        cuts = []
+        xp, cuts = self.xp, []
         for linearise in self.convex:
             at_x = linearise(x)
             excess, norms = xp.maximum(at_x.values, 0.0), at_x.norms(xp)
-            distances = ratio(backend, excess, norms)
-            d = -(at_x.gradients.T @ ratio(backend, distances, norms))
+            distances = ratio(xp, excess, norms)
+            d = -(at_x.gradients.T @ ratio(xp, distances, norms))
             violation = largest(xp, at_x.violations(xp, norms))
             distance = xp.maximum(largest(xp, distances), violation)
             cuts.append(Cut(d, xp.sum(distances * distances), distance, violation))
         return reduce(self._add, cuts)
 
     def _add(self, a: Cut, b: Cut) -> Cut:
-        maximum = self.xp.maximum
-        return Cut(a.d + b.d, a.rho + b.rho, maximum(a.distance, b.distance), maximum(a.violation, b.violation))
+        return Cut(a.d + b.d, *self.backend.elementwise(_add_measures, *a[1:], *b[1:]))
+
+
+def _add_measures(xp: Any, rho: Array, distance: Array, violation: Array, *others: Array) -> tuple[Array, ...]:
+    # The product keeps a NaN that a maximum might pass over.
+    poison = 0 * others[1]
+    return rho + others[0], xp.maximum(distance + poison, others[1]), xp.maximum(violation + poison, others[2])

@@ -19,12 +19,12 @@ class Rows(NamedTuple):
         return r if self.weights is None else self.weights * r
 
 
-def all_rows(system: System) -> Rows:
-    return Rows(system.matrix, system.lower, system.upper, system.weights)
+def all_rows(system: System, weights: Array | None) -> Rows:
+    return Rows(system.matrix, system.lower, system.upper, weights)
 
 
-def some_rows(system: System, mask: Array, count: int, entries: int) -> Rows:
+def some_rows(system: System, rows: Rows, mask: Array, count: int, entries: int) -> Rows:
     take, chosen = system.xp.take, system.backend.indices(mask, count)
-    matrix = system.matrix.select(Selection(chosen, (0, count), entries))
-    weights = None if system.weights is None else take(system.weights, chosen)
-    return Rows(matrix, take(system.lower, chosen), take(system.upper, chosen), weights, chosen)
+    matrix = rows.matrix.select(Selection(chosen, (0, count), entries))
+    weights = None if rows.weights is None else take(rows.weights, chosen)
+    return Rows(matrix, take(rows.lower, chosen), take(rows.upper, chosen), weights, chosen)

@@ -1,0 +1,71 @@
+"""The problems that the benchmarks share. Real data is looked for in the folder that GPUPROJ_DATA names."""
+
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+
+import gpuproj
+from gpuproj import Problem, generators
+
+# In Gy: the least and the most for the target, and the most for the core and for the body.
+PRESCRIPTIONS = {"tight": (48.5, 53, 18, 50), "impossible": (49.5, 50.5, 5, 30)}
+
+
+def data_folder() -> Path:
+    if "GPUPROJ_DATA" not in os.environ:
+        raise FileNotFoundError("set GPUPROJ_DATA to the folder that holds tg119/, netlib/ and infeasible/")
+    return Path(os.environ["GPUPROJ_DATA"])
+
+
+def tg119(prescription: str = "tight") -> Problem:
+    """The AAPM TG-119 C-shape phantom, with a dose matrix computed by pyRadPlan (DKFZ)."""
+    folder = data_folder() / "tg119"
+    structure = np.load(folder / "voxels.npz")["structure"]
+    least, *most = PRESCRIPTIONS[prescription]
+    lower = np.where(structure == 0, least, -np.inf)
+    return Problem(scipy.sparse.load_npz(folder / "dose.npz"), np.take(most, structure), lower=lower, bounds=(0, None))
+
+
+def model(path: Path) -> Problem:
+    with warnings.catch_warnings(action="ignore"):
+        return gpuproj.read(path)
+
+
+PROBLEMS: dict[str, Callable[[], Problem]] = {
+    "zlatev-20": lambda: generators.zlatev(index=20),
+    "zlatev-100": lambda: generators.zlatev(index=100),
+    "random": lambda: generators.random(7500, 2500, 0.1),
+    "tomography": lambda: generators.tomography(256, 120),
+    "tg119-tight": tg119,
+    "tg119-impossible": lambda: tg119("impossible"),
+    # Ten times the nonzeros.
+    "zlatev-20-x10": lambda: generators.zlatev(120_000, 100_000, 20),
+    "zlatev-100-x10": lambda: generators.zlatev(120_000, 100_000, 100),
+    "random-x10": lambda: generators.random(23_700, 7900, 0.1),
+    "tomography-x10": lambda: generators.tomography(552, 258),
+}
+
+
+def available(names: list[str]) -> list[str]:
+    """`names`, without those whose data is missing."""
+    missing = [name for name in names if name.startswith("tg119") and "GPUPROJ_DATA" not in os.environ]
+    if missing:
+        print(f"Skipping {', '.join(missing)}: GPUPROJ_DATA is not set.")
+    return [name for name in names if name not in missing]
+
+
+def violation(problem: Problem, x: np.ndarray) -> float:
+    """gpuproj's measure, computed here with SciPy alone, so that every solver is held to the same check."""
+    A = scipy.sparse.csr_array(problem.A, dtype=float)
+    worst = [0.0]
+    for values, low, high, norms in (
+        (A @ x, problem.lower, problem.upper, scipy.sparse.linalg.norm(A, axis=1)),
+        (x, *problem.bounds, 1.0),
+    ):
+        side = np.clip(values, low, high)
+        worst.append(np.max(np.abs(values - side) / np.maximum(np.maximum(norms, np.abs(side)), 1e-300), initial=0))
+    return float(np.max(worst))

@@ -1,0 +1,89 @@
+"""Turn an elementwise function of the methods into source code, so that a backend can run it as one kernel.
+
+The function is called once, with symbols for its arguments and for its namespace. Each operation on them adds a line.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+_INFIX = {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}
+_TESTS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!=", "and": "&", "or": "|"}
+
+
+class Language(NamedTuple):
+    """How to write what is not an infix operator. The forms are format strings."""
+
+    forms: Mapping[str, str]
+    """For `where`, `abs` and `not`."""
+    number: Callable[[float], str]
+    assign: Callable[[str, bool, str], str]
+    """From a new name, whether it is a truth value, and an expression."""
+
+
+class Program(NamedTuple):
+    lines: list[str]
+    outputs: list["Symbol"]
+    single: bool
+    """Whether the function returned one value, and not a tuple."""
+
+
+class Symbol:
+    def __init__(self, text: str, is_bool: bool, writer: "_Writer") -> None:
+        self.text, self.is_bool, self.writer = text, is_bool, writer
+
+    def __neg__(self) -> "Symbol":
+        return self.writer.write("-{}", False, self)
+
+    def __abs__(self) -> "Symbol":
+        return self.writer.write(self.writer.language.forms["abs"], False, self)
+
+    def __invert__(self) -> "Symbol":
+        return self.writer.write(self.writer.language.forms["not"], True, self)
+
+    def __bool__(self) -> bool:
+        raise TypeError("an elementwise function cannot branch on its arguments: use xp.where")
+
+
+def _operator(sign: str, is_bool: bool, reflected: bool) -> Callable[[Symbol, Any], Symbol]:
+    def apply(self: Symbol, other: Any) -> Symbol:
+        return self.writer.write(f"{{}} {sign} {{}}", is_bool, *((other, self) if reflected else (self, other)))
+
+    return apply
+
+
+for _name, _sign in (_INFIX | _TESTS).items():
+    setattr(Symbol, f"__{_name}__", _operator(_sign, _name in _TESTS, reflected=False))
+for _name, _sign in _INFIX.items():
+    setattr(Symbol, f"__r{_name}__", _operator(_sign, False, reflected=True))
+
+
+class _Writer:
+    def __init__(self, language: Language) -> None:
+        self.language = language
+        self.lines: list[str] = []
+
+    def write(self, form: str, is_bool: bool, *operands: Any) -> Symbol:
+        texts = (value.text if isinstance(value, Symbol) else self.language.number(value) for value in operands)
+        name = f"v{len(self.lines)}"
+        self.lines.append(self.language.assign(name, is_bool, form.format(*texts)))
+        return Symbol(name, is_bool, self)
+
+    def where(self, condition: Symbol, yes: Any, no: Any) -> Symbol:
+        is_bool = all(isinstance(value, Symbol) and value.is_bool for value in (yes, no))
+        return self.write(self.language.forms["where"], is_bool, condition, yes, no)
+
+
+def namespace(where: Callable[[Any, Any, Any], Any]) -> Any:
+    """All that an elementwise function may ask of `xp`, given a `where`. A NaN in the first operand is kept."""
+    return SimpleNamespace(
+        where=where, abs=abs, minimum=lambda a, b: where(b < a, b, a), maximum=lambda a, b: where(b > a, b, a)
+    )
+
+
+def trace(function: Callable[..., Any], inputs: Sequence[tuple[str, bool]], language: Language) -> Program:
+    """`inputs` has, for each argument, the expression that loads it and whether it is a truth value."""
+    writer = _Writer(language)
+    result = function(namespace(writer.where), *(writer.write(text, is_bool) for text, is_bool in inputs))
+    single = isinstance(result, Symbol)
+    return Program(writer.lines, [result] if single else list(result), single)
