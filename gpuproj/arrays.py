@@ -1,5 +1,6 @@
 """Which library and device an array lives on, and how it moves between them."""
 
+import contextlib
 import math
 from typing import Any, NamedTuple, TypeAlias
 
@@ -20,6 +21,10 @@ class Place(NamedTuple):
     @property
     def library(self) -> str:
         return str(self.xp.__name__).removeprefix("array_api_compat.")
+
+    def active(self) -> contextlib.AbstractContextManager[Any]:
+        """CuPy works on its current device, wherever the arrays are."""
+        return type(self.device)(self.device.id) if self.library == "cupy" else contextlib.nullcontext()
 
     def put(self, value: Any, dtype: Any = None) -> Array:
         """Bring `value` here, with no copy if it is here already."""

@@ -70,7 +70,8 @@ class Problem:
             if upper is not None or lower is not None:
                 raise ValueError("upper and lower limit A @ x, so they need A; limits on x itself go in bounds")
             A = _no_rows(convex, pair)
-        A = checked_matrix("A", A)
+        with place_of(A).active():
+            A = checked_matrix("A", A)
         m, n = (int(size) for size in A.shape)
         if n == 0:
             raise ValueError("A has no columns, so there is no variable to solve for")
@@ -117,11 +118,13 @@ class Problem:
 
     def _set_vectors(self, upper: Any, lower: Any, bounds: Any, weights: Any) -> None:
         (m, n), place = self.shape, self._place
-        lower, upper = checks.interval(("lower", "upper"), lower, upper, m, "row", place)
-        if weights is not None:
-            weights = checks.finite_vector("weights", weights, m, "row", place)
-            checks.reject("weights", weights, weights <= 0, "row", "it must be positive; to drop a row, free its sides")
-        vars(self).update(lower=lower, upper=upper, bounds=checks.variable_bounds(bounds, n, place), weights=weights)
+        with place.active():
+            lower, upper = checks.interval(("lower", "upper"), lower, upper, m, "row", place)
+            bounds = checks.variable_bounds(bounds, n, place)
+            if weights is not None:
+                weights = checks.finite_vector("weights", weights, m, "row", place)
+                checks.reject("weights", weights, weights <= 0, "row", "it must be positive; to drop a row, free its sides")
+        vars(self).update(lower=lower, upper=upper, bounds=bounds, weights=weights)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Problem cannot be changed; use problem.replace({name}=...) or make a new one")

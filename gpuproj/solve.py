@@ -99,7 +99,8 @@ def solve(
         # Overflow and NaN are noticed by the loop, which gives them a status.
         with join_team(comm) as team, np.errstate(all="ignore"):
             problem = _as_problem(A, data, x0)
-            return _solve(problem, resolve_options(problem, settings), x0, team, started)
+            with problem._place.active():
+                return _solve(problem, resolve_options(problem, settings), x0, team, started)
     except KeyboardInterrupt as interrupt:
         vars(interrupt).setdefault("result", None)
         raise

@@ -1,13 +1,9 @@
 """Dense matrices, by the matrix product of any array library."""
 
-import itertools
 from typing import Any
 
 from gpuproj.arrays import Array
-from gpuproj.backends.protocol import Backend, Matrix, Selection
-
-# Squares are formed for this many entries at a time, and not for all of A.
-_CHUNK_ENTRIES = 1 << 20
+from gpuproj.backends.protocol import Backend, Matrix, Selection, row_chunks
 
 
 class DenseMatrix(Matrix):
@@ -33,17 +29,16 @@ class DenseMatrix(Matrix):
             return DenseMatrix(self.backend, rows, self.dtype).view(self.backend, scale)
         return _DenseBlocks(self.backend, rows, selection.starts, self.dtype).view(self.backend, scale)
 
-    def _chunks(self) -> list[slice]:
-        m, n = self.shape
-        edges = [*range(0, max(m, 1), max(1, _CHUNK_ENTRIES // n)), m]
-        return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+    def dense_rows(self, chunk: slice) -> Array:
+        return self._A[chunk, :]
 
     def row_squares(self, factor: float) -> Array:
         xp = self.backend.xp
-        return xp.concat([xp.sum((factor * self._A[rows, :]) ** 2, axis=1) for rows in self._chunks()])
+        return xp.concat([xp.sum((factor * self._A[rows, :]) ** 2, axis=1) for rows in row_chunks(*self.shape)])
 
     def column_squares(self, weights: Array) -> Array:
-        return sum(weights[rows] @ (self.scale[rows][:, None] * self._A[rows, :]) ** 2 for rows in self._chunks())
+        chunks = row_chunks(*self.shape)
+        return sum(weights[rows] @ (self.scale[rows][:, None] * self._A[rows, :]) ** 2 for rows in chunks)
 
 
 class _DenseBlocks(DenseMatrix):

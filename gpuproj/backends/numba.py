@@ -12,7 +12,7 @@ from gpuproj.arrays import Array, is_sparse, to_host
 from gpuproj.backends import numba_rows, numba_vectors
 from gpuproj.backends.numba_elementwise import run_elementwise
 from gpuproj.backends.protocol import Matrix, Residual, Selection
-from gpuproj.backends.scipy import ScipyBackend
+from gpuproj.backends.scipy import ScipyBackend, host_gram
 
 # Less work than this is done sooner than another thread wakes.
 _SHARD_ENTRIES = 30_000
@@ -39,7 +39,7 @@ class NumbaMatrix(Matrix):
     backend: "NumbaBackend"
 
     def __init__(self, backend: "NumbaBackend", A: Array, dtype: Any) -> None:
-        m, n = A.shape
+        self._A, (m, n) = A, A.shape
         if is_sparse(A):
             self._values, self._columns = _frozen(A.data), _frozen(A.indices.view(f"u{A.indices.itemsize}"))
             edges = A.indptr.astype(np.uint64)
@@ -99,6 +99,10 @@ class NumbaMatrix(Matrix):
         other.shape, other.entries = (rows.size, self.shape[1]), selection.entries
         other._set_rows(self._begin[rows], self._end[rows], selection.starts)
         return other
+
+    def gram(self, weights: Array) -> Array:
+        self.backend.entries_read += self.entries
+        return host_gram(self._A, self.scale, weights)
 
     def row_squares(self, factor: float) -> Array:
         out = np.empty(self.shape[0])

@@ -17,6 +17,13 @@ from gpuproj.result import Status
 # Squares are summed again at this scale, or its inverse, for rows whose squares vanish or overflow.
 _RESCALE = 2.0**600
 _SAFE_SQUARES = 1e280
+_CHUNK_ENTRIES = 1 << 20
+
+
+def row_chunks(m: int, n: int) -> list[slice]:
+    """Runs of rows that are few enough to hold as a dense temporary."""
+    edges = [*range(0, max(m, 1), max(1, _CHUNK_ENTRIES // n)), m]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
 class Residual(NamedTuple):
@@ -93,6 +100,20 @@ class Matrix(ABC):
     @abstractmethod
     def column_squares(self, weights: Array) -> Array:
         """Σ_i weights_i (scale_i · A_ij)²"""
+
+    def gram(self, weights: Array) -> Array:
+        """Σ_i weights_i a_i a_iᵀ over the scaled rows, as a dense n × n array. Not for a selection or an operator."""
+        xp, (m, n) = self.backend.xp, self.shape
+        self.backend.entries_read += self.entries
+        factors, gram = self.scale * xp.sqrt(weights), self.backend.place.full((n, n), 0, self.dtype)
+        for chunk in row_chunks(m, n):
+            rows = factors[chunk][:, None] * self.dense_rows(chunk)
+            gram += rows.T @ rows
+        return gram
+
+    def dense_rows(self, chunk: slice) -> Array:
+        """A few rows of A, without the scale."""
+        raise NotImplementedError
 
     def sweep(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Residual]:
         """One pass: the residual r of the rows at x, and the transposed product with r."""
@@ -185,6 +206,13 @@ class Backend(ABC):
         excess = z - clip(self.xp, z, lower, upper)
         weighted = w if weights is None else w * weights
         return self.dot(excess, weighted), self.dot(self.xp.astype(excess != 0, w.dtype) * w, weighted)
+
+    def solve_on(self, free: Array, gram: Array, shift: Array, right: Array, pinned: Array) -> Array:
+        """Solve the `free` rows of (gram + diag(shift)) p = right. The rest of p is `pinned`, which is zero where free."""
+        xp, position = self.xp, self.place.arange(free.shape[0])
+        diagonal = xp.where(position[:, None] == position, xp.where(free, shift, 1.0), 0.0)
+        matrix = xp.where(free[:, None] & free, gram, 0.0) + diagonal
+        return pinned + xp.linalg.solve(matrix, xp.where(free, right - gram @ pinned, 0.0))
 
     def indices(self, mask: Array, count: int) -> Array:
         """The positions where `mask` holds. Knowing their `count` spares a device a wait."""

@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
-from gpuproj.arrays import HOST, Array, to_host
+from gpuproj.arrays import HOST, Array, is_sparse, to_host
 from gpuproj.backends.csr import CsrMatrix
 from gpuproj.backends.generic import ArrayApiBackend
-from gpuproj.backends.protocol import Matrix, Segments, Selection
+from gpuproj.backends.protocol import Matrix, Segments, Selection, row_chunks
 from gpuproj.backends.tracing import namespace
+from gpuproj.matrices import with_scaled_rows
 
 
 def _scalar_where(condition: Any, yes: Any, no: Any) -> Any:
@@ -21,7 +23,27 @@ def _scalar_where(condition: Any, yes: Any, no: Any) -> Any:
 _SCALARS = namespace(_scalar_where)
 
 
+def host_gram(A: Array, scale: Array, weights: Array) -> Array:
+    """`Matrix.gram`, from only the rows that have a weight."""
+    counted, n, dtype = np.flatnonzero(weights), A.shape[1], weights.dtype
+    factors = scale[counted] * np.sqrt(weights[counted])
+    # A sparse product takes about two hundred times as long for each multiplication as a dense one.
+    if is_sparse(A) and 200 * np.sum(np.diff(A.indptr)[counted] ** 2.0) < counted.size * n**2:
+        rows = with_scaled_rows(A[counted], factors, dtype)
+        return (rows.T.tocsr() @ rows).toarray()
+    gram = np.zeros((n, n), dtype)
+    for chunk in row_chunks(counted.size, n):
+        rows = A[counted[chunk]]
+        rows = with_scaled_rows(rows.toarray() if is_sparse(A) else rows, factors[chunk], dtype)
+        gram += rows.T @ rows
+    return gram
+
+
 class ScipyMatrix(CsrMatrix):
+    def gram(self, weights: Array) -> Array:
+        self.backend.entries_read += self.entries
+        return host_gram(self._A, self.scale, weights)
+
     def _transpose(self, A: Array) -> Array:
         return A.T
 
@@ -70,6 +92,19 @@ class ScipyBackend(ArrayApiBackend):
     def dot(self, a: Array, b: Array) -> Array:
         # BLAS would wake its threads for a long vector, which costs more than they save and oversubscribes MPI ranks.
         return a.dot(b) if a.ndim == 1 and a.size <= 10_000 else np.einsum("...i,...i->...", a, b)
+
+    def solve_on(self, free: Array, gram: Array, shift: Array, right: Array, pinned: Array) -> Array:
+        chosen, p = np.flatnonzero(free), pinned.copy()
+        if chosen.size:
+            rows = gram[chosen]
+            # Not by NumPy's BLAS, whose threads would still be spinning when SciPy's start.
+            right = right[chosen] - np.einsum("ij,j->i", rows, pinned)
+            matrix = rows.take(chosen, axis=1)
+            matrix.flat[:: chosen.size + 1] += shift[chosen]
+            # Symmetric, so its transpose is the same matrix in the order that LAPACK can overwrite.
+            _, solution, failed = scipy.linalg.get_lapack_funcs("posv", [matrix])(matrix.T, right, True, True)
+            p[chosen] = 0 if failed else solution
+        return p
 
     def indices(self, mask: Array, count: int) -> Array:
         return np.flatnonzero(mask)

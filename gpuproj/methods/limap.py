@@ -7,7 +7,6 @@ from gpuproj import checks
 from gpuproj.arrays import Array, clip, ratio
 from gpuproj.methods.base import Method
 from gpuproj.methods.line_search import line_search
-from gpuproj.methods.memory import Memory, plain_move
 from gpuproj.methods.projection import moved
 from gpuproj.methods.survey import DescentState, first_survey, survey, survey_is_due
 from gpuproj.methods.system import System
@@ -19,7 +18,8 @@ class LIMAP(Method):
 
     That direction is the negative gradient of f = ½ Σ weight · distance², so this is L-BFGS on f within the bounds. It
     reaches a solution if there is one, and otherwise the least f, where the residual is a proof of infeasibility.
-    By default the memory starts short, and grows if the problem turns out to be hard.
+    By default the memory starts at 8 steps and grows if the problem resists. A small problem that still resists also
+    gets steps of Newton's method.
     """
 
     memory: int | None = None
@@ -41,8 +41,11 @@ class LIMAP(Method):
 
 def _descend(system: System, state: DescentState) -> DescentState:
     """One step on the working set, with two products and one read by the host."""
-    backend, rows, memory = system.backend, state.round.rows, state.round.stage.memory
-    p, reach = _direction_within_bounds(system, memory, state) if system.bounded else (memory.deflect(state.d), 0.0)
+    backend, rows, guide = system.backend, state.round.rows, state.round.stage.guide
+    (p, plain), reach = guide.direction(state.x, state.z, state.d), 0.0
+    if plain is not None:
+        p, reaches = backend.elementwise(_descending, p, backend.dot(state.d, p), plain, state.x, system.low, system.high)
+        reach = system.xp.max(reaches)
     w = rows.matrix.product(p)
     t = line_search(system, rows, state.z, w, backend.dot(state.d, p), reach, thorough=state.failures > 0)
 
@@ -56,7 +59,7 @@ def _descend(system: System, state: DescentState) -> DescentState:
         x, s, change = backend.elementwise(_step_within_bounds, state.x, t, p, state.d, d, system.low, system.high)
     else:
         x, s, change = backend.elementwise(_step, state.x, t, p, state.d, d)
-    memory.remember(s, change)
+    guide.learn(t, s, change)
     f, distance, violation = backend.read(f, *maxima)
     failures = 0 if f < state.f * (1 - 4 * system.eps) else state.failures + 1
     return DescentState(
@@ -65,32 +68,9 @@ def _descend(system: System, state: DescentState) -> DescentState:
     )  # fmt: skip
 
 
-def _direction_within_bounds(system: System, memory: Memory, state: DescentState) -> tuple[Array, Array]:
-    """A direction p that descends, and the inverse of the longest step along it that the bounds allow.
-
-    A variable that the plain step would take to its bound goes there, and only the others are deflected.
-    """
-    backend, box = system.backend, (state.x, system.low, system.high)
-    kept, free, free_d = backend.elementwise(_split, state.d, memory.length, memory.scaling, *box)
-    p = backend.elementwise(_merge, kept, free, memory.deflect(free_d), *box)
-    p, reach = backend.elementwise(_descending, p, backend.dot(state.d, p), kept, *box)
-    return p, system.xp.max(reach)
-
-
-def _split(xp: Any, d: Array, length: Array, scaling: Array, x: Array, low: Array, high: Array) -> tuple[Array, ...]:
-    plain = plain_move(xp, d, length, scaling)
-    kept = clip(xp, plain, low - x, high - x)
-    free = kept == plain
-    return kept, free, xp.where(free, d, 0.0)
-
-
-def _merge(xp: Any, kept: Array, free: Array, deflected: Array, x: Array, low: Array, high: Array) -> Array:
-    return clip(xp, xp.where(free, deflected, kept), low - x, high - x)
-
-
-def _descending(xp: Any, p: Array, descent: Array, kept: Array, x: Array, low: Array, high: Array) -> tuple[Array, ...]:
-    """Clipping can turn the deflected step uphill, but never the plain one."""
-    p = xp.where(descent > 0, p, kept)
+def _descending(xp: Any, p: Array, descent: Array, plain: Array, x: Array, low: Array, high: Array) -> tuple[Array, ...]:
+    """A direction that descends, and the part of the room to each bound that it takes. Clipping can turn p uphill."""
+    p = xp.where(descent > 0, p, plain)
     return p, ratio(xp, xp.abs(p), xp.where(p > 0, high - x, x - low))
 
 

@@ -1,56 +1,64 @@
-"""How LIMAP scales a problem: not at all at first, and more thoroughly the longer the problem resists."""
+"""What guides LIMAP's steps. It starts cheaply, and spends more on a problem the longer that resists.
 
-from dataclasses import dataclass
+First comes a short memory on the problem as it is, which suits large, well-scaled problems best. Then a long memory,
+with scaled columns. If the problem is small enough, that takes turns with Newton's method, each for about as much time.
+No stage changes f, so none changes which point has the least violation.
+"""
+
+import math
+from dataclasses import dataclass, replace
 
 from gpuproj.arrays import Array, ratio
 from gpuproj.methods.memory import Memory
+from gpuproj.methods.newton import Newton
 from gpuproj.methods.system import System
 
-SCALE_AT = 200
-EQ_AT = 1000
-EQ = 5
-EQP = 1.0
-MEM0 = 8
-MEM = 40
-CYC = 0
-ACT = 0
-FLOOR = 1e-3
+PLAIN_STEPS = 200
+SHORT_MEMORY, LONG_MEMORY = 8, 30
+# Its n × n matrix then takes at most 50 MiB.
+NEWTON_VARIABLES = 2560
+_LEAST_NEWTON_STEPS = 30
 
 
 @dataclass(frozen=True, slots=True)
 class Stage:
-    kind: int
-    memory: Memory
-    weights: Array | None
-    reweighted: bool
+    guide: Memory | Newton
     until: float
+    """The count of steps at which the next stage begins."""
+    stored: int
+    """The entries of the matrix, over all processes."""
     long_memory: int
+    newton_cost: float
+    """A step of Newton's method, in ordinary steps. Infinite if it is out of the question."""
+    column_squares: Array | None = None
 
-    def is_over(self, steps: int, stalled: bool, proved: bool) -> bool:
-        if proved:
-            return self.reweighted or (self.kind == 0 and steps >= self.until)
-        return steps >= self.until or (stalled and self.kind < 4)
+    @property
+    def kinds(self) -> int:
+        """How many stages must stall in a row before nothing is left to try."""
+        return 3 if self.newton_cost < math.inf else 2
 
 
-def first_stage(system: System, stored: int, memory: int | None) -> Stage:
-    return Stage(0, Memory(system, memory or MEM0), system.weights, False, SCALE_AT, memory or MEM)
+def first_stage(system: System, memory: int | None) -> Stage:
+    stored, rows = system.backend.tally([system.matrix.entries, system.matrix.shape[0]])
+    n = system.matrix.shape[1]
+    cost = _newton_cost(rows, n, stored) if system.matrix.has_rows and n <= NEWTON_VARIABLES else math.inf
+    # The memory is read four times a step, which should not outweigh the matrix and the step's fixed costs.
+    affordable = max(SHORT_MEMORY, min(LONG_MEMORY, (stored + 1_000_000) // (2 * n)))
+    return Stage(Memory(system, memory or SHORT_MEMORY), PLAIN_STEPS, stored, memory or affordable, cost)
 
 
-def next_stage(system: System, stage: Stage, steps: int, proved: bool) -> Stage:
-    xp = system.xp
-    kind = stage.kind + 1
-    limits = xp.astype(xp.isfinite(system.lower) | xp.isfinite(system.upper), system.matrix.dtype)
-    weights = system.weights
-    def columns(w):
-        return ratio(xp, 1.0, system.backend.total(system.matrix.column_squares(limits if w is None else limits * w))[0])
-    scaling = columns(weights)
-    reweighted = bool(EQ) and kind % 2 == 0 and not proved
-    if reweighted:
-        A = system.matrix._A
-        sq = A.multiply(A).tocsr()
-        for _ in range(int(EQ)):
-            rs = (sq @ scaling) * system.matrix.scale**2
-            weights = (1 / xp.where(rs > 0, rs, 1.0)) ** EQP
-            scaling = columns(weights)
-    until = EQ_AT if kind == 1 else (steps * CYC if CYC else float("inf"))
-    return Stage(kind, Memory(system, int(stage.long_memory), scaling), weights, reweighted, until, stage.long_memory)
+def next_stage(system: System, stage: Stage, steps: int) -> Stage:
+    squares = stage.column_squares
+    if squares is not None and isinstance(stage.guide, Memory) and stage.newton_cost < math.inf:
+        length = max(_LEAST_NEWTON_STEPS, steps / stage.newton_cost)
+        return replace(stage, guide=Newton(system, squares), until=steps + length)
+    if squares is None:
+        squares = system.column_norms**2 if system.weights is None else system.column_squares(system.weights)
+    memory = Memory(system, stage.long_memory, ratio(system.xp, 1.0, squares))
+    return replace(stage, guide=memory, until=steps + max(steps / 2, 3 * stage.newton_cost), column_squares=squares)
+
+
+def _newton_cost(rows: int, n: int, stored: int) -> float:
+    """From rough times in nanoseconds. They are constants, so that the iterates do not depend on the machine."""
+    gram = min(rows * n**2 / 40, 5 * stored**2 / max(1, rows))
+    return (1e6 + gram + 30 * n**2 + n**3 / 50) / (3e5 + 3 * stored + 100 * n)

@@ -6,19 +6,32 @@ from dataclasses import dataclass, replace
 from gpuproj.arrays import Array
 from gpuproj.methods.base import State
 from gpuproj.methods.farkas import Evidence, weigh_evidence
+from gpuproj.methods.newton import Newton
 from gpuproj.methods.stages import Stage, first_stage, next_stage
 from gpuproj.methods.system import System
-from gpuproj.methods.working_set import Rows, all_rows, some_rows
+from gpuproj.methods.working_set import Rows, all_rows, likely_to_matter, some_rows
 
-PERIOD = 100
-WS_RED = 0.05
-WS_COST = 4
-WS_SHARE = 0.5
-WS_MIN = 200_000
-IDLE = 3
-VERB = 0
-FAIL = 2
-GAP = 1e-7
+# The most steps between surveys, which also end the drift of z from A @ x.
+_PERIOD = 100
+_NEWTON_PERIOD = 4
+# On a smaller matrix the products are not where the time goes, so there is no working set.
+_LEAST_ENTRIES = 200_000
+# A working set is used if it has at most this share of the entries. The first is a guess, and has to promise more.
+_MOST_SHARE, _MOST_FIRST_SHARE = 0.5, 0.2
+# The passes to spend on a working set before it is checked.
+_PASSES_A_ROUND = 4
+# Once its violation is this part of that at the survey, the rows outside a working set are probably the worst.
+_AHEAD = 0.05
+# From this survey on, a row that has entered the working set stays, so that two sets cannot take turns for ever.
+_KEEP_FROM = 7
+# A proof is sought once f falls by less than this factor from one survey to the next.
+_LEVELLING = 0.5
+# With a proof, the method ends when f is within this part of its least value.
+_GAP = 1e-7
+# A proof with more leftover than this must survive further steps, which may yet find the way to a distant solution.
+_PLAIN_LEFTOVER = 1e-13
+_CONFIRMING_STEPS = 12
+_IDLE_SURVEYS = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,8 +40,6 @@ class Round:
 
     stage: Stage
     rows: Rows
-    stored: int
-    """The entries of the matrix, over all processes."""
     member: Array | None = None
     """Which rows are in the working set, unless all are."""
     z: Array | None = None
@@ -39,10 +50,11 @@ class Round:
     steps_before: int = 0
     surveys: int = 0
     least_f: float = math.inf
+    levelling: bool = False
     idle: int = 0
     """The surveys in a row that found no lower f."""
     proof: Array | None = None
-    change_stage: bool = False
+    """The latest multipliers that made a proof, unless f has since refuted them."""
 
 
 @dataclass(slots=True, kw_only=True)
@@ -59,75 +71,83 @@ class DescentState(State):
 
 
 def survey_is_due(system: System, state: DescentState) -> bool:
-    if not state.age:
-        return state.round.change_stage
+    last = state.round
     solved = system.goal.pick(state.distance, state.violation) <= system.goal.tol
-    # Far ahead of the last survey, the rows outside the working set are probably the worst.
-    ahead = state.partial and state.violation <= WS_RED * state.round.violation
-    return solved or ahead or state.age >= state.round.steps or state.failures >= FAIL * (1 + 10 * state.round.idle)
+    ahead = state.partial and state.violation <= _AHEAD * last.violation
+    # Near its least value f stops changing long before the gradient does, so idle rounds get more patience.
+    failing = state.failures >= 2 + 20 * min(last.idle, _IDLE_SURVEYS)
+    return state.age > 0 and (solved or ahead or failing or state.age >= last.steps)
 
 
 def first_survey(system: System, x: Array, memory: int | None) -> DescentState:
-    (stored,) = system.backend.tally([system.matrix.entries])
-    stage = first_stage(system, stored, memory)
-    return _survey(system, x, Round(stage, all_rows(system, stage.weights), stored), failed=False)
+    return _survey(system, x, Round(first_stage(system, memory), all_rows(system)))
 
 
 def survey(system: System, state: DescentState) -> DescentState:
-    last = replace(state.round, steps_before=state.round.steps_before + state.age)
-    if last.change_stage:
-        stage = next_stage(system, last.stage, last.steps_before, proved=last.proof is not None)
-        last = replace(last, stage=stage, least_f=math.inf, idle=0)
-    return _survey(system, state.x, last, failed=state.failures > 0)
+    last = state.round
+    steps, stage = last.steps_before + state.age, last.stage
+    if steps >= stage.until or (last.idle and last.idle % _IDLE_SURVEYS == 0):
+        stage = next_stage(system, stage, steps)
+    levelling = last.levelling or (state.f > _LEVELLING * last.least_f and not state.partial) or state.failures > 0
+    return _survey(system, state.x, replace(last, stage=stage, steps_before=steps, levelling=levelling))
 
 
-def _survey(system: System, x: Array, last: Round, failed: bool) -> DescentState:
-    backend, xp, stage = system.backend, system.xp, last.stage
-    rows = all_rows(system, stage.weights)
+def _survey(system: System, x: Array, last: Round) -> DescentState:
+    """It leaves x where it is, and takes one read by the host."""
+    backend, xp, rows = system.backend, system.xp, all_rows(system)
     z = system.matrix.product(x)
     residual = backend.residual(z, system.lower, system.upper)
     y = rows.weigh(residual.r)
     d, (f,), (distance, violation) = backend.total(
         system.matrix.transposed(y), [backend.dot(y, residual.r)], [residual.distance, residual.violation]
     )
-    member, sizes = None, []
-    if last.stored >= WS_MIN and system.matrix.has_rows:
-        slack = xp.minimum(z - system.lower, system.upper - z)
-        if last.z is None:
-            member = slack <= 0.01 * distance
-        else:
-            member = slack <= xp.abs(z - last.z) + 0.1 * distance
-            if last.member is not None and last.surveys > 6:
-                member = member | last.member
-        entries = xp.sum(system.matrix.lengths * xp.astype(member, xp.int64))
-        sizes = [xp.count_nonzero(member), entries, *backend.total(sums=[entries])[1]]
-    sought = failed or last.steps_before >= 50
-    weighed = weigh_evidence(system, x, -y, -d) if sought else ()
+    member, sizes = _candidates(system, last, z, distance)
+    weighed = weigh_evidence(system, x, -y, -d) if last.levelling else ()
     f, distance, violation, *rest = backend.read(f, distance, violation, *sizes, *weighed)
-    evidence = Evidence(*rest[len(sizes) :]) if sought else None
 
-    steps = min(PERIOD, max(8, last.steps_before))
-    share = rest[2] / last.stored if sizes else 1.0
-    if share < (0.2 if last.z is None else WS_SHARE):
-        rows = some_rows(system, rows, member, int(rest[0]), int(rest[1]))
-        steps = int(max(4, min(WS_COST / max(share, 0.01), 5 + last.steps_before), min(PERIOD, last.steps_before / 4)))
+    share = rest[2] / last.stage.stored if sizes else 1.0
+    if share < (_MOST_FIRST_SHARE if last.z is None else _MOST_SHARE):
+        rows = some_rows(system, member, int(rest[0]), int(rest[1]))
     else:
-        member = None
+        member, share = None, 1.0
 
+    evidence = Evidence(*rest[len(sizes) :]) if weighed else None
+    proof = last.proof if f > last.least_f * (1 - 100 * _GAP) else None
+    finished = False
+    if evidence is not None and evidence.proves:
+        finished = evidence.gap(f) <= _GAP and (proof is not None or evidence.leftover <= _PLAIN_LEFTOVER)
+        proof = -y
     idle = 0 if f < last.least_f * (1 - max(1e-12, 10 * system.eps)) else last.idle + 1
-    if idle:
-        stage.memory.forget()
-    proves = evidence is not None and evidence.proves
-    proof = -y if proves else last.proof
-    stalled = idle >= IDLE
-    converged = proves and not stage.reweighted and evidence.gap(f) <= GAP
-    change_stage = stage.is_over(last.steps_before, stalled, proved=proof is not None)
-    if VERB: print(last.steps_before, stage.kind, f"f={f:.10g} viol={violation:.2g} share={share:.3f} len={steps} idle={idle}", evidence and f"m={evidence.margin:.3g} doubt={evidence.doubt:.2g} left={evidence.leftover:.2g} gap={evidence.gap(f):.2g}")
+    if idle > 1:
+        last.stage.guide.forget()
     following = Round(
-        stage, rows, last.stored, member, z, violation, steps, last.steps_before, last.surveys + 1,
-        min(f, last.least_f), idle, proof, change_stage,
+        last.stage, rows, member, z, violation, _round_length(last, share, proof is not None), last.steps_before,
+        last.surveys + 1, min(f, last.least_f), f > _LEVELLING * last.least_f, idle, proof,
     )  # fmt: skip
     return DescentState(
         x=x, z=z if member is None else xp.take(z, rows.chosen), d=d, f=f, distance=distance, violation=violation,
-        round=following, multipliers=proof, finished=converged or (stalled and not change_stage),
+        round=following, multipliers=proof, finished=finished or idle > last.stage.kinds * _IDLE_SURVEYS,
     )  # fmt: skip
+
+
+def _candidates(system: System, last: Round, z: Array, distance: Array) -> tuple[Array | None, list[Array]]:
+    """The rows for a working set; and their number, their entries, and their entries over all processes."""
+    if last.stage.stored < _LEAST_ENTRIES or not system.matrix.has_rows or isinstance(last.stage.guide, Newton):
+        return None, []
+    xp, member = system.xp, likely_to_matter(system, z, last.z, distance)
+    if last.member is not None and last.surveys >= _KEEP_FROM:
+        member = member | last.member
+    entries = xp.sum(xp.where(member, system.matrix.lengths, 0), dtype=xp.int64)
+    return member, [xp.count_nonzero(member), entries, *system.backend.total(sums=[entries])[1]]
+
+
+def _round_length(last: Round, share: float, has_proof: bool) -> int:
+    """Short at first, when the working set changes fast, and longer as the steps add up."""
+    steps = last.steps_before
+    if isinstance(last.stage.guide, Newton):
+        return _NEWTON_PERIOD
+    if has_proof:
+        return _CONFIRMING_STEPS
+    if share == 1:
+        return min(_PERIOD, max(8, steps))
+    return int(max(4, min(_PASSES_A_ROUND / max(share, 0.01), 5 + steps), min(_PERIOD, steps / 4)))

@@ -58,10 +58,13 @@ class System:
 
     @cached_property
     def column_norms(self) -> Array:
-        """The norms of the columns of the unit rows. A row with no finite side is left out."""
+        return self.xp.sqrt(self.column_squares(1.0))
+
+    def column_squares(self, weights: Array | float) -> Array:
+        """The weighted sum of squares in each column of the unit rows. A row with no finite side is left out."""
         xp = self.xp
         limits = xp.astype(xp.isfinite(self.lower) | xp.isfinite(self.upper), self.matrix.dtype)
-        return xp.sqrt(self.backend.total(self.matrix.column_squares(limits))[0])
+        return self.backend.total(self.matrix.column_squares(limits * weights))[0]
 
     def cut(self, x: Array) -> Cut:
         """The sum of the exact projections onto every violated row, bound and linearised constraint."""

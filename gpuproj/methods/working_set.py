@@ -1,6 +1,6 @@
 """The rows that matter now."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpuproj.arrays import Array
 from gpuproj.backends.protocol import Matrix, Selection
@@ -19,12 +19,23 @@ class Rows(NamedTuple):
         return r if self.weights is None else self.weights * r
 
 
-def all_rows(system: System, weights: Array | None) -> Rows:
-    return Rows(system.matrix, system.lower, system.upper, weights)
+def all_rows(system: System) -> Rows:
+    return Rows(system.matrix, system.lower, system.upper, system.weights)
 
 
-def some_rows(system: System, rows: Rows, mask: Array, count: int, entries: int) -> Rows:
+def some_rows(system: System, mask: Array, count: int, entries: int) -> Rows:
     take, chosen = system.xp.take, system.backend.indices(mask, count)
-    matrix = rows.matrix.select(Selection(chosen, (0, count), entries))
-    weights = None if rows.weights is None else take(rows.weights, chosen)
-    return Rows(matrix, take(rows.lower, chosen), take(rows.upper, chosen), weights, chosen)
+    matrix = system.matrix.select(Selection(chosen, (0, count), entries))
+    weights = None if system.weights is None else take(system.weights, chosen)
+    return Rows(matrix, take(system.lower, chosen), take(system.upper, chosen), weights, chosen)
+
+
+def likely_to_matter(system: System, z: Array, z_before: Array | None, distance: Array) -> Array:
+    """The rows that are violated, or would be if they moved as far again as they have since `z_before`."""
+    if z_before is None:
+        return system.backend.elementwise(_within_reach, z, z, system.lower, system.upper, 0.01 * distance)
+    return system.backend.elementwise(_within_reach, z, z_before, system.lower, system.upper, 0.1 * distance)
+
+
+def _within_reach(xp: Any, z: Array, z_before: Array, lower: Array, upper: Array, margin: Array) -> Array:
+    return xp.minimum(z - lower, upper - z) <= xp.abs(z - z_before) + margin
