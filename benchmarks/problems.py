@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -58,7 +59,7 @@ def available(names: list[str]) -> list[str]:
     return [name for name in names if name not in missing]
 
 
-def violation(problem: Problem, x: np.ndarray) -> float:
+def violation(problem: Any, x: np.ndarray) -> float:
     """gpuproj's measure, computed here with SciPy alone, so that every solver is held to the same check."""
     A = scipy.sparse.csr_array(problem.A, dtype=float)
     worst = [0.0]

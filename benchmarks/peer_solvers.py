@@ -1,0 +1,181 @@
+"""Each solver, as `solve(data, seconds, **setting) -> x`, with the settings worth trying.
+
+Run as a script, it times one of them in this process, after a warm-up that loads its libraries and compiled code.
+"""
+
+import functools
+import json
+import os
+import pickle
+import sys
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+
+TOL = 1e-6
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
+class Data(NamedTuple):
+    A: Any
+    lower: np.ndarray
+    upper: np.ndarray
+    bounds: tuple[np.ndarray, np.ndarray]
+    least: float | None = None
+    """For an infeasible problem, the least ½‖r‖² on unit rows."""
+
+
+def unit_rows(data: Data) -> tuple[Any, np.ndarray, np.ndarray]:
+    A = data.A
+    index = np.int32 if A.nnz < 2**31 else np.int64
+    values, lengths = A.data.astype(float), np.diff(A.indptr)
+    kept = lengths > 0
+    norms = np.sqrt(np.add.reduceat(values * values, A.indptr[:-1][kept]))
+    values /= np.repeat(norms, lengths[kept])
+    indptr = np.append(A.indptr[:-1][kept], A.nnz).astype(index)
+    unit = scipy.sparse.csr_array((values, A.indices.astype(index, copy=False), indptr), shape=(kept.sum(), A.shape[1]))
+    return unit, data.lower[kept] / norms, data.upper[kept] / norms
+
+
+def residual(A: Any, lower: Any, upper: Any, x: Any) -> tuple[Any, float]:
+    z = A @ x
+    side = z.clip(lower, upper)
+    r = z - side
+    return r, float((abs(r) / abs(side).clip(1, None)).max())
+
+
+def gpuproj(data: Data, seconds: float, **setting: Any) -> np.ndarray:
+    import gpuproj
+
+    result = gpuproj.solve(data.A, data.upper, lower=data.lower, bounds=data.bounds, time_limit=seconds, **setting)
+    assert data.least is None or result.status == "infeasible"
+    return result.x
+
+
+@functools.cache
+def _blas() -> Any:
+    """Finding the libraries takes milliseconds, so it is left to the warm-up."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+class _Reached(Exception):
+    pass
+
+
+def lbfgsb(data: Data, seconds: float, memory: int, blas_threads: int) -> np.ndarray:
+    deadline, (A, lower, upper) = time.perf_counter() + seconds, unit_rows(data)
+    transpose = A.T
+
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        r, violation = residual(A, lower, upper, x)
+        f = r @ r / 2
+        if violation <= TOL or f <= (data.least or 0) * (1 + TOL) or time.perf_counter() > deadline:
+            raise _Reached(x.copy())
+        return f, transpose @ r
+
+    bounds = scipy.optimize.Bounds(*data.bounds) if np.isfinite(data.bounds).any() else None
+    options = {"maxcor": memory, "ftol": 0, "gtol": 0, "maxiter": 10**9, "maxfun": 10**9}
+    try:
+        with _blas().limit(limits=blas_threads):
+            start = np.zeros(A.shape[1]).clip(*data.bounds)
+            return scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    except _Reached as reached:
+        return reached.args[0]
+
+
+def pdlp_result(data: Data, seconds: float, eps: float, threads: int = CORES) -> Any:
+    from ortools.pdlp import solvers_pb2
+    from ortools.pdlp.python import pdlp
+
+    A, lower, upper = unit_rows(data)
+    program = pdlp.QuadraticProgram()
+    program.objective_vector = np.zeros(A.shape[1])
+    program.constraint_matrix = scipy.sparse.csc_matrix(A)
+    program.constraint_lower_bounds, program.constraint_upper_bounds = lower, upper
+    program.variable_lower_bounds, program.variable_upper_bounds = data.bounds
+    settings = solvers_pb2.PrimalDualHybridGradientParams(num_threads=threads)
+    stop = settings.termination_criteria
+    stop.time_sec_limit, stop.optimality_norm = seconds, solvers_pb2.OPTIMALITY_NORM_L_INF_COMPONENTWISE
+    # Any feasible point will do, so the dual side is not waited for.
+    criteria = stop.detailed_optimality_criteria
+    criteria.eps_optimal_primal_residual_absolute = criteria.eps_optimal_primal_residual_relative = eps
+    criteria.eps_optimal_dual_residual_absolute = criteria.eps_optimal_objective_gap_absolute = np.inf
+    return pdlp.primal_dual_hybrid_gradient(program, settings)
+
+
+def pdlp(data: Data, seconds: float, **setting: Any) -> np.ndarray:
+    return pdlp_result(data, seconds, **setting).primal_solution
+
+
+def suppy(data: Data, seconds: float, method: str, xp: Any = np, put: Any = lambda value: value) -> np.ndarray:
+    """`xp` and `put` run it on another array library."""
+    from suppy import feasibility
+
+    deadline = time.perf_counter() + seconds
+    A, lower, upper, low, high = map(put, (*unit_rows(data), *data.bounds))
+    algorithm, x = getattr(feasibility, method)(A, lower, upper), xp.zeros(A.shape[1]).clip(low, high)
+    # Its own `solve` spends a product on a measure in every iteration, and knows nothing of the bounds.
+    while residual(A, lower, upper, x)[1] > TOL and time.perf_counter() < deadline:
+        for _ in range(1 if method.startswith("Sequential") else 10):
+            x = algorithm.project(x).clip(low, high)
+    return x
+
+
+def highs(data: Data, seconds: float, solver: str) -> np.ndarray:
+    import highspy
+
+    A, lower, upper = unit_rows(data)
+    model = highspy.Highs()
+    options = {"output_flag": False, "time_limit": float(seconds), "solver": solver, "run_crossover": "off"}
+    for name, value in (options | {"primal_feasibility_tolerance": TOL, "threads": CORES}).items():
+        model.setOptionValue(name, value)
+    model.addVars(A.shape[1], *data.bounds)
+    model.addRows(A.shape[0], lower, upper, A.nnz, A.indptr[:-1], A.indices, A.data)
+    model.run()
+    return np.array(model.getSolution().col_value)
+
+
+def scs(data: Data, seconds: float, linear_solver: str, eps: float) -> np.ndarray:
+    import scs
+
+    A, lower, upper = unit_rows(data)
+    limited = np.flatnonzero(np.isfinite(data.bounds).any(axis=0))
+    rows = scipy.sparse.vstack([scipy.sparse.csr_array((1, A.shape[1])), -A, -scipy.sparse.eye_array(A.shape[1], format="csr")[limited]])
+    cone = {"bl": np.append(lower, data.bounds[0][limited]), "bu": np.append(upper, data.bounds[1][limited])}
+    problem = {"A": scipy.sparse.csc_matrix(rows), "b": np.eye(1, rows.shape[0])[0], "c": np.zeros(A.shape[1])}
+    settings = {"eps_abs": eps, "eps_rel": 0, "time_limit_secs": seconds, "linear_solver": linear_solver}
+    return scs.SCS(problem, cone, verbose=False, **settings).solve()["x"]
+
+
+SETTINGS = {
+    "gpuproj": [{}],
+    "lbfgsb": [{"memory": memory, "blas_threads": threads} for memory in (3, 5, 10, 20) for threads in (1, CORES)],
+    "pdlp": [{"eps": eps} for eps in (TOL, TOL / 2)],
+    "suppy": [{"method": f"{name}Hyperslab"} for name in ("ExtrapolatedLandweber", "AdaptiveStepLandweber", "SequentialAMS")],
+    "highs": [{"solver": solver} for solver in ("simplex", "ipm", "pdlp")],
+    "scs": [{"linear_solver": solver, "eps": TOL} for solver in ("auto", "cpu_indirect")],
+}
+
+
+def main(name: str, setting: str, seconds: str, source: str, target: str) -> None:
+    solve, options = globals()[name], json.loads(setting)
+    with open(source, "rb") as file:
+        data = Data(*pickle.load(file))
+    # The two that are timed in milliseconds warm up on the problem itself. The others' set-up cannot be cut short.
+    if name in ("gpuproj", "lbfgsb"):
+        solve(data, float(seconds) if name == "gpuproj" else 0.1, **options)
+    else:
+        tiny = Data(scipy.sparse.csr_array([[1.0, 1.0]]), np.ones(1), np.full(1, 2.0), (np.zeros(2), np.ones(2)))
+        solve(tiny, 1, **options)
+    started = time.perf_counter()
+    x = solve(data, float(seconds), **options)
+    np.savez(target, seconds=time.perf_counter() - started, x=x)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

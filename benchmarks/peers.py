@@ -1,0 +1,109 @@
+"""Seconds to a verified violation of 1e-6, set-up included, beside other solvers.
+
+Every run has a process of its own and all the cores. A first round tries each solver's settings. Its best is then
+timed in further rounds, interleaved with the others, unless it was too slow to matter.
+"""
+
+import argparse
+import json
+import math
+import pickle
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import peer_solvers
+import problems
+from peer_solvers import SETTINGS, TOL, Data
+from reporting import add_output, draw_bars, print_table, save
+
+import gpuproj
+
+LABELS = {"gpuproj": "gpuproj", "lbfgsb": "L-BFGS-B", "pdlp": "PDLP", "suppy": "SupPy", "highs": "HiGHS", "scs": "SCS"}
+DEFAULT = ["zlatev-20", "zlatev-100", "random", "tomography", "tg119-tight", "tg119-impossible"]
+# A peer this many times slower than the fastest peer is timed only once.
+OUT_OF_THE_RACE = 3
+
+
+def half_squares(data: Data, x: np.ndarray) -> float:
+    r, _ = peer_solvers.residual(*peer_solvers.unit_rows(data), x)
+    return float(r @ r / 2)
+
+
+def time_once(solver: str, setting: dict, data: Data, source: Path, limit: float) -> float:
+    """Infinite unless the answer passes the check in time."""
+    target = source.with_suffix(".npz")
+    command = [sys.executable, peer_solvers.__file__, solver, json.dumps(setting), str(limit), source, target]
+    try:
+        run = subprocess.run(command, capture_output=True, text=True, timeout=limit + (120 if solver == "gpuproj" else 8))
+    except subprocess.TimeoutExpired:
+        return math.inf
+    if run.returncode:
+        print(f"{solver} {setting} failed: {run.stderr.strip().splitlines()[-1:]}", file=sys.stderr)
+        return math.inf
+    with np.load(target) as answer:
+        x, seconds = answer["x"], float(answer["seconds"])
+    if x.shape != data.bounds[0].shape or seconds > limit:
+        return math.inf
+    if data.least is not None:
+        return seconds if half_squares(data, x.clip(*data.bounds)) <= data.least * (1 + TOL) else math.inf
+    return seconds if problems.violation(data, x) <= TOL else math.inf
+
+
+def race(name: str, solvers: list[str], rounds: int, limit: float) -> dict[str, dict]:
+    problem = problems.PROBLEMS[name]()
+    data = Data(problem.A, problem.lower, problem.upper, problem.bounds)
+    if name.endswith("impossible"):
+        # Only these two find the least violation.
+        solvers = [solver for solver in solvers if solver in ("gpuproj", "lbfgsb")]
+        data = data._replace(least=half_squares(data, gpuproj.solve(problem).x))
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "problem.pickle")
+        source.write_bytes(pickle.dumps(tuple(data)))
+        found = {}
+        for solver in solvers:
+            best = {"setting": None, "runs": [math.inf]}
+            for setting in SETTINGS[solver]:
+                if (seconds := time_once(solver, setting, data, source, min(limit, best["runs"][0]))) < best["runs"][0]:
+                    best = {"setting": setting, "runs": [seconds]}
+            found[solver] = best
+        fastest = min((best["runs"][0] for solver, best in found.items() if solver != "gpuproj"), default=math.inf)
+        close = {s: best for s, best in found.items() if best["setting"] is not None and best["runs"][0] <= OUT_OF_THE_RACE * fastest}
+        # The first round chose the best of several, which would flatter it.
+        for best in close.values():
+            best["runs"] = []
+        for _ in range(rounds):
+            for solver, best in close.items():
+                best["runs"].append(time_once(solver, best["setting"], data, source, limit))
+    return {solver: {**best, "median": statistics.median(best["runs"])} for solver, best in found.items()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="+", choices=problems.PROBLEMS, default=DEFAULT)
+    parser.add_argument("--peers", nargs="+", choices=list(LABELS)[1:], default=list(LABELS)[1:])
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--limit", type=float, default=20, help="seconds for each run")
+    add_output(parser)
+    options = parser.parse_args()
+    solvers, results, rows, leads = ["gpuproj", *options.peers], {}, [], []
+    for name in problems.available(options.problems):
+        found = results[name] = race(name, solvers, options.rounds, options.limit)
+        medians = {solver: best["median"] for solver, best in found.items()}
+        lead = min(options.limit, *(seconds for solver, seconds in medians.items() if solver != "gpuproj")) / medians["gpuproj"]
+        leads += [] if name.endswith("impossible") else [lead]
+        rows.append([name, *(medians.get(solver, "") for solver in solvers), f"{lead:.1f}×"])
+        print(name, {solver: (round(best["median"], 3), best["setting"]) for solver, best in found.items()}, flush=True)
+    print_table(["problem", *(LABELS[solver] for solver in solvers), "lead"], rows)
+    if leads:
+        print(f"Lead over the fastest peer on the feasible problems: {math.prod(leads) ** (1 / len(leads)):.1f}× in geometric mean")
+    save(options.out, "peers", results)
+    bars = {LABELS[s]: [found[s]["median"] if s in found else math.nan for found in results.values()] for s in solvers}
+    draw_bars(options.out / "peers.png", list(results), bars, f"seconds (×: unsolved in {options.limit:g} s)")
+
+
+if __name__ == "__main__":
+    main()
