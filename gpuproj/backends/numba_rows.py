@@ -45,8 +45,20 @@ def _add_row(values: Array, columns: Array, first: int, last: int, factor: float
         for j in range(last - first):
             out[j] += factor * values[first + j]
     else:
-        for k in range(first, last):
+        # A row's columns differ, which the compiler cannot know. So four loads may go ahead of their stores.
+        k = first
+        while k + uint64(4) <= last:
+            a, b, c, d = columns[k], columns[k + uint64(1)], columns[k + uint64(2)], columns[k + uint64(3)]
+            out[a], out[b], out[c], out[d] = (
+                out[a] + factor * values[k],
+                out[b] + factor * values[k + uint64(1)],
+                out[c] + factor * values[k + uint64(2)],
+                out[d] + factor * values[k + uint64(3)],
+            )
+            k += uint64(4)
+        while k < last:
             out[columns[k]] += factor * values[k]
+            k += uint64(1)
 
 
 @compiled(forceinline=True)
