@@ -55,7 +55,7 @@ def place_of(value: Any) -> Place:
     """Where a dense array or a sparse matrix lives. Everything else counts as host data."""
     if is_sparse(value):
         value = getattr(value, "data", None)
-    if isinstance(value, np.ndarray | np.generic) or not is_array_api_obj(value):
+    if isinstance(value, np.ndarray | np.generic | list | tuple | float | int | None) or not is_array_api_obj(value):
         return HOST
     return Place(array_namespace(value), device(value))
 

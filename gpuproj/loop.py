@@ -69,7 +69,7 @@ class Run:
     def best(self) -> Any:
         if self.solution is not None:
             return self.solution
-        points = [self._verifier.measure(x) for _, x in self._best.values()] or [self._verifier.measure(self.last_x)]
+        points = [self._measure(x) for _, x in self._best.values()] or [self._measure(self.last_x)]
         return min(points, key=lambda point: self._system.goal.pick(point.distance, point.violation))
 
     def finish(self) -> Status:
@@ -82,6 +82,10 @@ class Run:
                 following = method.step(system, state)
                 state = self._note(self._frozen_if_done(state, following) if blind else following)
         return status
+
+    def _measure(self, x: Array) -> Any:
+        # In float32 these bounds are rounded inwards, so the point stays one that float32 has.
+        return self._verifier.measure(self._system.within_bounds(x))
 
     def _error(self, state: State) -> Array:
         return self._system.goal.pick(state.distance, state.violation)
@@ -127,7 +131,7 @@ class Run:
             return Status.STALLED
         self._tell(state)
         if error <= self._target and not state.partial:
-            point = self._verifier.measure(state.x)
+            point = self._measure(state.x)
             if point.solves:
                 self.solution, self.claim = point, None
                 return Status.FEASIBLE
@@ -152,7 +156,7 @@ class Run:
         if limits.callback is None or self.iterations == 0:
             return
         if state.partial:
-            violation = self._verifier.measure(state.x).violation
+            violation = self._measure(state.x).violation
         if self._wish is None:
             answer = limits.callback(Iterate(self.iterations, self._system.xp.asarray(state.x, copy=True), violation))
             # Only a true boolean stops, and not the count that a `write` or the list that a `plot` returns.

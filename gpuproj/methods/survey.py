@@ -31,7 +31,6 @@ _GAP = 1e-7
 # A proof with more leftover than this must survive further steps, which may yet find the way to a distant solution.
 _PLAIN_LEFTOVER = 1e-13
 _CONFIRMING_STEPS = 12
-_IDLE_SURVEYS = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,8 +74,8 @@ def survey_is_due(system: System, state: DescentState) -> bool:
     solved = system.goal.pick(state.distance, state.violation) <= system.goal.tol
     ahead = state.partial and state.violation <= _AHEAD * last.violation
     # Near its least value f stops changing long before the gradient does, so idle rounds get more patience.
-    failing = state.failures >= 2 + 20 * min(last.idle, _IDLE_SURVEYS)
-    return state.age > 0 and (solved or ahead or failing or state.age >= last.steps)
+    failing = state.failures >= 2 + 20 * min(last.idle, _patience(system))
+    return state.age > 0 and (solved or ahead or failing or state.age >= min(last.steps, last.stage.until - last.steps_before))
 
 
 def first_survey(system: System, x: Array, memory: int | None) -> DescentState:
@@ -86,7 +85,7 @@ def first_survey(system: System, x: Array, memory: int | None) -> DescentState:
 def survey(system: System, state: DescentState) -> DescentState:
     last = state.round
     steps, stage = last.steps_before + state.age, last.stage
-    if steps >= stage.until or (last.idle and last.idle % _IDLE_SURVEYS == 0):
+    if steps >= stage.until or (last.idle and last.idle % _patience(system) == 0):
         stage = next_stage(system, stage, steps)
     levelling = last.levelling or (state.f > _LEVELLING * last.least_f and not state.partial) or state.failures > 0
     return _survey(system, state.x, replace(last, stage=stage, steps_before=steps, levelling=levelling))
@@ -126,8 +125,13 @@ def _survey(system: System, x: Array, last: Round) -> DescentState:
     )  # fmt: skip
     return DescentState(
         x=x, z=z if member is None else xp.take(z, rows.chosen), d=d, f=f, distance=distance, violation=violation,
-        round=following, multipliers=proof, finished=finished or idle > last.stage.kinds * _IDLE_SURVEYS,
+        round=following, multipliers=proof, finished=finished or idle > last.stage.kinds * _patience(system),
     )  # fmt: skip
+
+
+def _patience(system: System) -> int:
+    """The idle surveys that end a stage. Float32 has too few digits for a proof, so it has nothing to wait for."""
+    return 3 if system.eps < 1e-10 else 1
 
 
 def _candidates(system: System, last: Round, z: Array, distance: Array) -> tuple[Array | None, list[Array]]:

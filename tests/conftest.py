@@ -1,0 +1,49 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from support import ENGINES, HAS_GPU, Engine, need_double
+
+if not HAS_GPU:
+    sys.path.insert(0, str(Path(__file__).parent / "double"))
+
+_quiet = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", max_examples=60, derandomize=True, **_quiet)
+# pytest --hypothesis-profile=long
+settings.register_profile("long", max_examples=3000, **_quiet)
+settings.load_profile("quick")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("device") and not HAS_GPU:
+        pytest.skip("no GPU")
+
+
+@pytest.fixture(params=[pytest.param(name, marks=[pytest.mark.device] if "gpu" in name else []) for name in ENGINES])
+def engine(request):
+    """Every backend, with each of its kernels."""
+    return Engine(request.param)
+
+
+@pytest.fixture(params=["library", "fused"])
+def kernels(request):
+    return request.param
+
+
+@pytest.fixture
+def double():
+    """The test double of CuPy, with its ledger cleared."""
+    cupy = need_double()
+    cupy.ledger.reset()
+    yield cupy
+    cupy.ledger.reset()
+
+
+@pytest.fixture
+def data():
+    folder = os.environ.get("GPUPROJ_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("GPUPROJ_DATA does not name the folder of real problems")
+    return Path(folder)

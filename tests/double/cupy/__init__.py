@@ -1,0 +1,89 @@
+"""A test double of CuPy. See ../README.md."""
+
+import builtins
+
+import numpy as np
+
+from cupy import cuda, fft, linalg
+from cupy._array import compute, ndarray, wrap
+from cupy._ledger import current, ledger
+from cupy._raw import RawModule
+
+__version__ = "0+double"
+
+# The functions that launch a kernel, with the keywords that each accepts.
+FUNCTIONS = {
+    **dict.fromkeys(("abs", "sqrt", "hypot", "isfinite", "isinf", "isnan", "imag", "nextafter"), ()),
+    **dict.fromkeys(("maximum", "minimum", "where", "any", "all", "argmax", "count_nonzero"), ()),
+    **dict.fromkeys(("zeros", "ones", "full", "zeros_like", "ones_like", "full_like"), ("dtype",)),
+    **dict.fromkeys(("max", "take", "stack", "concatenate", "roll"), ("axis",)),
+    "sum": ("axis", "dtype", "keepdims"),
+    "cumsum": ("axis", "dtype"),
+    "arange": ("stop", "step", "dtype"),
+    "searchsorted": ("side",),
+}
+# array-api-compat gives these other names as it is imported. gpuproj calls none of them.
+UNUSED = ["arccos", "arccosh", "arcsin", "arcsinh", "arctan", "arctan2", "arctanh", "left_shift", "right_shift"]
+UNUSED += ["invert", "power", "min", "round"]
+# CuPy takes these from NumPy.
+TYPES = ["bool_", "dtype", "finfo", "iinfo", "isdtype", "intp", "float32", "float64", "complex64", "complex128"]
+TYPES += [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+
+
+def _function(name, keywords):
+    def call(*arguments, **given):
+        if set(given) - set(keywords):
+            raise TypeError(f"the double's {name} has only the keywords {keywords}, not {set(given)}")
+        if name not in ("zeros", "ones", "full", "arange", "stack", "concatenate"):
+            assert builtins.any(isinstance(argument, ndarray) for argument in arguments), f"{name} needs a device array"
+        if name in ("stack", "concatenate"):
+            assert builtins.all(isinstance(part, ndarray) for part in arguments[0]), f"{name} needs device arrays"
+            # CuPy copies each small part with a kernel of its own.
+            ledger.launches += len(arguments[0]) - 1
+        return compute(getattr(np, name), *arguments, **given)
+
+    return call
+
+
+globals().update({name: _function(name, keywords) for name, keywords in FUNCTIONS.items()}, **dict.fromkeys(UNUSED))
+globals().update({name: getattr(np, name) for name in TYPES})
+
+
+def empty(shape, dtype=float):
+    """Filled with values that spoil any result that reads them."""
+    dtype = np.dtype(dtype or float)
+    return wrap(np.full(shape, np.nan if dtype.kind == "f" else 113, dtype))
+
+
+def array(obj, dtype=None, copy=True):
+    if not isinstance(obj, ndarray):
+        ledger.uploaded += np.size(obj)
+        return wrap(np.array(obj, dtype))
+    if obj._device != current.device:
+        return wrap(np.array(obj._values, dtype))
+    return obj.astype(dtype or obj.dtype, copy=copy)
+
+
+def asarray(a, dtype=None):
+    return array(a, dtype, copy=False)
+
+
+def ascontiguousarray(a):
+    return a if a.flags.c_contiguous else a.copy()
+
+
+def reshape(a, shape):
+    return a.reshape(shape)
+
+
+def flatnonzero(a):
+    ledger.wait(1)
+    return compute(np.flatnonzero, a)
+
+
+def asnumpy(a):
+    return a.get()
+
+
+__all__ = ["RawModule", "array", "asarray", "ascontiguousarray", "asnumpy", "cuda", "empty", "fft", "flatnonzero"]
+__all__ += ["linalg", "ndarray", "reshape", *FUNCTIONS, *UNUSED, *TYPES]

@@ -1,0 +1,144 @@
+"""How the CuPy backends treat a device, as the test double records it."""
+
+import numpy as np
+import pytest
+from support import conflicting, few_rows_matter, ill_conditioned, roomy, violation
+
+import gpuproj
+from gpuproj import generators
+
+
+def test_the_double_is_strict(double):
+    on_device = double.ones(3)
+    for misuse in (np.asarray, np.sum, lambda a: a + np.ones(3), lambda a: np.ones(3) * a, lambda a: a[a > 0]):
+        with pytest.raises(TypeError):
+            misuse(on_device)
+
+
+def per_iteration(double, problem, first, last, **settings):
+    """Waits and launches, without those of set-up and of the verdict."""
+    counts = []
+    for iterations in (first, first, last):
+        double.ledger.reset()
+        result = gpuproj.solve(problem, backend="cupy", max_iter=iterations, tol=0, **settings)
+        assert result.iterations == iterations
+        counts.append([double.ledger.waits, double.ledger.launches])
+    return np.subtract(counts[2], counts[1]) / (last - first)
+
+
+# The launches are those that docs/gpu.md gives for the fused kernels.
+@pytest.mark.parametrize(
+    ("method", "waits", "launches"),
+    [("daccim", 0.1, 19), ("epacim", 0.1, 14), ("auto", 1, 47), ("acipa", 5, 420), ("ipacim", 5, 420)],
+)
+def test_budgets_of_waits_and_launches(double, kernels, method, waits, launches):
+    span = (1, 4) if "ipa" in method or "ipacim" in method else (10, 30)
+    found = per_iteration(double, generators.tomography(10, 6), *span, method=method, kernels=kernels)
+    assert found[0] <= waits
+    assert kernels == "library" or found[1] <= launches
+
+
+def test_the_working_set_and_newton_steps_add_no_wait(double):
+    assert per_iteration(double, few_rows_matter(), 5, 45, kernels="library")[0] <= 1
+    # Newton's steps begin at about 320.
+    assert per_iteration(double, ill_conditioned(), 290, 335, kernels="library")[0] <= 1
+
+
+@pytest.mark.parametrize("method", ["auto", "daccim", "acipa"])
+def test_device_input_never_comes_to_the_host(double, kernels, method, capsys):
+    import cupyx.scipy.sparse
+
+    problem = generators.random(150, 60, 0.2)
+    A, b = cupyx.scipy.sparse.csr_array(problem.A), double.asarray(problem.upper)
+    double.ledger.reset()
+    result = gpuproj.solve(A, b, method=method, kernels=kernels, max_iter=3 if method == "acipa" else 20, progress=True)
+    assert isinstance(result.x, double.ndarray) and result.backend == "cupy"
+    assert double.ledger.largest_read <= 20
+    assert "violation" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_x_returns_to_where_a_came_from(double, kernels, dtype):
+    problem, _ = roomy()
+    result = gpuproj.solve(problem, backend="cupy", kernels=kernels, dtype=dtype)
+    assert type(result.x) is np.ndarray and violation(problem, result.x) <= 1e-4
+    on_cpu = gpuproj.solve(double.asarray(problem.A.toarray()), problem.upper, backend="numpy", kernels=kernels)
+    assert isinstance(on_cpu.x, double.ndarray) and on_cpu.backend == "numpy"
+
+
+def test_float32_proves_with_host_data(double):
+    assert gpuproj.solve(conflicting(), backend="cupy", kernels="library", dtype="float32").status == "infeasible"
+
+
+def test_the_current_device_and_stream_are_honoured(double, kernels):
+    problem, devices = roomy()[0], set()
+    gpuproj.solve(problem, backend="cupy", kernels=kernels)
+    double.ledger.reset()
+    with double.cuda.Device(1), double.cuda.Stream() as stream:
+        gpuproj.solve(problem, backend="cupy", kernels=kernels, callback=lambda step: devices.add(step.x.device.id))
+    assert devices == {1} and double.ledger.streams == {stream}
+
+
+def test_data_on_another_device_is_solved_there(double, kernels):
+    with double.cuda.Device(1):
+        A = double.asarray([[1.0, 1], [1, -1]])
+    result = gpuproj.solve(A, [-1, -2], kernels=kernels)
+    assert result.success and result.x.device.id == 1 and double.cuda.Device().id == 0
+    assert "all rows" in result.report()
+
+
+def test_running_out_of_memory_says_how_much_is_needed(double):
+    double.ledger.memory_limit = 1_000_000
+    with pytest.raises(MemoryError, match=r'needs about 10\.\d MiB.*"float32" needs about 6\.\d MiB'):
+        gpuproj.solve(generators.zlatev(), backend="cupy", kernels="library")
+
+
+@pytest.fixture
+def new_device(double, monkeypatch):
+    """No kernel is compiled or trusted yet."""
+    from gpuproj.backends import cuda_launch, devices
+
+    monkeypatch.setattr(devices, "_faults", {})
+    caches = cuda_launch.vector_kernel, cuda_launch.row_kernel
+    for cache in caches:
+        cache.cache_clear()
+    yield
+    for cache in caches:
+        cache.cache_clear()
+
+
+def test_auto_checks_the_fused_kernels_once(new_device, double):
+    launches = []
+    for _ in range(2):
+        double.ledger.reset()
+        assert gpuproj.solve([[1.0]], -1, backend="cupy").kernels == "fused"
+        launches.append(double.ledger.launches)
+    assert launches[0] > launches[1] + 100
+
+
+@pytest.mark.parametrize(
+    ("sound", "broken", "warning"),
+    [("offset > 0", "offset > 1", "disagree with cuSPARSE"), ("typedef", "typo", "failed to compile")],
+)
+def test_auto_falls_back_to_cusparse(new_device, monkeypatch, sound, broken, warning):
+    from gpuproj.backends import cuda_source
+
+    read = cuda_source._read
+    monkeypatch.setattr(cuda_source, "_read", lambda name: read(name).replace(sound, broken))
+    with pytest.warns(RuntimeWarning, match=warning):
+        result = gpuproj.solve(roomy()[0], backend="cupy")
+    assert (result.status, result.backend, result.kernels) == ("feasible", "cupy", "library")
+
+
+@pytest.mark.parametrize(
+    ("status", "driver", "message"),
+    [(35, 0, "no NVIDIA driver"), (35, 12040, "only CUDA 12"), (100, 13000, "finds no device"), (999, 13000, "999")],
+)
+def test_what_is_missing_is_named(double, monkeypatch, status, driver, message):
+    def fail():
+        raise double.cuda.runtime.CUDARuntimeError(status)
+
+    monkeypatch.setattr(double.cuda.runtime, "getDeviceCount", fail)
+    monkeypatch.setattr(double.cuda.runtime, "driverGetVersion", lambda: driver)
+    with pytest.raises(RuntimeError, match=message):
+        gpuproj.solve([[1.0]], 1, backend="cupy")

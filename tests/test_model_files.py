@@ -1,0 +1,134 @@
+import gzip
+import re
+import warnings
+
+import highspy
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_array_equal
+from support import INF
+
+import gpuproj
+
+MPS = """\
+NAME          SMALL
+ROWS
+ N  COST
+ L  CAP
+ G  NEED
+COLUMNS
+    X         COST             1.0   CAP              2.0
+    X         NEED             1.0
+    Y         CAP              3.0   NEED            -1.0
+RHS
+    RHS       CAP             12.0   NEED             1.0
+BOUNDS
+ UP BND       X                4.0
+ENDATA
+"""
+LP = "Minimize\n COST: X\nSubject To\n CAP: 2 X + 3 Y <= 12\n NEED: X - Y >= 1\nBounds\n X <= 4\nEnd\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Returns the problem, and what was said of it apart from the objective."""
+
+    def run(contents, name="model.mps", **keywords):
+        (tmp_path / name).write_bytes(contents.encode() if isinstance(contents, str) else contents)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            problem = gpuproj.read(tmp_path / name, **keywords)
+        notes = [str(warning.message) for warning in caught]
+        assert sum("the objective" in note for note in notes) == 1
+        return problem, " ".join(note for note in notes if "the objective is" not in note)
+
+    return run
+
+
+SAME = {
+    "fixed.mps": MPS,
+    "free.mps": "\n".join(" " * line.startswith(" ") + " ".join(line.split()) for line in MPS.split("\n")),
+    "unnamed-rhs.mps": MPS.replace("    RHS   ", "          "),
+    "MODEL.MPS.GZ": gzip.compress(MPS.encode()),
+    "windows.Mps": MPS.replace("\n", "\r\n").encode("utf-8-sig"),
+    "wide.mps": MPS.encode("utf-16"),
+    "old-mac.mps": MPS.replace("\n", "\r"),
+    "model.lp": LP,
+    "MODEL.LP.gz": gzip.compress(LP.encode()),
+    "comment.lp": "\\ a comment\n" + LP + "\\ another\n",
+}
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_every_way_to_save_a_model_reads_the_same(read, name):
+    problem, notes = read(SAME[name], name)
+    assert_array_equal(problem.A.toarray(), [[2, 3], [1, -1]])
+    assert_array_equal([problem.lower, problem.upper, *problem.bounds], [[-INF, 1], [12, INF], [0, 0], [4, INF]])
+    assert (list(problem.groups), problem.names, notes) == (["CAP", "NEED"], ("X", "Y"), "")
+
+
+def test_entries_that_highs_would_drop_or_refuse_by_default_are_kept(read):
+    problem, notes = read(MPS.replace("  2.0", "1e-11").replace(" 3.0", "1e18"))
+    assert (list(problem.A.toarray()[0]), notes) == ([1e-11, 1e18], "")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "note"),
+    [
+        ("tiny.mps", MPS.replace("  2.0", "1e-13"), "1e-13"),
+        ("bound.mps", MPS.replace("ENDATA", " UP BND       X                9.0\nENDATA"), "(?i)duplicate"),
+        ("entry.mps", MPS.replace("    Y ", "    X         NEED             7.0\n    Y "), "(?i)duplicate"),
+        ("row.mps", MPS.replace("NEED             1.0\nB", "NEEDS            1.0\nB"), "NEEDS"),
+        ("column.mps", MPS.replace("BND       X", "BND       Z"), "Z"),
+        ("sets.mps", MPS.replace("ENDATA", " UP OTHER     Y                9.0\nENDATA"), "several sets"),
+        ("free-row.mps", MPS.replace(" L  CAP", " N  SPARE\n L  CAP"), "type N"),
+        ("quadratic.mps", MPS.replace("ENDATA", "QUADOBJ\n    X  X  2.0\nENDATA"), "quadratic terms"),
+        ("bound.lp", LP.replace("End", " X <= 9\nEnd"), "2 upper bounds"),
+    ],
+)
+def test_nothing_is_dropped_in_silence(read, name, text, note):
+    assert re.search(note, read(text, name)[1])
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("cut.mps", MPS[: MPS.index("BOUNDS")], "cut off"),
+        ("cut.mps.gz", gzip.compress(MPS.encode())[:-20], "cut off"),
+        ("cut.lp", LP[: LP.index("Bounds")], "cut off"),
+        ("quadratic.mps", MPS.replace("ENDATA", "QCMATRIX   CAP\n    X  X  2.0\nENDATA"), "(?i)quadratic|QCMATRIX"),
+        ("quadratic.lp", LP.replace("2 X +", "[ X ^ 2 ] +"), "HiGHS cannot read"),
+        ("cone.mps", MPS.replace("ENDATA", "SOS\n S1 SOS\n    X 1\nENDATA"), "SOS"),
+        ("constant.lp", LP.replace("3 Y", "3 Y + 5"), "left-hand side|cannot read"),
+        ("comma.mps", MPS.replace("12.0", "12,5"), "line 11"),
+        ("word.mps", MPS.replace(" 3.0", "abcd"), "line 9"),
+        ("crossed.mps", MPS.replace(" 4.0", "-4.0"), "cross"),
+        ("empty.mps", "", "ENDATA"),
+    ],
+)
+def test_a_model_that_cannot_be_read_whole_is_refused(read, name, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text, name)
+
+
+def test_integer_variables_need_the_flag(read):
+    text = LP.replace("End", "General\n Y\nEnd")
+    with pytest.raises(ValueError, match="first Y.*--relax"):
+        read(text, "model.lp")
+    assert "relaxed" in read(text, "model.lp", relax=True)[1]
+
+
+def test_every_real_model_loads_as_highs_reads_it(data):
+    paths = [*(data / "netlib").glob("*.gz"), *(data / "infeasible").glob("*.gz")]
+    assert paths
+    for path in paths:
+        with warnings.catch_warnings(action="ignore"):
+            problem = gpuproj.read(path)
+        highs = highspy.Highs()
+        highs.silent()
+        highs.readModel(str(path))
+        lp = highs.getLp()
+        parts = lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_
+        assert abs(problem.A - scipy.sparse.csc_array(parts, shape=(lp.num_row_, lp.num_col_))).max() <= 1e-9, path
+        assert_array_equal(np.hstack([problem.lower, problem.upper]), lp.row_lower_ + lp.row_upper_)
+        assert_array_equal(np.hstack(problem.bounds), np.hstack([lp.col_lower_, lp.col_upper_]))
