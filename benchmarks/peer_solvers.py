@@ -112,12 +112,14 @@ def pdlp(data: Data, seconds: float, **setting: Any) -> np.ndarray:
     return pdlp_result(data, seconds, **setting).primal_solution
 
 
-def suppy(data: Data, seconds: float, method: str, xp: Any = np, put: Any = lambda value: value) -> np.ndarray:
-    """`xp` and `put` run it on another array library."""
+def suppy(data: Data, seconds: float, method: str) -> np.ndarray:
+    deadline = time.perf_counter() + seconds
+    return suppy_on(np, *unit_rows(data), *data.bounds, deadline, method)
+
+
+def suppy_on(xp: Any, A: Any, lower: Any, upper: Any, low: Any, high: Any, deadline: float, method: str) -> Any:
     from suppy import feasibility
 
-    deadline = time.perf_counter() + seconds
-    A, lower, upper, low, high = map(put, (*unit_rows(data), *data.bounds))
     algorithm, x = getattr(feasibility, method)(A, lower, upper), xp.zeros(A.shape[1]).clip(low, high)
     # Its own `solve` spends a product on a measure in every iteration, and knows nothing of the bounds.
     while residual(A, lower, upper, x)[1] > TOL and time.perf_counter() < deadline:

@@ -43,6 +43,8 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "tomography": lambda: generators.tomography(256, 120),
     "tg119-tight": tg119,
     "tg119-impossible": lambda: tg119("impossible"),
+    "random-20m": lambda: generators.random(25_000, 8000, 0.1),
+    "zlatev-100m": lambda: generators.zlatev(1_000_000, 800_000, 100),
     # Ten times the nonzeros.
     "zlatev-20-x10": lambda: generators.zlatev(120_000, 100_000, 20),
     "zlatev-100-x10": lambda: generators.zlatev(120_000, 100_000, 100),

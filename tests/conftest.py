@@ -8,6 +8,8 @@ from support import ENGINES, HAS_GPU, Engine, need_double
 
 if not HAS_GPU:
     sys.path.insert(0, str(Path(__file__).parent / "double"))
+    # PyLops would try to use it.
+    os.environ["CUPY_PYLOPS"] = "0"
 
 _quiet = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=60, derandomize=True, **_quiet)

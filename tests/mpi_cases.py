@@ -117,7 +117,7 @@ def cores():
 
     shards, sweep = set(), numba_rows.sweep
     numba_rows.sweep = lambda count, *arguments: shards.add(count) or sweep(count, *arguments)
-    solve(generators.zlatev(index=40), method="daccim", max_iter=2)
+    solve(generators.zlatev(index=40), method="daccim", kernels="fused", max_iter=2)
     assert comm.allreduce(max(shards)) <= max(size, usable_cores())
 
 

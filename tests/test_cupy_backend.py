@@ -38,10 +38,11 @@ def test_budgets_of_waits_and_launches(double, kernels, method, waits, launches)
     assert kernels == "library" or found[1] <= launches
 
 
-def test_the_working_set_and_newton_steps_add_no_wait(double):
+def test_the_working_set_and_newton_steps_add_no_wait(double, monkeypatch):
     assert per_iteration(double, few_rows_matter(), 5, 45, kernels="library")[0] <= 1
-    # Newton's steps begin at about 320.
-    assert per_iteration(double, ill_conditioned(), 290, 335, kernels="library")[0] <= 1
+    monkeypatch.setattr("gpuproj.methods.stages.PLAIN_STEPS", 1)
+    waits, launches = per_iteration(double, ill_conditioned(), 18, 24, kernels="library")
+    assert waits <= 1 and launches > 400, "Newton's steps take far more launches than the others"
 
 
 @pytest.mark.parametrize("method", ["auto", "daccim", "acipa"])

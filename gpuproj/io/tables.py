@@ -95,6 +95,8 @@ def _delimiter(lines: list[tuple[int, str]], vector: bool) -> str | None:
             return mark
     numeric = [(number, line.strip()) for number, line in lines if not re.search(r"[^\d\s,.+\-−eE]", line)]
     with_comma = [(number, line) for number, line in numeric if "," in line]
+    if not vector and with_comma and len(last.split()) == 1:
+        return ","
     data = [line for _, line in lines[len(lines) - sum(_is_number(line.strip()) for _, line in lines) :]]
     if vector and with_comma and len(data) > 1 and all(_is_number(line.strip()) for line in data):
         header = lines[-len(data) - 1][1] if len(data) < len(lines) else None
