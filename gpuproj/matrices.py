@@ -26,6 +26,11 @@ def checked_matrix(name: str, A: Any) -> Array:
         return _checked_sparse(name, A) if is_sparse(A) else _checked_dense(name, A)
 
 
+def stored_entries(A: Array) -> int:
+    """An operator counts as one, so that each of its products is half a pass."""
+    return 1 if is_operator(A) else int(A.data.shape[0] if is_sparse(A) else A.shape[0] * A.shape[1])
+
+
 def csr(place: Place, data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Array:
     """A CSR matrix of the library at `place` around these very arrays, known to be sorted and free of duplicates."""
     if place.library == "cupy":

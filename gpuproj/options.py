@@ -41,7 +41,7 @@ def resolve_options(problem: Problem, given: dict[str, Any]) -> Options:
     if max_iter is not None:
         max_iter = checks.whole_number("max_iter", max_iter, 0)
     elif time_limit in (None, math.inf):
-        max_iter = LIMAP.default_max_iter if given["method"] == "auto" else method.default_max_iter
+        max_iter = method.default_max_iter
     if time_limit not in (None, math.inf):
         time_limit = checks.real_number("time_limit", time_limit, closed=True)
     if callback is not None and not callable(callback):

@@ -9,7 +9,7 @@ import numpy as np
 from gpuproj import checks
 from gpuproj.arrays import HOST, Array, Place, is_operator, place_of, to_host
 from gpuproj.constraints import Constraint
-from gpuproj.matrices import checked_matrix
+from gpuproj.matrices import checked_matrix, stored_entries
 
 _KEEP: Any = object()
 
@@ -101,6 +101,10 @@ class Problem:
     def shape(self) -> tuple[int, int]:
         """The number of rows, and of variables."""
         return int(self.A.shape[0]), int(self.A.shape[1])
+
+    @property
+    def _entries(self) -> int:
+        return stored_entries(self.A) + sum(constraint.entries for constraint in self.constraints)
 
     def replace(
         self, *, upper: Any = _KEEP, lower: Any = _KEEP, bounds: Any = _KEEP, weights: Any = _KEEP

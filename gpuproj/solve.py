@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuproj import checks
 from gpuproj.arrays import HOST, Array, is_operator, place_of, to_host
-from gpuproj.backends.choice import choose_backend, stored_entries, usable_cores
+from gpuproj.backends.choice import choose_backend, usable_cores
 from gpuproj.backends.protocol import Backend
 from gpuproj.backends.team import Team, join_team
 from gpuproj.constraints import Constraint
@@ -125,7 +125,7 @@ def _solve(problem: Problem, options: Options, x0: Any, team: Team, started: flo
     start = checks.finite_vector("x0", 0 if x0 is None else x0, problem.shape[1], "column", problem._place)
     team.require_same(lambda: _shared_facts(problem, options, start))
     # The same kernels on every rank, so that all round alike.
-    entries = max(team.gather(stored_entries(problem.A)))
+    entries = max(team.gather(problem._entries))
     with contextlib.ExitStack() as stack:
         stack.enter_context(team.resources(problem._place, options.backend, threads))
 

@@ -42,7 +42,7 @@ def conclude(
     else:
         message = _undecided(problem, options, status, violation)
 
-    passes, history = _work(exact, system, run.history or [(0, violation)])
+    passes, history = _work(problem, exact, system, run.history or [(0, violation)])
     home = problem._place
     conflict = None if multipliers is None else xp.abs(multipliers)
     return Result(
@@ -67,11 +67,11 @@ def _rounded(x: Array, system: System, dtype: str) -> Array:
     return system.xp.astype(x, getattr(system.xp, dtype), copy=False)
 
 
-def _work(exact: System, system: System, records: list[tuple[int, float]]) -> tuple[float, Array]:
+def _work(problem: Problem, exact: System, system: System, records: list[tuple[int, float]]) -> tuple[float, Array]:
     """The passes in all, and the history."""
     read = system.backend.entries_read + (exact.backend.entries_read if exact.backend is not system.backend else 0)
     counts, violations = zip(*records, strict=True)
-    read, stored, *counts_so_far = system.backend.tally([read, system.matrix.entries, *counts])
+    read, stored, *counts_so_far = system.backend.tally([read, problem._entries, *counts])
     a_pass = 2 * max(1, stored)
     return read / a_pass, np.rec.fromarrays([np.divide(counts_so_far, a_pass), violations], names="passes,violation")
 

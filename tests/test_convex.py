@@ -39,6 +39,11 @@ def test_one_step_onto_a_ball_without_a():
     assert_allclose(result.x, [2.4, 3.2])
 
 
+def test_passes_count_the_matrix_of_a_norm_bound():
+    result = gpuproj.solve(constraints=[NormBound(np.eye(40), 1, 1)])
+    assert (result.iterations, result.passes) == (1, 3)
+
+
 def test_a_linear_function_takes_the_steps_of_its_rows():
     A, b = np.array([[0.0, 1], [4, -3]]), np.zeros(2)
     for gradient in (A, scipy.sparse.csr_array(A)):

@@ -5,7 +5,7 @@ import math
 import os
 from pathlib import Path
 
-from gpuproj.arrays import HOST, Array, Place, is_operator, is_sparse
+from gpuproj.arrays import HOST, Array, Place, is_sparse
 from gpuproj.backends.generic import ArrayApiBackend
 from gpuproj.backends.protocol import Backend
 from gpuproj.backends.scipy import ScipyBackend
@@ -23,12 +23,6 @@ def usable_cores() -> int:
         return min(cores, math.ceil(int(quota) / int(period)))
     except (OSError, ValueError):
         return cores
-
-
-def stored_entries(A: Array) -> int:
-    if is_operator(A):
-        return 0
-    return int(A.data.shape[0] if is_sparse(A) else A.shape[0] * A.shape[1])
 
 
 def choose_backend(A: Array, entries: int, home: Place, name: str | None, kernels: str, threads: int) -> Backend:

@@ -50,6 +50,8 @@ class Constraint(ABC):
     """The number of variables, if the constraint fixes it."""
     data: Array = None
     """An array of the constraint's own, which tells where a problem without A lives."""
+    entries: int = 0
+    """Those of the constraint's own matrix, which count towards a pass."""
 
     @abstractmethod
     def bind(self, backend: Workplace, dtype: Any) -> Lineariser:

@@ -5,7 +5,7 @@ from typing import Any
 from gpuproj import checks
 from gpuproj.arrays import Array, place_of
 from gpuproj.constraints.base import Constraint, Linearisation, Lineariser, Workplace
-from gpuproj.matrices import checked_matrix
+from gpuproj.matrices import checked_matrix, stored_entries
 
 
 class Ball(Constraint):
@@ -39,7 +39,7 @@ class NormBound(Constraint):
         self.B = checked_matrix("B", B)
         self.center = self.data = checks.finite_vector("center", center, self.B.shape[0], "row", place_of(center))
         self.radius = checks.real_number("radius", radius, closed=True)
-        self.size = int(self.B.shape[1])
+        self.size, self.entries = int(self.B.shape[1]), stored_entries(self.B)
         self.name = name
 
     def bind(self, backend: Workplace, dtype: Any) -> Lineariser:
