@@ -89,7 +89,11 @@ def measure(machine: Machine, host: gpuproj.Problem, rounds: int, with_suppy: bo
     passes = time_passes(machine, gpuproj.Problem(A, upper, lower=lower, bounds=tuple(bounds)), rounds)
     # What a pass has to read: the matrix on a device twice, as A and as its transpose; on the CPU, once.
     needed = (A.data.nbytes + A.indices.nbytes) * (2 if machine.backend == "cupy" else 1)
-    return {"seconds": seconds, "seconds a pass": passes, "GB/s": {name: needed / t / 1e9 for name, t in passes.items()}}
+    return {
+        "seconds": seconds,
+        "seconds a pass": passes,
+        "GB/s": {name: needed / t / 1e9 for name, t in passes.items()},
+    }
 
 
 def main() -> None:
@@ -108,7 +112,10 @@ def main() -> None:
     print(f"On {options.backend}. Copy bandwidth: {copy:.0f} GB/s")
     print_table(
         ["problem", *(f"{job}, s" for job in jobs), "fused GB/s", "library GB/s", "fused / copy"],
-        [[name, *r["seconds"].values(), *r["GB/s"].values(), f"{r['GB/s']['fused'] / copy:.0%}"] for name, r in results.items()],
+        [
+            [name, *r["seconds"].values(), *r["GB/s"].values(), f"{r['GB/s']['fused'] / copy:.0%}"]
+            for name, r in results.items()
+        ],
     )
     save(options.out, "device", {"backend": options.backend, "copy GB/s": copy, "problems": results})
     bars = {job: [found["seconds"][job] for found in results.values()] for job in jobs}

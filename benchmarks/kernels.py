@@ -57,10 +57,21 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=7)
     add_output(parser)
     options = parser.parse_args()
-    results = {name: measure(problems.PROBLEMS[name](), options.rounds) for name in problems.available(options.problems)}
+    results = {
+        name: measure(problems.PROBLEMS[name](), options.rounds) for name in problems.available(options.problems)
+    }
     gains = {name: found["library"] / found["fused"] for name, found in results.items()}
     timed = ("read", "pass", "products", "fused", "library")
-    header = ["problem", "nonzeros", "read, ms", "fused pass, ms", "SciPy, ms", "DACCIM fused, ms", "library, ms", "gain"]
+    header = [
+        "problem",
+        "nonzeros",
+        "read, ms",
+        "fused pass, ms",
+        "SciPy, ms",
+        "DACCIM fused, ms",
+        "library, ms",
+        "gain",
+    ]
     print_table(
         [*header, "A, MB", "solve, MB"],
         [
@@ -70,7 +81,7 @@ def main() -> None:
         ],
     )  # fmt: skip
     if set(HEADLINE) <= set(gains):
-        print(f"Gain on {', '.join(HEADLINE)}: {statistics.geometric_mean(map(gains.get, HEADLINE)):.1f}× in geometric mean")
+        print(f"Geometric mean on {', '.join(HEADLINE)}: {statistics.geometric_mean(map(gains.get, HEADLINE)):.1f}×")
     save(options.out, "kernels", results)
 
 

@@ -57,7 +57,9 @@ def main() -> None:
                     counts.setdefault((collection, solver), Counter())[verdict] += 1
                 results[path.name] = found | {"seconds": ours.seconds, "iterations": ours.iterations}
                 print(path.name, results[path.name], flush=True)
-    print_table(["collection", "solver", *OUTCOMES], [[*key, *(count[o] for o in OUTCOMES)] for key, count in counts.items()])
+    print_table(
+        ["collection", "solver", *OUTCOMES], [[*key, *(count[o] for o in OUTCOMES)] for key, count in counts.items()]
+    )
     save(options.out, "netlib", results)
 
 

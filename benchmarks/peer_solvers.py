@@ -83,7 +83,9 @@ def lbfgsb(data: Data, seconds: float, memory: int, blas_threads: int) -> np.nda
     try:
         with _blas().limit(limits=blas_threads):
             start = np.zeros(A.shape[1]).clip(*data.bounds)
-            return scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+            return scipy.optimize.minimize(
+                objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            ).x
     except _Reached as reached:
         return reached.args[0]
 
@@ -147,7 +149,9 @@ def scs(data: Data, seconds: float, linear_solver: str, eps: float) -> np.ndarra
 
     A, lower, upper = unit_rows(data)
     limited = np.flatnonzero(np.isfinite(data.bounds).any(axis=0))
-    rows = scipy.sparse.vstack([scipy.sparse.csr_array((1, A.shape[1])), -A, -scipy.sparse.eye_array(A.shape[1], format="csr")[limited]])
+    rows = scipy.sparse.vstack(
+        [scipy.sparse.csr_array((1, A.shape[1])), -A, -scipy.sparse.eye_array(A.shape[1], format="csr")[limited]]
+    )
     cone = {"bl": np.append(lower, data.bounds[0][limited]), "bu": np.append(upper, data.bounds[1][limited])}
     problem = {"A": scipy.sparse.csc_matrix(rows), "b": np.eye(1, rows.shape[0])[0], "c": np.zeros(A.shape[1])}
     settings = {"eps_abs": eps, "eps_rel": 0, "time_limit_secs": seconds, "linear_solver": linear_solver}
@@ -158,7 +162,9 @@ SETTINGS = {
     "gpuproj": [{}],
     "lbfgsb": [{"memory": memory, "blas_threads": threads} for memory in (3, 5, 10, 20) for threads in (1, CORES)],
     "pdlp": [{"eps": eps} for eps in (TOL, TOL / 2)],
-    "suppy": [{"method": f"{name}Hyperslab"} for name in ("ExtrapolatedLandweber", "AdaptiveStepLandweber", "SequentialAMS")],
+    "suppy": [
+        {"method": f"{name}Hyperslab"} for name in ("ExtrapolatedLandweber", "AdaptiveStepLandweber", "SequentialAMS")
+    ],
     "highs": [{"solver": solver} for solver in ("simplex", "ipm", "pdlp")],
     "scs": [{"linear_solver": solver, "eps": TOL} for solver in ("auto", "cpu_indirect")],
 }

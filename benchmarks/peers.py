@@ -38,7 +38,9 @@ def time_once(solver: str, setting: dict, data: Data, source: Path, limit: float
     target = source.with_suffix(".npz")
     command = [sys.executable, peer_solvers.__file__, solver, json.dumps(setting), str(limit), source, target]
     try:
-        run = subprocess.run(command, capture_output=True, text=True, timeout=limit + (120 if solver == "gpuproj" else 8))
+        run = subprocess.run(
+            command, capture_output=True, text=True, timeout=limit + (120 if solver == "gpuproj" else 8)
+        )
     except subprocess.TimeoutExpired:
         return math.inf
     if run.returncode:
@@ -71,7 +73,11 @@ def race(name: str, solvers: list[str], rounds: int, limit: float) -> dict[str, 
                     best = {"setting": setting, "runs": [seconds]}
             found[solver] = best
         fastest = min((best["runs"][0] for solver, best in found.items() if solver != "gpuproj"), default=math.inf)
-        close = {s: best for s, best in found.items() if best["setting"] is not None and best["runs"][0] <= OUT_OF_THE_RACE * fastest}
+        close = {
+            s: best
+            for s, best in found.items()
+            if best["setting"] is not None and best["runs"][0] <= OUT_OF_THE_RACE * fastest
+        }
         # The first round chose the best of several, which would flatter it.
         for best in close.values():
             best["runs"] = []
@@ -93,13 +99,18 @@ def main() -> None:
     for name in problems.available(options.problems):
         found = results[name] = race(name, solvers, options.rounds, options.limit)
         medians = {solver: best["median"] for solver, best in found.items()}
-        lead = min(options.limit, *(seconds for solver, seconds in medians.items() if solver != "gpuproj")) / medians["gpuproj"]
+        lead = (
+            min(options.limit, *(seconds for solver, seconds in medians.items() if solver != "gpuproj"))
+            / medians["gpuproj"]
+        )
         leads += [] if name.endswith("impossible") else [lead]
         rows.append([name, *(medians.get(solver, "") for solver in solvers), f"{lead:.1f}×"])
         print(name, {solver: (round(best["median"], 3), best["setting"]) for solver, best in found.items()}, flush=True)
     print_table(["problem", *(LABELS[solver] for solver in solvers), "lead"], rows)
     if leads:
-        print(f"Lead over the fastest peer on the feasible problems: {math.prod(leads) ** (1 / len(leads)):.1f}× in geometric mean")
+        print(
+            f"Lead over the fastest peer of each feasible problem: {statistics.geometric_mean(leads):.1f}× in geometric mean"
+        )
     save(options.out, "peers", results)
     bars = {LABELS[s]: [found[s]["median"] if s in found else math.nan for found in results.values()] for s in solvers}
     draw_bars(options.out / "peers.png", list(results), bars, f"seconds (×: unsolved in {options.limit:g} s)")

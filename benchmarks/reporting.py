@@ -19,7 +19,9 @@ def add_output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for JSON and plots")
 
 
-def interleaved(jobs: dict[str, Callable[[], Any]], rounds: int, wait: Callable[[], Any] = lambda: None) -> dict[str, float]:
+def interleaved(
+    jobs: dict[str, Callable[[], Any]], rounds: int, wait: Callable[[], Any] = lambda: None
+) -> dict[str, float]:
     """The median seconds of each job, after a warm-up. They take turns, so that a noisy machine treats all alike."""
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(1 + rounds):
@@ -60,7 +62,9 @@ def draw_bars(path: Path, groups: list[str], bars: dict[str, list[float]], label
     for number, (name, heights) in enumerate(bars.items()):
         places, unsolved = np.arange(len(groups)) + (number + 0.5) * width - 0.4, np.isinf(heights)
         ax.bar(places, np.where(unsolved, np.nan, heights), width, label=name, color=f"C{number}")
-        ax.plot(places[unsolved], np.full(unsolved.sum(), 0.97), "x", color=f"C{number}", transform=ax.get_xaxis_transform())
+        ax.plot(
+            places[unsolved], np.full(unsolved.sum(), 0.97), "x", color=f"C{number}", transform=ax.get_xaxis_transform()
+        )
     ax.set(yscale="log", ylabel=label, xticks=range(len(groups)), xticklabels=groups)
     ax.margins(y=0.12)
     ax.figure.legend(loc="outside upper center", ncols=len(bars), frameon=False)

@@ -61,12 +61,26 @@ def main() -> None:
     runs = {ranks: [] for ranks in options.ranks}
     for _ in range(options.rounds):
         for ranks, found in runs.items():
-            command = [mpiexec, "-n", str(ranks), sys.executable, __file__, "--as-rank", f"--nonzeros={options.nonzeros}"]
+            command = [
+                mpiexec,
+                "-n",
+                str(ranks),
+                sys.executable,
+                __file__,
+                "--as-rank",
+                f"--nonzeros={options.nonzeros}",
+            ]
             found.append(json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
-    medians = {ranks: {key: statistics.median(run[key] for run in found) for key in found[0]} for ranks, found in runs.items()}
+    medians = {
+        ranks: {key: statistics.median(run[key] for run in found) for key in found[0]} for ranks, found in runs.items()
+    }
     first = medians[options.ranks[0]]
     print_table(
-        ["ranks", *(f"{key}, s" if key in METHODS else key for key in first), *(f"{method} gain" for method in METHODS)],
+        [
+            "ranks",
+            *(f"{key}, s" if key in METHODS else key for key in first),
+            *(f"{method} gain" for method in METHODS),
+        ],
         [[ranks, *row.values(), *(f"{first[m] / row[m]:.2f}×" for m in METHODS)] for ranks, row in medians.items()],
     )
     save(options.out, "scaling", runs)

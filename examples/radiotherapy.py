@@ -60,7 +60,9 @@ def draw(axes, title, dose, prescription, structure, index, grid):
         own = np.sort(dose[structure == number])
         axes[1].plot(levels, 100 - 100 * np.searchsorted(own, levels) / own.size, color=colour, label=name)
     for limit, colour in zip(prescription, [COLOURS[0], *COLOURS], strict=True):
-        axes[1].axvline(limit, color=colour, linestyle=":", linewidth=1, label="limits" if colour == COLOURS[2] else None)
+        axes[1].axvline(
+            limit, color=colour, linestyle=":", linewidth=1, label="limits" if colour == COLOURS[2] else None
+        )
     axes[1].set(xlabel="dose, Gy", xlim=(0, 60))
     return picture
 
@@ -80,14 +82,16 @@ def main():
     plans = {"tight prescription": tight, "impossible prescription": impossible, "target weighted 100×": weighted}
 
     figure, x = Figure((12, 6), layout="constrained"), None
-    for axes, (name, problem) in zip(figure.subplots(2, 3, sharey="row", height_ratios=[3, 4]).T, plans.items(), strict=True):
+    for axes, (name, problem) in zip(
+        figure.subplots(2, 3, sharey="row", height_ratios=[3, 4]).T, plans.items(), strict=True
+    ):
         result = gpuproj.solve(problem, x0=x)
         print(f"\n{name}: {result}\n{result.report()}")
         x, prescription = result.x, TIGHT if problem is tight else IMPOSSIBLE
         picture = draw(axes, f"{name}: {result.status}", A @ x, prescription, structure, *geometry)
     figure.axes[3].set_ylabel("volume with at least that dose, %")
     figure.axes[3].legend(loc="center", bbox_to_anchor=(0.55, 0.55))
-    figure.colorbar(picture, ax=figure.axes[:3], label="dose, Gy", shrink=0.85)
+    figure.colorbar(picture, ax=figure.axes[:3], label="dose, Gy", shrink=0.85, panchor=False)
     figure.savefig(options.out, dpi=110)
     print(f"\nsaved {options.out}")
 

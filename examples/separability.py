@@ -47,7 +47,9 @@ def separate(ax, name, features, labels):
     ax.axvline(0, color="black", linewidth=1)
     ax.set_xscale("symlog", linthresh=1, linscale=0.6)
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.set(title=f"{name}, {features.shape[1]} features: {verdict}", xlabel="w·x + b", ylabel="first principal component")
+    ax.set(
+        title=f"{name}, {features.shape[1]} features: {verdict}", xlabel="w·x + b", ylabel="first principal component"
+    )
     ax.legend()
 
 

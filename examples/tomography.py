@@ -85,8 +85,10 @@ def main():
     parser.add_argument("--views", type=int, default=30, help="of the phantom")
     parser.add_argument("--out", default="tomography.png")
     options = parser.parse_args()
-    images, white = scan(options.path, options.size or 320) if options.path else phantom(options.size or 128, options.views)
-    figure = Figure((5.5, 6) if options.path else (13, 3.1), layout="constrained")
+    images, white = (
+        scan(options.path, options.size or 320) if options.path else phantom(options.size or 128, options.views)
+    )
+    figure = Figure((5.5, 6) if options.path else (13, 3.3), layout="constrained")
     for ax, (title, image) in zip(figure.subplots(1, len(images), squeeze=False)[0], images.items(), strict=True):
         ax.imshow(image, cmap="gray", vmin=0, vmax=white)
         ax.set_title(title, fontsize=11)

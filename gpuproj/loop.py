@@ -1,7 +1,6 @@
 """The only iteration loop: limits, stopping, the callback and the history."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Protocol
@@ -22,7 +21,6 @@ class Verifier(Protocol):
 @dataclass(frozen=True)
 class Limits:
     iterations: float
-    deadline: float
     callback: Callable[[Iterate], object] | None
     show: Callable[[int, float], None] | None
 
@@ -91,7 +89,7 @@ class Run:
         return self._system.goal.pick(state.distance, state.violation)
 
     def _frozen_if_done(self, state: State, following: State) -> State:
-        changes = {}
+        changes: dict[str, Any] = {}
         for ndim in (0, 1):
             names = [field.name for field in fields(state) if getattr(getattr(state, field.name), "ndim", None) == ndim]
             pairs = [getattr(either, name) for name in names for either in (following, state)]
@@ -145,7 +143,7 @@ class Run:
             return Status.STALLED
         if self.iterations >= limits.iterations:
             return Status.ITERATION_LIMIT
-        if self._wish is None and time.perf_counter() >= limits.deadline:
+        if self._wish is None and self._system.goal.is_overdue():
             self._wish = Status.TIME_LIMIT
         return self._backend.agree(self._wish)
 

@@ -92,7 +92,7 @@ def _method(problem: Problem, given: Any) -> Method:
 
 def _dtype(given: Any) -> str:
     try:
-        name = np.dtype(given).name
+        name = str(np.dtype(given).name)
     except TypeError:
         # The dtype of another array library.
         name = str(given).rpartition(".")[2]

@@ -127,7 +127,9 @@ class Problem:
             bounds = checks.variable_bounds(bounds, n, place)
             if weights is not None:
                 weights = checks.finite_vector("weights", weights, m, "row", place)
-                checks.reject("weights", weights, weights <= 0, "row", "it must be positive; to drop a row, free its sides")
+                checks.reject(
+                    "weights", weights, weights <= 0, "row", "it must be positive; to drop a row, free its sides"
+                )
         vars(self).update(lower=lower, upper=upper, bounds=bounds, weights=weights)
 
     def __setattr__(self, name: str, value: Any) -> None:

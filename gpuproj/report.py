@@ -59,7 +59,9 @@ def _row_groups(findings: Findings) -> list[_Line]:
     if findings.conflict is not None and (conflict := to_host(findings.conflict)).any():
         share = np.bincount(group, conflict) / conflict.sum()
     columns = zip(labels, np.bincount(group), np.bincount(group, violated), worst, share, strict=True)
-    return [_Line(str(label), int(rows), int(count), float(top), float(part)) for label, rows, count, top, part in columns]
+    return [
+        _Line(str(label), int(rows), int(count), float(top), float(part)) for label, rows, count, top, part in columns
+    ]
 
 
 def _carriers(lines: list[_Line], limit: int | None) -> str:

@@ -139,18 +139,20 @@ def _solve(problem: Problem, options: Options, x0: Any, team: Team, started: flo
         if single and problem._place is HOST and backend.place is not HOST and not _has_user_code(problem):
             # The float64 data stays on the host and is checked there, or float32 would save no device memory.
             checker = open_backend("numpy", "library")
-        judge = _judge(problem, checker, options, start)
+        judge = _judge(problem, checker, options, start, deadline=started + options.time_limit)
         system = prepare_float32(problem, judge.original, backend) if single else judge.original.system
 
         shown = options.progress and team.leads
         show = stack.enter_context(progress_display(options.method.name, options.tol)) if shown else None
-        limits = Limits(options.max_iter, started + options.time_limit, team.guard(options.callback), show)
+        limits = Limits(options.max_iter, team.guard(options.callback), show)
         run = Run(options.method, system, judge, limits, _cast(start, backend, options.dtype))
         interrupt = None
         try:
             status = run.finish()
             if single and status is Status.STALLED and isinstance(options.method, LIMAP):
-                _seek_proof_in_float64(problem, run, backend, judge, options, limits)
+                # The answer so far is worth more than a proof. Among ranks, though, a failure has to be shared.
+                with contextlib.suppress(*[MemoryError] * (team.size == 1)):
+                    _seek_proof_in_float64(problem, run, backend, judge, options, limits)
         except KeyboardInterrupt as error:
             status, interrupt = Status.STOPPED, error
         interrupt = team.interruption(interrupt)
@@ -190,11 +192,11 @@ def _cast(x: Array, backend: Backend, dtype: str) -> Array:
     return backend.xp.astype(backend.place.put(x), getattr(backend.xp, dtype), copy=False)
 
 
-def _judge(problem: Problem, backend: Backend, options: Options, start: Array) -> Judge:
-    original = prepare_original(problem, backend, Goal(options.tol))
+def _judge(problem: Problem, backend: Backend, options: Options, start: Array, deadline: float) -> Judge:
+    original = prepare_original(problem, backend, Goal(options.tol, deadline=deadline))
     if options.stop == "initial":
         distance = backend.read(original.system.cut(backend.place.put(start)).distance)[0]
-        goal = Goal(options.tol * max(1.0, distance), by_distance=True)
+        goal = Goal(options.tol * max(1.0, distance), by_distance=True, deadline=deadline)
         original = original._replace(system=replace(original.system, goal=goal))
     return Judge(problem, original)
 

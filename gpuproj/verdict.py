@@ -73,7 +73,8 @@ def _work(problem: Problem, exact: System, system: System, records: list[tuple[i
     counts, violations = zip(*records, strict=True)
     read, stored, *counts_so_far = system.backend.tally([read, problem._entries, *counts])
     a_pass = 2 * max(1, stored)
-    return read / a_pass, np.rec.fromarrays([np.divide(counts_so_far, a_pass), violations], names="passes,violation")
+    columns = [np.divide(counts_so_far, a_pass), np.array(violations)]
+    return read / a_pass, np.rec.fromarrays(columns, dtype=[("passes", float), ("violation", float)])
 
 
 def _in_working_precision(x: Array, system: System, dtype: str) -> Array:

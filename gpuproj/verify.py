@@ -61,7 +61,9 @@ class Judge:
         if solves and self._system.eps * length > noticeable:
             solves = self._rounding(x, length, Ax, goal.pick(norms, size)) <= 2 * noticeable
         violated = (goal.pick(distances, violations) > goal.tol) | (original.unmet != 0)
-        return Measurement(x, distance, violation, max_residual, solves, excess, violated, [entry[0] for entry in convex])
+        return Measurement(
+            x, distance, violation, max_residual, solves, excess, violated, [entry[0] for entry in convex]
+        )
 
     def _measure_convex(self, x: Array) -> list[tuple[tuple[str, int, int, float], float, float, float]]:
         xp, goal, found = self._xp, self._system.goal, []

@@ -11,7 +11,17 @@ import pytest
 import scipy.sparse.linalg
 from mpi4py import MPI
 from numpy.testing import assert_allclose
-from support import HAS_GPU, METHODS, assert_proves, conflicting, few_rows_matter, half_squares, ill_conditioned, roomy, violation
+from support import (
+    HAS_GPU,
+    METHODS,
+    assert_proves,
+    conflicting,
+    few_rows_matter,
+    half_squares,
+    ill_conditioned,
+    roomy,
+    violation,
+)
 
 import gpuproj
 from gpuproj import Problem, generators
@@ -53,7 +63,9 @@ def answers():
             assert solve(problem, method=method, kernels=kernels).success
         # The first rank has no rows, or only one that is never violated.
         assert solve(problem, [0] * size + [40], method=method).success
-        assert solve(problem.replace(upper=np.append(np.inf, problem.upper[1:])), [0, *range(1, size), 40], method=method).success
+        assert solve(
+            problem.replace(upper=np.append(np.inf, problem.upper[1:])), [0, *range(1, size), 40], method=method
+        ).success
     assert solve(problem, dtype="float32").success
     assert solve(Problem(problem.A, problem.upper, constraints=[gpuproj.Ball(point, 0.5)])).success
     assert solve(ill_conditioned(), max_iter=400).success
@@ -63,7 +75,12 @@ def answers():
             serial, spread = [], []
             gpuproj.solve(whole, method=method, max_iter=15, callback=lambda step, path=serial: path.append(step.x))
             # Only one rank has a callback.
-            solve(whole, method=method, max_iter=15, callback=(lambda step, path=spread: path.append(step.x)) if is_last else None)
+            solve(
+                whole,
+                method=method,
+                max_iter=15,
+                callback=(lambda step, path=spread: path.append(step.x)) if is_last else None,
+            )
             assert not is_last or np.allclose(spread, serial, atol=1e-8)
 
     problem = conflicting(bounds=(0, None), weights=np.geomspace(1, 9, 30))
@@ -78,7 +95,9 @@ def answers():
 
     calls = []
     for iterations in (10, 30):
-        gpuproj.solve(own(generators.tomography(12, 8)), comm=(counting := Counting()), method="daccim", max_iter=iterations)
+        gpuproj.solve(
+            own(generators.tomography(12, 8)), comm=(counting := Counting()), method="daccim", max_iter=iterations
+        )
         calls.append(counting.calls)
     assert calls[1] - calls[0] == 2 * 20
 
@@ -90,7 +109,12 @@ def endings():
     def at_third(action):
         return (lambda step: step.iteration == 3 and action()) if is_last else None
 
-    assert solve(problem, time_limit=0.2 if is_last else None, callback=at_third(lambda: time.sleep(0.3)), **endless).status == "time_limit"
+    assert (
+        solve(
+            problem, time_limit=0.2 if is_last else None, callback=at_third(lambda: time.sleep(0.3)), **endless
+        ).status
+        == "time_limit"
+    )
     for method in ("auto", "daccim", "acipa"):
         assert solve(problem, method=method, callback=at_third(lambda: True)).status == "stopped"
         with pytest.raises(KeyboardInterrupt) as caught:
@@ -133,6 +157,14 @@ def devices():
             assert solve(roomy(m=16, n=6)[0], method=method, backend="cupy", kernels=kernels, callback=watch).success
     assert used == {rank % cupy.cuda.runtime.getDeviceCount()}
     assert solve(conflicting(), backend="cupy", kernels="library", dtype="float32").status == "infeasible"
+    if size == 1:
+        # Alone, a rank's sum is what it has, so a stand-in can note what MPI would be handed.
+        for aware, expected in (("0", np.ndarray), ("1", cupy.ndarray)):
+            os.environ["GPUPROJ_CUDA_AWARE_MPI"], handed, stand_in = aware, set(), Counting()
+            stand_in.Allreduce = stand_in.Bcast = lambda *buffers, handed=handed: handed.add(type(buffers[-1]))
+            sys.modules["gpuproj.backends.mpi"]._is_cuda_aware.cache_clear()
+            assert gpuproj.solve(roomy()[0], backend="cupy", kernels="library", comm=stand_in).success
+            assert handed == {expected}
 
 
 if __name__ == "__main__":

@@ -15,7 +15,15 @@ import gpuproj
 ROOT = Path(__file__).parents[1]
 PAPER_METHODS = ["daccim", "acipa", "epacim", "ipacim", "epa"]
 METHODS = ["auto", *PAPER_METHODS]
-ENGINES = ["numpy-library", "numpy-fused", "strict-library", "double-library", "double-fused", "gpu-library", "gpu-fused"]
+ENGINES = [
+    "numpy-library",
+    "numpy-fused",
+    "strict-library",
+    "double-library",
+    "double-fused",
+    "gpu-library",
+    "gpu-fused",
+]
 INF = np.inf
 
 
@@ -111,7 +119,13 @@ def violation(problem, x):
 def half_squares(problem, x):
     A, norms = _unit_rows(problem)
     z = A @ x
-    return np.sum((1 if problem.weights is None else problem.weights) * ((z - z.clip(problem.lower, problem.upper)) / norms) ** 2) / 2
+    return (
+        np.sum(
+            (1 if problem.weights is None else problem.weights)
+            * ((z - z.clip(problem.lower, problem.upper)) / norms) ** 2
+        )
+        / 2
+    )
 
 
 def assert_proves(problem, y, x):
@@ -148,7 +162,9 @@ def few_rows_matter():
     A = scipy.sparse.random_array((2100, 100), density=1, rng=random, format="csr")
     z = A @ random.uniform(0, 1, 100)
     tight = np.arange(2100) % 30 == 0
-    return gpuproj.Problem(A, np.where(tight, z + 0.01, z + 30), lower=np.where(tight, z - 0.01, -INF), bounds=(0, None))
+    return gpuproj.Problem(
+        A, np.where(tight, z + 0.01, z + 30), lower=np.where(tight, z - 0.01, -INF), bounds=(0, None)
+    )
 
 
 def ill_conditioned():

@@ -76,7 +76,9 @@ def test_matrices(file, name):
     ],
 )
 def test_matrix_market_variants(file, header, body, expected):
-    assert_array_equal(dense(gpuproj.read(file("a.mtx", f"%%MatrixMarket matrix {header}\n% note\n{body}\n"))), expected)
+    assert_array_equal(
+        dense(gpuproj.read(file("a.mtx", f"%%MatrixMarket matrix {header}\n% note\n{body}\n"))), expected
+    )
 
 
 def test_matlab_variables_are_named(file):
@@ -189,7 +191,9 @@ NUMBERS = st.lists(st.floats(allow_nan=False), min_size=1, max_size=6)
 
 @given(
     NUMBERS,
-    st.sampled_from([("\n", "."), (",", "."), (";", "."), (" ", "."), ("\t", "."), (";", ","), ("\n", ","), ("\t", ",")]),
+    st.sampled_from(
+        [("\n", "."), (",", "."), (";", "."), (" ", "."), ("\t", "."), (";", ","), ("\n", ","), ("\t", ",")]
+    ),
     st.sampled_from(["", "upper\n", "Dose limits (Gy)\n\n"]),
     st.sampled_from(["\n", "\r\n", "\r"]),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
@@ -203,7 +207,7 @@ def test_a_text_vector_is_read_exactly_or_called_ambiguous(tmp_path, values, mar
         assert marks[1] == "," and "decimal" in str(error)
 
 
-@given(st.text("0123456789.,;-+eE \t\n\r\"inf#a", max_size=25))
+@given(st.text('0123456789.,;-+eE \t\n\r"inf#a', max_size=25))
 def test_any_text_gives_numbers_or_a_clear_error(tmp_path, text):
     (tmp_path / "b.txt").write_bytes(text.encode())
     try:

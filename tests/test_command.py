@@ -122,7 +122,11 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_keeps_the_best_point(tmp_path):
     terminal, stderr = pty.openpty()
     termios.tcsetwinsize(stderr, (24, 100))
     # A shell that runs the tests in the background has its children ignore Ctrl-C.
-    settings = {"cwd": tmp_path, "stdout": subprocess.PIPE, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    settings = {
+        "cwd": tmp_path,
+        "stdout": subprocess.PIPE,
+        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    }
     with subprocess.Popen([sys.executable, *arguments.split()], stderr=stderr, **settings) as process:
         os.close(stderr)
         shown = b""

@@ -26,7 +26,9 @@ def test_rows_bounds_and_every_kind_of_constraint_together(engine, method):
         TotalVariation((2, 3), limit),
         Convex(lambda x: x * x - 1.5, lambda x: 2 * x * diagonal),
     ]
-    result = engine.solve(A, A @ point + 0.5, bounds=(0, None), constraints=constraints, x0=[3, -2] * 3, method=method, tol=1e-4)
+    result = engine.solve(
+        A, A @ point + 0.5, bounds=(0, None), constraints=constraints, x0=[3, -2] * 3, method=method, tol=1e-4
+    )
     x = engine.get(result.x)
     assert result.success and (x >= 0).all()
     excesses = [*(A @ (x - point) - 0.5), np.linalg.norm(x - point) - 1, np.linalg.norm(B @ (x - point)) - 2]
@@ -90,7 +92,11 @@ def test_disjoint_balls_are_left_undecided_and_reported():
         (lambda: Problem(np.eye(2), 1, constraints=[abs]), TypeError, "must be a Ball"),
         (lambda: Problem(constraints=[Ball(0, 1)]), ValueError, "number of variables is unknown"),
         (lambda: gpuproj.solve(constraints=[Ball([2], 1)], method="limap"), ValueError, "cannot take convex"),
-        (lambda: gpuproj.solve(constraints=[Convex(np.sum, np.sum)], x0=[1, 1]), ValueError, r"must have shape \(1, 2\)"),
+        (
+            lambda: gpuproj.solve(constraints=[Convex(np.sum, np.sum)], x0=[1, 1]),
+            ValueError,
+            r"must have shape \(1, 2\)",
+        ),
         (lambda: gpuproj.solve(constraints=[Convex(np.log, np.diag)], x0=[-1, 1]), ValueError, "value .* has a NaN"),
     ],
 )

@@ -33,7 +33,9 @@ def with_lengths(lengths, n, value="float64", index="int32"):
     random = np.random.default_rng(0)
     columns = np.concatenate([[], *(np.sort(random.choice(n, length, replace=False)) for length in lengths)])
     indptr = np.append(0, np.cumsum(lengths))
-    A = scipy.sparse.csr_array((random.normal(size=columns.size).astype(value), columns, indptr), shape=(len(lengths), n))
+    A = scipy.sparse.csr_array(
+        (random.normal(size=columns.size).astype(value), columns, indptr), shape=(len(lengths), n)
+    )
     A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
     return A
 

@@ -1,6 +1,7 @@
 """Limits, callbacks, interrupts, threads and processes, and what a result says."""
 
 import concurrent.futures
+import itertools
 import os
 import pickle
 import time
@@ -42,6 +43,14 @@ def test_the_time_limit_ends_the_iteration_in_which_it_passes(monkeypatch, metho
         generators.tomography(12, 8), method=method, time_limit=2.5, callback=lambda _: clock.append(clock.pop() + 1)
     )
     assert (result.status, result.iterations, result.seconds) == ("time_limit", 3, 3)
+
+
+@pytest.mark.parametrize("method", ["acipa", "epa"])
+def test_the_time_limit_also_ends_inner_steps(monkeypatch, method):
+    # The clock ticks whenever it is read: at the start, at the first look, and then in each inner step.
+    monkeypatch.setattr(time, "perf_counter", itertools.count().__next__)
+    result = gpuproj.solve(generators.zlatev(600, 500, 10), method=method, time_limit=3)
+    assert (result.status, result.iterations) == ("time_limit", 1) and result.passes < 5
 
 
 def test_a_callback_can_keep_x_and_stop(engine):
@@ -98,7 +107,9 @@ def test_threaded_kernels_repeat_bit_for_bit(method, threads):
     problem = generators.zlatev(3000, 2000, 60)
     runs = [gpuproj.solve(problem, method=method, kernels="fused", threads=threads, max_iter=10).x for _ in range(2)]
     assert_array_equal(*runs)
-    assert violation(problem, runs[0]) == pytest.approx(gpuproj.solve(problem, method=method, max_iter=10, kernels="library").violation, rel=1e-3)
+    assert violation(problem, runs[0]) == pytest.approx(
+        gpuproj.solve(problem, method=method, max_iter=10, kernels="library").violation, rel=1e-3
+    )
 
 
 CONCURRENT = """

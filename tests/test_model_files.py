@@ -113,7 +113,7 @@ def test_a_model_that_cannot_be_read_whole_is_refused(read, name, text, message)
 
 def test_integer_variables_need_the_flag(read):
     text = LP.replace("End", "General\n Y\nEnd")
-    with pytest.raises(ValueError, match="first Y.*--relax"):
+    with pytest.raises(ValueError, match=r"first Y.*--relax"):
         read(text, "model.lp")
     assert "relaxed" in read(text, "model.lp", relax=True)[1]
 

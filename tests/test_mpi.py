@@ -19,7 +19,9 @@ def mpiexec(ranks, *arguments, cwd=Path(__file__).parent):
     need(program and importlib.util.find_spec("mpi4py"), "mpi4py and mpiexec")
     # MPICH ends every rank when its own time-out passes, and the second is for other libraries.
     settings = {"cwd": cwd, "env": os.environ | {"MPIEXEC_TIMEOUT": "240"}, "timeout": 260, "text": True}
-    return subprocess.run([program, "-n", str(ranks), sys.executable, *arguments], capture_output=True, check=False, **settings)
+    return subprocess.run(
+        [program, "-n", str(ranks), sys.executable, *arguments], capture_output=True, check=False, **settings
+    )
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])

@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -87,7 +88,7 @@ def assert_guarantee(engine, method, seed, m, n, steps):
     path = [x0, *engine.iterates(scipy.sparse.csr_array(A), b, x0=x0, method=method, max_iter=steps)]
     omega = method.relaxation
     assert len(path) > 1 or (A @ x0 <= b + 1e-5).all()
-    for x, following in zip(path, path[1:], strict=False):
+    for x, following in itertools.pairwise(path):
         step = np.sum((following - x) ** 2) / omega**2
         assert np.sum((following - point) ** 2) <= np.sum((x - point) ** 2) * (1 + 1e-9) - omega * (2 - omega) * step
         if method.name in ("daccim", "epacim"):
@@ -125,7 +126,9 @@ def test_iteration_counts_on_zlatev_matrices(index, alpha, daccim, acipa):
 
 
 def test_iteration_counts_on_random_matrices():
-    dense = [gpuproj.solve(generators.random(800, 200, seed=seed), method="daccim", stop="initial") for seed in range(5)]
+    dense = [
+        gpuproj.solve(generators.random(800, 200, seed=seed), method="daccim", stop="initial") for seed in range(5)
+    ]
     assert np.mean([result.iterations for result in dense]) == pytest.approx(38, rel=0.15)
     for shape, count in (((7500, 2500), 57), ((9500, 2000), 24)):
         result = gpuproj.solve(generators.random(*shape, 0.1), method="acipa", stop="initial")

@@ -127,7 +127,9 @@ def test_a_sleeping_callback_changes_nothing(solve, patience):
 
 
 def test_duplicate_entries_are_summed(kernels, method, dtype, tol):
-    A = scipy.sparse.csr_array((np.array([1, 2, 3]), np.array([1, 0, 1], np.int64), np.array([0, 3], np.int64)), shape=(1, 2))
+    A = scipy.sparse.csr_array(
+        (np.array([1, 2, 3]), np.array([1, 0, 1], np.int64), np.array([0, 3], np.int64)), shape=(1, 2)
+    )
     result = gpuproj.solve(A, -20, method=method, kernels=kernels, dtype=dtype)
     assert_allclose(result.x, [-2, -4], rtol=2 * tol)
     assert gpuproj.solve(A, -1, kernels=kernels, max_iter=0).violation == pytest.approx(1 / np.hypot(2, 4))

@@ -32,7 +32,9 @@ def systems(draw):
 
 def is_feasible(problem):
     rows = scipy.optimize.LinearConstraint(problem.A, problem.lower, problem.upper)
-    found = scipy.optimize.milp(np.zeros(problem.shape[1]), constraints=rows, bounds=scipy.optimize.Bounds(*problem.bounds))
+    found = scipy.optimize.milp(
+        np.zeros(problem.shape[1]), constraints=rows, bounds=scipy.optimize.Bounds(*problem.bounds)
+    )
     assert found.status in (0, 2)
     return found.status == 0
 
@@ -40,7 +42,9 @@ def is_feasible(problem):
 def rescaled(problem, seed, row_decades, column_decades):
     """With the rows shuffled too. Powers of two change no digit."""
     random, (m, n) = np.random.default_rng(seed), problem.shape
-    rows, columns = (2.0 ** np.round(3.32 * random.uniform(-d, d, size)) for d, size in ((row_decades, m), (column_decades, n)))
+    rows, columns = (
+        2.0 ** np.round(3.32 * random.uniform(-d, d, size)) for d, size in ((row_decades, m), (column_decades, n))
+    )
     order = random.permutation(m)
     A = scipy.sparse.csr_array((rows[:, None] * problem.A * columns)[order])
     bounds = tuple(side / columns for side in problem.bounds)

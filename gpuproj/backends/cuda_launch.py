@@ -6,7 +6,6 @@ from typing import Any
 
 import cupy
 
-from gpuproj.arrays import Array
 from gpuproj.backends.cuda_source import Source, elementwise_source, file_source
 from gpuproj.backends.tracing import Program
 
@@ -38,7 +37,9 @@ def vector_kernel(name: str, real: Any) -> Any:
 
 @functools.cache
 def row_kernel(name: str, real: Any, value: Any, index: Any) -> Any:
-    return _module(file_source("rows", REAL=cupy.dtype(real).name, VALUE=value.name, INDEX=index.name)).get_function(name)
+    return _module(file_source("rows", REAL=cupy.dtype(real).name, VALUE=value.name, INDEX=index.name)).get_function(
+        name
+    )
 
 
 @functools.cache

@@ -38,7 +38,9 @@ def elementwise_source(
     parameters += [f"{'bool' if value.is_bool else 'REAL'}* out{k}" for k, value in enumerate(program.outputs)]
     body = "\n".join([*program.lines, *(f"out{k}[i] = {value.text};" for k, value in enumerate(program.outputs))])
     head = f'extern "C" __global__ void elementwise({", ".join(parameters)})'
-    return _with_common(f"{head} {{\nfor_share(size, gridDim.x, [&](Int i) {{\n{body}\n}});\n}}\n", {"REAL": real}), program
+    return _with_common(
+        f"{head} {{\nfor_share(size, gridDim.x, [&](Int i) {{\n{body}\n}});\n}}\n", {"REAL": real}
+    ), program
 
 
 def _read(name: str) -> str:

@@ -80,7 +80,9 @@ class CusparseBackend(ArrayApiBackend):
             yield
         except cupy.cuda.memory.OutOfMemoryError as error:
             needed, single = (device_bytes(A, precision) / 2**20 for precision in (dtype, "float32"))
-            remedy = f'dtype="float32" needs about {single:,.1f} MiB' if dtype != "float32" else "It is in float32 already"
+            remedy = (
+                f'dtype="float32" needs about {single:,.1f} MiB' if dtype != "float32" else "It is in float32 already"
+            )
             raise MemoryError(
                 f"the GPU ran out of memory. This solve needs about {needed:,.1f} MiB, and the device has "
                 f"{cupy.cuda.runtime.memGetInfo()[1] / 2**20:,.1f} MiB in all. {remedy}; rows can also be spread over "

@@ -29,9 +29,7 @@ def usable_cupy() -> Any:
     except runtime.CUDARuntimeError as error:
         status, detail = error.status, str(error)
     if status == _NO_DEVICE:
-        raise RuntimeError(
-            f"the NVIDIA driver finds no device. Check nvidia-smi and CUDA_VISIBLE_DEVICES. {_OR_CPU}"
-        )
+        raise RuntimeError(f"the NVIDIA driver finds no device. Check nvidia-smi and CUDA_VISIBLE_DEVICES. {_OR_CPU}")
     if status == _INSUFFICIENT_DRIVER and (driver := runtime.driverGetVersion()):
         raise RuntimeError(
             f"the NVIDIA driver supports only CUDA {driver // 1000}, which is too old for this CuPy. "
@@ -64,7 +62,9 @@ def cupy_backend(home: Place, kernels: str) -> Backend:
         if place.device.id not in _faults:
             _faults[place.device.id] = fault = _find_fault(CudaBackend(place), CusparseBackend(place))
             if fault is not None:
-                warnings.warn(f"the fused CUDA kernels {fault}, so cuSPARSE is used instead", RuntimeWarning, stacklevel=5)
+                warnings.warn(
+                    f"the fused CUDA kernels {fault}, so cuSPARSE is used instead", RuntimeWarning, stacklevel=5
+                )
         kernels = "fused" if _faults[place.device.id] is None else "library"
     return CudaBackend(place) if kernels == "fused" else CusparseBackend(place)
 
@@ -89,5 +89,7 @@ def describe_devices() -> str:
         return f"none: {error}"
     runtime = cupy.cuda.runtime
     devices = map(runtime.getDeviceProperties, range(runtime.getDeviceCount()))
-    found = [f"{d['name'].decode()} (sm_{d['major']}{d['minor']}, {d['totalGlobalMem'] / 2**30:.0f} GiB)" for d in devices]
+    found = [
+        f"{d['name'].decode()} (sm_{d['major']}{d['minor']}, {d['totalGlobalMem'] / 2**30:.0f} GiB)" for d in devices
+    ]
     return f"{', '.join(found)}; CuPy {cupy.__version__}; kernels fused (CUDA) and library (cuSPARSE)"

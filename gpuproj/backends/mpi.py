@@ -88,7 +88,9 @@ class MpiTeam(Team):
             self._part(error)
         elif (records[:, 1] != purpose).any():
             self._parted = True
-            raise RuntimeError("the MPI ranks fell out of step. Do they all run the same software on the same kind of CPU?")
+            raise RuntimeError(
+                "the MPI ranks fell out of step. Do they all run the same software on the same kind of CPU?"
+            )
         return records[:, 2 : 2 + len(scalars)]
 
     def _part(self, error: BaseException | None) -> None:
@@ -183,7 +185,9 @@ class _Distributed:
     ) -> tuple[Array, Sequence[Array], Sequence[Array]]:
         place, scalars = self._inner.place, [*sums, *maxima]
         buffer = None if vector is None else self._outgoing(vector)
-        records = self._team.meet(0 if vector is None else vector.shape[0], self._inner.read(*scalars) if scalars else ())
+        records = self._team.meet(
+            0 if vector is None else vector.shape[0], self._inner.read(*scalars) if scalars else ()
+        )
         if buffer is not None:
             self._team.comm.Allreduce(MPI.IN_PLACE, buffer)
             vector = place.put(buffer)

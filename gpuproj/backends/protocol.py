@@ -208,7 +208,7 @@ class Backend(ABC):
         return self.dot(excess, weighted), self.dot(self.xp.astype(excess != 0, w.dtype) * w, weighted)
 
     def solve_on(self, free: Array, gram: Array, shift: Array, right: Array, pinned: Array) -> Array:
-        """Solve the `free` rows of (gram + diag(shift)) p = right. The rest of p is `pinned`, which is zero where free."""
+        """Solve the `free` rows of (gram + diag(shift)) p = right. The rest of p is `pinned`, elsewhere zero."""
         xp, position = self.xp, self.place.arange(free.shape[0])
         diagonal = xp.where(position[:, None] == position, xp.where(free, shift, 1.0), 0.0)
         matrix = xp.where(free[:, None] & free, gram, 0.0) + diagonal

@@ -11,6 +11,7 @@ Value = TypeVar("Value")
 
 
 class Team:
+    size = 1
     leads = True
     """Whether this process is the one that prints."""
 

@@ -28,7 +28,9 @@ def run(options: argparse.Namespace) -> int:
     lines = {"gpuproj": gpuproj.__version__, "python": f"{platform.python_version()} on {platform.platform()}"}
     lines |= {package: _version(package) or "unknown" for package in _CORE}
     lines |= {package: _version(package) or f'not installed (extra "{extra}")' for package, extra in _EXTRAS.items()}
-    fused = f"fused (Numba), {usable_cores()} threads" if _version("numba") else f"for fused, run {install_command('fast')}"
+    fused = (
+        f"fused (Numba), {usable_cores()} threads" if _version("numba") else f"for fused, run {install_command('fast')}"
+    )
     lines["CPU kernels"] = f"library (SciPy); {fused}"
     lines["GPU"] = describe_devices()
     for name, value in lines.items():

@@ -105,7 +105,9 @@ def _check_outputs(options: argparse.Namespace, leads: bool) -> None:
     inputs = [options.file, options.upper, options.lower, options.weights, options.groups, *(options.bounds or ())]
     taken = {os.path.realpath(path) for path in inputs if isinstance(path, str)}
     outputs = [(options.certificate, VECTOR_FORMATS)]
-    for path, formats in [*outputs, (options.out, VECTOR_FORMATS), (options.plot, _PICTURE_FORMATS)] if leads else outputs:
+    for path, formats in (
+        [*outputs, (options.out, VECTOR_FORMATS), (options.plot, _PICTURE_FORMATS)] if leads else outputs
+    ):
         if path is not None:
             check_destination(path, formats)
             if os.path.realpath(path) in taken:

@@ -37,7 +37,7 @@ def read_matrix(path: FilePath, variable: str | None = None) -> Array:
             raise ValueError(f"its extension does not say what format it has. Those known are {known}")
         if len(A.shape) != 2:
             raise ValueError(f"it holds an array of shape {A.shape}, where a matrix was expected")
-        require_room(*A.shape, 0)
+        require_room(A.shape[0], A.shape[1], 0)
         return A
 
 
@@ -46,7 +46,7 @@ def read_vector(path: FilePath, size: int, unit: str) -> Array:
     named = re.fullmatch(r"(.*\.mat):(\w+)", os.fspath(path), re.IGNORECASE)
     with reading(path):
         if named or kind_of(path) == ".mat":
-            array = _read_matlab(*(named.groups() if named else (path, None)), f"as in {path}:name")
+            array = _read_matlab(named[1] if named else path, named[2] if named else None, f"as in {path}:name")
         elif kind_of(path) in _BINARY_OR_MARKET:
             array = _BINARY_OR_MARKET[kind_of(path)](path)
         else:
@@ -100,7 +100,7 @@ def _read_npz(path: FilePath) -> Array:
                 f"it holds the arrays {', '.join(arrays.files)}, where one array or a matrix from "
                 "scipy.sparse.save_npz was expected"
             )
-        require_room(*(int(size) for size in (*arrays["shape"], 1)[:2]), 0)
+        require_room(int(arrays["shape"][0]), int(arrays["shape"][-1]), 0)
     file.seek(0)
     return scipy.sparse.load_npz(file)
 

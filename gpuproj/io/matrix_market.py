@@ -26,7 +26,9 @@ def read_matrix_market(path: FilePath) -> Array:
     header = _HEADER.match(text)
     banner = header[1].lower().split() if header else []
     if header is None or len(banner) != 4 or banner[0] != "matrix" or banner[1] not in ("coordinate", "array"):
-        raise ValueError("it must start with a line such as '%%MatrixMarket matrix coordinate real general', and a size")
+        raise ValueError(
+            "it must start with a line such as '%%MatrixMarket matrix coordinate real general', and a size"
+        )
     _, layout, field, symmetry = banner
     if field not in _VALUE:
         raise ValueError(f"it has {field} entries, and only real ones can be solved for")
@@ -42,7 +44,9 @@ def read_matrix_market(path: FilePath) -> Array:
     entry = r"[ \t]++".join([r"\d++"] * (2 * len(entries)) + _VALUE[field])
     bad = re.compile(rf"^(?![ \t]*+(?:{entry}[ \t]*+|%.*)?$).+", re.MULTILINE | re.ASCII).search(text, header.end())
     if bad:
-        raise ValueError(f"line {line_number(text, bad.start())}: {bad[0][:60]!r} is no entry of a {layout} {field} matrix")
+        raise ValueError(
+            f"line {line_number(text, bad.start())}: {bad[0][:60]!r} is no entry of a {layout} {field} matrix"
+        )
     body = text[header.end() :]
     if "%" in body:
         body = re.sub("%.*", "", body)

@@ -27,7 +27,19 @@ _HARMLESS = re.compile(r"with spaces|switching to fixed format|section: ignored"
 # After these, the constraints that HiGHS holds are not the ones that the file's author meant.
 _FATAL = re.compile(r"constant on the left-hand side|Variables .* have the same name")
 _MPS_SECTION = re.compile(r"^([A-Za-z]+)[ \t]*$", re.MULTILINE)
-_MPS_SECTIONS = {"NAME", "OBJSENSE", "MAX", "MIN", "MAXIMIZE", "MINIMIZE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES"}
+_MPS_SECTIONS = {
+    "NAME",
+    "OBJSENSE",
+    "MAX",
+    "MIN",
+    "MAXIMIZE",
+    "MINIMIZE",
+    "OBJNAME",
+    "ROWS",
+    "COLUMNS",
+    "RHS",
+    "RANGES",
+}
 _MPS_SECTIONS |= {"BOUNDS", "QUADOBJ", "QMATRIX", "ENDATA"}
 _LP_BOUNDS = re.compile(r"^\s*bounds?\b(.*?)^\s*(?:gen|bin|int|semi|sos|end)\w*[-\w]*\s*$", re.I | re.M | re.S)
 _NOTES_SHOWN = 10
@@ -45,11 +57,15 @@ def read_model(path: FilePath, relax: bool) -> dict[str, Any]:
         notes += _relax(highspy, lp, low, high, relax)
         for column in np.flatnonzero(low > high)[:1]:
             hint = ". A negative upper bound needs a lower one too, since that is 0 by default" * bool(low[column] == 0)
-            raise ValueError(f"variable {names[column]} has bounds that cross: {low[column]:g} > {high[column]:g}{hint}")
+            raise ValueError(
+                f"variable {names[column]} has bounds that cross: {low[column]:g} > {high[column]:g}{hint}"
+            )
         entries = np.array(lp.a_matrix_.value_), np.array(lp.a_matrix_.index_, np.int32), lp.a_matrix_.start_
         A = scipy.sparse.csc_array(entries, shape=(lp.num_row_, lp.num_col_))
     if (unused := np.flatnonzero((np.diff(A.indptr) == 0) & (np.array(lp.col_cost_) == 0))).size:
-        notes.append(f"variable {names[unused[0]]} is in no row ({unused.size} in all). A misspelt name in a bound does that")
+        notes.append(
+            f"variable {names[unused[0]]} is in no row ({unused.size} in all). A misspelt name in a bound does that"
+        )
     if len(notes) > _NOTES_SHOWN:
         notes[_NOTES_SHOWN:] = [f"and {len(notes) - _NOTES_SHOWN} more remarks"]
     if model.hessian_.dim_ or np.any(lp.col_cost_):
@@ -99,8 +115,8 @@ def _relax(highspy: Any, lp: Any, low: Any, high: Any, relax: bool) -> list[str]
         return []
     if not relax:
         raise ValueError(
-            f"{len(discrete)} variables are integer or semi-continuous, first {lp.col_names_[discrete[0]]}, and gpuproj "
-            "solves for continuous ones. Use --relax (in Python, relax=True) to solve the continuous relaxation"
+            f"{len(discrete)} variables are integer or semi-continuous, first {lp.col_names_[discrete[0]]}, and "
+            "gpuproj solves for continuous ones. Use --relax (in Python, relax=True) to solve the continuous relaxation"
         )
     # A semi-continuous variable may also be zero.
     semi = np.array([kind in (kinds.kSemiContinuous, kinds.kSemiInteger) for kind in lp.integrality_])
@@ -124,7 +140,9 @@ def _check_mps(text: str) -> Iterator[str]:
             )
         if section not in ("ROWS", "RHS", "RANGES", "BOUNDS"):
             continue
-        lines = [line.split() for line in text[header.end() : following.start()].split("\n") if not line.startswith("*")]
+        lines = [
+            line.split() for line in text[header.end() : following.start()].split("\n") if not line.startswith("*")
+        ]
         if section == "ROWS":
             if (free := sum(cells[:1] == ["N"] for cells in lines)) > 1:
                 yield f"{free - 1} more rows of type N are dropped: they limit nothing, and later rows move up"
@@ -134,7 +152,9 @@ def _check_mps(text: str) -> Iterator[str]:
 
 def _set_names(section: str, lines: list[list[str]]) -> set[str]:
     if section == "BOUNDS":
-        return {cells[1] for cells in lines if len(cells) == (3 if cells[:1] in (["FR"], ["MI"], ["PL"], ["BV"]) else 4)}
+        return {
+            cells[1] for cells in lines if len(cells) == (3 if cells[:1] in (["FR"], ["MI"], ["PL"], ["BV"]) else 4)
+        }
     return {cells[0] for cells in lines if len(cells) in (3, 5)}
 
 

@@ -47,7 +47,10 @@ def read_table(path: FilePath, vector: bool) -> Array:
     first = int(width > 1 and (labelled or all(_is_word(row.cells[0]) for row in rows)))
     _check_decimal_marks(rows, first, certain=delimiter == ";")
     if vector and len(rows) > 1 and width - first > 1:
-        raise ValueError(f"line {rows[0].number} starts a table of {len(rows)} × {width - first} numbers, but a vector is one row or one column")
+        raise ValueError(
+            f"line {rows[0].number} starts a table of {len(rows)} × {width - first} numbers, "
+            "but a vector is one row or one column"
+        )
     return np.array([[_value(row, column) for column in range(first, width)] for row in rows])
 
 
@@ -109,7 +112,9 @@ def _delimiter(lines: list[tuple[int, str]], vector: bool) -> str | None:
                 "Use decimal points, or put a header of one word above the column"
             )
         return "\n"
-    spaced_decimals = len(last.split()) > 1 and all(_is_number(cell) and cell[0] != "," != cell[-1] for cell in last.split())
+    spaced_decimals = len(last.split()) > 1 and all(
+        _is_number(cell) and cell[0] != "," != cell[-1] for cell in last.split()
+    )
     return "," if "," in last and not spaced_decimals else None
 
 
@@ -166,4 +171,7 @@ def _value(row: _Line, column: int) -> float:
     place = f"line {row.number}" + (f", column {column + 1}" if len(row.cells) > 1 else "")
     if not cell:
         raise ValueError(f"{place}: the cell is empty. Write a number, or inf or -inf for no limit")
-    raise ValueError(f"{place}: {row.cells[column][:60]!r} is not a number. Write plain numbers, with no units or thousands separators")
+    raise ValueError(
+        f"{place}: {row.cells[column][:60]!r} is not a number. "
+        "Write plain numbers, with no units or thousands separators"
+    )

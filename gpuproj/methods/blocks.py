@@ -49,7 +49,7 @@ class Blocks:
         return self.system.xp.stack([x] * self.q)
 
     def cuts(self, points: Array) -> tuple[Array, Array, Array]:
-        """For each block at its own point: the direction d and the depth rho of DACCIM's cut, and the largest excess."""
+        """For each block at its own point: the direction and the depth of DACCIM's cut, and the largest excess."""
         xp = self.system.xp
         d, residual = self.matrix.sweep(xp.reshape(points, (-1,)), self.lower, self.upper)
         d, r = xp.reshape(d, points.shape), residual.r
@@ -60,8 +60,13 @@ class Blocks:
         return d + r, rho + self.system.backend.dot(r, r), xp.maximum(excess, xp.max(xp.abs(r), axis=1))
 
     def all_done(self, active: Array, step: int) -> bool:
-        """Whether every block has stopped. Finished blocks are frozen, so a device is asked only now and then."""
+        """Whether every block has stopped, or time is up: a block that is cut short still gives a valid cut.
+
+        Finished blocks are frozen, so a device is asked only now and then.
+        """
         backend = self.system.backend
+        if self.system.goal.is_overdue():
+            return True
         return (backend.reads_are_free or step % 5 == 0) and not backend.read(self.system.xp.any(active))[0]
 
 

@@ -44,7 +44,9 @@ def _descend(system: System, state: DescentState) -> DescentState:
     backend, rows, guide = system.backend, state.round.rows, state.round.stage.guide
     (p, plain), reach = guide.direction(state.x, state.z, state.d), 0.0
     if plain is not None:
-        p, reaches = backend.elementwise(_descending, p, backend.dot(state.d, p), plain, state.x, system.low, system.high)
+        p, reaches = backend.elementwise(
+            _descending, p, backend.dot(state.d, p), plain, state.x, system.low, system.high
+        )
         reach = system.xp.max(reaches)
     w = rows.matrix.product(p)
     t = line_search(system, rows, state.z, w, backend.dot(state.d, p), reach, thorough=state.failures > 0)
@@ -68,7 +70,9 @@ def _descend(system: System, state: DescentState) -> DescentState:
     )  # fmt: skip
 
 
-def _descending(xp: Any, p: Array, descent: Array, plain: Array, x: Array, low: Array, high: Array) -> tuple[Array, ...]:
+def _descending(
+    xp: Any, p: Array, descent: Array, plain: Array, x: Array, low: Array, high: Array
+) -> tuple[Array, ...]:
     """A direction that descends, and the part of the room to each bound that it takes. Clipping can turn p uphill."""
     p = xp.where(descent > 0, p, plain)
     return p, ratio(xp, xp.abs(p), xp.where(p > 0, high - x, x - low))

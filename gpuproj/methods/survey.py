@@ -75,7 +75,9 @@ def survey_is_due(system: System, state: DescentState) -> bool:
     ahead = state.partial and state.violation <= _AHEAD * last.violation
     # Near its least value f stops changing long before the gradient does, so idle rounds get more patience.
     failing = state.failures >= 2 + 20 * min(last.idle, _patience(system))
-    return state.age > 0 and (solved or ahead or failing or state.age >= min(last.steps, last.stage.until - last.steps_before))
+    return state.age > 0 and (
+        solved or ahead or failing or state.age >= min(last.steps, last.stage.until - last.steps_before)
+    )
 
 
 def first_survey(system: System, x: Array, memory: int | None) -> DescentState:

@@ -1,5 +1,7 @@
 """A problem as the methods see it: unit rows, on one backend, in one precision."""
 
+import math
+import time
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -24,6 +26,11 @@ class Goal:
 
     tol: float
     by_distance: bool = False
+    deadline: float = math.inf
+    """On the clock of `time.perf_counter`."""
+
+    def is_overdue(self) -> bool:
+        return time.perf_counter() >= self.deadline
 
     def pick(self, distance: Array, violation: Array) -> Array:
         return distance if self.by_distance else violation

@@ -84,8 +84,13 @@ class RawModule:
             parts += [struct.pack("q", -1), value] if is_scalar else [struct.pack("q", value.nbytes), value.tobytes()]
         # Older sanitizers fail at random under the address randomisation of newer kernels.
         command = [*(["setarch", platform.machine(), "-R"] if _can_fix_addresses() else []), program]
-        environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0", "TSAN_OPTIONS": "halt_on_error=1 atexit_sleep_ms=0"}
-        run = subprocess.run(command, input=b"".join(parts), capture_output=True, env=environment, timeout=120, check=False)
+        environment = os.environ | {
+            "ASAN_OPTIONS": "detect_leaks=0",
+            "TSAN_OPTIONS": "halt_on_error=1 atexit_sleep_ms=0",
+        }
+        run = subprocess.run(
+            command, input=b"".join(parts), capture_output=True, env=environment, timeout=120, check=False
+        )
         if run.returncode:
             raise RuntimeError(run.stderr.decode(errors="replace")[:3000])
         position = 0

@@ -1,0 +1,61 @@
+"""Every Python snippet of the manual, and the examples at a small size."""
+
+import re
+
+import pytest
+from support import HAS_GPU, ROOT, need, need_double, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+def test_snippets(page, tmp_path):
+    """A page's snippets run as one program."""
+    program = "\n".join(snippets(page))
+    if "cupy" in program and not HAS_GPU:
+        need_double()
+        program = f"import sys; sys.path.insert(0, {str(ROOT / 'tests' / 'double')!r})\n{program}"
+    if "mpi4py" in program:
+        need(python("-c", "from mpi4py import MPI").returncode == 0, "mpi4py and an MPI library")
+    run = python("-c", program, cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def example(tmp_path, name, *arguments):
+    run = python(ROOT / "examples" / f"{name}.py", *arguments, cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+    return run.stdout
+
+
+def test_total_variation_beats_back_projection_and_sart(tmp_path):
+    errors = {
+        name: float(error) for name, error in re.findall(r"(.*): relative error (.*)", example(tmp_path, "tomography"))
+    }
+    assert len(errors) == 4 and min(errors, key=errors.get) == "gpuproj, total variation"
+
+
+def test_the_tooth(tmp_path, data):
+    pytest.importorskip("astra")
+    assert "axis at detector pixel 29" in example(tmp_path, "tomography", data / "tooth" / "tooth.h5", "--size", 64)
+
+
+def test_radiotherapy(tmp_path):
+    out = example(tmp_path, "radiotherapy", "--size", 40)
+    assert re.findall(r"Result\((\w+)", out) == ["feasible", "infeasible", "infeasible"] and "no medical device" in out
+
+
+def test_separability(tmp_path):
+    assert re.findall(r"Result\((\w+)", example(tmp_path, "separability")) == ["feasible", "infeasible"]
+    (tmp_path / "xor.csv").write_text("a,b,label\n0,0,no\n1,1,no\n0,1,yes\n1,0,yes\n")
+    assert "Result(infeasible" in example(tmp_path, "separability", "xor.csv")
