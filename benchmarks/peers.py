@@ -108,9 +108,7 @@ def main() -> None:
         print(name, {solver: (round(best["median"], 3), best["setting"]) for solver, best in found.items()}, flush=True)
     print_table(["problem", *(LABELS[solver] for solver in solvers), "lead"], rows)
     if leads:
-        print(
-            f"Lead over the fastest peer of each feasible problem: {statistics.geometric_mean(leads):.1f}× in geometric mean"
-        )
+        print(f"Lead on the feasible problems: {statistics.geometric_mean(leads):.1f}× in geometric mean")
     save(options.out, "peers", results)
     bars = {LABELS[s]: [found[s]["median"] if s in found else math.nan for found in results.values()] for s in solvers}
     draw_bars(options.out / "peers.png", list(results), bars, f"seconds (×: unsolved in {options.limit:g} s)")

@@ -66,6 +66,41 @@ def test_a_distant_solution_is_not_taken_for_none(slope):
     assert gpuproj.solve(problem).status != "infeasible"
 
 
+# Found by a long random search: A, lower, upper and the bounds.
+FLAT = {
+    "a huge step": (
+        [
+            [0, -1, 2, 4, 0],
+            [4, 0, 2, 0, 0],
+            [0, -2, -4, -4, 0],
+            [-2, 2, 0, 0, 0],
+            [-4, -1, 0, 0, 3],
+            [-2, -4, -2, 1, 0],
+        ],
+        [0, -INF, 1, 0, -INF, 2],
+        [0, -1, 1, INF, 1, 2],
+        [-INF, 0, 0, 0, -INF],
+        [1, 0, 1, 1, 1],
+    ),
+    "an underflow": (
+        [[0, 2, 0, 2, 1], [0, 0, 0, 0, -4], [0, -2, 0, 0, 0], [4, 0, -1, 4, 0], [0, 0, 4, -2, 0], [0, 0, -4, -2, 0]],
+        [-INF, 0, -1, -1, 2, -1],
+        [2, 0, INF, -1, 2, -1],
+        [0, -INF, -INF, -INF, 0],
+        [INF, 1, INF, INF, INF],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FLAT)
+def test_rounding_does_not_send_x_away_where_f_is_flat(name, kernels):
+    A, lower, upper, low, high = FLAT[name]
+    problem = Problem(A, upper, lower=lower, bounds=(low, high))
+    result = gpuproj.solve(problem, kernels=kernels)
+    assert_proves(problem, result.certificate, result.x)
+    assert abs(result.x).max() < 100
+
+
 def test_the_working_set_saves_passes(engine):
     problem = few_rows_matter()
     result = engine.solve(problem, tol=1e-3 if engine.is_slow else 1e-6)

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.optimize
 import scipy.sparse
-from hypothesis import given
+from hypothesis import given, note
 from hypothesis import strategies as st
 from support import INF, PAPER_METHODS, assert_proves, violation
 
@@ -27,7 +27,9 @@ def systems(draw):
     for row, factor in draw(st.lists(st.tuples(st.sampled_from(rows), st.sampled_from([1, -1, 2])), max_size=3)):
         rows = [*rows, [factor * entry for entry in row]]
     lower, upper = np.array([draw(intervals()) for _ in rows], float).T
-    return Problem(rows, upper, lower=lower, bounds=tuple(np.array([draw(intervals()) for _ in range(n)], float).T))
+    low, high = np.array([draw(intervals()) for _ in range(n)], float).T
+    note(f"{rows=} {lower=} {upper=} {low=} {high=}")
+    return Problem(rows, upper, lower=lower, bounds=(low, high))
 
 
 def is_feasible(problem):

@@ -56,6 +56,7 @@ def read_vector(path: FilePath, size: int, unit: str) -> Array:
             raise ValueError(f"it holds an array of shape {array.shape}, where one row or one column was expected")
         if count != size:
             hint = ". If the first is a header, give it a name that is not a number" if count == size + 1 else ""
+            hint += ". If its comma is a decimal mark, use a point" if (count, size) == (2, 1) else ""
             raise ValueError(f"it has {count} values, but A has {size} {unit}s and each needs one{hint}")
         try:
             array = checks.real_array("it", array.toarray() if is_sparse(array) else array).reshape(-1)

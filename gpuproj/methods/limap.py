@@ -1,6 +1,6 @@
 """LIMAP, the default method: limited-memory aggregated projections."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gpuproj import checks
@@ -10,6 +10,9 @@ from gpuproj.methods.line_search import line_search
 from gpuproj.methods.projection import moved
 from gpuproj.methods.survey import DescentState, first_survey, survey, survey_is_due
 from gpuproj.methods.system import System
+
+# A step that raises f by more than this factor is taken back.
+_SETBACK = 1.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,8 +64,12 @@ def _descend(system: System, state: DescentState) -> DescentState:
         x, s, change = backend.elementwise(_step_within_bounds, state.x, t, p, state.d, d, system.low, system.high)
     else:
         x, s, change = backend.elementwise(_step, state.x, t, p, state.d, d)
+    f, distance, violation, ss, xx = backend.read(f, *maxima, backend.dot(s, s), backend.dot(state.x, state.x))
+    # Where f is flat, rounding in d can send a step a huge way for nothing, at the cost of all the digits of x.
+    if not (f < state.f * (1 - 1000 * system.eps) or (f <= _SETBACK * state.f and ss <= xx + state.f)):
+        guide.forget()
+        return replace(state, age=state.age + 1, failures=state.failures + 1, multipliers=None)
     guide.learn(t, s, change)
-    f, distance, violation = backend.read(f, *maxima)
     failures = 0 if f < state.f * (1 - 4 * system.eps) else state.failures + 1
     return DescentState(
         x=x, z=z, d=d, f=f, distance=distance, violation=violation, partial=state.round.member is not None,

@@ -44,8 +44,10 @@ def _narrow(
     falling = slope < 0
     left, left_slope = xp.where(falling, t, left), xp.where(falling, slope, left_slope)
     right, right_slope = xp.where(falling, right, t), xp.where(falling, right_slope, slope)
-    newton = t - ratio(xp, slope, curvature)
+    newton, level = t - ratio(xp, slope, curvature), xp.abs(slope) <= _SLOPE_LEFT * descent
+    # On a level stretch, both derivatives may be mere rounding, and their ratio anything.
+    newton = xp.where(level, xp.minimum(newton, 2 * t), newton)
     chord = xp.where(right_slope > 0, left + (right - left) * ratio(xp, -left_slope, right_slope - left_slope), right)
     t = xp.where(settled, t, xp.where((left <= newton) & (newton <= right), newton, chord))
-    settled = settled | (xp.abs(slope) <= _SLOPE_LEFT * descent) | (left == right)
+    settled = settled | level | (left == right)
     return t, settled, left, left_slope, right, right_slope

@@ -22,11 +22,12 @@ class Memory:
         self._inverse, self._curvatures = place.full((size, size), 0, dtype), place.full(size, 0, dtype)
         self._scaled = scaling is not None
         self._scaling = 1.0 if scaling is None else scaling
-        self._length = place.full((), 1, dtype)[()]
+        self._length = self._first_length = place.full((), 1, dtype)[()]
 
     def forget(self) -> None:
         self._stored = 0
         self._inverse[...] = 0
+        self._length = self._first_length
 
     def learn(self, t: Array, s: Array, y: Array) -> None:
         backend, slot = self._backend, self._stored % self._size

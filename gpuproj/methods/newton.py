@@ -20,10 +20,10 @@ class Newton:
     def __init__(self, system: System, column_squares: Array) -> None:
         self._system, self._column_squares = system, column_squares
         self._scaling = ratio(system.xp, 1.0, column_squares)
-        self.forget()
+        self._damping = self._first_damping = system.backend.place.full((), _FIRST_DAMPING, system.matrix.dtype)[()]
 
     def forget(self) -> None:
-        self._damping = self._system.backend.place.full((), _FIRST_DAMPING, self._system.matrix.dtype)[()]
+        self._damping = self._first_damping
 
     def direction(self, x: Array, z: Array, d: Array) -> tuple[Array, Array]:
         """Newton's step within the bounds, and a plain one to fall back on. z covers all rows."""
