@@ -156,6 +156,7 @@ VECTORS = [
     "# a comment\n 1.5E0 \n -2. \n inf",
     ",b\n0,1.5\n1,-2\n2,inf\n",
     "a,b,c\n1.5,-2,inf\n",
+    'A title\n""\nupper\n1.5\n-2\ninf\n',
     "sep=;\n1,5;-2;inf\n",
 ]
 

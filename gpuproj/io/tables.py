@@ -15,6 +15,7 @@ _SPELLINGS = (("−", "-"), ("∞", "inf"), ("1.#inf", "inf"), (".inf", "inf"))
 _MISSING = re.compile(r"[-+]?nan|n/?a|null|none|#[a-z/0]+[!?]?|-+")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _TWO_INTEGERS = re.compile(r"(?:0|-?[1-9]\d*),(?:0|[1-9]\d*)")
+_MOST_TITLE_LINES = 10
 # The header of the vectors that gpuproj writes with names.
 NAMED_HEADER = ["name", "value"]
 
@@ -28,6 +29,9 @@ def read_table(path: FilePath, vector: bool) -> Array:
     """A 2-D array. Titles, a header, comments, blank lines and a first column of labels are left out."""
     lines = [(number, line) for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip(" \t\xa0;,")]
     lines = [(number, line) for number, line in lines if not _is_comment(line)]
+    # A spreadsheet with one column writes "" for an empty row. Under a title and above a header, that is no value.
+    words = [position for position, (_, line) in enumerate(lines[:_MOST_TITLE_LINES]) if _is_word(line.strip('" '))]
+    lines = [entry for position, entry in enumerate(lines) if entry[1] != '""' or position > max(words, default=-1)]
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1].strip(" ")) if lines else None
     lines = lines[1:] if declared else lines
     if not lines:

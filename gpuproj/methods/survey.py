@@ -24,6 +24,10 @@ _PASSES_A_ROUND = 4
 _AHEAD = 0.05
 # From this survey on, a row that has entered the working set stays, so that two sets cannot take turns for ever.
 _KEEP_FROM = 7
+# A row this near to a side is in the working set, in units of the largest distance: at the first survey, and later.
+_FIRST_MARGIN, _MARGIN = 0.01, 0.1
+# A start with less violation than this is warm. Few rows matter then, so a wide margin is cheap and saves surveys.
+_WARM, _WARM_MARGIN = 0.02, 10.0
 # A proof is sought once f falls by less than this factor from one survey to the next.
 _LEVELLING = 0.5
 # With a proof, the method ends when f is within this part of its least value.
@@ -49,6 +53,7 @@ class Round:
     steps_before: int = 0
     surveys: int = 0
     least_f: float = math.inf
+    warm: bool = False
     levelling: bool = False
     idle: int = 0
     """The surveys in a row that found no lower f."""
@@ -72,7 +77,7 @@ class DescentState(State):
 def survey_is_due(system: System, state: DescentState) -> bool:
     last = state.round
     solved = system.goal.pick(state.distance, state.violation) <= system.goal.tol
-    ahead = state.partial and state.violation <= _AHEAD * last.violation
+    ahead = state.partial and not last.warm and state.violation <= _AHEAD * last.violation
     # Near its least value f stops changing long before the gradient does, so idle rounds get more patience.
     failing = state.failures >= 2 + 20 * min(last.idle, _patience(system))
     return state.age > 0 and (
@@ -102,7 +107,7 @@ def _survey(system: System, x: Array, last: Round) -> DescentState:
     d, (f,), (distance, violation) = backend.total(
         system.matrix.transposed(y), [backend.dot(y, residual.r)], [residual.distance, residual.violation]
     )
-    member, sizes = _candidates(system, last, z, distance)
+    member, sizes = _candidates(system, last, z, distance, violation)
     weighed = weigh_evidence(system, x, -y, -d) if last.levelling else ()
     f, distance, violation, *rest = backend.read(f, distance, violation, *sizes, *weighed)
 
@@ -121,9 +126,11 @@ def _survey(system: System, x: Array, last: Round) -> DescentState:
     idle = 0 if f < last.least_f * (1 - max(1e-12, 10 * system.eps)) else last.idle + 1
     if idle > 1:
         last.stage.guide.forget()
-    following = Round(
-        last.stage, rows, member, z, violation, _round_length(last, share, proof is not None), last.steps_before,
-        last.surveys + 1, min(f, last.least_f), f > _LEVELLING * last.least_f, idle, proof,
+    warm = violation < _WARM if last.z is None else last.warm and last.surveys < _KEEP_FROM
+    following = replace(last, rows=rows, member=member, z=z, violation=violation, surveys=last.surveys + 1, warm=warm)
+    following = replace(
+        following, steps=_round_length(following, share, proof is not None), least_f=min(f, last.least_f),
+        levelling=f > _LEVELLING * last.least_f, idle=idle, proof=proof,
     )  # fmt: skip
     return DescentState(
         x=x, z=z if member is None else xp.take(z, rows.chosen), d=d, f=f, distance=distance, violation=violation,
@@ -136,11 +143,18 @@ def _patience(system: System) -> int:
     return 3 if system.eps < 1e-10 else 1
 
 
-def _candidates(system: System, last: Round, z: Array, distance: Array) -> tuple[Array | None, list[Array]]:
+def _candidates(
+    system: System, last: Round, z: Array, distance: Array, violation: Array
+) -> tuple[Array | None, list[Array]]:
     """The rows for a working set; and their number, their entries, and their entries over all processes."""
     if last.stage.stored < _LEAST_ENTRIES or not system.matrix.has_rows or isinstance(last.stage.guide, Newton):
         return None, []
-    xp, member = system.xp, likely_to_matter(system, z, last.z, distance)
+    xp = system.xp
+    if last.z is None:
+        margin = xp.where(violation < _WARM, _WARM_MARGIN * distance, _FIRST_MARGIN * distance)
+    else:
+        margin = (_WARM_MARGIN if last.warm else _MARGIN) * distance
+    member = likely_to_matter(system, z, z if last.z is None else last.z, margin)
     if last.member is not None and last.surveys >= _KEEP_FROM:
         member = member | last.member
     entries = xp.sum(xp.where(member, system.matrix.lengths, 0), dtype=xp.int64)
@@ -156,4 +170,5 @@ def _round_length(last: Round, share: float, has_proof: bool) -> int:
         return _CONFIRMING_STEPS
     if share == 1:
         return min(_PERIOD, max(8, steps))
-    return int(max(4, min(_PASSES_A_ROUND / max(share, 0.01), 5 + steps), min(_PERIOD, steps / 4)))
+    settled = 30 if last.warm else 5
+    return int(max(4, min(_PASSES_A_ROUND / max(share, 0.01), settled + steps), min(_PERIOD, steps / 4)))

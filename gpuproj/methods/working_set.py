@@ -30,11 +30,9 @@ def some_rows(system: System, mask: Array, count: int, entries: int) -> Rows:
     return Rows(matrix, take(system.lower, chosen), take(system.upper, chosen), weights, chosen)
 
 
-def likely_to_matter(system: System, z: Array, z_before: Array | None, distance: Array) -> Array:
-    """The rows that are violated, or would be if they moved as far again as they have since `z_before`."""
-    if z_before is None:
-        return system.backend.elementwise(_within_reach, z, z, system.lower, system.upper, 0.01 * distance)
-    return system.backend.elementwise(_within_reach, z, z_before, system.lower, system.upper, 0.1 * distance)
+def likely_to_matter(system: System, z: Array, z_before: Array, margin: Array) -> Array:
+    """The rows within `margin` of a side, or that would be if they moved as far again as they have since `z_before`."""
+    return system.backend.elementwise(_within_reach, z, z_before, system.lower, system.upper, margin)
 
 
 def _within_reach(xp: Any, z: Array, z_before: Array, lower: Array, upper: Array, margin: Array) -> Array:
