@@ -11,6 +11,10 @@ if not HAS_GPU:
     # PyLops would try to use it.
     os.environ["CUPY_PYLOPS"] = "0"
 
+# For the workers of `pytest -n`, whose idle threads would otherwise spin on each other's cores.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 _quiet = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=60, derandomize=True, **_quiet)
 # pytest --hypothesis-profile=long

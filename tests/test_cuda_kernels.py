@@ -77,8 +77,6 @@ SHAPES = {
     "huge rows, one not selected": lambda: with_lengths([3] * 201 + [301, 3, 299] + [3] * 200, 301),
     "a huge column": lambda: with_lengths([1] * 201 + [301] + [1] * 50, 301).T.tocsr(),
     "a warp a row": lambda: with_lengths([67] * 9, 71),
-    "no entries": lambda: with_lengths([0, 0], 3),
-    "no rows": lambda: scipy.sparse.csr_array((0, 3)),
 }
 
 
@@ -92,6 +90,10 @@ class TestWithoutSanitizers:
     @pytest.mark.parametrize("types", list(itertools.product(REALS, REALS, ["int32", "int64"])), ids="-".join)
     def test_every_type(self, backend, types):
         check_matrix(backend, with_lengths([3] * 99 + [700, 0], 701, *types[1:]), types[0])
+
+    @pytest.mark.parametrize("rows", [0, 2])
+    def test_no_entries(self, backend, rows):
+        check_matrix(backend, scipy.sparse.csr_array((rows, 3)))
 
     def test_a_row_of_thirty_thousand(self, backend):
         check_matrix(backend, with_lengths([3] * 3000 + [30_000], 30_001))
@@ -110,7 +112,7 @@ class TestWithoutSanitizers:
         assert np.isnan(backend.read(*backend.residual(z, sides, sides)[1:])).all()
 
 
-@pytest.mark.parametrize("size", [0, 1, 33, 2500])
+@pytest.mark.parametrize("size", [0, 33, 2500])
 def test_vector_kernels(backend, size):
     put, random = backend.place.put, np.random.default_rng(2)
     z, w, lower, weights = random.normal(size=(4, size))

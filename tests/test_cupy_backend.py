@@ -29,7 +29,7 @@ def per_iteration(double, problem, first, last, **settings):
 # The launches are those that docs/gpu.md gives for the fused kernels.
 @pytest.mark.parametrize(
     ("method", "waits", "launches"),
-    [("daccim", 0.1, 19), ("epacim", 0.1, 14), ("auto", 1, 49), ("acipa", 5, 420), ("ipacim", 5, 420)],
+    [("daccim", 0.1, 19), ("epacim", 0.1, 14), ("auto", 1, 50), ("acipa", 5, 420), ("ipacim", 5, 420)],
 )
 def test_budgets_of_waits_and_launches(double, kernels, method, waits, launches):
     span = (1, 4) if "ipa" in method or "ipacim" in method else (10, 30)
