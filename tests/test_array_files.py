@@ -119,6 +119,7 @@ BAD_MATRICES = {
     "cut.mtx.gz": (gzip.compress(MARKET)[:-9], "cut off"),
     "ragged.csv": ("1,2\n3\n", "line"),
     "hole.csv": ("1,2,3\n4,,6\n", "line 2, column 2: the cell is empty"),
+    "no-values.csv": ("x,y,z\n1,2,\n4,5,\n", "line 2, column 3: the cell is empty"),
     "empty.csv": ("", "no numbers"),
     "vector.npy": (saved(np.save, np.ones(3)), "where a matrix was expected"),
     "text.npy": ("1,2", "."),

@@ -41,7 +41,9 @@ def read_table(path: FilePath, vector: bool) -> Array:
     header, rows = _split_header(table)
     if not rows:
         raise ValueError(f"it holds no numbers: line {lines[-1][0]} reads {lines[-1][1][:60]!r}")
-    rows = _without_empty_edges(rows)
+    # An empty column under a name of its own is missing data, and no margin.
+    if len(header) != len(rows[0].cells) or sum(map(bool, header)) < 2:
+        rows = _without_empty_edges(rows)
     width = len(rows[0].cells)
     for row in rows:
         if len(row.cells) != width:
