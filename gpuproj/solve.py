@@ -151,7 +151,7 @@ def _solve(problem: Problem, options: Options, x0: Any, team: Team, started: flo
             status = run.finish()
             if single and status is Status.STALLED and isinstance(options.method, LIMAP):
                 # The answer so far is worth more than a proof. Among ranks, though, a failure has to be shared.
-                with contextlib.suppress(*[MemoryError] * (team.size == 1)):
+                with contextlib.suppress(MemoryError) if team.size == 1 else contextlib.nullcontext():
                     _seek_proof_in_float64(problem, run, backend, judge, options, limits)
         except KeyboardInterrupt as error:
             status, interrupt = Status.STOPPED, error
@@ -211,4 +211,4 @@ def _seek_proof_in_float64(
     limits = replace(limits, iterations=limits.iterations - run.iterations, callback=None, show=None)
     polish = Run(options.method, system, judge, limits, _cast(run.last_x, backend, "float64"))
     polish.finish()
-    run.claim = polish.claim
+    run.claim = polish.claim and (_cast(polish.claim[0], backend, "float32"), polish.claim[1])

@@ -23,7 +23,7 @@ def conclude(
 ) -> Result:
     exact = judge.original.system
     xp = exact.xp
-    proof = run.claim and judge.check_proof(_rounded(run.claim[0], system, options.dtype), run.claim[1])
+    proof = run.claim and judge.check_proof(*run.claim)
     point: Measurement = proof.point if proof else run.best()
     violation, multipliers = point.violation, None
     hopeless, empty_row = judge.unmet_empty_row()
@@ -61,10 +61,6 @@ def conclude(
         _findings=Findings(problem.groups, point.excess, point.violated, conflict, point.convex),
         seconds=time.perf_counter() - started,
     )
-
-
-def _rounded(x: Array, system: System, dtype: str) -> Array:
-    return system.xp.astype(x, getattr(system.xp, dtype), copy=False)
 
 
 def _work(problem: Problem, exact: System, system: System, records: list[tuple[int, float]]) -> tuple[float, Array]:

@@ -10,6 +10,7 @@ from gpuproj.methods.line_search import line_search
 from gpuproj.methods.projection import moved
 from gpuproj.methods.survey import DescentState, first_survey, survey, survey_is_due
 from gpuproj.methods.system import System
+from gpuproj.methods.working_set import aggregate
 
 # A step that raises f by more than this factor is taken back.
 _SETBACK = 1.01
@@ -55,16 +56,13 @@ def _descend(system: System, state: DescentState) -> DescentState:
     t = line_search(system, rows, state.z, w, backend.dot(state.d, p), reach, thorough=state.failures > 0)
 
     z = backend.elementwise(moved, state.z, t, w)
-    residual = backend.residual(z, rows.lower, rows.upper)
-    y = rows.weigh(residual.r)
-    f = residual.squares if rows.weights is None else backend.dot(y, residual.r)
-    d, (f,), maxima = backend.total(rows.matrix.transposed(y), [f], [residual.distance, residual.violation])
+    _, d, *measures = aggregate(system, rows, z)
 
     if system.bounded:
         x, s, change = backend.elementwise(_step_within_bounds, state.x, t, p, state.d, d, system.low, system.high)
     else:
         x, s, change = backend.elementwise(_step, state.x, t, p, state.d, d)
-    f, distance, violation, ss, xx = backend.read(f, *maxima, backend.dot(s, s), backend.dot(state.x, state.x))
+    f, distance, violation, ss, xx = backend.read(*measures, backend.dot(s, s), backend.dot(state.x, state.x))
     # Where f is flat, rounding in d can send a step a huge way for nothing, at the cost of all the digits of x.
     if not (f < state.f * (1 - 1000 * system.eps) or (f <= _SETBACK * state.f and ss <= xx + state.f)):
         guide.forget()

@@ -28,7 +28,7 @@ class Newton:
     def direction(self, x: Array, z: Array, d: Array) -> tuple[Array, Array]:
         """Newton's step within the bounds, and a plain one to fall back on. z covers all rows."""
         system, backend, xp = self._system, self._system.backend, self._system.xp
-        counted = xp.astype((z <= system.lower) | (z >= system.upper) | (system.lower == system.upper), x.dtype)
+        counted = xp.astype((z <= system.lower) | (z >= system.upper), x.dtype)
         gram = system.matrix.gram(counted if system.weights is None else counted * system.weights)
         gram = xp.reshape(backend.total(xp.reshape(gram, (-1,)))[0], gram.shape)
         below, above = system.low - x, system.high - x

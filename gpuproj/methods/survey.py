@@ -9,7 +9,7 @@ from gpuproj.methods.farkas import Evidence, weigh_evidence
 from gpuproj.methods.newton import Newton
 from gpuproj.methods.stages import Stage, first_stage, next_stage
 from gpuproj.methods.system import System
-from gpuproj.methods.working_set import Rows, all_rows, likely_to_matter, some_rows
+from gpuproj.methods.working_set import Rows, aggregate, all_rows, likely_to_matter, some_rows
 
 # The most steps between surveys, which also end the drift of z from A @ x.
 _PERIOD = 100
@@ -102,11 +102,7 @@ def _survey(system: System, x: Array, last: Round) -> DescentState:
     """It leaves x where it is, and takes one read by the host."""
     backend, xp, rows = system.backend, system.xp, all_rows(system)
     z = system.matrix.product(x)
-    residual = backend.residual(z, system.lower, system.upper)
-    y = rows.weigh(residual.r)
-    d, (f,), (distance, violation) = backend.total(
-        system.matrix.transposed(y), [backend.dot(y, residual.r)], [residual.distance, residual.violation]
-    )
+    y, d, f, distance, violation = aggregate(system, rows, z)
     member, sizes = _candidates(system, last, z, distance, violation)
     weighed = weigh_evidence(system, x, -y, -d) if last.levelling else ()
     f, distance, violation, *rest = backend.read(f, distance, violation, *sizes, *weighed)

@@ -15,9 +15,6 @@ class Rows(NamedTuple):
     chosen: Array | None = None
     """Their indices among all rows, or `None` if they are all rows."""
 
-    def weigh(self, r: Array) -> Array:
-        return r if self.weights is None else self.weights * r
-
 
 def all_rows(system: System) -> Rows:
     return Rows(system.matrix, system.lower, system.upper, system.weights)
@@ -28,6 +25,16 @@ def some_rows(system: System, mask: Array, count: int, entries: int) -> Rows:
     matrix = system.matrix.select(Selection(chosen, (0, count), entries))
     weights = None if system.weights is None else take(system.weights, chosen)
     return Rows(matrix, take(system.lower, chosen), take(system.upper, chosen), weights, chosen)
+
+
+def aggregate(system: System, rows: Rows, z: Array) -> tuple[Array, ...]:
+    """Where the rows have the values z: the weighted residual y, d = Aᵀy, f, the distance and the violation."""
+    backend = system.backend
+    residual = backend.residual(z, rows.lower, rows.upper)
+    y = residual.r if rows.weights is None else rows.weights * residual.r
+    f = residual.squares if rows.weights is None else backend.dot(y, residual.r)
+    d, sums, maxima = backend.total(rows.matrix.transposed(y), [f], [residual.distance, residual.violation])
+    return y, d, *sums, *maxima
 
 
 def likely_to_matter(system: System, z: Array, z_before: Array, margin: Array) -> Array:
