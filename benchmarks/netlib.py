@@ -1,7 +1,7 @@
 """Verdicts on the Netlib LP collection and on John W. Chinneck's infeasible LPs, beside OR-Tools PDLP.
 
-Every `feasible` is checked here, with SciPy alone. It is right for a model of the infeasible collection too, if the
-point does meet the tolerance.
+Every point, and every certificate of gpuproj's, is checked here with SciPy alone. `feasible` is right for a model of
+the infeasible collection too, if the point does meet the tolerance.
 """
 
 import argparse
@@ -50,6 +50,8 @@ def main() -> None:
                 data = Data(problem.A, problem.lower, problem.upper, problem.bounds)
                 ours = gpuproj.solve(problem, time_limit=options.seconds)
                 found = {"gpuproj": outcome(data, collection, ours.x, ours.success, ours.status == "infeasible")}
+                if ours.certificate is not None and not problems.proves(data, ours.certificate):
+                    found["gpuproj"] = "wrong"
                 if not options.no_peer:
                     x, infeasible = elsewhere.submit(run_pdlp, data, options.seconds).result()
                     found["PDLP"] = outcome(data, collection, x, False, infeasible)

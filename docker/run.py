@@ -23,10 +23,11 @@ def main() -> int:
         ["benchmarks/device.py", *shared, *(["--problems", "zlatev-20", "--rounds", "1"] if options.quick else [])],
         ["benchmarks/paper.py", *shared, *(["--tables", "3"] if options.quick else [])],
     ]
-    for step in steps:
-        if status := subprocess.call([sys.executable, *step], cwd=ROOT):
-            return status
-    return 0
+    # Time on a GPU is scarce, so one failure does not keep the other steps from saying what they find.
+    statuses = [subprocess.call([sys.executable, *step], cwd=ROOT) for step in steps]
+    for step, status in zip(steps, statuses, strict=True):
+        print("FAILED" if status else "passed", *step)
+    return int(any(statuses))
 
 
 if __name__ == "__main__":

@@ -2,14 +2,19 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from array_api_compat import array_namespace, device, is_array_api_obj
+from array_api_compat import array_namespace, device, is_array_api_obj, is_pydata_sparse_array
 from array_api_compat import numpy as numpy_namespace
 
 # The array API has no static type that covers NumPy, CuPy and their sparse matrices.
 Array: TypeAlias = Any
+# CuPy's `asarray` spares the host a wait by pinning a whole copy of what it uploads, which suits only small arrays.
+_MOST_PINNED_BYTES = 1 << 16
+# A device gives each row of a reduction one block of threads, so longer rows than this are reduced in pieces.
+_PIECE = 2048
 
 
 class Place(NamedTuple):
@@ -31,7 +36,14 @@ class Place(NamedTuple):
         source = place_of(value)
         if source.library == self.library:
             return self.xp.asarray(value, dtype=dtype, device=self.device)
-        return self.xp.asarray(to_host(value), dtype=dtype, device=self.device)
+        value = to_host(value)
+        if self.library != "cupy" or getattr(value, "nbytes", 0) <= _MOST_PINNED_BYTES:
+            return self.xp.asarray(value, dtype=dtype, device=self.device)
+        value = np.asarray(value, dtype, order="C")
+        array = self.xp.empty(value.shape, dtype=value.dtype, device=self.device)
+        with self.active():
+            array.set(value)
+        return array
 
     def full(self, shape: int | tuple[int, ...], value: float, dtype: Any) -> Array:
         return self.xp.full(shape, value, dtype=dtype, device=self.device)
@@ -57,6 +69,8 @@ def place_of(value: Any) -> Place:
         value = getattr(value, "data", None)
     if isinstance(value, np.ndarray | np.generic | list | tuple | float | int | None) or not is_array_api_obj(value):
         return HOST
+    if is_pydata_sparse_array(value):
+        return HOST
     return Place(array_namespace(value), device(value))
 
 
@@ -81,6 +95,17 @@ def ratio(xp: Any, top: Array, bottom: Array) -> Array:
 def largest(xp: Any, magnitudes: Array) -> Array:
     """The maximum of nonnegative values, and zero when there are none."""
     return xp.max(magnitudes) if magnitudes.shape[0] else xp.sum(magnitudes)
+
+
+def along_rows(reduce: Callable[..., Array], values: Array) -> Array:
+    """`reduce(values, axis=-1)`, for a sum, a maximum or a minimum of a vector or of a stack of them."""
+    place = place_of(values)
+    while place is not HOST and values.ndim == 2 and values.shape[1] > _PIECE:
+        rows, whole = values.shape[0], values.shape[1] // _PIECE
+        pieces = place.xp.reshape(values[:, : whole * _PIECE], (rows, whole, _PIECE))
+        rest = [reduce(values[:, whole * _PIECE :], axis=1)[:, None]] if values.shape[1] % _PIECE else []
+        values = place.xp.concat([reduce(pieces, axis=2), *rest], axis=1)
+    return reduce(values, axis=-1)
 
 
 def first_true(mask: Array) -> int | None:

@@ -5,7 +5,7 @@ import numbers
 from typing import Any
 
 import numpy as np
-from array_api_compat import is_array_api_obj
+from array_api_compat import is_array_api_obj, is_pydata_sparse_array
 
 from gpuproj.arrays import Array, Place, first_true, is_sparse, place_of
 
@@ -36,6 +36,8 @@ def real_number(name: str, value: Any, low: float = 0, high: float = math.inf, *
 
 def real_array(name: str, value: Any) -> Array:
     """`value` as a dense array of real numbers, in the library that it came in."""
+    if is_pydata_sparse_array(value):
+        value = value.todense()
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has a masked value at {_position(np.ma.getmaskarray(value))}: fill it in")
     if place_of(value).library == "numpy":
@@ -78,13 +80,16 @@ def require_finite(name: str, array: Array) -> None:
 
 
 def vector(name: str, value: Any, size: int, unit: str, place: Place) -> Array:
-    """A private float64 vector with one entry for each `unit` ("row" or "column"). A scalar is repeated."""
-    array = real_array(name, value.toarray() if is_sparse(value) else value)
+    """A private float64 vector with one entry for each `unit` ("row" or "column").
+
+    A scalar is repeated, and an image is flattened in C order.
+    """
+    array = real_array(name, value.toarray() if is_sparse(value) and not is_pydata_sparse_array(value) else value)
     xp = place.xp
     array = xp.astype(place.put(array), xp.float64, copy=True)
     if array.ndim == 0:
         array = array + place.full(size, 0, xp.float64)
-    if tuple(array.shape) not in [(size,), (size, 1), (1, size)]:
+    if math.prod(array.shape) != size:
         raise ValueError(
             f"{name} must be a scalar or have {size} entries, one for each {unit} of A, not shape {tuple(array.shape)}"
         )
@@ -124,7 +129,7 @@ def interval(names: tuple[str, str], low: Any, high: Any, size: int, unit: str, 
 
 
 def _without_none(side: Any, infinity: float) -> Any:
-    if isinstance(side, list | tuple):
+    if isinstance(side, list | tuple) or (isinstance(side, np.ndarray) and side.dtype == object and side.ndim == 1):
         return [infinity if entry is None else entry for entry in side]
     return infinity if side is None else side
 
@@ -141,7 +146,7 @@ def variable_bounds(bounds: Any, size: int, place: Place) -> tuple[Array, Array]
         raise ValueError(
             "bounds must be a tuple (low, high) of scalars or vectors, or a scipy.optimize.Bounds, and not a sequence "
             "of pairs. For 0 <= x <= 1, write bounds=(0, 1) or bounds=(np.zeros(n), np.ones(n)); "
-            "to convert pairs, write bounds=tuple(np.array(pairs).T)"
+            "to convert pairs, write bounds=tuple(map(list, zip(*pairs)))"
         )
     low, high = interval(("bounds[0]", "bounds[1]"), low, high, size, "column", place)
     return place.xp.where(low > -NO_LIMIT, low, -math.inf), place.xp.where(high < NO_LIMIT, high, math.inf)

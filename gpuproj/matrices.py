@@ -1,12 +1,20 @@
 """Validation of a matrix, and its reduction to one of three forms: canonical CSR, dense, or an operator."""
 
+import math
+import zlib
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from array_api_compat import is_pydata_sparse_array
 
 from gpuproj import checks
-from gpuproj.arrays import Array, Place, first_true, is_operator, is_sparse, place_of
+from gpuproj.arrays import HOST, Array, Place, along_rows, first_true, is_operator, is_sparse, place_of, to_host
+
+# A row's tolerance is relative to its norm, but to no more than this many times its smallest entry, or than this.
+ENTRY_RANGE = 100.0
+# The values that a checksum on a device takes at once.
+_CHECKSUM_CHUNK = 1 << 22
 
 
 def checked_matrix(name: str, A: Any) -> Array:
@@ -17,7 +25,9 @@ def checked_matrix(name: str, A: Any) -> Array:
         if np.dtype(getattr(A, "dtype", None)).kind == "c":
             raise TypeError(f"{name} must be real, but it is an operator on complex numbers")
         return A
-    if not is_sparse(A):
+    if is_pydata_sparse_array(A) and A.ndim == 2 and A.fill_value == 0:
+        A = A.asformat("coo").to_scipy_sparse()
+    if is_pydata_sparse_array(A) or not is_sparse(A):
         A = checks.real_array(name, A)
     if len(A.shape) != 2:
         raise ValueError(f"{name} must be a matrix, with two dimensions, not of shape {tuple(A.shape)}")
@@ -41,6 +51,62 @@ def csr(place: Place, data: Array, indices: Array, indptr: Array, shape: tuple[i
         matrix = scipy.sparse.csr_array((data, indices, indptr), shape=shape)
     matrix.has_canonical_format = True
     return matrix
+
+
+def index_type(*sizes: int) -> Any:
+    """The narrowest type for indices up to these sizes."""
+    return np.int32 if max(sizes) < 2**31 else np.int64
+
+
+def put_csr(place: Place, A: Array) -> Array:
+    """A canonical CSR matrix at `place`. A device gets the narrowest indices that will do."""
+    if place is HOST:
+        return to_host(A)
+    xp, index = place_of(A).xp, index_type(A.data.shape[0], *A.shape)
+    parts = A.data, xp.astype(A.indices, index, copy=False), xp.astype(A.indptr, index, copy=False)
+    data, indices, indptr = map(place.put, parts)
+    return csr(place, data, indices, indptr, A.shape)
+
+
+def stored_arrays(A: Array) -> list[Array]:
+    return [A.data, A.indices, A.indptr] if is_sparse(A) else [A]
+
+
+def checksum(array: Array) -> int:
+    """A number that changes with any value of the array, or its position."""
+    place = place_of(array)
+    if place.library != "cupy":
+        array = to_host(array)
+        return zlib.crc32(np.ascontiguousarray(array.T if array.flags.f_contiguous else array).data)
+    xp = place.xp
+    words, sums = xp.reshape(xp.ascontiguousarray(array), (-1,)).view(xp.uint32), []
+    for start in range(0, words.shape[0], _CHECKSUM_CHUNK):
+        chunk = xp.astype(words[start : start + _CHECKSUM_CHUNK], xp.int64)
+        # Any constant with well-mixed bits will do. The products wrap around.
+        mixed = (place.arange(chunk.shape[0]) + 1) * 0x1E3779B97F4A7C15
+        sums.append(xp.sum(chunk * ((mixed * (mixed // 2**29)) | 1)))
+    return zlib.crc32(to_host(xp.stack(sums))) if sums else 0
+
+
+def least_entries(A: Array) -> Array:
+    """The smallest nonzero magnitude in each row of a dense or a CSR matrix, and infinity where there is none."""
+    place = place_of(A)
+    xp, values = place.xp, A.data if is_sparse(A) else A
+    magnitudes = xp.where(values == 0, math.inf, xp.abs(values))
+    if not is_sparse(A):
+        return along_rows(xp.min, magnitudes)
+    least = place.full(A.shape[0], math.inf, values.dtype)
+    if place is HOST:
+        filled = A.indptr[1:] > A.indptr[:-1]
+        least[filled] = np.minimum.reduceat(magnitudes, A.indptr[:-1][filled])
+    else:
+        xp.minimum.at(least, entry_rows(place, A.indptr, values.shape[0]), magnitudes)
+    return least
+
+
+def tolerance_scale(xp: Any, norms: Array, least: Array) -> Array:
+    """What a row's excess is measured against, unless its side is larger. One huge entry cannot excuse the others."""
+    return xp.minimum(norms, ENTRY_RANGE * xp.maximum(xp.astype(least, norms.dtype, copy=False), 1.0))
 
 
 def sparse_module(place: Place) -> Any:

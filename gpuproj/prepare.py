@@ -1,12 +1,14 @@
 """Turn a problem into the unit-row system that the methods work on."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from gpuproj import checks
-from gpuproj.arrays import Array, is_operator, largest, place_of
+from gpuproj.arrays import Array, is_operator, is_sparse, largest, place_of
+from gpuproj.backends.operator import Operator
 from gpuproj.backends.protocol import Backend, Matrix
-from gpuproj.matrices import with_scaled_rows
+from gpuproj.matrices import ENTRY_RANGE, checked_matrix, stored_arrays, tolerance_scale, with_scaled_rows
 from gpuproj.methods.system import Goal, System
 from gpuproj.problem import Problem
 
@@ -14,13 +16,32 @@ from gpuproj.problem import Problem
 _HUGE_NORM = 1e10
 # Rows with norms between this and its inverse can be scaled after a product in float32, with no copy.
 _SAFE_FLOAT32_NORM = 1e12
+# An operator whose product with a fixed vector stays within this part of each row's norm is taken to be unchanged.
+_SAME_PRODUCT = 1e-4
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """What is kept of A from one solve to the next."""
+
+    A: Array
+    signature: Array
+    """Checksums of A, or an operator's product with a fixed vector. The rest holds while A still gives the same."""
+    matrix: Matrix
+    norms: Array
+    sizes: Array
+    """What a row's excess is measured against, unless its side is larger."""
+    scale: Array
+    floor: Array | None
+    rounded: dict[object, Matrix]
+    """The unit rows in float32, by the storage of their backend."""
 
 
 class Original(NamedTuple):
     """The problem in float64: in the user's own units, and as unit rows. Verdicts are reached on this alone."""
 
     matrix: Matrix
-    norms: Array
+    loaded: Loaded
     lower: Array
     upper: Array
     unmet: Array
@@ -28,12 +49,11 @@ class Original(NamedTuple):
     system: System
 
 
-def prepare_original(problem: Problem, backend: Backend, goal: Goal) -> Original:
+def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool) -> Original:
+    """With `keep`, the problem may be solved again, so what is prepared from A stays with it."""
     xp, place = backend.xp, backend.place
-    key = (backend.storage, "original")
-    if key not in problem._prepared:
-        problem._prepared[key] = _load(problem, backend)
-    matrix, norms, scale = problem._prepared[key]
+    loaded = _loaded(problem, backend, keep)
+    matrix, norms, scale = loaded.matrix, loaded.norms, loaded.scale
 
     lower, upper = place.put(problem.lower), place.put(problem.upper)
     ordinary = norms <= _HUGE_NORM
@@ -48,11 +68,12 @@ def prepare_original(problem: Problem, backend: Backend, goal: Goal) -> Original
 
     low, high = (place.put(side) for side in problem.bounds)
     bounded = bool(xp.any(xp.isfinite(low) | xp.isfinite(high)))
+    convex = tuple(constraint.bind(backend, xp.float64) for constraint in problem.constraints)
     system = System(
-        backend, matrix.view(backend, scale), unit_lower, unit_upper, low, high, bounded, _weights(problem, backend),
-        tuple(constraint.bind(backend, xp.float64) for constraint in problem.constraints), goal,
+        backend, matrix.view(backend, scale), unit_lower, unit_upper, loaded.floor, low, high, bounded,
+        _weights(problem, backend), convex, goal,
     )  # fmt: skip
-    return Original(matrix.view(backend), norms, lower, upper, unmet, system)
+    return Original(matrix.view(backend), loaded, lower, upper, unmet, system)
 
 
 def prepare_float32(problem: Problem, original: Original, backend: Backend) -> System:
@@ -61,25 +82,60 @@ def prepare_float32(problem: Problem, original: Original, backend: Backend) -> S
     def rounded(vector: Array) -> Array:
         return backend.place.put(exact.xp.astype(vector, exact.xp.float32))
 
-    key = (backend.storage, "float32")
-    if key not in problem._prepared:
-        problem._prepared[key] = _load_float32(problem.A, original, backend)
+    kept = original.loaded.rounded
+    if backend.storage not in kept:
+        kept[backend.storage] = _load_float32(original.loaded.A, original, backend)
+    floor = (
+        None if exact.floor is None else xp.maximum(rounded(exact.floor), float(xp.finfo(xp.float32).smallest_normal))
+    )
     low, high = _bounds_in_float32(exact)
     return System(
-        backend, problem._prepared[key].view(backend), rounded(exact.lower), rounded(exact.upper), rounded(low),
+        backend, kept[backend.storage].view(backend), rounded(exact.lower), rounded(exact.upper), floor, rounded(low),
         rounded(high), exact.bounded, None if exact.weights is None else rounded(exact.weights),
         tuple(constraint.bind(backend, xp.float32) for constraint in problem.constraints), exact.goal,
     )  # fmt: skip
 
 
-def _load(problem: Problem, backend: Backend) -> tuple[Matrix, Array, Array]:
-    xp = backend.xp
-    matrix = backend.matrix(problem.A, xp.float64)
-    norms = matrix.row_norms() if problem.row_norms is None else backend.place.put(problem.row_norms)
-    scale = 1 / xp.where(norms > 0, norms, 1.0)
-    beyond = xp.isinf(norms) | xp.isinf(scale)
-    checks.reject("the norm of A", norms, beyond, "row", "float64 cannot hold it and its inverse, so rescale the row")
-    return matrix, norms, scale
+def _loaded(problem: Problem, backend: Backend, keep: bool) -> Loaded:
+    """A as it is now. Its values may have been changed in place since the problem was made, or last solved."""
+    A, xp = problem.A, backend.xp
+    before: Loaded | None = problem._prepared.get(backend.storage)
+    if is_operator(A):
+        operator = Operator(backend, A, xp.float64) if before is None else before.matrix.view(backend)
+        assert isinstance(operator, Operator)
+        signature = operator.signature()
+        if before is not None and bool(xp.all(xp.abs(signature - before.signature) <= _SAME_PRODUCT * before.norms)):
+            return before
+        matrix: Matrix = operator if before is None else Operator(backend, A, xp.float64)
+    else:
+        signature = [backend.checksum(array) for array in stored_arrays(A)] if keep else None
+        if before is not None and signature == before.signature:
+            return before
+        if problem._prepared or (keep and is_sparse(A) and int(A.indptr[-1]) != A.data.shape[0]):
+            A = checked_matrix("A", A)
+        matrix = backend.matrix(A, xp.float64)
+    loaded = _measure_rows(A, signature, matrix, problem.row_norms)
+    if keep:
+        problem._prepared[backend.storage] = loaded
+    return loaded
+
+
+def _measure_rows(A: Array, signature: Array, matrix: Matrix, given_norms: Array | None) -> Loaded:
+    xp = matrix.backend.xp
+    norms = sizes = matrix.row_norms() if given_norms is None else matrix.backend.place.put(given_norms)
+    if given_norms is not None:
+        checks.reject("row_norms", norms, (norms == 0) & (signature != 0), "row", "that row of A is not empty")
+    scale, floor = 1 / xp.where(norms > 0, norms, 1.0), None
+    if not bool(xp.all(xp.isfinite(norms) & xp.isfinite(scale))):
+        checked_matrix("A", A)
+        beyond = ~(xp.isfinite(norms) & xp.isfinite(scale))
+        checks.reject(
+            "the norm of A", norms, beyond, "row", "float64 cannot hold it and its inverse, so rescale the row"
+        )
+    if matrix.has_rows and bool(xp.any(norms > ENTRY_RANGE)):
+        sizes = tolerance_scale(xp, norms, matrix.least_entries())
+        floor = xp.where(sizes < norms, sizes * scale, 1.0)
+    return Loaded(A, signature, matrix, norms, sizes, scale, floor, {})
 
 
 def _load_float32(A: Array, original: Original, backend: Backend) -> Matrix:

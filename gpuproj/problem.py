@@ -9,6 +9,7 @@ import numpy as np
 from gpuproj import checks
 from gpuproj.arrays import HOST, Array, Place, is_operator, place_of, to_host
 from gpuproj.constraints import Constraint
+from gpuproj.labels import Labels, require_one_order
 from gpuproj.matrices import checked_matrix, stored_entries
 
 _KEEP: Any = object()
@@ -21,8 +22,8 @@ class Problem:
     ----------
     A
         A dense array, a nested list, a SciPy or CuPy sparse matrix, or an operator with `shape`, `matvec` and
-        `rmatvec`. `None` if there are only `constraints`. It is not copied, so leave it unchanged while the problem
-        is in use.
+        `rmatvec`. `None` if there are only `constraints`. Sorted CSR and dense arrays of floats are shared, and
+        all else is converted. A solve goes by `problem.A` as it is then.
     upper, lower
         A scalar, a vector or `None`. Equal sides make an equation.
     bounds
@@ -49,6 +50,7 @@ class Problem:
     names: tuple[str, ...] | None
     row_norms: Array | None
     _place: Place
+    _labels = Labels()
     _prepared: dict[Any, Any]
 
     def __init__(
@@ -70,6 +72,8 @@ class Problem:
             if upper is not None or lower is not None:
                 raise ValueError("upper and lower limit A @ x, so they need A; limits on x itself go in bounds")
             A = _no_rows(convex, pair)
+        labels = Labels.of(A)
+        require_one_order({} if labels.rows is not None else {"upper": upper, "lower": lower, "groups": groups})
         with place_of(A).active():
             A = checked_matrix("A", A)
         m, n = (int(size) for size in A.shape)
@@ -89,10 +93,11 @@ class Problem:
         vars(self).update(
             A=A,
             constraints=convex,
-            groups=_checked_groups(groups, m),
+            groups=_checked_groups(labels.of_rows("groups", groups), m),
             names=None if names is None else tuple(map(str, names)),
             row_norms=row_norms,
             _place=place,
+            _labels=labels,
             _prepared={},
         )
         self._set_vectors(upper, lower, bounds, weights)
@@ -122,6 +127,13 @@ class Problem:
 
     def _set_vectors(self, upper: Any, lower: Any, bounds: Any, weights: Any) -> None:
         (m, n), place = self.shape, self._place
+        given = {"upper": upper, "lower": lower, "weights": weights}
+        given = {name: self._labels.of_rows(name, vector) for name, vector in given.items()}
+        upper, lower, weights = given.values()
+        if isinstance(bounds, tuple):
+            bounds = tuple(self._labels.of_columns(f"bounds[{k}]", side) for k, side in enumerate(bounds))
+            require_one_order({f"bounds[{k}]": side for k, side in enumerate(bounds)})
+        require_one_order(given)
         with place.active():
             lower, upper = checks.interval(("lower", "upper"), lower, upper, m, "row", place)
             bounds = checks.variable_bounds(bounds, n, place)
@@ -161,7 +173,7 @@ def _checked_constraints(constraints: Any) -> tuple[Constraint, ...]:
 def _no_rows(constraints: Sequence[Constraint], bounds: Sequence[Any]) -> Array:
     """A matrix with no rows, as wide as the constraints or the bounds imply, and where their data lives."""
     sizes = [constraint.size for constraint in constraints if constraint.size]
-    sizes += [len(side) if isinstance(side, list) else side.size for side in bounds if _is_vector(side)]
+    sizes += [np.size(side) if isinstance(side, list) else side.size for side in bounds if _is_vector(side)]
     if not sizes:
         raise ValueError("without A, the number of variables is unknown: give a vector as x0, or in bounds")
     place = _first_device([*(constraint.data for constraint in constraints), *bounds])
@@ -187,7 +199,15 @@ def _first_device(values: Sequence[Any]) -> Place:
 def _checked_groups(groups: Any, rows: int) -> Array | None:
     if groups is None:
         return None
+    if isinstance(groups, Iterable) and not hasattr(groups, "device") and getattr(groups, "ndim", 1) == 1:
+        entries = list(groups)
+        if any(isinstance(label, tuple) for label in entries):
+            groups = [_tuple_label(label) if isinstance(label, tuple) else str(label) for label in entries]
     labels = np.array(to_host(groups))
     if labels.shape != (rows,):
         raise ValueError(f"groups must have {rows} labels, one for each row of A, not shape {labels.shape}")
     return labels.astype(str) if labels.dtype == object else labels
+
+
+def _tuple_label(parts: tuple[Any, ...]) -> str:
+    return str(tuple(part.item() if isinstance(part, np.generic) else part for part in parts))

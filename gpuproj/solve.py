@@ -100,7 +100,7 @@ def solve(
         with join_team(comm) as team, np.errstate(all="ignore"):
             problem = _as_problem(A, data, x0)
             with problem._place.active():
-                return _solve(problem, resolve_options(problem, settings), x0, team, started)
+                return _solve(problem, resolve_options(problem, settings), x0, team, started, problem is A)
     except KeyboardInterrupt as interrupt:
         vars(interrupt).setdefault("result", None)
         raise
@@ -119,10 +119,12 @@ def _as_problem(A: Any, data: dict[str, Any], x0: Any) -> Problem:
     return Problem(A, **data)
 
 
-def _solve(problem: Problem, options: Options, x0: Any, team: Team, started: float) -> Result:
+def _solve(problem: Problem, options: Options, x0: Any, team: Team, started: float, keep: bool) -> Result:
     share = team.share_of(usable_cores())
     threads = options.threads or share
-    start = checks.finite_vector("x0", 0 if x0 is None else x0, problem.shape[1], "column", problem._place)
+    start = checks.finite_vector(
+        "x0", 0 if x0 is None else problem._labels.of_columns("x0", x0), problem.shape[1], "column", problem._place
+    )
     team.require_same(lambda: _shared_facts(problem, options, start))
     # The same kernels on every rank, so that all round alike.
     entries = max(team.gather(problem._entries))
@@ -139,7 +141,7 @@ def _solve(problem: Problem, options: Options, x0: Any, team: Team, started: flo
         if single and problem._place is HOST and backend.place is not HOST and not _has_user_code(problem):
             # The float64 data stays on the host and is checked there, or float32 would save no device memory.
             checker = open_backend("numpy", "library")
-        judge = _judge(problem, checker, options, start, deadline=started + options.time_limit)
+        judge = _judge(problem, checker, options, start, started + options.time_limit, keep)
         system = prepare_float32(problem, judge.original, backend) if single else judge.original.system
 
         shown = options.progress and team.leads
@@ -192,8 +194,8 @@ def _cast(x: Array, backend: Backend, dtype: str) -> Array:
     return backend.xp.astype(backend.place.put(x), getattr(backend.xp, dtype), copy=False)
 
 
-def _judge(problem: Problem, backend: Backend, options: Options, start: Array, deadline: float) -> Judge:
-    original = prepare_original(problem, backend, Goal(options.tol, deadline=deadline))
+def _judge(problem: Problem, backend: Backend, options: Options, start: Array, deadline: float, keep: bool) -> Judge:
+    original = prepare_original(problem, backend, Goal(options.tol, deadline=deadline), keep)
     if options.stop == "initial":
         distance = backend.read(original.system.cut(backend.place.put(start)).distance)[0]
         goal = Goal(options.tol * max(1.0, distance), by_distance=True, deadline=deadline)
@@ -207,7 +209,7 @@ def _seek_proof_in_float64(
     """A certificate needs more digits than float32 has, so a stalled run is finished in float64 to look for one."""
     system = judge.original.system
     if system.backend is not backend:
-        system = prepare_original(problem, backend, system.goal).system
+        system = prepare_original(problem, backend, system.goal, keep=False).system
     limits = replace(limits, iterations=limits.iterations - run.iterations, callback=None, show=None)
     polish = Run(options.method, system, judge, limits, _cast(run.last_x, backend, "float64"))
     polish.finish()

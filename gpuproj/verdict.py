@@ -25,11 +25,11 @@ def conclude(
     xp = exact.xp
     proof = run.claim and judge.check_proof(*run.claim)
     point: Measurement = proof.point if proof else run.best()
-    violation, multipliers = point.violation, None
+    violation, certificate = point.violation, None
     hopeless, empty_row = judge.unmet_empty_row()
     if hopeless:
         status, violation = Status.INFEASIBLE, max(violation, 1.0)
-        multipliers = xp.astype(judge.original.unmet, xp.float64)
+        certificate = xp.astype(judge.original.unmet, xp.float64)
         row = "A row of another rank" if empty_row is None else f"Row {empty_row}"
         message = f"No solution exists. {row} has no nonzero entry, and its sides do not allow zero."
     elif point.solves:
@@ -37,14 +37,16 @@ def conclude(
         rule = "the paper's rule with tolerance" if options.stop == "initial" else "the tolerance"
         message = f"Found a solution: the violation is {violation:.2g}, which meets {rule} {options.tol:g}."
     elif proof is not None:
-        status, multipliers = Status.INFEASIBLE, proof.multipliers
+        status, certificate = Status.INFEASIBLE, proof.certificate
         message = "No solution exists, and `certificate` proves it. " + _about_compromise(proof.gap)
     else:
         message = _undecided(problem, options, status, violation)
+        if status is Status.STALLED and (worst := judge.worst_row(point)):
+            message += _about_row(problem, *worst)
 
     passes, history = _work(problem, exact, system, run.history or [(0, violation)])
     home = problem._place
-    conflict = None if multipliers is None else xp.abs(multipliers)
+    conflict = None if certificate is None else xp.abs(certificate) / exact.matrix.scale
     return Result(
         x=home.put(_in_working_precision(point.x, exact, options.dtype)),
         status=status,
@@ -54,7 +56,7 @@ def conclude(
         iterations=run.iterations,
         passes=passes,
         history=history,
-        certificate=None if multipliers is None else home.put(multipliers * exact.matrix.scale),
+        certificate=None if certificate is None else home.put(certificate),
         method=options.method.name,
         backend=system.backend.name,
         kernels=system.backend.kernels,
@@ -89,8 +91,15 @@ def _about_compromise(gap: float) -> str:
     return f"The least sum of squared distances to the rows is at most {100 * gap:.2g}% below that of x. {advice}"
 
 
+def _about_row(problem: Problem, row: int, excess: float, is_rounding: bool) -> str:
+    name = f"Row {row}" + ("" if problem.groups is None else f" ({problem.groups[row]})")
+    if is_rounding:
+        return f" {name} has terms so large that float64 cannot show it to be met: shift or rescale its variables."
+    return f" {name} is the furthest from its tolerance, with an excess of {excess:.3g}."
+
+
 def _undecided(problem: Problem, options: Options, status: Status, violation: float) -> str:
-    state = f"with the violation at {violation:.2g}, above the tolerance {options.tol:g}. x is the best point seen."
+    state = f"with the violation at {violation:.2g} and the tolerance at {options.tol:g}. x is the best point seen."
     if problem.constraints:
         doubt = " With convex constraints no proof of infeasibility is sought, so there may be no solution."
     elif not isinstance(options.method, LIMAP):

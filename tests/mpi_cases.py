@@ -5,6 +5,7 @@ import signal
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -89,6 +90,8 @@ def answers():
         assert result.certificate.shape == own(problem).upper.shape
         assert_proves(problem, np.concatenate(comm.allgather(result.certificate)), result.x)
     assert_allclose(half_squares(problem, result.x), half_squares(problem, gpuproj.solve(problem).x), rtol=1e-6)
+    big_m = Problem(scipy.sparse.csr_array([[1, 1.0], [1, -1e9]]), [50, 0], bounds=([1, 0], [9, 0]))
+    assert solve(big_m).status == "infeasible" and not solve(big_m, method="daccim", max_iter=5).success
     assert gpuproj.solve([[float(not is_last)]], -1, comm=comm).status == "infeasible"
     part = own(roomy()[0])
     assert gpuproj.solve(scipy.sparse.linalg.aslinearoperator(part.A), part.upper, comm=comm).success
@@ -156,6 +159,7 @@ def devices():
             watch = lambda step: used.add(step.x.device.id)  # noqa: E731
             assert solve(roomy(m=16, n=6)[0], method=method, backend="cupy", kernels=kernels, callback=watch).success
     assert used == {rank % cupy.cuda.runtime.getDeviceCount()}
+    assert HAS_GPU or cupy.ledger.contexts == used
     assert solve(conflicting(), backend="cupy", kernels="library", dtype="float32").status == "infeasible"
     if size == 1:
         # Alone, a rank's sum is what it has, so a stand-in can note what MPI would be handed.
@@ -165,6 +169,12 @@ def devices():
             sys.modules["gpuproj.backends.mpi"]._is_cuda_aware.cache_clear()
             assert gpuproj.solve(roomy()[0], backend="cupy", kernels="library", comm=stand_in).success
             assert handed == {expected}
+        del os.environ["GPUPROJ_CUDA_AWARE_MPI"]
+        module = sys.modules["gpuproj.backends.mpi"]
+        module.ctypes = SimpleNamespace(CDLL=lambda _: SimpleNamespace(MPIX_Query_cuda_support=lambda: 1))
+        for version, is_sure in (((4, 1, 6), False), ((5, 0, 3), True)):
+            MPI.get_vendor = lambda version=version: ("Open MPI", version)
+            assert module._is_cuda_aware.__wrapped__() == is_sure
 
 
 if __name__ == "__main__":

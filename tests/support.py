@@ -60,8 +60,10 @@ class Engine:
         self.is_cupy = self.library in ("double", "gpu")
         self.is_slow = name == "double-fused"
         """CUDA kernels on the CPU take a millisecond a launch."""
+        self.repeats = not (self.is_cupy and self.kernels == "library")
+        """cuSPARSE does not promise the same bits twice."""
         if self.library == "double":
-            need_double()
+            need_double().ledger.reset()
 
     def put(self, value):
         if self.library == "numpy" or not (isinstance(value, np.ndarray) or scipy.sparse.issparse(value)):
@@ -95,6 +97,11 @@ class Engine:
             A = scipy.sparse.csr_array(np.array(A, float))
         return gpuproj.solve(self.put(A), upper, kernels=self.kernels, **keywords)
 
+    def assert_same(self, found, expected):
+        """For two runs that do the same arithmetic."""
+        tolerance = 0 if self.repeats else 1e3 * np.finfo(found.dtype).eps ** 0.75
+        np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
+
     def iterates(self, *arguments, **keywords):
         seen = []
         self.solve(*arguments, callback=lambda iterate: seen.append(self.get(iterate.x)), **keywords)
@@ -111,6 +118,10 @@ def violation(problem, x):
     """As the manual defines it. A point outside the bounds, by however little, fails."""
     assert ((problem.bounds[0] <= x) & (x <= problem.bounds[1])).all()
     A, norms = _unit_rows(problem)
+    entries = scipy.sparse.coo_array(A)
+    least = np.full(A.shape[0], INF)
+    np.minimum.at(least, entries.row, np.where(entries.data == 0, INF, abs(entries.data)))
+    norms = np.minimum(norms, 100 * np.maximum(1, least))
     z = A @ np.asarray(x, float)
     side = np.clip(z, problem.lower, problem.upper)
     return np.max(abs(z - side) / np.maximum(norms, abs(side)), initial=0)
@@ -129,13 +140,12 @@ def half_squares(problem, x):
 
 
 def assert_proves(problem, y, x):
-    A, norms = _unit_rows(problem)
+    A, _ = _unit_rows(problem)
     sides = np.where(y > 0, problem.upper, np.where(y < 0, problem.lower, 0))
     g = A.T @ y
     corner = np.where(g > 0, *problem.bounds)
     leftover = np.where(np.isinf(corner), abs(g), 0)
-    columns = scipy.sparse.linalg.norm(scipy.sparse.diags_array(1 / norms) @ A, axis=0)
-    assert (leftover <= 1.001e-8 * columns * np.linalg.norm(y * norms)).all()
+    assert (leftover <= 1e-12 * (abs(A).T @ abs(y))).all()
     assert g @ np.where(np.isinf(corner), 0, corner) - y @ sides > leftover @ abs(x)
 
 

@@ -12,7 +12,7 @@ LAYERS = [
     {"methods"},
     {"backends"},
     {"problem", "result", "report", "plot", "constraints"},
-    {"arrays", "checks", "matrices", "extras"},
+    {"arrays", "checks", "matrices", "labels", "extras"},
 ]
 
 

@@ -246,3 +246,43 @@ def test_every_real_matrix_market_file_loads(data):
                 gpuproj.read(path)
         else:
             assert_array_equal(dense(gpuproj.read(path)), expected.toarray(), str(path))
+
+
+def test_the_sides_settle_whether_a_numbered_line_is_a_header(file):
+    path, rows = file("A.csv", "0,1,2\n1,2,3\n4,5,6\n"), [[0, 1, 2], [1, 2, 3], [4, 5, 6]]
+    for upper in ([7, 8], file("b.csv", "7\n8\n"), file("series.csv", ",0\n0,7\n1,8\n")):
+        assert_array_equal(gpuproj.read(path, upper).A, rows[1:])
+    assert_array_equal(gpuproj.read(path, [7, 8, 9]).A, rows)
+    for upper in (1, file("headed.csv", "0\n7\n8\n")):
+        with pytest.warns(UserWarning, match="header=False"):
+            assert_array_equal(gpuproj.read(path, upper).A, rows)
+
+
+def test_a_pandas_series(file):
+    assert_array_equal(read_vector(file("b.csv", ",0\n0,7\n1,8\n2,9\n"), 3, "row"), [7, 8, 9])
+    with pytest.warns(UserWarning, match="pandas' header"):
+        assert_array_equal(read_vector(file("b.csv", "0\n7\n8\n9\n"), 3, "row"), [7, 8, 9])
+
+
+def test_arrays_inside_structs_and_cells(file):
+    one, two = np.empty(1, object), np.empty(2, object)
+    one[0], two[0], two[1] = scipy.sparse.csc_array(A), A, 2 * A
+    path = file("p.mat", saved(scipy.io.savemat, {"dij": {"physicalDose": one, "both": two, "sides": {"b": [1, 2]}}}))
+    for variable, expected in (("dij.physicalDose", A), ("dij.physicalDose{1}", A), ("dij.both{2}", 2 * A)):
+        problem = gpuproj.read(path, f"{path}:dij.sides.b", variable=variable)
+        assert_array_equal(dense(problem), expected)
+        assert_array_equal(problem.upper, [1, 2])
+    for variable in (None, "dij", "dij.both", "dij.dose"):
+        with pytest.raises(ValueError, match=r"dij\.physicalDose \(2×3\), dij\.both\{1\}"):
+            gpuproj.read(path, variable=variable)
+
+
+def test_octaves_text_is_refused_with_the_flag_that_works(file):
+    with pytest.raises(ValueError, match="save -v7"):
+        gpuproj.read(file("A.mat", "# Created by Octave 9.2.0\n# name: A\n# type: matrix\n# rows: 1\n 1 2\n"))
+
+
+@pytest.mark.parametrize("symmetry", ["symmetric", "skew-symmetric", "hermitian"])
+def test_a_mirrored_entry_is_not_doubled(file, symmetry):
+    with pytest.raises(ValueError, match=r"both \(1, 2\) and \(2, 1\)"):
+        gpuproj.read(file("A.mtx", f"%%MatrixMarket matrix coordinate real {symmetry}\n2 2 2\n1 2 5\n2 1 5\n"))

@@ -143,3 +143,50 @@ def test_what_is_missing_is_named(double, monkeypatch, status, driver, message):
     monkeypatch.setattr(double.cuda.runtime, "driverGetVersion", lambda: driver)
     with pytest.raises(RuntimeError, match=message):
         gpuproj.solve([[1.0]], 1, backend="cupy")
+
+
+def test_an_old_card_is_sent_to_cuda12(double, monkeypatch):
+    monkeypatch.setattr(double.cuda.runtime, "getDeviceProperties", lambda _: {"major": 7, "minor": 0})
+    with pytest.raises(RuntimeError, match=r"capability 7\.0.*gpuproj\[cuda12\]"):
+        gpuproj.solve([[1.0]], 1, backend="cupy")
+    monkeypatch.setattr(double.cuda.runtime, "runtimeGetVersion", lambda: 12090)
+    assert gpuproj.solve([[1.0]], 1, backend="cupy", kernels="library").success
+
+
+def test_large_uploads_are_not_pinned(double):
+    gpuproj.solve(generators.zlatev(), backend="cupy", kernels="library", max_iter=1)
+    assert double.ledger.uploaded > 400_000 and double.ledger.pinned <= 2**16
+
+
+def loaded(double, kernels, A):
+    from gpuproj.arrays import HOST
+    from gpuproj.backends.devices import cupy_backend
+
+    return cupy_backend(HOST, kernels).matrix(A, double.float64)
+
+
+def test_wide_indices_on_the_device_are_narrowed(double, kernels):
+    import cupyx.scipy.sparse
+
+    A = cupyx.scipy.sparse.csr_array(roomy()[0].A)
+    A.indices, A.indptr = A.indices.astype("int64"), A.indptr.astype("int64")
+    assert loaded(double, kernels, A).lengths.dtype == "int32"
+
+
+def test_the_gram_matrix_reads_each_entry_once(double, kernels, monkeypatch):
+    A = generators.random(400, 20, 0.9).A
+    monkeypatch.setattr("gpuproj.backends.protocol._CHUNK_ENTRIES", 400)
+    matrix = loaded(double, kernels, A)
+    double.ledger.reset()
+    np.testing.assert_allclose(matrix.gram(double.ones(400)).get(), (A.T @ A).toarray(), atol=1e-12)
+    assert double.ledger.written < 10 * A.nnz
+
+
+@pytest.mark.parametrize("method", ["daccim", gpuproj.ACIPA(blocks=1), gpuproj.EPA(inner_steps=2)], ids=str)
+def test_long_rows_are_reduced_by_many_blocks(double, method):
+    with pytest.raises(AssertionError, match="idle"):
+        double.sum(double.ones((1, 5000)), axis=1)
+    A, balls = np.arange(10_000.0).reshape(2, -1), [gpuproj.Ball(np.ones(5000), 1)]
+    settings = {"bounds": (0, 1), "constraints": balls, "method": method, "kernels": "library", "max_iter": 2}
+    found, expected = (gpuproj.solve(A, -1, backend=backend, **settings).x for backend in ("cupy", "numpy"))
+    np.testing.assert_allclose(found, expected, atol=1e-9)

@@ -25,7 +25,7 @@ def test_a_limit_returns_the_best_point_seen(engine, method):
     assert violation(problem, engine.get(result.x)) == pytest.approx(result.violation)
     seen = engine.iterates(problem, method=method, max_iter=steps)
     best = np.vstack([np.zeros(64), seen])[result.history["violation"].argmin()]
-    assert_array_equal(engine.get(result.x), best.clip(0, 1))
+    engine.assert_same(engine.get(result.x), best.clip(0, 1))
     assert "max_iter" in result.message
 
 

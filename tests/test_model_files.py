@@ -132,3 +132,36 @@ def test_every_real_model_loads_as_highs_reads_it(data):
         assert abs(problem.A - scipy.sparse.csc_array(parts, shape=(lp.num_row_, lp.num_col_))).max() <= 1e-9, path
         assert_array_equal(np.hstack([problem.lower, problem.upper]), lp.row_lower_ + lp.row_upper_)
         assert_array_equal(np.hstack(problem.bounds), np.hstack([lp.col_lower_, lp.col_upper_]))
+
+
+@pytest.mark.parametrize("name", ["name", "NAME", "rhs", "RANGES", "Bounds", "objsense", "max", "endata", "ranges"])
+@pytest.mark.parametrize("layout", ["fixed.mps", "free.mps", "unnamed-rhs.mps"])
+@pytest.mark.parametrize("replaced", ["X", "Y", "CAP"])
+def test_a_name_that_is_a_keyword(read, layout, name, replaced):
+    width = 8 if layout != "free.mps" else 0
+    padded = re.sub(
+        rf"(?<= ){replaced}(?: {{{max(0, width - len(replaced))}}}(?= )|$)", name.ljust(width), SAME[layout], flags=re.M
+    )
+    problem, _ = read(padded)
+    assert name in (*problem.names, *problem.groups)
+    assert_array_equal(problem.A.toarray(), [[2, 3], [1, -1]])
+    assert_array_equal([problem.upper, problem.lower, problem.bounds[1]], [[12, INF], [-INF, 1], [4, INF]])
+
+
+@pytest.mark.parametrize("name", ["x[0]", "flow[a,b-1]", "x[0][1].y", "inflow", "nano", "e[1]"])
+def test_lp_names_are_kept(read, name):
+    problem, notes = read(LP.replace("X", name).replace("CAP", "cap[1]").replace("3 Y", "0.3e1 Y"), "model.lp")
+    assert (problem.names, list(problem.groups), notes) == ((name, "Y"), ["cap[1]", "NEED"], "")
+    assert_array_equal(problem.A.toarray(), [[2, 3], [1, -1]])
+    assert_array_equal(problem.bounds[1], [4, INF])
+
+
+@pytest.mark.parametrize("bounds", ["X <= -1\n X Free", "X free\n X >= 1\n X FREE", "x[0] <= 1\n x[0] free"])
+def test_a_bound_that_free_undoes_is_named(read, bounds):
+    name = bounds.split()[0]
+    assert f"variable {name} has" in read(LP.replace("X <= 4", bounds).replace("X", name), "model.lp")[1]
+
+
+def test_free_and_then_a_bound_loses_nothing(read):
+    problem, notes = read(LP.replace("X <= 4", "X free\n X <= 4"), "model.lp")
+    assert (problem.bounds[0][0], problem.bounds[1][0], notes) == (-INF, 4, "")

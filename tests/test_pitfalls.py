@@ -87,10 +87,10 @@ def test_no_rows(solve):
         assert result.success and x <= 2
 
 
-def test_a_side_of_1e20_is_none(solve):
+def test_a_side_of_1e20_is_none(engine, solve):
     A = [[1, 2], [3, -1], [1, 1]]
     expected = solve(A, [-1, INF, INF], lower=[-INF, 2, -INF])[1]
-    assert_array_equal(solve(A, [-1, 1e20, 1e30], lower=[-1e30, 2, -1e20], bounds=(-1e20, 1e30))[1], expected)
+    engine.assert_same(solve(A, [-1, 1e20, 1e30], lower=[-1e30, 2, -1e20], bounds=(-1e20, 1e30))[1], expected)
 
 
 def test_a_side_of_1e20_counts_beside_a_huge_row(solve):
@@ -118,12 +118,13 @@ def test_float32_stalls_and_suggests_float64(engine, method):
     assert result.status == "stalled" and "float64" in result.message
 
 
-def test_a_sleeping_callback_changes_nothing(solve, patience):
+def test_a_sleeping_callback_changes_nothing(engine, solve, patience):
     problem, _ = roomy(m=12, n=5)
     plain, x = solve(problem, max_iter=patience)
     watched, again = solve(problem, max_iter=patience, callback=lambda _: time.sleep(0.001))
-    assert_array_equal(x, again)
-    assert_array_equal(plain.history["violation"], watched.history["violation"])
+    engine.assert_same(x, again)
+    if engine.repeats:
+        assert_array_equal(plain.history["violation"], watched.history["violation"])
 
 
 def test_duplicate_entries_are_summed(kernels, method, dtype, tol):

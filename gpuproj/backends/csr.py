@@ -1,11 +1,14 @@
 """A CSR matrix multiplied by its own library. SciPy's and CuPy's have the same interface."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from gpuproj.arrays import Array
 from gpuproj.backends.protocol import Backend, Matrix, Selection
-from gpuproj.matrices import csr, spread, with_scaled_rows
+from gpuproj.matrices import csr, index_type, least_entries, spread, with_scaled_rows
 
 
 class CsrMatrix(Matrix):
@@ -49,11 +52,18 @@ class CsrMatrix(Matrix):
         place, xp = self.backend.place, self.backend.xp
         rows, blocks, n = self._gather(selection), len(selection.starts) - 1, self.shape[1]
         if blocks > 1:
-            index = rows.indices.dtype if blocks * n < 2**31 else xp.int64
+            index = np.promote_types(rows.indices.dtype, index_type(blocks * n))
             block = xp.searchsorted(place.put(selection.starts[1:]), place.arange(rows.shape[0]), side="right")
             columns = spread(rows, xp.astype(block * n, index)) + rows.indices
             rows = csr(place, rows.data, columns, xp.astype(rows.indptr, index), (rows.shape[0], blocks * n))
         return type(self)(self.backend, rows, self.dtype).view(self.backend, xp.take(self.scale, selection.rows))
+
+    def least_entries(self) -> Array:
+        return least_entries(self._A)
+
+    def mapped(self, function: Callable[[Any, Array], Array]) -> Matrix:
+        A = self._with_values(self._A, function(self.backend.xp, self._A.data))
+        return type(self)(self.backend, A, self.dtype).view(self.backend, self.scale)
 
     def row_squares(self, factor: float) -> Array:
         values = self._A.data if factor == 1 else factor * self._A.data

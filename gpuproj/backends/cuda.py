@@ -7,10 +7,11 @@ from typing import Any
 import cupy
 
 from gpuproj.arrays import Array, Place
-from gpuproj.backends.cuda_launch import MOST_BLOCKS, blocks_for, launch, run_elementwise, vector_kernel
+from gpuproj.backends.cuda_launch import MOST_BLOCKS, blocks_for, launch, optional, run_elementwise, vector_kernel
 from gpuproj.backends.cuda_matrix import CudaMatrix
 from gpuproj.backends.cusparse import CusparseBackend
 from gpuproj.backends.protocol import Matrix, Residual, Segments
+from gpuproj.matrices import put_csr
 
 # In a reduction each thread takes about this many values, to outweigh the cost of combining them.
 _VALUES_A_THREAD = 4
@@ -49,7 +50,7 @@ class CudaBackend(CusparseBackend):
         self.scratch = cupy.empty(_MOST_RESULTS * MOST_BLOCKS, cupy.float64), cupy.zeros(MOST_BLOCKS, cupy.uint32)
 
     def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
-        return CudaMatrix(self, self.upload(A), dtype)
+        return CudaMatrix(self, put_csr(self.place, A), dtype)
 
     def reduce(self, name: str, blocks: int, results: int, dtype: Any, *arguments: Any) -> Array:
         out = cupy.empty(results, dtype)
@@ -72,16 +73,15 @@ class CudaBackend(CusparseBackend):
         launch(vector_kernel("add_rows", v.dtype), blocks_for(v.size), v.size, factors.size, v, factors, rows, out)
         return out
 
-    def residual(self, z: Array, lower: Array, upper: Array) -> Residual:
+    def residual(self, z: Array, lower: Array, upper: Array, floor: Array | None = None) -> Residual:
         r = cupy.empty(z.shape, z.dtype)
-        out = self.reduce("residual", _parts(z.size), 3, z.dtype, z.size, z, lower, upper, r)
+        out = self.reduce("residual", _parts(z.size), 3, z.dtype, z.size, z, lower, upper, *optional(floor, z), r)
         return Residual(r, out[0], out[1], out[2])
 
     def slopes(
         self, z: Array, w: Array, t: Array, lower: Array, upper: Array, weights: Array | None
     ) -> tuple[Array, Array]:
-        weighting = (0, w) if weights is None else (1, weights)
-        out = self.reduce("slopes", _parts(z.size), 2, z.dtype, z.size, z, w, t, lower, upper, *weighting)
+        out = self.reduce("slopes", _parts(z.size), 2, z.dtype, z.size, z, w, t, lower, upper, *optional(weights, w))
         return out[0], out[1]
 
     def segments(self, starts: Sequence[int]) -> Segments:

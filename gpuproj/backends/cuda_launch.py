@@ -19,6 +19,11 @@ def blocks_for(threads: int) -> int:
     return max(1, min(MOST_BLOCKS, -(-threads // BLOCK)))
 
 
+def optional(vector: Any, stand_in: Any) -> tuple[int, Any]:
+    """A kernel's arguments for a vector that may be `None`: whether it is there, and a pointer of the right type."""
+    return (0, stand_in) if vector is None else (1, vector)
+
+
 def launch(kernel: Any, blocks: int, *arguments: Any) -> None:
     # A raw kernel ignores strides. Outputs are always new arrays, so only inputs are ever copied here.
     packed = [a.copy() if isinstance(a, cupy.ndarray) and not a.flags.c_contiguous else a for a in arguments]

@@ -1,13 +1,16 @@
 """A sparse matrix under the kernels of rows.cu. A selection of its rows is a list of indices, and copies no entry."""
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
 import cupy
 
-from gpuproj.arrays import Array
-from gpuproj.backends.cuda_launch import BLOCK, blocks_for, launch, row_kernel
-from gpuproj.backends.cusparse import dense_rows
+from gpuproj.arrays import Array, place_of
+from gpuproj.backends.cuda_launch import BLOCK, blocks_for, launch, optional, row_kernel
+from gpuproj.backends.cusparse import DenseRows
 from gpuproj.backends.protocol import Matrix, Residual, Selection
+from gpuproj.matrices import csr, least_entries
 
 _WARP = 32
 # A line gets as many threads as leaves each this many entries, on average.
@@ -27,11 +30,17 @@ class _Lines:
             self._lanes *= 2
         longest = self._lanes * _MOST_ENTRIES_A_LANE
         self._long = cupy.flatnonzero(self.lengths > longest)
-        self._layout = A.indptr, A.indices, A.data, self._lanes, longest, self._long.size, self._long
+        self._threads = self._lanes, longest, self._long.size, self._long
+
+    def mapped(self, function: Callable[[Any, Array], Array]) -> "_Lines":
+        other, A, place = copy.copy(self), self.A, place_of(self.A)
+        other.A = csr(place, function(place.xp, A.data), A.indices, A.indptr, A.shape)
+        return other
 
     def launch(self, name: str, real: Any, lines: int, *arguments: Any) -> None:
         kernel = row_kernel(name, real, self.A.data.dtype, self.A.indices.dtype)
-        launch(kernel, blocks_for(max(lines * self._lanes, self._long.size * BLOCK)), *self._layout, *arguments)
+        blocks = blocks_for(max(lines * self._lanes, self._long.size * BLOCK))
+        launch(kernel, blocks, self.A.indptr, self.A.indices, self.A.data, *self._threads, *arguments)
 
 
 class CudaMatrix(Matrix):
@@ -40,7 +49,7 @@ class CudaMatrix(Matrix):
     def __init__(self, backend: Any, A: Array, dtype: Any) -> None:
         """`A` is canonical CSR on the device. Its values keep their own precision."""
         super().__init__(backend, A.shape, A.data.size, dtype)
-        self._rows = _Lines(A)
+        self._rows, self._dense_rows = _Lines(A), DenseRows(A)
         self.lengths = self._rows.lengths
         # Shared by all views, and filled on first use, since a matrix that only verifies never needs it.
         self._transposes: list[_Lines] = []
@@ -61,14 +70,17 @@ class CudaMatrix(Matrix):
         self._rows.launch(name, self.dtype, out.size, *self._selection, *arguments, out)
         return out
 
-    def _over_columns(self, name: str, *arguments: Any) -> Array:
+    def _transpose(self) -> _Lines:
         if not self._transposes:
             transpose = self._rows.A.T.tocsr()
             # cuSPARSE does not promise sorted indices, which the blocks rely on.
             transpose.sum_duplicates()
             self._transposes.append(_Lines(transpose))
+        return self._transposes[0]
+
+    def _over_columns(self, name: str, *arguments: Any) -> Array:
         out = cupy.empty(self._columns, self.dtype)
-        self._transposes[0].launch(name, self.dtype, out.size, *self._selection, *arguments, out)
+        self._transpose().launch(name, self.dtype, out.size, *self._selection, *arguments, out)
         return out
 
     def _times_transpose(self, multipliers: Array) -> Array:
@@ -86,9 +98,9 @@ class CudaMatrix(Matrix):
         launch(kernel, blocks_for(y.size), *self._chosen, self.scale, y, multipliers)
         return self._times_transpose(multipliers)
 
-    def sweep(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Residual]:
+    def sweep(self, x: Array, lower: Array, upper: Array, floor: Array | None = None) -> tuple[Array, Residual]:
         r, multipliers, out = cupy.empty(self.shape[0], self.dtype), self._multipliers(), cupy.empty(3, self.dtype)
-        vectors = self.scale, x, lower, upper, r, multipliers
+        vectors = self.scale, x, lower, upper, *optional(floor, r), r, multipliers
         self._rows.launch("residual_pass", self.dtype, r.size, *self._selection, *vectors, *self.backend.scratch, out)
         self.backend.entries_read += self.entries
         return self._times_transpose(multipliers), Residual(r, out[0], out[1], out[2])
@@ -100,7 +112,16 @@ class CudaMatrix(Matrix):
         return other
 
     def dense_rows(self, chunk: slice) -> Array:
-        return dense_rows(self._rows.A, chunk)
+        return self._dense_rows(chunk)
+
+    def least_entries(self) -> Array:
+        return least_entries(self._rows.A)
+
+    def mapped(self, function: Callable[[Any, Array], Array]) -> Matrix:
+        other = self.view(self.backend)
+        other._rows, other._transposes = self._rows.mapped(function), [self._transpose().mapped(function)]
+        other._dense_rows = DenseRows(other._rows.A)
+        return other
 
     def row_squares(self, factor: float) -> Array:
         return self._over_rows("row_squares", float(factor))

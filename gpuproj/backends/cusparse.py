@@ -6,18 +6,14 @@ from typing import Any
 
 import cupy
 
-from gpuproj.arrays import HOST, Array, is_operator, is_sparse, place_of
+from gpuproj.arrays import Array, is_operator, is_sparse, place_of
 from gpuproj.backends.csr import CsrMatrix
 from gpuproj.backends.generic import ArrayApiBackend
-from gpuproj.backends.protocol import Matrix, Selection
-from gpuproj.matrices import csr, entry_rows
+from gpuproj.backends.protocol import Backend, Matrix, Selection, row_chunks
+from gpuproj.matrices import csr, entry_rows, index_type, put_csr
 
 # The vectors that the default method holds at its peak, for each row and for each column.
 ROW_VECTORS, COLUMN_VECTORS = 24, 40
-
-
-def _index_type(*sizes: int) -> Any:
-    return cupy.int32 if max(sizes) < 2**31 else cupy.int64
 
 
 def device_bytes(A: Array, dtype: str) -> int:
@@ -25,22 +21,37 @@ def device_bytes(A: Array, dtype: str) -> int:
     (m, n), width = A.shape, cupy.dtype(dtype).itemsize
     vectors = width * (ROW_VECTORS * m + COLUMN_VECTORS * n)
     if is_sparse(A):
-        return int(vectors + 2 * A.nnz * (width + cupy.dtype(_index_type(A.nnz, m, n)).itemsize))
+        return int(vectors + 2 * A.nnz * (width + cupy.dtype(index_type(A.nnz, m, n)).itemsize))
     return int(vectors if is_operator(A) else vectors + width * m * n)
 
 
-def dense_rows(A: Array, chunk: slice) -> Array:
-    """`A[chunk].toarray()`, which would wait for the device. Entries of other rows land in a spare last cell."""
-    rows, n = chunk.stop - chunk.start, A.shape[1]
-    row = entry_rows(place_of(A), A.indptr, A.data.size) - chunk.start
-    cells = cupy.zeros(rows * n + 1, A.dtype)
-    cells[cupy.where((row >= 0) & (row < rows), row * n + A.indices, rows * n)] = A.data
-    return cells[:-1].reshape((rows, n))
+class DenseRows:
+    """`A[chunk].toarray()` for the chunks of `row_chunks`. CuPy's would wait for the device every time."""
+
+    def __init__(self, A: Array) -> None:
+        self._A = A
+        self._first_entries: dict[int, int] = {}
+
+    def __call__(self, chunk: slice) -> Array:
+        A, place = self._A, place_of(self._A)
+        if not self._first_entries:
+            edges = [0, *(rows.stop for rows in row_chunks(*A.shape))]
+            entries = [0, A.data.size] if len(edges) == 2 else cupy.take(A.indptr, place.put(edges)).get().tolist()
+            self._first_entries = dict(zip(edges, entries, strict=True))
+        first, last = self._first_entries[chunk.start], self._first_entries[chunk.stop]
+        rows = entry_rows(place, A.indptr[chunk.start : chunk.stop + 1] - first, last - first)
+        cells = cupy.zeros((chunk.stop - chunk.start, A.shape[1]), A.dtype)
+        cells[rows, A.indices[first:last]] = A.data[first:last]
+        return cells
 
 
 class CusparseMatrix(CsrMatrix):
+    def __init__(self, backend: Backend, A: Array, dtype: Any) -> None:
+        super().__init__(backend, A, dtype)
+        self._dense_rows = DenseRows(self._A)
+
     def dense_rows(self, chunk: slice) -> Array:
-        return dense_rows(self._A, chunk)
+        return self._dense_rows(chunk)
 
     def _transpose(self, A: Array) -> Array:
         transpose = A.T.tocsr()
@@ -54,22 +65,14 @@ class CusparseMatrix(CsrMatrix):
         indptr = xp.cumulative_sum(xp.take(self.lengths, selection.rows), dtype=xp.int64, include_initial=True)
         shift = xp.take(A.indptr, selection.rows) - indptr[:-1]
         source = place.arange(selection.entries) + xp.take(shift, entry_rows(place, indptr, selection.entries))
-        index, shape = _index_type(selection.entries, *A.shape), (selection.rows.shape[0], A.shape[1])
+        index, shape = index_type(selection.entries, *A.shape), (selection.rows.shape[0], A.shape[1])
         indices = xp.astype(xp.take(A.indices, source), index, copy=False)
         return csr(place, xp.take(A.data, source), indices, xp.astype(indptr, index), shape)
 
 
 class CusparseBackend(ArrayApiBackend):
-    def upload(self, A: Array) -> Array:
-        if place_of(A) is not HOST:
-            return A
-        index = _index_type(A.nnz, *A.shape)
-        parts = A.data, A.indices.astype(index, copy=False), A.indptr.astype(index, copy=False)
-        data, indices, indptr = map(self.place.put, parts)
-        return csr(self.place, data, indices, indptr, A.shape)
-
     def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
-        return CusparseMatrix(self, self.upload(A), dtype)
+        return CusparseMatrix(self, put_csr(self.place, A), dtype)
 
     def read(self, *scalars: Array) -> list[float]:
         return [float(value) for value in cupy.stack(scalars).get()]

@@ -1,9 +1,11 @@
 """Dense matrices, by the matrix product of any array library."""
 
+from collections.abc import Callable
 from typing import Any
 
-from gpuproj.arrays import Array
+from gpuproj.arrays import Array, along_rows
 from gpuproj.backends.protocol import Backend, Matrix, Selection, row_chunks
+from gpuproj.matrices import least_entries
 
 
 class DenseMatrix(Matrix):
@@ -32,9 +34,15 @@ class DenseMatrix(Matrix):
     def dense_rows(self, chunk: slice) -> Array:
         return self._A[chunk, :]
 
+    def least_entries(self) -> Array:
+        return self.backend.xp.concat([least_entries(self._A[rows, :]) for rows in row_chunks(*self.shape)])
+
+    def mapped(self, function: Callable[[Any, Array], Array]) -> Matrix:
+        return DenseMatrix(self.backend, function(self.backend.xp, self._A), self.dtype).view(self.backend, self.scale)
+
     def row_squares(self, factor: float) -> Array:
         xp = self.backend.xp
-        return xp.concat([xp.sum((factor * self._A[rows, :]) ** 2, axis=1) for rows in row_chunks(*self.shape)])
+        return xp.concat([along_rows(xp.sum, (factor * self._A[rows, :]) ** 2) for rows in row_chunks(*self.shape)])
 
     def column_squares(self, weights: Array) -> Array:
         chunks = row_chunks(*self.shape)

@@ -10,6 +10,12 @@ from gpuproj.extras import install_command
 
 _INSUFFICIENT_DRIVER, _STUB_LIBRARY, _NO_DEVICE = 35, 34, 100
 _OR_CPU = 'To solve on the CPU, use backend="numpy".'
+_OR_CUDA12 = (
+    "use the extra cuda12 if nvidia-smi shows CUDA 12, or if the card's compute capability is below 7.5 "
+    "(`nvidia-smi --query-gpu=compute_cap --format=csv`)"
+)
+# CUDA 13 has no code for older cards, even where the driver is new enough for it.
+_LEAST_CAPABILITY_OF_CUDA13 = (7, 5)
 # What the first use of each device found wrong with the fused kernels, or None.
 _faults: dict[int, str | None] = {}
 
@@ -21,7 +27,7 @@ def usable_cupy() -> Any:
     except ImportError as error:
         raise ImportError(
             f'backend="cupy" needs CuPy, which could not be imported ({error}). Run {install_command("cuda13")}, '
-            f"or use the extra cuda12 if nvidia-smi shows CUDA 12. {_OR_CPU}"
+            f"or {_OR_CUDA12}. {_OR_CPU}"
         ) from error
     runtime = cupy.cuda.runtime
     try:
@@ -46,7 +52,7 @@ def usable_cupy() -> Any:
         importlib.import_module("cupyx.cusparse")
     except ImportError as error:
         raise ImportError(
-            f"CuPy cannot find the CUDA libraries ({error}). Run {install_command('cuda13')}, or the extra cuda12."
+            f"CuPy cannot find the CUDA libraries ({error}). Run {install_command('cuda13')}, or {_OR_CUDA12}."
         ) from error
     return cupy
 
@@ -57,6 +63,7 @@ def cupy_backend(home: Place, kernels: str) -> Backend:
     from gpuproj.backends.cuda import CudaBackend
     from gpuproj.backends.cusparse import CusparseBackend
 
+    _require_support(cupy, home.device.id if home.library == "cupy" else cupy.cuda.Device().id)
     place = home if home.library == "cupy" else place_of(cupy.empty(0))
     if kernels == "auto":
         if place.device.id not in _faults:
@@ -67,6 +74,16 @@ def cupy_backend(home: Place, kernels: str) -> Backend:
                 )
         kernels = "fused" if _faults[place.device.id] is None else "library"
     return CudaBackend(place) if kernels == "fused" else CusparseBackend(place)
+
+
+def _require_support(cupy: Any, device: int) -> None:
+    digits = cupy.cuda.Device(device).compute_capability
+    major, minor = int(digits[:-1]), int(digits[-1])
+    if cupy.cuda.runtime.runtimeGetVersion() >= 13000 and (major, minor) < _LEAST_CAPABILITY_OF_CUDA13:
+        raise RuntimeError(
+            f"this GPU has compute capability {major}.{minor}, and CUDA 13 needs 7.5. "
+            f"Run `pip uninstall cupy-cuda13x`, and then {install_command('cuda12')}. {_OR_CPU}"
+        )
 
 
 def _find_fault(fused: Backend, library: Backend) -> str | None:

@@ -8,6 +8,7 @@ only to attend one more meeting: that matches whichever exchange the others have
 import contextlib
 import ctypes
 import functools
+import math
 import os
 import signal
 import threading
@@ -30,12 +31,17 @@ _STATUSES = {_OUT_OF_TIME: Status.TIME_LIMIT, _STOP: Status.STOPPED, _INTERRUPT:
 _SCALARS = 6
 _GATHER, _LEAVE = -1, -2
 _SHARED_ERRORS = (ValueError, TypeError, MemoryError, ImportError, KeyboardInterrupt)
+# From these versions on, the query for CUDA support says whether it works now, and not merely whether it was built.
+_ANSWERS_FOR_THIS_RUN = {"Open MPI": 5, "MPICH": 4}
 
 
 @functools.cache
 def _is_cuda_aware() -> bool:
     if (setting := os.environ.get("GPUPROJ_CUDA_AWARE_MPI")) is not None:
         return setting == "1"
+    vendor, version = MPI.get_vendor()
+    if version[0] < _ANSWERS_FOR_THIS_RUN.get(vendor, math.inf):
+        return False
     try:
         return bool(ctypes.CDLL(MPI.__file__).MPIX_Query_cuda_support() == 1)
     except (AttributeError, OSError):
@@ -135,7 +141,8 @@ class MpiTeam(Team):
                 current = self._neighbours(cuda.Device().id)
                 # Ranks that have chosen their devices, or put their data on one, keep them.
                 if home is HOST and len(current) > 1 and len(set(current.values())) == 1:
-                    stack.enter_context(cuda.Device(list(current).index(self.rank) % cuda.runtime.getDeviceCount()))
+                    # For good: going back to device 0 would leave a context there for every rank.
+                    cuda.Device(list(current).index(self.rank) % cuda.runtime.getDeviceCount()).use()
             yield
 
     def guard(self, callback: Callable[[Array], object] | None) -> Callable[[Array], object] | None:

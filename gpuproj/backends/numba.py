@@ -1,23 +1,23 @@
 """NumPy, with threaded Numba kernels that read the caller's matrix in place."""
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numba
 import numpy as np
 
-from gpuproj.arrays import Array, is_sparse, to_host
+from gpuproj.arrays import HOST, Array, is_sparse, place_of, to_host
 from gpuproj.backends import numba_rows, numba_vectors
 from gpuproj.backends.numba_elementwise import run_elementwise
 from gpuproj.backends.protocol import Matrix, Residual, Selection
 from gpuproj.backends.scipy import ScipyBackend, host_gram
+from gpuproj.matrices import csr
 
 # Less work than this is done sooner than another thread wakes.
 _SHARD_ENTRIES = 30_000
 # What a row costs beyond its entries, counted in entries.
 _ROW_COST = 6
+_CHECKSUM_KEYS = np.random.default_rng(0).integers(1, 2**32, 2048, np.uint32)
 
 
 def _frozen(array: Array) -> Array:
@@ -37,9 +37,11 @@ def _measured(r: Array, squares: float, distance: float, violation: float) -> Re
 
 class NumbaMatrix(Matrix):
     backend: "NumbaBackend"
+    has_sparse_gram = True
 
     def __init__(self, backend: "NumbaBackend", A: Array, dtype: Any) -> None:
         self._A, (m, n) = A, A.shape
+        self._rows: Array | None = None
         if is_sparse(A):
             self._values, self._columns = _frozen(A.data), _frozen(A.indices.view(f"u{A.indices.itemsize}"))
             edges = A.indptr.astype(np.uint64)
@@ -85,10 +87,10 @@ class NumbaMatrix(Matrix):
         self.backend.entries_read += sum(read.tolist())
         return self._add_up(partial)
 
-    def sweep(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Residual]:
+    def sweep(self, x: Array, lower: Array, upper: Array, floor: Array | None = None) -> tuple[Array, Residual]:
         r, partial = np.empty(self.shape[0], self.dtype), self._partial()
         read, measures = np.empty(self._count, np.int64), np.empty((self._count, 3))
-        numba_rows.sweep(*self._layout, x.reshape(self._width), lower, upper, r, partial, read, measures)
+        numba_rows.sweep(*self._layout, x.reshape(self._width), lower, upper, floor, r, partial, read, measures)
         self.backend.entries_read += self.entries + sum(read.tolist())
         squares, distances, violations = measures.T.tolist()
         return self._add_up(partial), _measured(r, sum(squares), max(distances), max(violations))
@@ -97,12 +99,24 @@ class NumbaMatrix(Matrix):
         rows = selection.rows
         other = self.view(self.backend, self.scale[rows])
         other.shape, other.entries = (rows.size, self.shape[1]), selection.entries
+        other._rows = rows if self._rows is None else self._rows[rows]
         other._set_rows(self._begin[rows], self._end[rows], selection.starts)
         return other
 
     def gram(self, weights: Array) -> Array:
         self.backend.entries_read += self.entries
         return host_gram(self._A, self.scale, weights)
+
+    def least_entries(self) -> Array:
+        bits = self._values.view(f"i{self._values.itemsize}")
+        out = np.empty(self.shape[0], bits.dtype)
+        numba_rows.least_entries(self._count, self._shards, self._begin, self._end, bits, out)
+        return np.where(out > 0, out.view(self._values.dtype), np.inf)
+
+    def mapped(self, function: Callable[[Any, Array], Array]) -> Matrix:
+        A = self._A if self._rows is None else self._A[self._rows]
+        A = csr(HOST, function(np, A.data), A.indices, A.indptr, A.shape) if is_sparse(A) else function(np, A)
+        return NumbaMatrix(self.backend, A, self.dtype).view(self.backend, self.scale)
 
     def row_squares(self, factor: float) -> Array:
         out = np.empty(self.shape[0])
@@ -127,17 +141,13 @@ class NumbaBackend(ScipyBackend):
     def storage(self) -> tuple[Any, ...]:
         return *super().storage, self.threads
 
-    @contextlib.contextmanager
-    def running(self, A: Array, dtype: str) -> Iterator[None]:
-        if not 1 < self.threads < numba.config.NUMBA_NUM_THREADS:
-            yield
-            return
-        before = numba.get_num_threads()
-        numba.set_num_threads(self.threads)
-        try:
-            yield
-        finally:
-            numba.set_num_threads(before)
+    def checksum(self, array: Array) -> int:
+        if place_of(array) is not HOST:
+            return super().checksum(array)
+        words = _frozen(array.T if array.flags.f_contiguous else array).reshape(-1).view(np.uint32)
+        out = np.empty(self._shards(words), np.uint64)
+        numba_vectors.checksums(out.size, out.size, words, _CHECKSUM_KEYS, out)
+        return hash(tuple(out.tolist()))
 
     def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
         return NumbaMatrix(self, to_host(A), dtype)
@@ -167,9 +177,9 @@ class NumbaBackend(ScipyBackend):
         numba_vectors.add_rows(shards, shards, v, factors, rows, out)
         return out
 
-    def residual(self, z: Array, lower: Array, upper: Array) -> Residual:
+    def residual(self, z: Array, lower: Array, upper: Array, floor: Array | None = None) -> Residual:
         r = np.empty_like(z)
-        return _measured(r, *numba_vectors.residual(z, lower, upper, r))
+        return _measured(r, *numba_vectors.residual(z, lower, upper, floor, r))
 
     def slopes(
         self, z: Array, w: Array, t: Array, lower: Array, upper: Array, weights: Array | None

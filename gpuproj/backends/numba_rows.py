@@ -100,7 +100,7 @@ def transposed(
 @compiled()
 def sweep(
     shard: int, shards: Array, blocks: Array, begin: Array, end: Array, columns: Array, values: Array, scale: Array,
-    x: Array, lower: Array, upper: Array, r: Array, partial: Array, read: Array, measures: Array,
+    x: Array, lower: Array, upper: Array, floor: Array, r: Array, partial: Array, read: Array, measures: Array,
 ) -> None:  # fmt: skip
     """The fused pass: a violated row is added to the direction while it is still in the cache."""
     entries = uint64(0)
@@ -117,7 +117,7 @@ def sweep(
                 entries += end[i] - begin[i]
                 squares += move * move
                 distance = max(distance, abs(move))
-                violation = max(violation, abs(move) / max(1.0, abs(side)))
+                violation = max(violation, abs(move) / max(1.0 if floor is None else floor[i], abs(side)))
     read[shard] = entries
     measures[shard, 0], measures[shard, 1], measures[shard, 2] = squares, distance, violation
 
@@ -130,6 +130,19 @@ def row_squares(shard: int, shards: Array, begin: Array, end: Array, values: Arr
         for k in range(begin[i], end[i]):
             total += _scaled_square(values[k], factor)
         out[i] = total
+
+
+@Sharded
+@compiled(fastmath=True)
+def least_entries(shard: int, shards: Array, begin: Array, end: Array, values: Array, out: Array) -> None:
+    """On the bits of the values, as signed integers: they are in the same order, and their minimum vectorises."""
+    most = np.iinfo(values.dtype).max
+    for i in range(shards[shard], shards[shard + 1]):
+        least = most
+        for k in range(begin[i], end[i]):
+            # Without the sign and less one, so that a zero wraps round to the top.
+            least = min(least, (values[k] - 1) & most)
+        out[i] = least + 1
 
 
 @compiled(fastmath=False)

@@ -60,17 +60,31 @@ def _clip(z: float, lower: float, upper: float) -> float:
 
 
 @compiled()
-def residual(z: Array, lower: Array, upper: Array, r: Array) -> tuple[float, float, float]:
+def residual(z: Array, lower: Array, upper: Array, floor: Array, r: Array) -> tuple[float, float, float]:
     distance = violation = 0.0
     for i in range(z.size):
         r[i] = _clip(z[i], lower[i], upper[i]) - z[i]
     for i in range(z.size):
-        size = abs(r[i])
-        # Violation is at most distance, so most rows set neither record and this branch predicts well.
-        if size > violation:
+        size, least = abs(r[i]), 1.0 if floor is None else floor[i]
+        # Most rows set neither record, so this branch predicts well.
+        if size > violation * least or size > distance:
             distance = max(distance, size)
-            violation = max(violation, size / max(1.0, abs(_clip(z[i], lower[i], upper[i]))))
+            violation = max(violation, size / max(least, abs(_clip(z[i], lower[i], upper[i]))))
     return dot(r, r), distance, violation
+
+
+@Sharded
+@compiled()
+def checksums(shard: int, shards: int, words: Array, keys: Array, out: Array) -> None:
+    """A random linear form of each tile's 32-bit words, chained from tile to tile."""
+    first, last = _span(shard, shards, words.size)
+    total = uint64(0)
+    for start in range(first, last, keys.size):
+        tile, form = words[start : min(start + keys.size, last)], uint64(0)
+        for j in range(tile.size):
+            form += uint64(tile[j]) * uint64(keys[j])
+        total = (total ^ (total >> uint64(29))) * uint64(0x9E3779B97F4A7C15) + form
+    out[shard] = total
 
 
 @compiled(fastmath=_VECTORISE)

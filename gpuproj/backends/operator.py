@@ -11,6 +11,8 @@ from gpuproj.backends.protocol import Backend, Matrix, Selection
 
 # A norm estimated from k Gaussian probes has a relative standard deviation of about 1 / sqrt(2k).
 _PROBES = 32
+# Two terms that cancel still do so under this many choices of signs in one column of 65,536.
+_SIGN_PROBES = 16
 # Projectors often compute in float32, whatever they are given.
 _ADJOINT_TOLERANCE = 1e-3
 
@@ -46,6 +48,19 @@ class Operator(Matrix):
     def column_squares(self, weights: Array) -> Array:
         roots = self.backend.xp.sqrt(weights)
         return self._estimate(lambda probe: self.transposed(roots * probe), self.shape[0]) ** 2
+
+    def signature(self) -> Array:
+        """The product with a fixed vector, which shows whether the operator has changed."""
+        return self._apply("matvec", self._probe(np.random.default_rng(1), self.shape[1]))
+
+    def least_reach(self, y: Array) -> Array:
+        """A lower bound on Σ_i |a_ij y_i|: no choice of signs for the terms can make their sum exceed it."""
+        xp, random = self.backend.xp, np.random.default_rng(2)
+        reach = self.backend.place.full(self.shape[1], 0, self.dtype)
+        for _ in range(_SIGN_PROBES):
+            flipped = xp.where(self._probe(random, self.shape[0]) > 0, y, -y)
+            reach = xp.maximum(reach, xp.abs(self.transposed(flipped)))
+        return reach
 
     def _estimate(self, apply: Callable[[Array], Array], size: int) -> Array:
         """The norms of the rows of a linear map, as the root mean square of its values on seeded probes."""

@@ -11,7 +11,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
-from gpuproj.arrays import Array, Place, clip, largest
+from gpuproj.arrays import Array, Place, along_rows, clip, largest
+from gpuproj.matrices import checksum
 from gpuproj.result import Status
 
 # Squares are summed again at this scale, or its inverse, for rows whose squares vanish or overflow.
@@ -34,7 +35,7 @@ class Residual(NamedTuple):
     distance: Array
     """max |r|"""
     violation: Array
-    """max |r| / max(1, |violated side|)"""
+    """max |r| / max(floor, |violated side|), where a row's floor is 1 unless it is given."""
 
 
 class Selection(NamedTuple):
@@ -64,11 +65,11 @@ class Segments:
         return xp.reshape(xp.take(values, xp.reshape(self._positions, (-1,))), self._positions.shape)
 
     def sum(self, values: Array) -> Array:
-        return self.xp.sum(self._padded(values), axis=1)
+        return along_rows(self.xp.sum, self._padded(values))
 
     def max(self, magnitudes: Array) -> Array:
         """The maximum of nonnegative values in each segment, and zero for an empty one."""
-        return self.xp.max(self._padded(magnitudes), axis=1)
+        return along_rows(self.xp.max, self._padded(magnitudes))
 
 
 class Matrix(ABC):
@@ -76,6 +77,8 @@ class Matrix(ABC):
 
     has_rows = True
     """False for an operator, whose rows cannot be picked out."""
+    has_sparse_gram = False
+    """Whether `gram` skips the zeros of a sparse matrix."""
     lengths: Array
     """The entries in each row."""
 
@@ -101,6 +104,18 @@ class Matrix(ABC):
     def column_squares(self, weights: Array) -> Array:
         """Σ_i weights_i (scale_i · A_ij)²"""
 
+    def least_entries(self) -> Array:
+        """The smallest nonzero |A_ij| of each row, without the scale. Not for a selection or an operator."""
+        raise NotImplementedError
+
+    def mapped(self, function: Callable[[Any, Array], Array]) -> "Matrix":
+        """With `function(xp, values)` for the values of A, which it must keep at zero. Not for an operator."""
+        raise NotImplementedError
+
+    def least_reach(self, y: Array) -> Array:
+        """For an operator: a lower bound on Σ_i |scale_i · A_ij · y_i|."""
+        raise NotImplementedError
+
     def gram(self, weights: Array) -> Array:
         """Σ_i weights_i a_i a_iᵀ over the scaled rows, as a dense n × n array. Not for a selection or an operator."""
         xp, (m, n) = self.backend.xp, self.shape
@@ -115,9 +130,9 @@ class Matrix(ABC):
         """A few rows of A, without the scale."""
         raise NotImplementedError
 
-    def sweep(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Residual]:
+    def sweep(self, x: Array, lower: Array, upper: Array, floor: Array | None = None) -> tuple[Array, Residual]:
         """One pass: the residual r of the rows at x, and the transposed product with r."""
-        residual = self.backend.residual(self.product(x), lower, upper)
+        residual = self.backend.residual(self.product(x), lower, upper, floor)
         return self.transposed(residual.r), residual
 
     def row_norms(self) -> Array:
@@ -165,6 +180,10 @@ class Backend(ABC):
         """Surrounds all the work of a solve with the matrix A in precision `dtype`."""
         yield
 
+    def checksum(self, array: Array) -> int:
+        """Of one of the caller's arrays, wherever that lives."""
+        return checksum(array)
+
     def read(self, *scalars: Array) -> list[float]:
         """Bring scalars to the host, all in one wait."""
         return [float(scalar) for scalar in scalars]
@@ -181,7 +200,7 @@ class Backend(ABC):
 
     def dot(self, a: Array, b: Array) -> Array:
         """The inner product along the last axis."""
-        return self.xp.sum(a * b, axis=-1)
+        return along_rows(self.xp.sum, a * b)
 
     def dots(self, rows: Array, v: Array) -> Array:
         """`rows @ v`, for a few long rows."""
@@ -191,12 +210,12 @@ class Backend(ABC):
         """`v + factors @ rows`, for a few long rows."""
         return v + factors @ rows
 
-    def residual(self, z: Array, lower: Array, upper: Array) -> Residual:
+    def residual(self, z: Array, lower: Array, upper: Array, floor: Array | None = None) -> Residual:
         xp = self.xp
         inside = clip(xp, z, lower, upper)
         r = inside - z
-        size = xp.abs(r)
-        return Residual(r, self.dot(r, r), largest(xp, size), largest(xp, size / xp.maximum(xp.abs(inside), 1.0)))
+        size, unit = xp.abs(r), xp.maximum(xp.abs(inside), 1.0 if floor is None else floor)
+        return Residual(r, self.dot(r, r), largest(xp, size), largest(xp, size / unit))
 
     def slopes(
         self, z: Array, w: Array, t: Array, lower: Array, upper: Array, weights: Array | None

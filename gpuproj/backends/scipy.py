@@ -40,6 +40,8 @@ def host_gram(A: Array, scale: Array, weights: Array) -> Array:
 
 
 class ScipyMatrix(CsrMatrix):
+    has_sparse_gram = True
+
     def gram(self, weights: Array) -> Array:
         self.backend.entries_read += self.entries
         return host_gram(self._A, self.scale, weights)

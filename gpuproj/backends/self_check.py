@@ -24,7 +24,7 @@ def exercise(backend: Backend) -> dict[str, Array]:
     rows = np.arange(1, _ROWS, 2)
     starts = (0, 400, 400, rows.size)
     blocks = matrix.select(Selection(put(rows), starts, A[rows].nnz))
-    d, residual = matrix.sweep(points[0, :], lower, upper)
+    d, residual = matrix.sweep(points[0, :], lower, upper, abs(w))
     block_d, block_residual = blocks.sweep(backend.xp.reshape(points, (-1,)), lower[: rows.size], upper[: rows.size])
     segments = backend.segments(starts)
     results = {

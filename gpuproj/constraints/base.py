@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
-from gpuproj.arrays import Array, Place, is_sparse
+from gpuproj.arrays import Array, Place, along_rows, is_sparse
+from gpuproj.matrices import least_entries, tolerance_scale
 
 
 class Linearisation(NamedTuple):
@@ -19,12 +20,15 @@ class Linearisation(NamedTuple):
         rows = self.gradients
         if is_sparse(rows):
             return xp.sqrt(xp.reshape(xp.asarray(rows.multiply(rows).sum(axis=1)), (-1,)))
-        return xp.sqrt(xp.sum(rows * rows, axis=1))
+        return xp.sqrt(along_rows(xp.sum, rows * rows))
+
+    def distances(self, xp: Any, norms: Array) -> Array:
+        """g / ‖∇g‖, and g itself where the gradient is zero."""
+        return xp.maximum(self.values, 0.0) / xp.where(norms == 0, 1.0, norms)
 
     def violations(self, xp: Any, norms: Array) -> Array:
-        """g / max(‖∇g‖, side), as for a row. Where both are zero, g itself."""
-        size = xp.maximum(norms, self.side)
-        return xp.maximum(self.values, 0.0) / xp.where(size == 0, 1.0, size)
+        """By the rule for a row, with the gradient as its entries."""
+        return self.distances(xp, xp.maximum(tolerance_scale(xp, norms, least_entries(self.gradients)), self.side))
 
 
 Lineariser: TypeAlias = Callable[[Array], Linearisation]

@@ -6,7 +6,7 @@ from typing import Any
 from gpuproj import checks
 from gpuproj.arrays import Array, is_sparse, place_of
 from gpuproj.constraints.base import Constraint, Linearisation, Lineariser, Workplace
-from gpuproj.matrices import sparse_module
+from gpuproj.matrices import put_csr, sparse_module
 
 
 class Convex(Constraint):
@@ -33,8 +33,9 @@ class Convex(Constraint):
             values = xp.reshape(place.put(values, dtype), (-1,))
             rows = self.gradient(xp.asarray(x, copy=True))
             if is_sparse(rows):
-                rows = rows if place_of(rows).library == place.library else rows.tocsr()
-                rows = sparse_module(place).csr_array(rows, dtype=dtype)
+                rows = sparse_module(place_of(rows)).csr_array(rows.tocsr(), dtype=dtype).copy()
+                rows.sum_duplicates()
+                rows = put_csr(place, rows)
             else:
                 rows = place.put(checks.real_array(f"the gradient of {self.name!r}", rows), dtype)
                 rows = xp.reshape(rows, (1, -1)) if rows.ndim < 2 else rows

@@ -5,6 +5,7 @@ from typing import Any
 from gpuproj import checks
 from gpuproj.arrays import Array, place_of
 from gpuproj.constraints.base import Constraint, Linearisation, Lineariser, Workplace
+from gpuproj.labels import Labels
 from gpuproj.matrices import checked_matrix, stored_entries
 
 
@@ -14,9 +15,8 @@ class Ball(Constraint):
     def __init__(self, center: Any, radius: float, *, name: str = "ball") -> None:
         center = checks.real_array("center", center)
         checks.require_finite("center", center)
-        if center.ndim > 1:
-            raise ValueError(f"center must be a scalar or a vector, not of shape {tuple(center.shape)}")
         xp = place_of(center).xp
+        center = xp.reshape(center, (-1,)) if center.ndim > 1 else center
         self.center = self.data = xp.astype(center, xp.float64, copy=True)
         self.radius = checks.real_number("radius", radius, closed=True)
         self.size = center.shape[0] if center.ndim else None
@@ -36,7 +36,7 @@ class NormBound(Constraint):
     """‖B @ x − center‖ <= radius, where B is a matrix or an operator, in any form that A may take."""
 
     def __init__(self, B: Any, center: Any, radius: float, *, name: str = "norm bound") -> None:
-        self.B = checked_matrix("B", B)
+        self.B, center = checked_matrix("B", B), Labels.of(B).of_rows("center", center)
         self.center = self.data = checks.finite_vector("center", center, self.B.shape[0], "row", place_of(center))
         self.radius = checks.real_number("radius", radius, closed=True)
         self.size, self.entries = int(self.B.shape[1]), stored_entries(self.B)

@@ -1,15 +1,23 @@
 """Files: models, matrices and vectors in, and vectors out."""
 
+import math
 import os
+import warnings
 from typing import Any
 
-from gpuproj.io.arrays import read_matrix, read_vector
+import numpy as np
+
+from gpuproj.arrays import Array
+from gpuproj.io.arrays import TEXT_FORMATS, load_vector, read_matrix, read_vector
 from gpuproj.io.files import FilePath, kind_of
 from gpuproj.io.models import read_model
-from gpuproj.io.tables import read_labels
+from gpuproj.io.tables import read_labels, starts_with_numbering
 from gpuproj.problem import Problem
 
 __all__ = ["read"]
+
+# A lone 0 is too ordinary a row to remark on.
+_LEAST_SUSPECT_WIDTH = 2
 
 
 def read(
@@ -30,7 +38,7 @@ def read(
     upper, lower, bounds, weights, groups
         As for `Problem`, except that a path may stand for any vector. They replace a model's own.
     variable
-        The name of the matrix in a .mat file.
+        The matrix in a .mat file: a name, or a path into structs and cells such as `dij.physicalDose{1}`.
     relax
         Read a model with integer variables as its continuous relaxation. Otherwise it is refused.
 
@@ -42,6 +50,8 @@ def read(
     if variable is not None and kind_of(path) != ".mat":
         raise ValueError(f"{path}: variable names the matrix in a .mat file, and this is not one")
     data = read_model(path, relax) if kind_of(path) in (".mps", ".lp") else {"A": read_matrix(path, variable)}
+    if kind_of(path) in TEXT_FORMATS:
+        data["A"] = _without_numbered_header(path, data["A"], [upper, lower, weights])
     m, n = data["A"].shape
     if isinstance(bounds, tuple):
         bounds = tuple(vector_or_file(side, n, "column") for side in bounds)
@@ -52,6 +62,28 @@ def read(
         return Problem(**data | {name: value for name, value in given.items() if value is not None})
     except (ValueError, TypeError) as error:
         raise type(error)(f"{path}: {error}") from error
+
+
+def _without_numbered_header(path: FilePath, A: Array, vectors: list[Any]) -> Array:
+    """A first line of 0, 1, 2 may be a header or a row. The length of the sides settles which."""
+    m, n = A.shape
+    if m < 2 or not np.array_equal(A[0], np.arange(n)) or not starts_with_numbering(path, n):
+        return A
+    sizes, unsure = set[int](), set[int]()
+    for vector in vectors:
+        shape = load_vector(vector).shape if _is_path(vector) else np.shape(vector)
+        if shape:
+            # A file of sides may have such a header too.
+            numbered = _is_path(vector) and kind_of(vector) in TEXT_FORMATS and starts_with_numbering(vector, 1)
+            (unsure if numbered else sizes).add(math.prod(shape))
+    if m - 1 in (sizes or unsure):
+        return A[1:]
+    if not sizes and n >= _LEAST_SUSPECT_WIDTH:
+        warnings.warn(
+            f"{path}: its first line is read as a row of A. If it is pandas' header, save with header=False",
+            stacklevel=3,
+        )
+    return A
 
 
 def vector_or_file(value: Any, size: int, unit: str) -> Any:

@@ -4,22 +4,22 @@ import io
 import math
 import os
 import re
+import warnings
 import zipfile
 from collections.abc import Callable
 from typing import IO
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 from gpuproj import checks
 from gpuproj.arrays import Array, is_sparse
 from gpuproj.io.files import FilePath, kind_of, read_bytes, reading, require_memory
+from gpuproj.io.matlab import read_matlab
 from gpuproj.io.matrix_market import read_matrix_market, require_room
-from gpuproj.io.tables import read_table
+from gpuproj.io.tables import read_table, starts_with_numbering
 
-_TEXT = (".csv", ".tsv", ".txt", ".dat")
-_MATLAB_NUMBERS = re.compile(r"double|single|sparse|logical|u?int\d+")
+TEXT_FORMATS = (".csv", ".tsv", ".txt", ".dat")
 
 
 def read_matrix(path: FilePath, variable: str | None = None) -> Array:
@@ -27,13 +27,13 @@ def read_matrix(path: FilePath, variable: str | None = None) -> Array:
     with reading(path):
         kind = kind_of(path)
         if kind == ".mat":
-            A = _read_matlab(path, variable, "with --variable (in Python, variable=)")
+            A = read_matlab(path, variable, "with --variable (in Python, variable=)")
         elif kind in _BINARY_OR_MARKET:
             A = _BINARY_OR_MARKET[kind](path)
-        elif kind in _TEXT:
+        elif kind in TEXT_FORMATS:
             A = read_table(path, vector=False)
         else:
-            known = ", ".join([".mps", ".lp", *_BINARY_OR_MARKET, ".mat", *_TEXT])
+            known = ", ".join([".mps", ".lp", *_BINARY_OR_MARKET, ".mat", *TEXT_FORMATS])
             raise ValueError(f"its extension does not say what format it has. Those known are {known}")
         if len(A.shape) != 2:
             raise ValueError(f"it holds an array of shape {A.shape}, where a matrix was expected")
@@ -41,19 +41,31 @@ def read_matrix(path: FilePath, variable: str | None = None) -> Array:
         return A
 
 
-def read_vector(path: FilePath, size: int, unit: str) -> Array:
-    """A vector with an entry for each of `size` rows or columns. `data.mat:b` names a variable in a .mat file."""
-    named = re.fullmatch(r"(.*\.mat):(\w+)", os.fspath(path), re.IGNORECASE)
+def load_vector(path: FilePath) -> Array:
+    """The values in a file that is meant as a vector. `data.mat:b` names a variable in a .mat file."""
+    named = re.fullmatch(r"(.*\.mat):([\w.{}()]+)", os.fspath(path), re.IGNORECASE)
     with reading(path):
         if named or kind_of(path) == ".mat":
-            array = _read_matlab(named[1] if named else path, named[2] if named else None, f"as in {path}:name")
-        elif kind_of(path) in _BINARY_OR_MARKET:
-            array = _BINARY_OR_MARKET[kind_of(path)](path)
-        else:
-            array = read_table(path, vector=True)
+            return read_matlab(named[1] if named else path, named[2] if named else None, f"as in {path}:name")
+        if kind_of(path) in _BINARY_OR_MARKET:
+            return _BINARY_OR_MARKET[kind_of(path)](path)
+        return read_table(path, vector=True)
+
+
+def read_vector(path: FilePath, size: int, unit: str) -> Array:
+    """A vector with an entry for each of `size` rows or columns."""
+    array = load_vector(path)
+    with reading(path):
         count = math.prod(array.shape)
-        if count != max(array.shape, default=1) and count:
+        # NumPy's own format has one obvious order. An image from MATLAB would be meant column by column.
+        is_image = unit == "column" and count == size and kind_of(path) == ".npy"
+        if count != max(array.shape, default=1) and count and not is_image:
             raise ValueError(f"it holds an array of shape {array.shape}, where one row or one column was expected")
+        if array.shape == (size + 1, 1) and kind_of(path) in TEXT_FORMATS and starts_with_numbering(path, 1):
+            warnings.warn(
+                f"{path}: it has one value too many, so its first line, 0, is taken for pandas' header", stacklevel=2
+            )
+            array, count = array[1:], size
         if count != size:
             hint = ". If the first is a header, give it a name that is not a number" if count == size + 1 else ""
             hint += ". If its comma is a decimal mark, use a point" if (count, size) == (2, 1) else ""
@@ -104,24 +116,6 @@ def _read_npz(path: FilePath) -> Array:
         require_room(int(arrays["shape"][0]), int(arrays["shape"][-1]), 0)
     file.seek(0)
     return scipy.sparse.load_npz(file)
-
-
-def _read_matlab(path: FilePath, variable: str | None, how_to_name: str) -> Array:
-    file = io.BytesIO(read_bytes(path))
-    if scipy.io.matlab.matfile_version(file)[0] == 2:
-        raise ValueError("it is a MATLAB 7.3 (HDF5) file, which is not read. Save it with save(..., '-v7')")
-    found = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
-    listing = ", ".join(f"{name} ({'×'.join(map(str, shape))} {kind})" for name, (shape, kind) in found.items())
-    if variable is None and len(found) == 1:
-        variable = next(iter(found))
-    if variable is None or variable not in found:
-        missing = "" if variable is None else f"it has no variable {variable!r}; "
-        raise ValueError(f"{missing}it holds {listing or 'nothing'}. Name one {how_to_name}")
-    shape, kind = found[variable]
-    if not _MATLAB_NUMBERS.fullmatch(kind):
-        raise ValueError(f"{variable} is a {kind}, where an array of numbers was expected")
-    require_room(shape[0], shape[1], 0 if kind in ("sparse", "logical") else math.prod(shape))
-    return scipy.io.loadmat(file, variable_names=[variable], spmatrix=False)[variable]
 
 
 _BINARY_OR_MARKET: dict[str, Callable[[FilePath], Array]] = {

@@ -3,6 +3,7 @@
 import io
 import re
 
+import numpy as np
 import scipy.io
 import scipy.sparse
 
@@ -61,4 +62,18 @@ def read_matrix_market(path: FilePath) -> Array:
     # The same number of lines, so that SciPy's messages point at the right one.
     comments = "%\n" * (line_number(text, header.start(2)) - 2)
     clean = f"%%MatrixMarket {' '.join(banner)}\n{comments}{' '.join(sizes)}\n{body}"
+    if entries and symmetry != "general":
+        _require_one_triangle(clean.replace(symmetry, "general", 1), symmetry)
     return scipy.io.mmread(io.BytesIO(clean.encode()), spmatrix=False)
+
+
+def _require_one_triangle(as_general: str, symmetry: str) -> None:
+    """SciPy mirrors every entry, so one that is listed on both sides of the diagonal would be doubled."""
+    listed = scipy.io.mmread(io.BytesIO(as_general.encode()), spmatrix=False)
+    listed.data = np.ones(listed.nnz)
+    rows, columns = scipy.sparse.triu(listed, 1).multiply(scipy.sparse.tril(listed, -1).T).nonzero()
+    if rows.size:
+        i, j = rows[0] + 1, columns[0] + 1
+        raise ValueError(
+            f"it is {symmetry}, but lists both ({i}, {j}) and ({j}, {i}). List one triangle, or call it general"
+        )

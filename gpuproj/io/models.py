@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from gpuproj.extras import require
+from gpuproj.io.aliases import Aliases
 from gpuproj.io.files import FilePath, kind_of, line_number, read_text, reading
 
 # By default HiGHS drops entries up to 1e-9, refuses those from 1e15, and makes sides infinite from 1e20.
@@ -41,7 +42,7 @@ _MPS_SECTIONS = {
     "RANGES",
 }
 _MPS_SECTIONS |= {"BOUNDS", "QUADOBJ", "QMATRIX", "ENDATA"}
-_LP_BOUNDS = re.compile(r"^\s*bounds?\b(.*?)^\s*(?:gen|bin|int|semi|sos|end)\w*[-\w]*\s*$", re.I | re.M | re.S)
+_LP_BOUNDS = re.compile(r"^\s*bounds?\b(?!\s*:)(.*?)^\s*(?:gen|bin|int|semi|sos|end)\w*[-\w]*\s*$", re.I | re.M | re.S)
 _NOTES_SHOWN = 10
 
 
@@ -50,9 +51,14 @@ def read_model(path: FilePath, relax: bool) -> dict[str, Any]:
     highspy = require("highspy", "io", "Reading MPS and LP files")
     with reading(path):
         text, kind = read_text(path), kind_of(path)
-        notes = list(_check_mps(text) if kind == ".mps" else _check_lp(text))
-        model = _parse(highspy, text, kind, Path(path).name, notes)
-        lp = model.lp_
+        aliases = Aliases(text, kind)
+        notes = list(_check_mps(aliases.text) if kind == ".mps" else _check_lp(aliases.text))
+        try:
+            model = _parse(highspy, aliases.text, kind, Path(path).name, notes)
+        except ValueError as error:
+            raise ValueError(aliases.in_words(str(error))) from None
+        lp, notes = model.lp_, list(map(aliases.in_words, notes))
+        lp.col_names_, lp.row_names_ = aliases.names(lp.col_names_), aliases.names(lp.row_names_)
         low, high, names = np.array(lp.col_lower_), np.array(lp.col_upper_), lp.col_names_
         notes += _relax(highspy, lp, low, high, relax)
         for column in np.flatnonzero(low > high)[:1]:
@@ -163,7 +169,12 @@ def _check_lp(text: str) -> Iterator[str]:
     if not re.search(r"(?:^|\s)end\s*$", text[-1000:] if text[-1000:].strip() else text, re.IGNORECASE):
         raise ValueError("its last word is not `end`, so it is cut off, or it is no LP file")
     section = _LP_BOUNDS.search(text)
-    sides = Counter(side for line in (section[1].split("\n") if section else []) for side in _bounded_sides(line))
+    sides = Counter[tuple[str, str]]()
+    for line in section[1].split("\n") if section else []:
+        sides.update(_bounded_sides(line))
+        # A `free` that comes first only lifts the default, but a later one undoes the bounds before it.
+        for name in re.findall(r"([^\s<>=]+)\s+free\b", line, re.IGNORECASE):
+            sides.update(side for side in ((name, "lower"), (name, "upper")) if side in sides)
     for (name, side), count in sides.items():
         if count > 1:
             yield f"variable {name} has {count} {side} bounds, and only the last counts"

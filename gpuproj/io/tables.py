@@ -60,6 +60,12 @@ def read_table(path: FilePath, vector: bool) -> Array:
     return np.array([[_value(row, column) for column in range(first, width)] for row in rows])
 
 
+def starts_with_numbering(path: FilePath, columns: int) -> bool:
+    """Whether the first line is 0, 1, 2 and so on: pandas' header for unnamed columns, or a row like any other."""
+    first = read_text(path).lstrip().partition("\n")[0]
+    return [cell.strip('"') for cell in re.split(r"[,;|\s]+", first.strip())] == list(map(str, range(columns)))
+
+
 def read_labels(path: FilePath, size: int) -> Array:
     """A label for each of `size` rows: a .npy array, or text with one a line and perhaps a header."""
     with reading(path):
@@ -102,6 +108,9 @@ def _delimiter(lines: list[tuple[int, str]], vector: bool) -> str | None:
     for mark in ";\t|":
         if mark in last.strip("\t"):
             return mark
+    if lines[0][1].replace('"', "").strip() == ",0" and len(lines) > 1:
+        # The header of a pandas Series with no name, and no way to write a number.
+        return ","
     numeric = [(number, line.strip()) for number, line in lines if not re.search(r"[^\d\s,.+\-−eE]", line)]
     with_comma = [(number, line) for number, line in numeric if "," in line]
     if not vector and with_comma and len(last.split()) == 1:

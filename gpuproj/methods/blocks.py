@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from gpuproj import checks
-from gpuproj.arrays import Array, clip
+from gpuproj.arrays import Array, along_rows, clip
 from gpuproj.backends.protocol import Selection
 from gpuproj.methods.base import Method, State
 from gpuproj.methods.projection import deflected_step, plain_step
@@ -57,7 +57,7 @@ class Blocks:
         if not self.bounded:
             return d, rho, excess
         r = clip(xp, points, self.low, self.high) - points
-        return d + r, rho + self.system.backend.dot(r, r), xp.maximum(excess, xp.max(xp.abs(r), axis=1))
+        return d + r, rho + self.system.backend.dot(r, r), xp.maximum(excess, along_rows(xp.max, xp.abs(r)))
 
     def all_done(self, active: Array, step: int) -> bool:
         """Whether every block has stopped, or time is up: a block that is cut short still gives a valid cut.
@@ -111,7 +111,7 @@ class BlockMethod(Method):
 
     def _arrive(self, system: System, x: Array, v: Array) -> BlockState:
         z = system.matrix.product(x)
-        rows = system.backend.residual(z, system.lower, system.upper)
+        rows = system.backend.residual(z, system.lower, system.upper, system.floor)
         distance, violation = system.backend.total(maxima=[rows.distance, rows.violation])[2]
         others = [system.bounds_cut(x)] if system.bounded else []
         others += [system.convex_cut(x)] if system.convex else []

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gpuproj import checks
-from gpuproj.arrays import Array, clip, ratio
+from gpuproj.arrays import Array, along_rows, clip, ratio
 from gpuproj.methods.blocks import BlockMethod, Blocks
 
 
@@ -92,11 +92,13 @@ class _MoveRows:
 
     def sum(self, values: Array) -> Array:
         total = self._blocks.segments.sum(values[: self._rows])
-        return total + self._xp.sum(self._bounds(values), axis=1) if self._blocks.bounded else total
+        return total + along_rows(self._xp.sum, self._bounds(values)) if self._blocks.bounded else total
 
     def max(self, magnitudes: Array) -> Array:
         top = self._blocks.segments.max(magnitudes[: self._rows])
-        return self._xp.maximum(top, self._xp.max(self._bounds(magnitudes), axis=1)) if self._blocks.bounded else top
+        return (
+            self._xp.maximum(top, along_rows(self._xp.max, self._bounds(magnitudes))) if self._blocks.bounded else top
+        )
 
     def spread(self, per_block: Array) -> Array:
         return self._xp.take(per_block, self._owner)

@@ -41,7 +41,8 @@ class Stage:
 def first_stage(system: System, memory: int | None) -> Stage:
     stored, rows = system.backend.tally([system.matrix.entries, system.matrix.shape[0]])
     n = system.matrix.shape[1]
-    cost = _newton_cost(rows, n, stored) if system.matrix.has_rows and n <= NEWTON_VARIABLES else math.inf
+    possible = system.matrix.has_rows and n <= NEWTON_VARIABLES
+    cost = _newton_cost(rows, n, stored, system.matrix.has_sparse_gram) if possible else math.inf
     # The memory is read four times a step, which should not outweigh the matrix and the step's fixed costs.
     affordable = max(SHORT_MEMORY, min(LONG_MEMORY, (stored + 1_000_000) // (2 * n)))
     return Stage(Memory(system, memory or SHORT_MEMORY), PLAIN_STEPS, stored, memory or affordable, cost)
@@ -58,7 +59,7 @@ def next_stage(system: System, stage: Stage, steps: int) -> Stage:
     return replace(stage, guide=memory, until=steps + max(steps / 2, 3 * stage.newton_cost), column_squares=squares)
 
 
-def _newton_cost(rows: int, n: int, stored: int) -> float:
+def _newton_cost(rows: int, n: int, stored: int, sparse: bool) -> float:
     """From rough times in nanoseconds. They are constants, so that the iterates do not depend on the machine."""
-    gram = min(rows * n**2 / 40, 5 * stored**2 / max(1, rows))
+    gram = min(rows * n**2 / 40, 5 * stored**2 / max(1, rows) if sparse else math.inf)
     return (1e6 + gram + 30 * n**2 + n**3 / 50) / (3e5 + 3 * stored + 100 * n)

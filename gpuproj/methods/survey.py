@@ -1,12 +1,13 @@
 """LIMAP's look at all rows, between runs of steps: it picks the working set, seeks a proof, and notices a stall."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from gpuproj.arrays import Array
 from gpuproj.methods.base import State
-from gpuproj.methods.farkas import Evidence, weigh_evidence
+from gpuproj.methods.farkas import Evidence, reach_by_norms, weigh_evidence
 from gpuproj.methods.newton import Newton
+from gpuproj.methods.proofs import Search
 from gpuproj.methods.stages import Stage, first_stage, next_stage
 from gpuproj.methods.system import System
 from gpuproj.methods.working_set import Rows, aggregate, all_rows, likely_to_matter, some_rows
@@ -30,11 +31,8 @@ _FIRST_MARGIN, _MARGIN = 0.01, 0.1
 _WARM, _WARM_MARGIN = 0.02, 10.0
 # A proof is sought once f falls by less than this factor from one survey to the next.
 _LEVELLING = 0.5
-# With a proof, the method ends when f is within this part of its least value.
-_GAP = 1e-7
-# A proof with more leftover than this must survive further steps, which may yet find the way to a distant solution.
-_PLAIN_LEFTOVER = 1e-13
-_CONFIRMING_STEPS = 12
+# With a proof in hand, surveys come this often, or after a tenth of the steps so far, to see x settle.
+_SETTLING_STEPS = 12
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,8 +55,9 @@ class Round:
     levelling: bool = False
     idle: int = 0
     """The surveys in a row that found no lower f."""
-    proof: Array | None = None
-    """The latest multipliers that made a proof, unless f has since refuted them."""
+    work: float = 0
+    """The cost of the steps so far, in ordinary steps."""
+    search: Search = field(default_factory=Search)
 
 
 @dataclass(slots=True, kw_only=True)
@@ -92,10 +91,11 @@ def first_survey(system: System, x: Array, memory: int | None) -> DescentState:
 def survey(system: System, state: DescentState) -> DescentState:
     last = state.round
     steps, stage = last.steps_before + state.age, last.stage
+    work = last.work + state.age * (stage.newton_cost if isinstance(stage.guide, Newton) else 1)
     if steps >= stage.until or (last.idle and last.idle % _patience(system) == 0):
         stage = next_stage(system, stage, steps)
     levelling = last.levelling or (state.f > _LEVELLING * last.least_f and not state.partial) or state.failures > 0
-    return _survey(system, state.x, replace(last, stage=stage, steps_before=steps, levelling=levelling))
+    return _survey(system, state.x, replace(last, stage=stage, steps_before=steps, levelling=levelling, work=work))
 
 
 def _survey(system: System, x: Array, last: Round) -> DescentState:
@@ -104,7 +104,7 @@ def _survey(system: System, x: Array, last: Round) -> DescentState:
     z = system.matrix.product(x)
     y, d, f, distance, violation = aggregate(system, rows, z)
     member, sizes = _candidates(system, last, z, distance, violation)
-    weighed = weigh_evidence(system, x, -y, -d) if last.levelling else ()
+    weighed = weigh_evidence(system, rows, x, -y, -d, reach_by_norms(system, y)) if last.levelling else ()
     f, distance, violation, *rest = backend.read(f, distance, violation, *sizes, *weighed)
 
     share = rest[2] / last.stage.stored if sizes else 1.0
@@ -113,24 +113,21 @@ def _survey(system: System, x: Array, last: Round) -> DescentState:
     else:
         member, share = None, 1.0
 
-    evidence = Evidence(*rest[len(sizes) :]) if weighed else None
-    proof = last.proof if f > last.least_f * (1 - 100 * _GAP) else None
-    finished = False
-    if evidence is not None and evidence.proves:
-        finished = evidence.gap(f) <= _GAP and (proof is not None or evidence.leftover <= _PLAIN_LEFTOVER)
-        proof = -y
     idle = 0 if f < last.least_f * (1 - max(1e-12, 10 * system.eps)) else last.idle + 1
+    search, exhausted = last.search, idle > last.stage.kinds * _patience(system)
+    if weighed:
+        search = search.after(system, x, -y, Evidence(*rest[len(sizes) :]), f, last.work, exhausted)
     if idle > 1:
         last.stage.guide.forget()
     warm = violation < _WARM if last.z is None else last.warm and last.surveys < _KEEP_FROM
     following = replace(last, rows=rows, member=member, z=z, violation=violation, surveys=last.surveys + 1, warm=warm)
     following = replace(
-        following, steps=_round_length(following, share, proof is not None), least_f=min(f, last.least_f),
-        levelling=f > _LEVELLING * last.least_f, idle=idle, proof=proof,
+        following, steps=_round_length(following, share, search.proof is not None), least_f=min(f, last.least_f),
+        levelling=f > _LEVELLING * last.least_f, idle=idle, search=search,
     )  # fmt: skip
     return DescentState(
         x=x, z=z if member is None else xp.take(z, rows.chosen), d=d, f=f, distance=distance, violation=violation,
-        round=following, multipliers=proof, finished=finished or idle > last.stage.kinds * _patience(system),
+        round=following, multipliers=search.proof, finished=search.finished or exhausted,
     )  # fmt: skip
 
 
@@ -163,7 +160,7 @@ def _round_length(last: Round, share: float, has_proof: bool) -> int:
     if isinstance(last.stage.guide, Newton):
         return _NEWTON_PERIOD
     if has_proof:
-        return _CONFIRMING_STEPS
+        return min(_PERIOD, max(_SETTLING_STEPS, steps // 10))
     if share == 1:
         return min(_PERIOD, max(8, steps))
     settled = 30 if last.warm else 5

@@ -44,6 +44,8 @@ class System:
     matrix: Matrix
     lower: Array
     upper: Array
+    floor: Array | None
+    """What a row's distance is measured against, unless its side is larger. `None` if that is 1 for every row."""
     low: Array
     high: Array
     bounded: bool
@@ -75,7 +77,7 @@ class System:
 
     def cut(self, x: Array) -> Cut:
         """The sum of the exact projections onto every violated row, bound and linearised constraint."""
-        d, rows = self.matrix.sweep(x, self.lower, self.upper)
+        d, rows = self.matrix.sweep(x, self.lower, self.upper, self.floor)
         d, (rho,), maxima = self.backend.total(d, [rows.squares], [rows.distance, rows.violation])
         cut = Cut(d, rho, *maxima)
         if self.bounded:
@@ -94,7 +96,7 @@ class System:
             distances = ratio(xp, excess, norms)
             d = -(at_x.gradients.T @ ratio(xp, distances, norms))
             violation = largest(xp, at_x.violations(xp, norms))
-            distance = xp.maximum(largest(xp, distances), violation)
+            distance = largest(xp, at_x.distances(xp, norms))
             cuts.append(Cut(d, xp.sum(distances * distances), distance, violation))
         return reduce(self._add, cuts)
 

@@ -11,26 +11,28 @@ class Rows(NamedTuple):
     matrix: Matrix
     lower: Array
     upper: Array
+    floor: Array | None
     weights: Array | None
     chosen: Array | None = None
     """Their indices among all rows, or `None` if they are all rows."""
 
 
 def all_rows(system: System) -> Rows:
-    return Rows(system.matrix, system.lower, system.upper, system.weights)
+    return Rows(system.matrix, system.lower, system.upper, system.floor, system.weights)
 
 
 def some_rows(system: System, mask: Array, count: int, entries: int) -> Rows:
     take, chosen = system.xp.take, system.backend.indices(mask, count)
     matrix = system.matrix.select(Selection(chosen, (0, count), entries))
-    weights = None if system.weights is None else take(system.weights, chosen)
-    return Rows(matrix, take(system.lower, chosen), take(system.upper, chosen), weights, chosen)
+    vectors = system.lower, system.upper, system.floor, system.weights
+    lower, upper, floor, weights = (None if vector is None else take(vector, chosen) for vector in vectors)
+    return Rows(matrix, lower, upper, floor, weights, chosen)
 
 
 def aggregate(system: System, rows: Rows, z: Array) -> tuple[Array, ...]:
     """Where the rows have the values z: the weighted residual y, d = Aᵀy, f, the distance and the violation."""
     backend = system.backend
-    residual = backend.residual(z, rows.lower, rows.upper)
+    residual = backend.residual(z, rows.lower, rows.upper, rows.floor)
     y = residual.r if rows.weights is None else rows.weights * residual.r
     f = residual.squares if rows.weights is None else backend.dot(y, residual.r)
     d, sums, maxima = backend.total(rows.matrix.transposed(y), [f], [residual.distance, residual.violation])

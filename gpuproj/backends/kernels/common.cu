@@ -91,12 +91,12 @@ __device__ void for_share(Int size, unsigned parts, Visit visit) {
 }
 
 // The move that brings z within its sides. `measures` gains its square, its size and its violation.
-__device__ inline double measure(double z, double lower, double upper, double (&measures)[3]) {
+__device__ inline double measure(double z, double lower, double upper, double floor, double (&measures)[3]) {
     const double side = clip(z, lower, upper), move = side - z;
     if (move != 0) {
         measures[0] += move * move;
         measures[1] = Larger()(measures[1], fabs(move));
-        measures[2] = Larger()(measures[2], fabs(move) / Larger()(1.0, fabs(side)));
+        measures[2] = Larger()(measures[2], fabs(move) / Larger()(floor, fabs(side)));
     }
     return move;
 }

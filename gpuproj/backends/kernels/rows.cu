@@ -98,15 +98,15 @@ extern "C" __global__ void product(LINES, SELECTION, const REAL* scale, const RE
 
 // The product, r = clip(z) - z and its measures, in one pass. y, which has an entry for every row of A, gets scale * r.
 extern "C" __global__ void residual_pass(
-    LINES, SELECTION, const REAL* scale, const REAL* __restrict__ x, const REAL* lower, const REAL* upper, REAL* r,
-    REAL* y, double* partial, unsigned* arrivals, REAL* out
+    LINES, SELECTION, const REAL* scale, const REAL* __restrict__ x, const REAL* lower, const REAL* upper,
+    Int has_floor, const REAL* floor, REAL* r, REAL* y, double* partial, unsigned* arrivals, REAL* out
 ) {
     double measures[3] = {0, 0, 0};
     sum_rows(
         PASS_ON, [&](const Line& line, Int entry) { return double(values[entry]) * x[line.offset + indices[entry]]; },
         [&](const Line& line, double sum) {
-            const double factor = scale[line.place];
-            const double move = measure(factor * sum, lower[line.place], upper[line.place], measures);
+            const double factor = scale[line.place], least = has_floor ? floor[line.place] : 1;
+            const double move = measure(factor * sum, lower[line.place], upper[line.place], least, measures);
             r[line.place] = REAL(move);
             y[line.row] = REAL(factor * move);
         }

@@ -4,10 +4,13 @@
 
 // r = clip(z) - z, and out = (sum of squares, distance, violation).
 extern "C" __global__ void residual(
-    Int size, const REAL* z, const REAL* lower, const REAL* upper, REAL* r, SCRATCH, REAL* out
+    Int size, const REAL* z, const REAL* lower, const REAL* upper, Int has_floor, const REAL* floor, REAL* r, SCRATCH,
+    REAL* out
 ) {
     double measures[3] = {0, 0, 0};
-    for_share(size, gridDim.x, [&](Int i) { r[i] = REAL(measure(z[i], lower[i], upper[i], measures)); });
+    for_share(size, gridDim.x, [&](Int i) {
+        r[i] = REAL(measure(z[i], lower[i], upper[i], has_floor ? floor[i] : 1, measures));
+    });
     reduce_grid<1>(measures, gridDim.x, partial, arrivals, out);
 }
 

@@ -16,7 +16,7 @@ FUNCTIONS = {
     **dict.fromkeys(("abs", "sqrt", "hypot", "isfinite", "isinf", "isnan", "imag", "nextafter"), ()),
     **dict.fromkeys(("maximum", "minimum", "where", "any", "all", "argmax", "count_nonzero"), ()),
     **dict.fromkeys(("zeros", "ones", "full", "zeros_like", "ones_like", "full_like"), ("dtype",)),
-    **dict.fromkeys(("max", "take", "stack", "concatenate", "roll"), ("axis",)),
+    **dict.fromkeys(("max", "min", "take", "stack", "concatenate", "roll"), ("axis",)),
     "sum": ("axis", "dtype", "keepdims"),
     "cumsum": ("axis", "dtype"),
     "arange": ("stop", "step", "dtype"),
@@ -24,7 +24,8 @@ FUNCTIONS = {
 }
 # array-api-compat gives these other names as it is imported. gpuproj calls none of them.
 UNUSED = ["arccos", "arccosh", "arcsin", "arcsinh", "arctan", "arctan2", "arctanh", "left_shift", "right_shift"]
-UNUSED += ["invert", "power", "min", "round"]
+UNUSED += ["invert", "power", "round"]
+LONGEST_LINE = 4096
 # CuPy takes these from NumPy.
 TYPES = ["bool_", "dtype", "finfo", "iinfo", "isdtype", "intp", "float32", "float64", "complex64", "complex128"]
 TYPES += [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
@@ -40,12 +41,19 @@ def _function(name, keywords):
             assert builtins.all(isinstance(part, ndarray) for part in arguments[0]), f"{name} needs device arrays"
             # CuPy copies each small part with a kernel of its own.
             ledger.launches += len(arguments[0]) - 1
+        if name in ("sum", "max", "min") and given.get("axis") is not None and arguments[0].ndim > 1:
+            # Each result gets one block of threads, however many values it is made from.
+            assert (
+                arguments[0].shape[given["axis"]] <= LONGEST_LINE
+                or arguments[0].size >= 1000 * arguments[0].shape[given["axis"]]
+            ), "this reduction leaves a GPU idle"
         return compute(getattr(np, name), *arguments, **given)
 
     return call
 
 
 globals().update({name: _function(name, keywords) for name, keywords in FUNCTIONS.items()}, **dict.fromkeys(UNUSED))
+globals()["minimum"].at = lambda *operands: compute(lambda *host: np.minimum.at(*host) or 0, *operands)
 globals().update({name: getattr(np, name) for name in TYPES})
 
 
@@ -58,6 +66,7 @@ def empty(shape, dtype=float):
 def array(obj, dtype=None, copy=True):
     if not isinstance(obj, ndarray):
         ledger.uploaded += np.size(obj)
+        ledger.pinned = builtins.max(ledger.pinned, np.asarray(obj).nbytes)
         return wrap(np.array(obj, dtype))
     if obj._device != current.device:
         return wrap(np.array(obj._values, dtype))

@@ -31,7 +31,9 @@ def unwrap(value):
 def compute(function, *arguments, **keywords):
     ledger.launch()
     with np.errstate(all="ignore"):
-        return wrap(function(*unwrap(arguments), **{name: unwrap(value) for name, value in keywords.items()}))
+        result = wrap(function(*unwrap(arguments), **{name: unwrap(value) for name, value in keywords.items()}))
+    ledger.written += result.size
+    return result
 
 
 def _index(key):
@@ -83,6 +85,11 @@ class ndarray:
     def get(self):
         ledger.wait(self.size)
         return self._values.copy()
+
+    def set(self, arr):
+        assert type(arr) is np.ndarray and (arr.shape, arr.dtype) == (self.shape, self.dtype)
+        ledger.uploaded += arr.size
+        unwrap(self)[...] = arr
 
     def reshape(self, shape):
         return self._view(self._values.reshape(shape))

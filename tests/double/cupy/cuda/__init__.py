@@ -12,11 +12,21 @@ class Device:
         self.id = current.device if device is None else getattr(device, "id", device)
 
     def __enter__(self):
-        self._before, current.device = current.device, self.id
-        return self
+        self._before = current.device
+        return self.use()
 
     def __exit__(self, *_):
-        current.device = self._before
+        Device(self._before).use()
+
+    def use(self):
+        # Since CUDA 12, choosing a device makes a context on it.
+        ledger.contexts.add(self.id)
+        current.device = self.id
+        return self
+
+    @property
+    def compute_capability(self):
+        return "{major}{minor}".format(**runtime.getDeviceProperties(self.id))
 
 
 class Stream:
@@ -55,6 +65,7 @@ runtime = SimpleNamespace(
     CUDARuntimeError=CUDARuntimeError,
     getDeviceCount=lambda: 2,
     driverGetVersion=lambda: 13000,
+    runtimeGetVersion=lambda: 13000,
     memGetInfo=lambda: (2**29, 2**30),
-    getDeviceProperties=lambda _: {"name": b"test double", "major": 0, "minor": 0, "totalGlobalMem": 2**30},
+    getDeviceProperties=lambda _: {"name": b"test double", "major": 8, "minor": 0, "totalGlobalMem": 2**30},
 )

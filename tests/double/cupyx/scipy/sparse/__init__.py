@@ -117,4 +117,10 @@ class csr_array(_Sparse):
         self.sum_duplicates()
         # CuPy clears the output first.
         ledger.launch()
-        return compute(self._host().__matmul__, other)
+        # cuSPARSE does not promise the same bits twice, so every third product adds its terms in the other order.
+        ledger.products += 1
+        A = self._host()
+        if ledger.products % 3 == 0:
+            order = np.lexsort((-A.indices, np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))))
+            A = scipy.sparse.csr_array((A.data[order], A.indices[order], A.indptr), shape=A.shape)
+        return compute(A.__matmul__, other)

@@ -1,0 +1,59 @@
+"""Vectors that carry labels, as those of pandas do, are matched to the rows and columns of A by them."""
+
+from typing import Any, NamedTuple
+
+
+class Labels(NamedTuple):
+    """The indexes of a DataFrame. Each is `None` for a matrix that has no labels."""
+
+    rows: Any = None
+    columns: Any = None
+
+    @classmethod
+    def of(cls, A: Any) -> "Labels":
+        return cls(A.index, A.columns) if _is_labelled(A) and A.ndim == 2 else cls()
+
+    def of_rows(self, name: str, vector: Any) -> Any:
+        return _in_order(name, vector, self.rows, "rows")
+
+    def of_columns(self, name: str, vector: Any) -> Any:
+        return _in_order(name, vector, self.columns, "columns")
+
+
+def require_one_order(vectors: dict[str, Any]) -> None:
+    """With no labels on A, nothing says which of two orders is the right one."""
+    labelled = [(name, vector.index) for name, vector in vectors.items() if _is_labelled(vector)]
+    for name, index in labelled[1:]:
+        first, expected = labelled[0]
+        if not index.equals(expected) and set(index) == set(expected):
+            raise ValueError(
+                f"{first} and {name} have the same labels in different orders, and A has none to match them by. "
+                "Put them in one order, or make A a DataFrame"
+            )
+
+
+def _is_labelled(value: Any) -> bool:
+    return hasattr(value, "reindex") and hasattr(value, "index") and hasattr(value, "iloc")
+
+
+def _is_positions(index: Any) -> bool:
+    return list(index) == list(range(len(index)))
+
+
+def _in_order(name: str, vector: Any, labels: Any, unit: str) -> Any:
+    if labels is None or not _is_labelled(vector):
+        return vector
+    if vector.ndim == 2 and vector.shape[0] == 1 < vector.shape[1]:
+        vector = vector.iloc[0]
+    if len(vector) != len(labels) or vector.index.equals(labels):
+        return vector
+    if labels.is_unique and set(vector.index) == set(labels):
+        return vector.reindex(labels)
+    # pandas' own numbering is no choice of the user's, so it yields to the other side's labels.
+    if _is_positions(vector.index) or _is_positions(labels):
+        return vector
+    missing = [label for label in labels if label not in vector.index]
+    reason = f"it has no {missing[0]!r}" if missing else "some labels repeat"
+    raise ValueError(
+        f"{name} cannot be matched to the {unit} of A by its labels: {reason}. To go by position, pass its .to_numpy()"
+    )
