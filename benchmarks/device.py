@@ -61,7 +61,7 @@ def time_passes(machine: Machine, problem: gpuproj.Problem, rounds: int) -> dict
 
 
 def time_suppy(machine: Machine, host: gpuproj.Problem) -> float:
-    data = peer_solvers.Data(host.A, host.lower, host.upper, host.bounds)
+    data = problems.plain(host)
     # Its set-up on the host and its transfer are done beforehand.
     prepared = tuple(map(machine.put, (*peer_solvers.unit_rows(data), *data.bounds)))
     for seconds in (0.1, SUPPY_SECONDS):

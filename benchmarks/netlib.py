@@ -47,7 +47,7 @@ def main() -> None:
         for collection in ("netlib", "infeasible"):
             for path in sorted((problems.data_folder() / collection).glob("*.mps*")):
                 problem = problems.model(path)
-                data = Data(problem.A, problem.lower, problem.upper, problem.bounds)
+                data = problems.plain(problem)
                 ours = gpuproj.solve(problem, time_limit=options.seconds)
                 found = {"gpuproj": outcome(data, collection, ours.x, ours.success, ours.status == "infeasible")}
                 if ours.certificate is not None and not problems.proves(data, ours.certificate):

@@ -24,27 +24,38 @@ class Data(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     bounds: tuple[np.ndarray, np.ndarray]
+    sizes: np.ndarray
+    """What each row's excess is measured against. The peers get it for nothing, and gpuproj works it out itself."""
     least: float | None = None
     """For an infeasible problem, the least ½‖r‖² on unit rows."""
 
 
-def unit_rows(data: Data) -> tuple[Any, np.ndarray, np.ndarray]:
-    A = data.A
-    index = np.int32 if A.nnz < 2**31 else np.int64
-    values, lengths = A.data.astype(float), np.diff(A.indptr)
-    kept = lengths > 0
-    norms = np.sqrt(np.add.reduceat(values * values, A.indptr[:-1][kept]))
-    values /= np.repeat(norms, lengths[kept])
-    indptr = np.append(A.indptr[:-1][kept], A.nnz).astype(index)
-    unit = scipy.sparse.csr_array((values, A.indices.astype(index, copy=False), indptr), shape=(kept.sum(), A.shape[1]))
-    return unit, data.lower[kept] / norms, data.upper[kept] / norms
+def _divided(data: Data, divisors: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The rows that have entries, each over its divisor."""
+    A, lengths = data.A, np.diff(data.A.indptr)
+    index, kept = np.int32 if A.nnz < 2**31 else np.int64, lengths > 0
+    values, indptr = A.data / np.repeat(divisors, lengths[kept]), np.append(A.indptr[:-1][kept], A.nnz).astype(index)
+    rows = scipy.sparse.csr_array((values, A.indices.astype(index, copy=False), indptr), shape=(kept.sum(), A.shape[1]))
+    return rows, data.lower[kept] / divisors, data.upper[kept] / divisors
 
 
-def residual(A: Any, lower: Any, upper: Any, x: Any) -> tuple[Any, float]:
+def unit_rows(data: Data) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
+    """The rows of length 1, their sides, and their sizes."""
+    kept = np.diff(data.A.indptr) > 0
+    norms = np.sqrt(np.add.reduceat(np.square(data.A.data, dtype=float), data.A.indptr[:-1][kept]))
+    return *_divided(data, norms), data.sizes[kept] / norms
+
+
+def judged_rows(data: Data) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The rows of size 1, on which a solver's own tolerance is the one that it is judged by."""
+    return _divided(data, data.sizes[np.diff(data.A.indptr) > 0])
+
+
+def residual(A: Any, lower: Any, upper: Any, sizes: Any, x: Any) -> tuple[Any, float]:
     z = A @ x
     side = z.clip(lower, upper)
     r = z - side
-    return r, float((abs(r) / abs(side).clip(1, None)).max())
+    return r, float((abs(r) / abs(side).clip(sizes, None)).max())
 
 
 def gpuproj(data: Data, seconds: float, **setting: Any) -> np.ndarray:
@@ -68,11 +79,11 @@ class _Reached(Exception):
 
 
 def lbfgsb(data: Data, seconds: float, memory: int, blas_threads: int) -> np.ndarray:
-    deadline, (A, lower, upper) = time.perf_counter() + seconds, unit_rows(data)
+    deadline, (A, *sides) = time.perf_counter() + seconds, unit_rows(data)
     transpose = A.T
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        r, violation = residual(A, lower, upper, x)
+        r, violation = residual(A, *sides, x)
         f = r @ r / 2
         if violation <= TOL or f <= (data.least or 0) * (1 + TOL) or time.perf_counter() > deadline:
             raise _Reached(x.copy())
@@ -94,7 +105,7 @@ def pdlp_result(data: Data, seconds: float, eps: float, threads: int = CORES) ->
     from ortools.pdlp import solvers_pb2
     from ortools.pdlp.python import pdlp
 
-    A, lower, upper = unit_rows(data)
+    A, lower, upper = judged_rows(data)
     program = pdlp.QuadraticProgram()
     program.objective_vector = np.zeros(A.shape[1])
     program.constraint_matrix = scipy.sparse.csc_matrix(A)
@@ -119,12 +130,14 @@ def suppy(data: Data, seconds: float, method: str) -> np.ndarray:
     return suppy_on(np, *unit_rows(data), *data.bounds, deadline, method)
 
 
-def suppy_on(xp: Any, A: Any, lower: Any, upper: Any, low: Any, high: Any, deadline: float, method: str) -> Any:
+def suppy_on(
+    xp: Any, A: Any, lower: Any, upper: Any, sizes: Any, low: Any, high: Any, deadline: float, method: str
+) -> Any:
     from suppy import feasibility
 
     algorithm, x = getattr(feasibility, method)(A, lower, upper), xp.zeros(A.shape[1]).clip(low, high)
     # Its own `solve` spends a product on a measure in every iteration, and knows nothing of the bounds.
-    while residual(A, lower, upper, x)[1] > TOL and time.perf_counter() < deadline:
+    while residual(A, lower, upper, sizes, x)[1] > TOL and time.perf_counter() < deadline:
         for _ in range(1 if method.startswith("Sequential") else 10):
             x = algorithm.project(x).clip(low, high)
     return x
@@ -133,7 +146,7 @@ def suppy_on(xp: Any, A: Any, lower: Any, upper: Any, low: Any, high: Any, deadl
 def highs(data: Data, seconds: float, solver: str) -> np.ndarray:
     import highspy
 
-    A, lower, upper = unit_rows(data)
+    A, lower, upper = judged_rows(data)
     model = highspy.Highs()
     options = {"output_flag": False, "time_limit": float(seconds), "solver": solver, "run_crossover": "off"}
     for name, value in (options | {"primal_feasibility_tolerance": TOL, "threads": CORES}).items():
@@ -147,7 +160,7 @@ def highs(data: Data, seconds: float, solver: str) -> np.ndarray:
 def scs(data: Data, seconds: float, linear_solver: str, eps: float) -> np.ndarray:
     import scs
 
-    A, lower, upper = unit_rows(data)
+    A, lower, upper = judged_rows(data)
     limited = np.flatnonzero(np.isfinite(data.bounds).any(axis=0))
     rows = scipy.sparse.vstack(
         [scipy.sparse.csr_array((1, A.shape[1])), -A, -scipy.sparse.eye_array(A.shape[1], format="csr")[limited]]
@@ -178,7 +191,8 @@ def main(name: str, setting: str, seconds: str, source: str, target: str) -> Non
     if name in ("gpuproj", "lbfgsb"):
         solve(data, float(seconds) if name == "gpuproj" else 0.1, **options)
     else:
-        tiny = Data(scipy.sparse.csr_array([[1.0, 1.0]]), np.ones(1), np.full(1, 2.0), (np.zeros(2), np.ones(2)))
+        one = np.ones(1)
+        tiny = Data(scipy.sparse.csr_array([[1.0, 1.0]]), one, 2 * one, (np.zeros(2), np.ones(2)), one)
         solve(tiny, 1, **options)
     started = time.perf_counter()
     x = solve(data, float(seconds), **options)

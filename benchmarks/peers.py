@@ -57,7 +57,7 @@ def time_once(solver: str, setting: dict, data: Data, source: Path, limit: float
 
 def race(name: str, solvers: list[str], rounds: int, limit: float) -> dict[str, dict]:
     problem = problems.PROBLEMS[name]()
-    data = Data(problem.A, problem.lower, problem.upper, problem.bounds)
+    data = problems.plain(problem)
     if name.endswith("impossible"):
         # Only these two find the least violation.
         solvers = [solver for solver in solvers if solver in ("gpuproj", "lbfgsb")]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from peer_solvers import Data
 
 import gpuproj
 from gpuproj import Problem, generators
@@ -66,6 +67,10 @@ def row_sizes(A: Any) -> np.ndarray:
     least, filled = np.full(A.shape[0], np.inf), np.diff(A.indptr) > 0
     least[filled] = np.minimum.reduceat(np.where(A.data == 0, np.inf, abs(A.data)), A.indptr[:-1][filled])
     return np.minimum(scipy.sparse.linalg.norm(A, axis=1), 100 * np.maximum(1, least))
+
+
+def plain(problem: Problem) -> Data:
+    return Data(problem.A, problem.lower, problem.upper, problem.bounds, row_sizes(problem.A))
 
 
 def proves(problem: Any, y: np.ndarray) -> bool:
