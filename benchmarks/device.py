@@ -18,6 +18,7 @@ from reporting import add_output, draw_bars, interleaved, print_table, save
 
 import gpuproj
 from gpuproj.backends.choice import choose_backend, usable_cores
+from gpuproj.problem import home_of
 
 DEFAULT = ["zlatev-20", "zlatev-100", "random", "tomography", "tg119-tight", "zlatev-100m"]
 SUPPY_SECONDS = 10
@@ -29,7 +30,7 @@ class Machine:
     def __init__(self, backend: str) -> None:
         self.backend, self.xp, self.wait = backend, np, lambda: None
         if backend == "cupy":
-            from gpuproj.backends.devices import usable_cupy
+            from gpuproj.backends.cuda.devices import usable_cupy
 
             cupy = self.xp = usable_cupy()
             self.wait = cupy.cuda.get_current_stream().synchronize
@@ -52,7 +53,7 @@ def time_passes(machine: Machine, problem: gpuproj.Problem, rounds: int) -> dict
     """Seconds for one pass with each kind of kernels, with every row violated so that none is skipped."""
     (m, n), xp, jobs = problem.shape, machine.xp, {}
     for kernels in ("fused", "library"):
-        backend = choose_backend(problem.A, problem.A.nnz, problem._place, machine.backend, kernels, usable_cores())
+        backend = choose_backend(problem.A, problem.A.nnz, home_of(problem), machine.backend, kernels, usable_cores())
         sides = xp.ones(m)
         jobs[kernels] = functools.partial(backend.matrix(problem.A, xp.float64).sweep, xp.zeros(n), sides, sides)
     # Ten at a time, as in a solve, where the host does not wait for each.

@@ -12,7 +12,7 @@ from reporting import add_output, interleaved, print_table, save
 
 import gpuproj
 from gpuproj.backends.choice import usable_cores
-from gpuproj.backends.numba import NumbaBackend
+from gpuproj.backends.cpu.fused import NumbaBackend
 
 DEFAULT = ["zlatev-20", "zlatev-100", "random", "tomography", "tg119-tight", "zlatev-100-x10", "random-20m"]
 HEADLINE = ["zlatev-100", "random", "tg119-tight"]

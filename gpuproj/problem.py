@@ -1,16 +1,17 @@
 """The problem: plain, validated data."""
 
 import copy
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from gpuproj import checks
-from gpuproj.arrays import HOST, Array, Place, is_operator, place_of, to_host
 from gpuproj.constraints import Constraint
-from gpuproj.labels import Labels, require_one_order
-from gpuproj.matrices import checked_matrix, stored_entries
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import HOST, Array, Place, is_operator, place_of, to_host
+from gpuproj.helpers.labels import Labels, require_one_order
+from gpuproj.helpers.matrices import checked_matrix, stored_entries
 
 _KEEP: Any = object()
 
@@ -107,10 +108,6 @@ class Problem:
         """The number of rows, and of variables."""
         return int(self.A.shape[0]), int(self.A.shape[1])
 
-    @property
-    def _entries(self) -> int:
-        return stored_entries(self.A) + sum(constraint.entries for constraint in self.constraints)
-
     def replace(
         self, *, upper: Any = _KEEP, lower: Any = _KEEP, bounds: Any = _KEEP, weights: Any = _KEEP
     ) -> "Problem":
@@ -156,6 +153,41 @@ class Problem:
     def __repr__(self) -> str:
         convex = f", {len(self.constraints)} convex constraints" if self.constraints else ""
         return f"Problem({self.shape[0]} rows, {self.shape[1]} variables{convex})"
+
+
+def home_of(problem: Problem) -> Place:
+    """Where its data lives, and its answer goes."""
+    return problem._place
+
+
+def entries_of(problem: Problem) -> int:
+    return stored_entries(problem.A) + sum(constraint.entries for constraint in problem.constraints)
+
+
+def cache_of(problem: Problem) -> dict[Any, Any]:
+    """Where a solve may keep what it prepared from A. Copies by `replace` share it, and a pickle leaves it out."""
+    return problem._prepared
+
+
+def point_in(problem: Problem, name: str, given: Any) -> Array:
+    """A checked vector with an entry for each variable."""
+    given = problem._labels.of_columns(name, given)
+    with problem._place.active():
+        return checks.finite_vector(name, given, problem.shape[1], "column", problem._place)
+
+
+def as_problem(A: Any, x0: Any, **parts: Any) -> Problem:
+    """The problem that `solve` was given, whole or in parts."""
+    if isinstance(A, Problem):
+        for name, value in parts.items():
+            if value is not None:
+                raise TypeError(f"{name} cannot be given beside a Problem: put it in the Problem, or use its replace()")
+        return A
+    if A is None and x0 is not None and parts["upper"] is None and parts["lower"] is None:
+        start = checks.real_array("x0", x0)
+        if start.ndim:
+            A = place_of(start).full((0, math.prod(start.shape)), 0, place_of(start).xp.float64)
+    return Problem(A, **parts)
 
 
 def _checked_constraints(constraints: Any) -> tuple[Constraint, ...]:

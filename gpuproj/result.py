@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
-from gpuproj.arrays import Array
-from gpuproj.report import Findings, describe
+from gpuproj.display.report import Findings, describe
+from gpuproj.helpers.arrays import Array
 
 
 class Status(StrEnum):
@@ -79,7 +79,7 @@ class Result:
 
         Pass those axes as `ax` to add another result to the same plot.
         """
-        from gpuproj.plot import draw_history
+        from gpuproj.display.plot import draw_history
 
         return draw_history(self.history, label or self.method, ax, path)
 

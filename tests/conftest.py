@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 from support import ENGINES, HAS_GPU, Engine, need_double
 
 if not HAS_GPU:
-    sys.path.insert(0, str(Path(__file__).parent / "double"))
+    sys.path.insert(0, str(Path(__file__).parent / "doubles"))
     # PyLops would try to use it.
     os.environ["CUPY_PYLOPS"] = "0"
 

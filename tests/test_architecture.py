@@ -1,19 +1,26 @@
 """The layers, which only a test can keep."""
 
 import ast
+import graphlib
+import re
 
 from support import ROOT
 
 # Imports point down this list. Modules on one line may import each other.
 LAYERS = [
     {"__main__", "__init__", "cli", "io", "generators"},
-    {"solve", "options", "prepare", "verify", "verdict", "progress"},
-    {"loop"},
+    {"solve"},
+    {"run"},
     {"methods"},
     {"backends"},
-    {"problem", "result", "report", "plot", "constraints"},
-    {"arrays", "checks", "matrices", "labels", "extras"},
+    {"problem", "result", "constraints"},
+    {"display"},
+    {"helpers"},
 ]
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "gpuproj").rglob("*.py")
+}
 
 
 def imports(path):
@@ -33,7 +40,28 @@ def test_imports_point_down():
 
 
 def test_the_methods_know_no_array_library():
-    for path in (ROOT / "gpuproj" / "methods").glob("*.py"):
+    for path in (ROOT / "gpuproj" / "methods").rglob("*.py"):
         for name in imports(path):
             assert not name.startswith(("numpy", "scipy", "cupy", "numba")), path
             assert not name.startswith("gpuproj.backends") or name.startswith("gpuproj.backends.protocol"), path
+
+
+def test_no_import_runs_in_a_circle():
+    def module_of(name):
+        return name if name in SOURCES else name.rpartition(".")[0]
+
+    graph = {own: {module_of(name) for name in imports(path)} & set(SOURCES) for own, path in SOURCES.items()}
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("gpuproj.run.loop") < order.index("gpuproj.solve")
+
+
+def test_the_paper_and_limap_stand_apart():
+    for own, other in (("paper", "limap"), ("limap", "paper")):
+        for path in (ROOT / "gpuproj" / "methods" / own).glob("*.py"):
+            assert not any(name.startswith(f"gpuproj.methods.{other}") for name in imports(path)), path
+
+
+def test_backends_know_nothing_of_results_and_a_problem_keeps_its_secrets():
+    for own, path in SOURCES.items():
+        assert "backends" not in own or not any(name.startswith("gpuproj.result") for name in imports(path)), path
+        assert own == "gpuproj.problem" or not re.search(r"\bproblem\._", path.read_text(encoding="utf-8")), path

@@ -18,7 +18,7 @@ def test_snippets(page, tmp_path):
     program = "\n".join(snippets(page))
     if "cupy" in program and not HAS_GPU:
         need_double()
-        program = f"import sys; sys.path.insert(0, {str(ROOT / 'tests' / 'double')!r})\n{program}"
+        program = f"import sys; sys.path.insert(0, {str(ROOT / 'tests' / 'doubles')!r})\n{program}"
     if "mpi4py" in program:
         need(python("-c", "from mpi4py import MPI").returncode == 0, "mpi4py and an MPI library")
     run = python("-c", program, cwd=tmp_path)

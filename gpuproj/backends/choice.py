@@ -1,15 +1,18 @@
-"""Which backend a solve runs on."""
+"""Which backend a solve runs on, and with which other processes."""
 
+import contextlib
 import importlib.util
 import math
 import os
 from pathlib import Path
+from typing import Any
 
-from gpuproj.arrays import HOST, Array, Place, is_sparse
+from gpuproj.backends.cpu.library import ScipyBackend
 from gpuproj.backends.generic import ArrayApiBackend
 from gpuproj.backends.protocol import Backend
-from gpuproj.backends.scipy import ScipyBackend
-from gpuproj.extras import require
+from gpuproj.backends.team import Team
+from gpuproj.helpers.arrays import HOST, Array, Place, is_sparse
+from gpuproj.helpers.extras import require
 
 # With fewer entries than this, a solve usually ends before Numba has loaded, let alone compiled.
 FUSED_FROM_ENTRIES = 200_000
@@ -29,7 +32,7 @@ def choose_backend(A: Array, entries: int, home: Place, name: str | None, kernel
     """The backend called `name`, or by default that of `home`, where A lives."""
     name = name or home.library
     if name == "cupy":
-        from gpuproj.backends.devices import cupy_backend
+        from gpuproj.backends.cuda.devices import cupy_backend
 
         return cupy_backend(home, kernels)
     if name != HOST.library:
@@ -43,6 +46,16 @@ def choose_backend(A: Array, entries: int, home: Place, name: str | None, kernel
     if kernels == "library":
         return ScipyBackend()
     require("numba", "fast", 'kernels="fused"')
-    from gpuproj.backends.numba import NumbaBackend
+    from gpuproj.backends.cpu.fused import NumbaBackend
 
     return NumbaBackend(threads)
+
+
+def join_team(comm: Any) -> contextlib.AbstractContextManager[Team]:
+    if comm is None:
+        return contextlib.nullcontext(Team())
+    if not hasattr(comm, "Allgather"):
+        raise TypeError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r}")
+    from gpuproj.backends.mpi.team import MpiTeam
+
+    return MpiTeam(comm).together()

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj.arrays import Array
 from gpuproj.backends.protocol import Backend, Matrix, Selection
-from gpuproj.matrices import csr, index_type, least_entries, spread, with_scaled_rows
+from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.matrices import csr, index_type, least_entries, spread, with_scaled_rows
 
 
 class CsrMatrix(Matrix):

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from gpuproj.arrays import Array, along_rows
 from gpuproj.backends.protocol import Backend, Matrix, Selection, row_chunks
-from gpuproj.matrices import least_entries
+from gpuproj.helpers.arrays import Array, along_rows
+from gpuproj.helpers.matrices import least_entries
 
 
 class DenseMatrix(Matrix):

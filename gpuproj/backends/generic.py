@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from gpuproj.arrays import Array, is_operator, is_sparse
 from gpuproj.backends.dense import DenseMatrix
 from gpuproj.backends.operator import Operator
 from gpuproj.backends.protocol import Backend, Matrix
+from gpuproj.helpers.arrays import Array, is_operator, is_sparse
 
 
 class ArrayApiBackend(Backend):

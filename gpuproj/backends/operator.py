@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj.arrays import Array, first_true, place_of
 from gpuproj.backends.protocol import Backend, Matrix, Selection
+from gpuproj.helpers.arrays import Array, first_true, place_of
 
 # A norm estimated from k Gaussian probes has a relative standard deviation of about 1 / sqrt(2k).
 _PROBES = 32

@@ -9,11 +9,11 @@ import copy
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
-from gpuproj.arrays import Array, Place, along_rows, clip, largest
-from gpuproj.matrices import checksum
-from gpuproj.result import Status
+from gpuproj.helpers.arrays import Array, Place, along_rows, clip, largest
+from gpuproj.helpers.matrices import checksum
 
 # Squares are summed again at this scale, or its inverse, for rows whose squares vanish or overflow.
 _RESCALE = 2.0**600
@@ -25,6 +25,12 @@ def row_chunks(m: int, n: int) -> list[slice]:
     """Runs of rows that are few enough to hold as a dense temporary."""
     edges = [*range(0, max(m, 1), max(1, _CHUNK_ENTRIES // n)), m]
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+class Wish(IntEnum):
+    """Whether a process wants to go on, and if not, why. Among processes, the largest wins."""
+
+    GO_ON, OUT_OF_TIME, STOP, INTERRUPT, FAIL = range(5)
 
 
 class Residual(NamedTuple):
@@ -255,6 +261,6 @@ class Backend(ABC):
         """Sum counts on the host over all processes."""
         return counts
 
-    def agree(self, wish: Status | None) -> Status | None:
+    def agree(self, wish: Wish) -> Wish:
         """Turn this process's wish to stop into a decision that all processes take in the same iteration."""
         return wish

@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from gpuproj.arrays import Array, Place
 from gpuproj.backends.protocol import Backend
+from gpuproj.helpers.arrays import Array, Place
 
 Value = TypeVar("Value")
 
@@ -40,13 +40,3 @@ class Team:
     def interruption(self, caught: KeyboardInterrupt | None) -> KeyboardInterrupt | None:
         """After the loop: the Ctrl-C that ended it, if one did."""
         return caught
-
-
-def join_team(comm: Any) -> contextlib.AbstractContextManager[Team]:
-    if comm is None:
-        return contextlib.nullcontext(Team())
-    if not hasattr(comm, "Allgather"):
-        raise TypeError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r}")
-    from gpuproj.backends.mpi import MpiTeam
-
-    return MpiTeam(comm).together()

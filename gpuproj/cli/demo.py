@@ -5,8 +5,8 @@ import argparse
 import numpy as np
 
 from gpuproj import generators
-from gpuproj.options import BACKENDS
 from gpuproj.problem import Problem
+from gpuproj.run.options import BACKENDS
 from gpuproj.solve import solve
 
 

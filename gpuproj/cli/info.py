@@ -6,8 +6,8 @@ import platform
 
 import gpuproj
 from gpuproj.backends.choice import usable_cores
-from gpuproj.backends.devices import describe_devices
-from gpuproj.extras import install_command
+from gpuproj.backends.cuda.devices import describe_devices
+from gpuproj.helpers.extras import install_command
 
 _CORE = ("numpy", "scipy", "array-api-compat")
 _EXTRAS = {"numba": "fast", "highspy": "io", "matplotlib": "plot", "tqdm": "progress", "mpi4py": "mpi"}

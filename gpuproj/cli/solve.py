@@ -7,14 +7,14 @@ import os
 import sys
 from typing import Any
 
-from gpuproj.backends.team import join_team
-from gpuproj.extras import require
+from gpuproj.backends.choice import join_team
+from gpuproj.helpers.extras import require
 from gpuproj.io import read, vector_or_file
 from gpuproj.io.files import kind_of
 from gpuproj.io.output import VECTOR_FORMATS, atomically, check_destination, write_vector
-from gpuproj.options import BACKENDS, DEFAULT_TOL, KERNELS, METHOD_NAMES, STOPS
 from gpuproj.problem import Problem
 from gpuproj.result import Result, Status
+from gpuproj.run.options import BACKENDS, DEFAULT_TOL, KERNELS, METHOD_NAMES, STOPS
 from gpuproj.solve import solve
 
 UNDECIDED = 3

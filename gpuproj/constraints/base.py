@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
-from gpuproj.arrays import Array, Place, along_rows, is_sparse
-from gpuproj.matrices import least_entries, tolerance_scale
+from gpuproj.helpers.arrays import Array, Place, along_rows, is_sparse
+from gpuproj.helpers.matrices import least_entries, tolerance_scale
 
 
 class Linearisation(NamedTuple):

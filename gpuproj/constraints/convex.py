@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from gpuproj import checks
-from gpuproj.arrays import Array, is_sparse, place_of
 from gpuproj.constraints.base import Constraint, Linearisation, Lineariser, Workplace
-from gpuproj.matrices import put_csr, sparse_module
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array, is_sparse, place_of
+from gpuproj.helpers.matrices import put_csr, sparse_module
 
 
 class Convex(Constraint):

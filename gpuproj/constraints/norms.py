@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from gpuproj import checks
-from gpuproj.arrays import Array, place_of
 from gpuproj.constraints.base import Constraint, Linearisation, Lineariser, Workplace
-from gpuproj.labels import Labels
-from gpuproj.matrices import checked_matrix, stored_entries
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array, place_of
+from gpuproj.helpers.labels import Labels
+from gpuproj.helpers.matrices import checked_matrix, stored_entries
 
 
 class Ball(Constraint):

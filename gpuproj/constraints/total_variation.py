@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from gpuproj import checks
-from gpuproj.arrays import Array, place_of
 from gpuproj.constraints.base import Constraint, Linearisation, Lineariser, Workplace
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array, place_of
 
 
 class TotalVariation(Constraint):

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse
 
-from gpuproj import checks
-from gpuproj.arrays import Array
 from gpuproj.generators._rows import batches, row_range, stack
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array
 from gpuproj.problem import Problem
 
 # Each batch of rows has a random stream of its own, so that any rows can be made without the others.

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse
 
-from gpuproj.arrays import Array
+from gpuproj.helpers.arrays import Array
 
 
 def row_range(rows: slice | None, m: int) -> range:

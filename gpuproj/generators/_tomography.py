@@ -5,9 +5,9 @@ import math
 import numpy as np
 import scipy.sparse
 
-from gpuproj import checks
-from gpuproj.arrays import Array
 from gpuproj.generators._rows import batches, row_range, stack
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array
 from gpuproj.problem import Problem
 
 # Shepp and Logan's ellipses with Toft's higher contrast: density, half-axes, centre, and tilt in degrees.

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse
 
-from gpuproj import checks
-from gpuproj.arrays import Array
 from gpuproj.generators._rows import batches, row_range, stack
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array
 from gpuproj.problem import Problem
 
 _BATCH_ENTRIES = 500_000

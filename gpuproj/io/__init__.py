@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj.arrays import Array
+from gpuproj.helpers.arrays import Array
 from gpuproj.io.arrays import TEXT_FORMATS, load_vector, read_matrix, read_vector
 from gpuproj.io.files import FilePath, kind_of
 from gpuproj.io.models import read_model

@@ -12,8 +12,8 @@ from typing import IO
 import numpy as np
 import scipy.sparse
 
-from gpuproj import checks
-from gpuproj.arrays import Array, is_sparse
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array, is_sparse
 from gpuproj.io.files import FilePath, kind_of, read_bytes, reading, require_memory
 from gpuproj.io.matlab import read_matlab
 from gpuproj.io.matrix_market import read_matrix_market, require_room

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from gpuproj.arrays import Array, is_sparse
+from gpuproj.helpers.arrays import Array, is_sparse
 from gpuproj.io.files import FilePath, read_bytes
 from gpuproj.io.matrix_market import require_room
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from gpuproj.arrays import Array
+from gpuproj.helpers.arrays import Array
 from gpuproj.io.files import FilePath, line_number, read_text, require_memory
 
 _HEADER = re.compile(r"\s*%%?MatrixMarket(.*)\n(?:[ \t]*(?:%.*)?\n)*+(.*)\n", re.IGNORECASE)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpuproj.extras import require
+from gpuproj.helpers.extras import require
 from gpuproj.io.aliases import Aliases
 from gpuproj.io.files import FilePath, kind_of, line_number, read_text, reading
 

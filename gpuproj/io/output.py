@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuproj.arrays import Array, to_host
+from gpuproj.helpers.arrays import Array, to_host
 from gpuproj.io.files import FilePath
 from gpuproj.io.tables import NAMED_HEADER
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuproj.arrays import Array
+from gpuproj.helpers.arrays import Array
 from gpuproj.io.files import FilePath, kind_of, read_text, reading
 
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?)", re.ASCII)

@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, Generic, TypeVar
 
-from gpuproj.arrays import Array
+from gpuproj.helpers.arrays import Array
 from gpuproj.methods.system import System
 
 
@@ -23,7 +23,10 @@ class State:
     """Whether the method can do no better."""
 
 
-class Method(ABC):
+S = TypeVar("S", bound=State)
+
+
+class Method(ABC, Generic[S]):
     """Immutable settings, with `init` and `step`."""
 
     name: ClassVar[str]
@@ -35,7 +38,7 @@ class Method(ABC):
     notices_stalls: ClassVar[bool] = False
 
     @abstractmethod
-    def init(self, system: System, x: Array) -> State: ...
+    def init(self, system: System, x: Array) -> S: ...
 
     @abstractmethod
-    def step(self, system: System, state: Any) -> State: ...
+    def step(self, system: System, state: S) -> S: ...

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
-from gpuproj.arrays import Array, clip, largest, ratio
 from gpuproj.backends.protocol import Backend, Matrix
 from gpuproj.constraints import Lineariser
+from gpuproj.helpers.arrays import Array, clip, largest, ratio
 
 
 class Cut(NamedTuple):
@@ -61,6 +61,10 @@ class System:
     @cached_property
     def eps(self) -> float:
         return float(self.xp.finfo(self.matrix.dtype).eps)
+
+    def adopt(self, vector: Array) -> Array:
+        """On this system's device, and in its precision."""
+        return self.xp.astype(self.backend.place.put(vector), self.matrix.dtype, copy=False)
 
     def within_bounds(self, x: Array) -> Array:
         return clip(self.xp, x, self.low, self.high) if self.bounded else x

@@ -1,0 +1,1 @@
+"""NumPy, with SciPy's products or with threaded Numba kernels."""

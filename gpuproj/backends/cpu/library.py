@@ -1,0 +1,115 @@
+"""NumPy, with SciPy's sparse products."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from gpuproj.backends.csr import CsrMatrix
+from gpuproj.backends.generic import ArrayApiBackend
+from gpuproj.backends.protocol import Matrix, Segments, Selection, row_chunks
+from gpuproj.backends.tracing import namespace
+from gpuproj.helpers.arrays import HOST, Array, is_sparse, to_host
+from gpuproj.helpers.matrices import with_scaled_rows
+
+
+def _scalar_where(condition: Any, yes: Any, no: Any) -> Any:
+    chosen, other = (yes, no) if condition else (no, yes)
+    return type(other)(chosen) if type(chosen) is float else chosen
+
+
+# NumPy's own functions take twenty times as long on scalars.
+_SCALARS = namespace(_scalar_where)
+
+
+def host_gram(A: Array, scale: Array, weights: Array) -> Array:
+    """`Matrix.gram`, from only the rows that have a weight."""
+    counted, n, dtype = np.flatnonzero(weights), A.shape[1], weights.dtype
+    factors = scale[counted] * np.sqrt(weights[counted])
+    # A sparse product takes about two hundred times as long for each multiplication as a dense one.
+    if is_sparse(A) and 200 * np.sum(np.diff(A.indptr)[counted] ** 2.0) < counted.size * n**2:
+        rows = with_scaled_rows(A[counted], factors, dtype)
+        return (rows.T.tocsr() @ rows).toarray()
+    gram = np.zeros((n, n), dtype)
+    for chunk in row_chunks(counted.size, n):
+        rows = A[counted[chunk]]
+        rows = with_scaled_rows(rows.toarray() if is_sparse(A) else rows, factors[chunk], dtype)
+        gram += rows.T @ rows
+    return gram
+
+
+class ScipyMatrix(CsrMatrix):
+    has_sparse_gram = True
+
+    def gram(self, weights: Array) -> Array:
+        self.backend.entries_read += self.entries
+        return host_gram(self._A, self.scale, weights)
+
+    def _transpose(self, A: Array) -> Array:
+        return A.T
+
+    def _gather(self, selection: Selection) -> Array:
+        return self._A[selection.rows]
+
+
+class _HostSegments(Segments):
+    def __init__(self, starts: Sequence[int]) -> None:
+        edges = np.asarray(starts)
+        self._filled = edges[:-1] < edges[1:]
+        self._starts = edges[:-1][self._filled]
+
+    def _reduce(self, operation: np.ufunc, values: Array) -> Array:
+        # reduceat gives an empty segment the next one's first value.
+        result = np.zeros(self._filled.size, values.dtype)
+        result[self._filled] = operation.reduceat(values, self._starts)
+        return result
+
+    def sum(self, values: Array) -> Array:
+        return self._reduce(np.add, values)
+
+    def max(self, magnitudes: Array) -> Array:
+        return self._reduce(np.maximum, magnitudes)
+
+
+class ScipyBackend(ArrayApiBackend):
+    reads_are_free = True
+
+    def __init__(self) -> None:
+        super().__init__(HOST)
+
+    def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
+        return ScipyMatrix(self, to_host(A), dtype)
+
+    def elementwise(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        widest = None
+        for argument in arguments:
+            if type(argument) is np.ndarray and argument.ndim > (0 if widest is None else widest.ndim):
+                widest = argument
+        return function(_SCALARS, *arguments) if widest is None else self._on_arrays(function, arguments, widest)
+
+    def _on_arrays(self, function: Callable[..., Any], arguments: Sequence[Any], widest: Array) -> Any:
+        return function(np, *arguments) if widest.ndim == 1 else super().elementwise(function, *arguments)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        # BLAS would wake its threads for a long vector, which costs more than they save and oversubscribes MPI ranks.
+        return a.dot(b) if a.ndim == 1 and a.size <= 10_000 else np.einsum("...i,...i->...", a, b)
+
+    def solve_on(self, free: Array, gram: Array, shift: Array, right: Array, pinned: Array) -> Array:
+        chosen, p = np.flatnonzero(free), pinned.copy()
+        if chosen.size:
+            rows = gram[chosen]
+            # Not by NumPy's BLAS, whose threads would still be spinning when SciPy's start.
+            right = right[chosen] - np.einsum("ij,j->i", rows, pinned)
+            matrix = rows.take(chosen, axis=1)
+            matrix.flat[:: chosen.size + 1] += shift[chosen]
+            # Symmetric, so its transpose is the same matrix in the order that LAPACK can overwrite.
+            _, solution, failed = scipy.linalg.get_lapack_funcs("posv", [matrix])(matrix.T, right, True, True)
+            p[chosen] = 0 if failed else solution
+        return p
+
+    def indices(self, mask: Array, count: int) -> Array:
+        return np.flatnonzero(mask)
+
+    def segments(self, starts: Sequence[int]) -> Segments:
+        return _HostSegments(starts)

@@ -1,0 +1,128 @@
+"""A matrix under the kernels of rows.py, which read the caller's arrays in place. A selection copies no entry."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpuproj.backends.cpu import rows as kernels
+from gpuproj.backends.cpu.library import host_gram
+from gpuproj.backends.protocol import Matrix, Residual, Selection
+from gpuproj.helpers.arrays import HOST, Array, is_sparse
+from gpuproj.helpers.matrices import csr
+
+# Less work than this is done sooner than another thread wakes.
+SHARD_ENTRIES = 30_000
+# What a row costs beyond its entries, counted in entries.
+_ROW_COST = 6
+
+
+def frozen(array: Array) -> Array:
+    """A read-only view, so that callers' read-only and writable arrays share one compiled kernel."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def measured(r: Array, squares: float, distance: float, violation: float) -> Residual:
+    # The compiled maxima pass over a NaN, but the sum does not.
+    if math.isnan(squares):
+        distance = violation = math.nan
+    scalar = r.dtype.type
+    return Residual(r, scalar(squares), scalar(distance), scalar(violation))
+
+
+class NumbaMatrix(Matrix):
+    backend: Any
+    has_sparse_gram = True
+
+    def __init__(self, backend: Any, A: Array, dtype: Any) -> None:
+        self._A, (m, n) = A, A.shape
+        self._rows: Array | None = None
+        if is_sparse(A):
+            self._values, self._columns = frozen(A.data), frozen(A.indices.view(f"u{A.indices.itemsize}"))
+            edges = A.indptr.astype(np.uint64)
+        else:
+            self._values, self._columns = frozen(A).reshape(-1), None
+            edges = np.arange(m + 1, dtype=np.uint64) * np.uint64(n)
+        super().__init__(backend, (m, n), self._values.size, dtype)
+        self._set_rows(edges[:-1], edges[1:], (0, m))
+
+    def _set_rows(self, begin: Array, end: Array, blocks: tuple[int, ...]) -> None:
+        self._begin, self._end, self._blocks = begin, end, np.array(blocks, np.int64)
+        self._width = len(blocks) - 1, self.shape[1]
+        self.lengths = (end - begin).view(np.int64)
+        # Each shard has a private copy of the output to clear and add up, which its rows must outweigh.
+        worthwhile = self.entries // max(SHARD_ENTRIES, 2 * math.prod(self._width))
+        self._count = max(1, min(self.backend.threads, worthwhile))
+        self._shards = np.array([0, begin.size], np.int64)
+        if self._count > 1:
+            work = np.cumsum(self.lengths + _ROW_COST)
+            cuts = np.searchsorted(work, work[-1] * np.arange(1, self._count) // self._count)
+            self._shards = np.concatenate([[0], cuts, [begin.size]])
+
+    @property
+    def _layout(self) -> tuple[Any, ...]:
+        return self._count, self._shards, self._blocks, self._begin, self._end, self._columns, self._values, self.scale
+
+    def _partial(self) -> Array:
+        return np.empty((self._count, *self._width))
+
+    def _add_up(self, partial: Array) -> Array:
+        total = partial[0] if self._count == 1 else np.add.reduce(partial, axis=0)
+        return total.reshape(-1).astype(self.dtype, copy=False)
+
+    def product(self, x: Array) -> Array:
+        out = np.empty(self.shape[0], self.dtype)
+        kernels.product(*self._layout, x.reshape(self._width), out)
+        self.backend.entries_read += self.entries
+        return out
+
+    def transposed(self, y: Array) -> Array:
+        partial, read = self._partial(), np.empty(self._count, np.int64)
+        kernels.transposed(*self._layout, y, partial, read)
+        self.backend.entries_read += sum(read.tolist())
+        return self._add_up(partial)
+
+    def sweep(self, x: Array, lower: Array, upper: Array, floor: Array | None = None) -> tuple[Array, Residual]:
+        r, partial = np.empty(self.shape[0], self.dtype), self._partial()
+        read, measures = np.empty(self._count, np.int64), np.empty((self._count, 3))
+        kernels.sweep(*self._layout, x.reshape(self._width), lower, upper, floor, r, partial, read, measures)
+        self.backend.entries_read += self.entries + sum(read.tolist())
+        squares, distances, violations = measures.T.tolist()
+        return self._add_up(partial), measured(r, sum(squares), max(distances), max(violations))
+
+    def select(self, selection: Selection) -> Matrix:
+        rows = selection.rows
+        other = self.view(self.backend, self.scale[rows])
+        other.shape, other.entries = (rows.size, self.shape[1]), selection.entries
+        other._rows = rows if self._rows is None else self._rows[rows]
+        other._set_rows(self._begin[rows], self._end[rows], selection.starts)
+        return other
+
+    def gram(self, weights: Array) -> Array:
+        self.backend.entries_read += self.entries
+        return host_gram(self._A, self.scale, weights)
+
+    def least_entries(self) -> Array:
+        bits = self._values.view(f"i{self._values.itemsize}")
+        out = np.empty(self.shape[0], bits.dtype)
+        kernels.least_entries(self._count, self._shards, self._begin, self._end, bits, out)
+        return np.where(out > 0, out.view(self._values.dtype), np.inf)
+
+    def mapped(self, function: Callable[[Any, Array], Array]) -> Matrix:
+        A = self._A if self._rows is None else self._A[self._rows]
+        A = csr(HOST, function(np, A.data), A.indices, A.indptr, A.shape) if is_sparse(A) else function(np, A)
+        return NumbaMatrix(self.backend, A, self.dtype).view(self.backend, self.scale)
+
+    def row_squares(self, factor: float) -> Array:
+        out = np.empty(self.shape[0])
+        kernels.row_squares(self._count, self._shards, self._begin, self._end, self._values, factor, out)
+        return out
+
+    def column_squares(self, weights: Array) -> Array:
+        partial = self._partial()
+        rows = self._begin, self._end, self._columns, self._values, self.scale
+        kernels.column_squares(self._count, self._shards, *rows, weights, partial)
+        return self._add_up(partial)

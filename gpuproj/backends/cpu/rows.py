@@ -1,0 +1,167 @@
+"""Compiled passes over the rows of a matrix.
+
+Row i is `values[begin[i]:end[i]]`, so a selection of rows needs no copy of them. `columns` is `None` for a dense
+matrix. Indices are unsigned, which spares Numba its test for negative ones. Shard s has the rows
+`shards[s]:shards[s + 1]`, and block b, which acts on `x[b]`, the rows `blocks[b]:blocks[b + 1]`. Sums are in float64.
+"""
+
+import numpy as np
+from numba import uint64
+
+from gpuproj.backends.cpu.threads import Sharded, compiled
+from gpuproj.helpers.arrays import Array
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _dense_dot(values: Array, first: int, last: int, x: Array) -> float:
+    total = 0.0
+    for j in range(last - first):
+        total += np.float64(values[first + j]) * x[j]
+    return total
+
+
+@compiled(fastmath={"contract"}, forceinline=True)
+def _row_dot(values: Array, columns: Array, first: int, last: int, x: Array) -> float:
+    if columns is None:
+        return _dense_dot(values, first, last, x)
+    # Four scalar sums hide the latency of addition, and beat the gather instructions that vectorising would use.
+    a = b = c = d = 0.0
+    k = first
+    while k + uint64(4) <= last:
+        a += values[k] * x[columns[k]]
+        b += values[k + uint64(1)] * x[columns[k + uint64(1)]]
+        c += values[k + uint64(2)] * x[columns[k + uint64(2)]]
+        d += values[k + uint64(3)] * x[columns[k + uint64(3)]]
+        k += uint64(4)
+    while k < last:
+        a += values[k] * x[columns[k]]
+        k += uint64(1)
+    return (a + b) + (c + d)
+
+
+@compiled(fastmath={"contract"}, forceinline=True)
+def _add_row(values: Array, columns: Array, first: int, last: int, factor: float, out: Array) -> None:
+    if columns is None:
+        for j in range(last - first):
+            out[j] += factor * values[first + j]
+    else:
+        # A row's columns differ, which the compiler cannot know. So four loads may go ahead of their stores.
+        k = first
+        while k + uint64(4) <= last:
+            a, b, c, d = columns[k], columns[k + uint64(1)], columns[k + uint64(2)], columns[k + uint64(3)]
+            out[a], out[b], out[c], out[d] = (
+                out[a] + factor * values[k],
+                out[b] + factor * values[k + uint64(1)],
+                out[c] + factor * values[k + uint64(2)],
+                out[d] + factor * values[k + uint64(3)],
+            )
+            k += uint64(4)
+        while k < last:
+            out[columns[k]] += factor * values[k]
+            k += uint64(1)
+
+
+@compiled(forceinline=True)
+def _rows_of(shards: Array, shard: int, blocks: Array, block: int) -> range:
+    return range(max(shards[shard], blocks[block]), min(shards[shard + 1], blocks[block + 1]))
+
+
+@Sharded
+@compiled()
+def product(
+    shard: int, shards: Array, blocks: Array, begin: Array, end: Array, columns: Array, values: Array, scale: Array,
+    x: Array, out: Array,
+) -> None:  # fmt: skip
+    for block in range(x.shape[0]):
+        own = x[block]
+        for i in _rows_of(shards, shard, blocks, block):
+            out[i] = scale[i] * _row_dot(values, columns, begin[i], end[i], own)
+
+
+@Sharded
+@compiled()
+def transposed(
+    shard: int, shards: Array, blocks: Array, begin: Array, end: Array, columns: Array, values: Array, scale: Array,
+    y: Array, partial: Array, read: Array,
+) -> None:  # fmt: skip
+    """Each shard adds its rows into its own `partial[shard]`, and skips those with a zero multiplier."""
+    entries = uint64(0)
+    for block in range(partial.shape[1]):
+        out = partial[shard, block]
+        out.fill(0)
+        for i in _rows_of(shards, shard, blocks, block):
+            if y[i] != 0:
+                _add_row(values, columns, begin[i], end[i], np.float64(scale[i]) * y[i], out)
+                entries += end[i] - begin[i]
+    read[shard] = entries
+
+
+@Sharded
+@compiled()
+def sweep(
+    shard: int, shards: Array, blocks: Array, begin: Array, end: Array, columns: Array, values: Array, scale: Array,
+    x: Array, lower: Array, upper: Array, floor: Array, r: Array, partial: Array, read: Array, measures: Array,
+) -> None:  # fmt: skip
+    """The fused pass: a violated row is added to the direction while it is still in the cache."""
+    entries = uint64(0)
+    squares = distance = violation = 0.0
+    for block in range(x.shape[0]):
+        own, out = x[block], partial[shard, block]
+        out.fill(0)
+        for i in _rows_of(shards, shard, blocks, block):
+            z = scale[i] * _row_dot(values, columns, begin[i], end[i], own)
+            side = min(max(z, lower[i]), upper[i])
+            r[i] = move = side - z
+            if move != 0:
+                _add_row(values, columns, begin[i], end[i], scale[i] * move, out)
+                entries += end[i] - begin[i]
+                squares += move * move
+                distance = max(distance, abs(move))
+                violation = max(violation, abs(move) / max(1.0 if floor is None else floor[i], abs(side)))
+    read[shard] = entries
+    measures[shard, 0], measures[shard, 1], measures[shard, 2] = squares, distance, violation
+
+
+@Sharded
+@compiled(fastmath={"reassoc", "contract"})
+def row_squares(shard: int, shards: Array, begin: Array, end: Array, values: Array, factor: float, out: Array) -> None:
+    for i in range(shards[shard], shards[shard + 1]):
+        total = 0.0
+        for k in range(begin[i], end[i]):
+            total += _scaled_square(values[k], factor)
+        out[i] = total
+
+
+@Sharded
+@compiled(fastmath=True)
+def least_entries(shard: int, shards: Array, begin: Array, end: Array, values: Array, out: Array) -> None:
+    """On the bits of the values, as signed integers: they are in the same order, and their minimum vectorises."""
+    most = np.iinfo(values.dtype).max
+    for i in range(shards[shard], shards[shard + 1]):
+        least = most
+        for k in range(begin[i], end[i]):
+            # Without the sign and less one, so that a zero wraps round to the top.
+            least = min(least, (values[k] - 1) & most)
+        out[i] = least + 1
+
+
+@compiled(fastmath=False)
+def _scaled_square(value: float, factor: float) -> float:
+    # Compiled strictly: regrouped as factor² · value², it would overflow where the factor is there to prevent that.
+    scaled = factor * value
+    return scaled * scaled
+
+
+@Sharded
+@compiled()
+def column_squares(
+    shard: int, shards: Array, begin: Array, end: Array, columns: Array, values: Array, scale: Array, weights: Array,
+    partial: Array,
+) -> None:  # fmt: skip
+    out = partial[shard, 0]
+    out.fill(0)
+    for i in range(shards[shard], shards[shard + 1]):
+        if weights[i] != 0:
+            for k in range(begin[i], end[i]):
+                j = k - begin[i] if columns is None else columns[k]
+                out[j] += weights[i] * _scaled_square(values[k], scale[i])

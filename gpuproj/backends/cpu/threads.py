@@ -1,0 +1,213 @@
+"""Run a compiled kernel once for each shard of its work, with the help of whichever threads are free.
+
+The caller posts a job and starts on it. Helpers claim shards as they get to them, so a helper that has lost its core to
+another process holds nobody up unless it is in the middle of one. Numba's own threading layers give every thread its
+part and wait for it, and GNU OpenMP also aborts a forked child of any process that has used it.
+
+A result depends only on how the work was cut into shards, and never on which threads ran them.
+"""
+
+import atexit
+import ctypes
+import os
+import sys
+import threading
+import types
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numba.extending
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+
+from gpuproj.helpers.arrays import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_intrinsic = cast(Callable[[Any], Any], numba.extending.intrinsic)
+
+# The words that threads share. Those that are polled have a cache line each.
+_UNCLAIMED, _UNFINISHED, _ENTRY, _ARGUMENTS, _GIVE_WAY = 0, 16, 32, 33, 48
+# A helper that has found no work so many times, in about a millisecond, goes to sleep.
+_IDLE_POLLS = 4000
+_WORD = ir.IntType(64)
+_ENTRY_TYPE = ir.FunctionType(ir.VoidType(), [_WORD, _WORD])
+
+
+def compiled(**options: Any) -> Callable[[Function], Function]:
+    """`numba.njit`, cached on disk if there is a folder to write to."""
+
+    def decorate(function: Function) -> Function:
+        settings = {"nogil": True, "error_model": "numpy", **options}
+        try:
+            return cast(Function, numba.njit(cache=True, **settings)(function))
+        except RuntimeError:
+            return cast(Function, numba.njit(**settings)(function))
+
+    return decorate
+
+
+def _word(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
+
+
+@_intrinsic
+def _load(_: Any, board: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load_atomic(_word(context, builder, signature, values), "acquire", 8, typ=_WORD)
+
+    return numba.int64(board, numba.int64), generate
+
+
+@_intrinsic
+def _swap(_: Any, board: Any, index: Any, old: Any, new: Any) -> Any:
+    """Replace a word if it still is `old`, and say whether it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word = _word(context, builder, signature, values)
+        return builder.extract_value(builder.cmpxchg(word, values[2], values[3], "acq_rel", "acquire"), 1)
+
+    return numba.boolean(board, numba.int64, numba.int64, numba.int64), generate
+
+
+@_intrinsic
+def _call(_: Any, address: Any, first: Any, second: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.call(builder.inttoptr(values[0], _ENTRY_TYPE.as_pointer()), values[1:])
+
+    return numba.void(numba.int64, numba.int64, numba.int64), generate
+
+
+@_intrinsic
+def _package(typing: Any, kernel: Any, arguments: Any) -> Any:
+    """The address of `entry(shard, address of the arguments)`, and that of the arguments on the caller's stack."""
+    call = kernel.get_call_type(typing, (numba.int64, *arguments), {})
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        stored = cgutils.alloca_once_value(builder, values[1])
+        entry = ir.Function(builder.module, _ENTRY_TYPE, builder.module.get_unique_name("entry"))
+        entry.linkage = "internal"
+        inside = ir.IRBuilder(entry.append_basic_block())
+        unpacked = cgutils.unpack_tuple(inside, inside.load(inside.inttoptr(entry.args[1], stored.type)))
+        target = kernel.dispatcher.get_compile_result(call)
+        context.add_linking_libs([target.library])
+        context.call_internal_no_propagate(inside, target.fndesc, call, [entry.args[0], *unpacked])
+        inside.ret_void()
+        addresses = [builder.ptrtoint(pointer, _WORD) for pointer in (entry, stored)]
+        return context.make_tuple(builder, signature.return_type, addresses)
+
+    return numba.types.UniTuple(numba.int64, 2)(kernel, arguments), generate
+
+
+@compiled()
+def _add(board: Array, index: int, amount: int) -> None:
+    old = _load(board, index)
+    while not _swap(board, index, old, old + amount):
+        old = _load(board, index)
+
+
+@compiled()
+def _take_shards(board: Array) -> bool:
+    """Run shards until all are claimed. Returns whether there were any."""
+    found = False
+    while True:
+        left = _load(board, _UNCLAIMED)
+        if left == 0:
+            return found
+        if _swap(board, _UNCLAIMED, left, left - 1):
+            # The job cannot end while this shard is unfinished, so these words are still its own.
+            _call(_load(board, _ENTRY), left - 1, _load(board, _ARGUMENTS))
+            _add(board, _UNFINISHED, -1)
+            found = True
+
+
+@compiled()
+def _run_job(board: Array, shards: int, entry: int, arguments: int) -> None:
+    # The last shard is always the caller's, so that with two threads each keeps its data in its own cache.
+    board[_ENTRY], board[_ARGUMENTS], board[_UNFINISHED] = entry, arguments, shards - 1
+    _add(board, _UNCLAIMED, shards - 1)
+    _call(entry, shards - 1, arguments)
+    _take_shards(board)
+    while _load(board, _UNFINISHED):
+        _call(board[_GIVE_WAY], 0, 0)
+
+
+@compiled()
+def _help(board: Array) -> None:
+    idle = 0
+    while idle < _IDLE_POLLS:
+        idle = 0 if _take_shards(board) else idle + 1
+        _call(board[_GIVE_WAY], 0, 0)
+
+
+class _Pool:
+    """Helper threads, started when they are first needed. It serves one caller at a time."""
+
+    def __init__(self) -> None:
+        self.board, self.taken = np.zeros(64, np.int64), threading.Lock()
+        give_way = ctypes.windll.kernel32.SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield  # type: ignore[attr-defined, unused-ignore]
+        self.board[_GIVE_WAY] = cast(int, ctypes.cast(give_way, ctypes.c_void_p).value)
+        self._helpers: list[tuple[threading.Thread, threading.Event]] = []
+        self._closed = False
+
+    def wake(self, count: int) -> None:
+        while len(self._helpers) < count and not self._closed:
+            # Compiled here: a helper that held the compiler's lock during a fork would hang the child.
+            _help.compile((numba.typeof(self.board),))  # type: ignore[attr-defined]
+            wanted = threading.Event()
+            helper = threading.Thread(target=self._serve, args=(wanted,), name="gpuproj helper", daemon=True)
+            helper.start()
+            self._helpers.append((helper, wanted))
+        for _, wanted in self._helpers[:count]:
+            if not wanted.is_set():
+                wanted.set()
+
+    def _serve(self, wanted: threading.Event) -> None:
+        while not self._closed and wanted.wait():
+            _help(self.board)
+            wanted.clear()
+
+    def close(self) -> None:
+        """Helpers must have left compiled code before the interpreter unloads it."""
+        self._closed = True
+        for helper, wanted in self._helpers:
+            wanted.set()
+            helper.join()
+
+
+def _new_pool() -> None:
+    global _pool
+    _pool = _Pool()
+
+
+_pool = _Pool()
+atexit.register(lambda: _pool.close())
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_pool)
+
+
+def _all_shards(board: Array, shards: int, *arguments: Any) -> None:
+    entry, address = _package(kernel, arguments)  # type: ignore[name-defined]  # noqa: F821
+    _run_job(board, shards, entry, address)
+
+
+class Sharded:
+    """A kernel `f(shard, *arguments)`, called as `f(shards, *arguments)` with a shard for each thread."""
+
+    def __init__(self, kernel: Any) -> None:
+        # Numba cannot cache a closure over a compiled function. A copy of `_all_shards` that finds the kernel in its
+        # globals it can, and naming the kernel's file ties that cache to the kernel's source.
+        code = _all_shards.__code__.replace(co_filename=kernel.py_func.__code__.co_filename)
+        launcher = types.FunctionType(code, {**globals(), "kernel": kernel})
+        launcher.__qualname__ = f"{kernel.__name__}_threaded"
+        self._kernel, self._threaded = kernel, compiled()(launcher)
+
+    def __call__(self, shards: int, *arguments: Any) -> None:
+        if shards > 1 and not _pool.taken.locked():
+            with _pool.taken:
+                _pool.wake(shards - 1)
+                self._threaded(_pool.board, shards, *arguments)
+        else:
+            for shard in range(shards):
+                self._kernel(shard, *arguments)

@@ -1,0 +1,1 @@
+"""CuPy, with cuSPARSE's products or with the CUDA kernels in this folder."""

@@ -1,0 +1,93 @@
+"""CuPy, with cuSPARSE's products."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import cupy
+
+from gpuproj.backends.csr import CsrMatrix
+from gpuproj.backends.generic import ArrayApiBackend
+from gpuproj.backends.protocol import Backend, Matrix, Selection, row_chunks
+from gpuproj.helpers.arrays import Array, is_operator, is_sparse, place_of
+from gpuproj.helpers.matrices import csr, entry_rows, index_type, put_csr
+
+# The vectors that the default method holds at its peak, for each row and for each column.
+ROW_VECTORS, COLUMN_VECTORS = 24, 40
+
+
+def device_bytes(A: Array, dtype: str) -> int:
+    """About how much device memory a solve takes."""
+    (m, n), width = A.shape, cupy.dtype(dtype).itemsize
+    vectors = width * (ROW_VECTORS * m + COLUMN_VECTORS * n)
+    if is_sparse(A):
+        return int(vectors + 2 * A.nnz * (width + cupy.dtype(index_type(A.nnz, m, n)).itemsize))
+    return int(vectors if is_operator(A) else vectors + width * m * n)
+
+
+class DenseRows:
+    """`A[chunk].toarray()` for the chunks of `row_chunks`. CuPy's would wait for the device every time."""
+
+    def __init__(self, A: Array) -> None:
+        self._A = A
+        self._first_entries: dict[int, int] = {}
+
+    def __call__(self, chunk: slice) -> Array:
+        A, place = self._A, place_of(self._A)
+        if not self._first_entries:
+            edges = [0, *(rows.stop for rows in row_chunks(*A.shape))]
+            entries = [0, A.data.size] if len(edges) == 2 else cupy.take(A.indptr, place.put(edges)).get().tolist()
+            self._first_entries = dict(zip(edges, entries, strict=True))
+        first, last = self._first_entries[chunk.start], self._first_entries[chunk.stop]
+        rows = entry_rows(place, A.indptr[chunk.start : chunk.stop + 1] - first, last - first)
+        cells = cupy.zeros((chunk.stop - chunk.start, A.shape[1]), A.dtype)
+        cells[rows, A.indices[first:last]] = A.data[first:last]
+        return cells
+
+
+class CusparseMatrix(CsrMatrix):
+    def __init__(self, backend: Backend, A: Array, dtype: Any) -> None:
+        super().__init__(backend, A, dtype)
+        self._dense_rows = DenseRows(self._A)
+
+    def dense_rows(self, chunk: slice) -> Array:
+        return self._dense_rows(chunk)
+
+    def _transpose(self, A: Array) -> Array:
+        transpose = A.T.tocsr()
+        # Products need no order within a row, and CuPy would wait for the device to check it.
+        transpose.has_canonical_format = True
+        return transpose
+
+    def _gather(self, selection: Selection) -> Array:
+        """CuPy's own indexing waits to learn the number of entries, which is known here."""
+        place, xp, A = self.backend.place, self.backend.xp, self._A
+        indptr = xp.cumulative_sum(xp.take(self.lengths, selection.rows), dtype=xp.int64, include_initial=True)
+        shift = xp.take(A.indptr, selection.rows) - indptr[:-1]
+        source = place.arange(selection.entries) + xp.take(shift, entry_rows(place, indptr, selection.entries))
+        index, shape = index_type(selection.entries, *A.shape), (selection.rows.shape[0], A.shape[1])
+        indices = xp.astype(xp.take(A.indices, source), index, copy=False)
+        return csr(place, xp.take(A.data, source), indices, xp.astype(indptr, index), shape)
+
+
+class CusparseBackend(ArrayApiBackend):
+    def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
+        return CusparseMatrix(self, put_csr(self.place, A), dtype)
+
+    def read(self, *scalars: Array) -> list[float]:
+        return [float(value) for value in cupy.stack(scalars).get()]
+
+    @contextlib.contextmanager
+    def running(self, A: Array, dtype: str) -> Iterator[None]:
+        try:
+            yield
+        except cupy.cuda.memory.OutOfMemoryError as error:
+            needed, single = (device_bytes(A, precision) / 2**20 for precision in (dtype, "float32"))
+            remedy = (
+                f'dtype="float32" needs about {single:,.1f} MiB' if dtype != "float32" else "It is in float32 already"
+            )
+            raise MemoryError(
+                f"the GPU ran out of memory. This solve needs about {needed:,.1f} MiB, and the device has "
+                f"{cupy.cuda.runtime.memGetInfo()[1] / 2**20:,.1f} MiB in all. {remedy}; rows can also be spread over "
+                f"several GPUs with comm=. CuPy reports: {error}"
+            ) from error

@@ -1,0 +1,130 @@
+"""A sparse matrix under the kernels of rows.cu. A selection of its rows is a list of indices, and copies no entry."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import cupy
+
+from gpuproj.backends.cuda.launch import BLOCK, blocks_for, launch, optional, row_kernel
+from gpuproj.backends.cuda.library import DenseRows
+from gpuproj.backends.protocol import Matrix, Residual, Selection
+from gpuproj.helpers.arrays import Array, place_of
+from gpuproj.helpers.matrices import csr, least_entries
+
+_WARP = 32
+# A line gets as many threads as leaves each this many entries, on average.
+_ENTRIES_A_LANE = 2
+# A line that would give its threads more entries each than this gets a whole block.
+_MOST_ENTRIES_A_LANE = 64
+
+
+class _Lines:
+    """A CSR matrix, with the threads for its rows chosen from their lengths."""
+
+    def __init__(self, A: Array) -> None:
+        self.A, self.lengths = A, A.indptr[1:] - A.indptr[:-1]
+        mean = A.data.size / max(1, int(cupy.count_nonzero(self.lengths)))
+        self._lanes = 1
+        while self._lanes < _WARP and self._lanes * _ENTRIES_A_LANE < mean:
+            self._lanes *= 2
+        longest = self._lanes * _MOST_ENTRIES_A_LANE
+        self._long = cupy.flatnonzero(self.lengths > longest)
+        self._threads = self._lanes, longest, self._long.size, self._long
+
+    def mapped(self, function: Callable[[Any, Array], Array]) -> "_Lines":
+        other, A, place = copy.copy(self), self.A, place_of(self.A)
+        other.A = csr(place, function(place.xp, A.data), A.indices, A.indptr, A.shape)
+        return other
+
+    def launch(self, name: str, real: Any, lines: int, *arguments: Any) -> None:
+        kernel = row_kernel(name, real, self.A.data.dtype, self.A.indices.dtype)
+        blocks = blocks_for(max(lines * self._lanes, self._long.size * BLOCK))
+        launch(kernel, blocks, self.A.indptr, self.A.indices, self.A.data, *self._threads, *arguments)
+
+
+class CudaMatrix(Matrix):
+    backend: Any
+
+    def __init__(self, backend: Any, A: Array, dtype: Any) -> None:
+        """`A` is canonical CSR on the device. Its values keep their own precision."""
+        super().__init__(backend, A.shape, A.data.size, dtype)
+        self._rows, self._dense_rows = _Lines(A), DenseRows(A)
+        self.lengths = self._rows.lengths
+        # Shared by all views, and filled on first use, since a matrix that only verifies never needs it.
+        self._transposes: list[_Lines] = []
+        self._select(None, (0, A.shape[0]))
+
+    def _select(self, rows: Array | None, starts: tuple[int, ...]) -> None:
+        edges, blocks = self.backend.place.put(starts, cupy.int64), len(starts) - 1
+        self._chosen = self.shape[0], int(rows is not None), edges if rows is None else rows
+        self._selection = *self._chosen, blocks, edges, self.shape[1]
+        self._columns = blocks * self.shape[1]
+
+    def _multipliers(self) -> Array:
+        """A vector over all rows of A. The kernels fill it for the selected ones."""
+        return (cupy.zeros if self._chosen[1] else cupy.empty)(self._rows.A.shape[0], self.dtype)
+
+    def _over_rows(self, name: str, *arguments: Any) -> Array:
+        out = cupy.empty(self.shape[0], self.dtype)
+        self._rows.launch(name, self.dtype, out.size, *self._selection, *arguments, out)
+        return out
+
+    def _transpose(self) -> _Lines:
+        if not self._transposes:
+            transpose = self._rows.A.T.tocsr()
+            # cuSPARSE does not promise sorted indices, which the blocks rely on.
+            transpose.sum_duplicates()
+            self._transposes.append(_Lines(transpose))
+        return self._transposes[0]
+
+    def _over_columns(self, name: str, *arguments: Any) -> Array:
+        out = cupy.empty(self._columns, self.dtype)
+        self._transpose().launch(name, self.dtype, out.size, *self._selection, *arguments, out)
+        return out
+
+    def _times_transpose(self, multipliers: Array) -> Array:
+        # Every index of the transpose is read, even for a few selected rows.
+        self.backend.entries_read += self._rows.A.data.size
+        return self._over_columns("transposed", multipliers)
+
+    def product(self, x: Array) -> Array:
+        self.backend.entries_read += self.entries
+        return self._over_rows("product", self.scale, x)
+
+    def transposed(self, y: Array) -> Array:
+        multipliers, A = self._multipliers(), self._rows.A
+        kernel = row_kernel("spread_over_rows", self.dtype, A.data.dtype, A.indices.dtype)
+        launch(kernel, blocks_for(y.size), *self._chosen, self.scale, y, multipliers)
+        return self._times_transpose(multipliers)
+
+    def sweep(self, x: Array, lower: Array, upper: Array, floor: Array | None = None) -> tuple[Array, Residual]:
+        r, multipliers, out = cupy.empty(self.shape[0], self.dtype), self._multipliers(), cupy.empty(3, self.dtype)
+        vectors = self.scale, x, lower, upper, *optional(floor, r), r, multipliers
+        self._rows.launch("residual_pass", self.dtype, r.size, *self._selection, *vectors, *self.backend.scratch, out)
+        self.backend.entries_read += self.entries
+        return self._times_transpose(multipliers), Residual(r, out[0], out[1], out[2])
+
+    def select(self, selection: Selection) -> Matrix:
+        other = self.view(self.backend, cupy.take(self.scale, selection.rows))
+        other.shape, other.entries = (selection.rows.size, self.shape[1]), selection.entries
+        other._select(selection.rows, selection.starts)
+        return other
+
+    def dense_rows(self, chunk: slice) -> Array:
+        return self._dense_rows(chunk)
+
+    def least_entries(self) -> Array:
+        return least_entries(self._rows.A)
+
+    def mapped(self, function: Callable[[Any, Array], Array]) -> Matrix:
+        other = self.view(self.backend)
+        other._rows, other._transposes = self._rows.mapped(function), [self._transpose().mapped(function)]
+        other._dense_rows = DenseRows(other._rows.A)
+        return other
+
+    def row_squares(self, factor: float) -> Array:
+        return self._over_rows("row_squares", float(factor))
+
+    def column_squares(self, weights: Array) -> Array:
+        return self._over_columns("column_squares", self.scale, weights)

@@ -1,0 +1,48 @@
+"""Every primitive of a backend on one small problem, so that two backends can be compared."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from gpuproj.backends.protocol import Backend, Selection
+from gpuproj.helpers.arrays import Array, to_host
+
+# No multiple of a warp, and large enough for reductions over several blocks.
+_ROWS, _COLUMNS = 2101, 203
+
+
+def exercise(backend: Backend) -> dict[str, Array]:
+    random, put = np.random.default_rng(0), backend.place.put
+    filled = random.random((_ROWS, _COLUMNS)) < 0.004
+    # Among short and empty rows, one full row and one full column.
+    filled[7], filled[:, 5], filled[100:110] = True, True, False
+    A = scipy.sparse.csr_array(filled * random.normal(size=filled.shape))
+    z, w, side = (put(random.normal(size=_ROWS)) for _ in range(3))
+    points, lower, upper = put(random.normal(size=(3, _COLUMNS))), side - 1, side + 1
+    matrix = backend.matrix(A, backend.xp.float64).view(backend, abs(w))
+    rows = np.arange(1, _ROWS, 2)
+    starts = (0, 400, 400, rows.size)
+    blocks = matrix.select(Selection(put(rows), starts, A[rows].nnz))
+    d, residual = matrix.sweep(points[0, :], lower, upper, abs(w))
+    block_d, block_residual = blocks.sweep(backend.xp.reshape(points, (-1,)), lower[: rows.size], upper[: rows.size])
+    segments = backend.segments(starts)
+    results = {
+        "the residual pass": residual,
+        "products": [d, matrix.product(d), matrix.transposed(z)],
+        "selected rows": [block_d, *block_residual],
+        "norms": [matrix.row_squares(1.0), matrix.column_squares(abs(z))],
+        "segments": [segments.sum(z[: rows.size]), segments.max(abs(z[: rows.size]))],
+        "the line search": [*backend.slopes(z, w, z[0], lower, upper, abs(side)), *backend.residual(z, lower, upper)],
+        "vectors": [backend.dot(z, w), backend.dots(points, d), backend.add_rows(d, z[:3], points)],
+        "elementwise work": backend.elementwise(_mixture, z, w, side[0], 0.5),
+    }
+    return {name: np.concatenate([to_host(part).ravel() for part in parts]) for name, parts in results.items()}
+
+
+def _mixture(xp: Any, a: Array, b: Array, scalar: Array, number: float) -> tuple[Array, Array]:
+    return xp.where(a > b, xp.abs(a) * number, xp.minimum(b, scalar)), ~(a < scalar)
+
+
+def disagreement(found: dict[str, Array], expected: dict[str, Array]) -> str | None:
+    return next((name for name in expected if not np.allclose(found[name], expected[name], 1e-9, 1e-9)), None)

@@ -1,0 +1,1 @@
+"""Rows spread over MPI ranks, as a backend that wraps any other."""

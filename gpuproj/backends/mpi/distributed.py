@@ -1,0 +1,93 @@
+"""The backend whose reductions run over all ranks."""
+
+import ctypes
+import functools
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from gpuproj.backends.mpi.meetings import LEAVE, Meetings
+from gpuproj.backends.protocol import Backend, Wish
+from gpuproj.helpers.arrays import Array, to_host
+
+# From these versions on, the query for CUDA support says whether it works now, and not merely whether it was built.
+_ANSWERS_FOR_THIS_RUN = {"Open MPI": 5, "MPICH": 4}
+
+
+@functools.cache
+def _is_cuda_aware() -> bool:
+    if (setting := os.environ.get("GPUPROJ_CUDA_AWARE_MPI")) is not None:
+        return setting == "1"
+    vendor, version = MPI.get_vendor()
+    if version[0] < _ANSWERS_FOR_THIS_RUN.get(vendor, math.inf):
+        return False
+    try:
+        return bool(ctypes.CDLL(MPI.__file__).MPIX_Query_cuda_support() == 1)
+    except (AttributeError, OSError):
+        return False
+
+
+class Distributed:
+    """Completes reductions over rows across ranks, and leaves all else to the backend inside."""
+
+    # The host sees every reduction anyway.
+    reads_are_free = True
+
+    def __init__(self, inner: Backend, team: Meetings) -> None:
+        self._inner, self._team = inner, team
+        self.holds_last_rows = team.rank == team.size - 1
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._inner, name)
+
+    @property
+    def entries_read(self) -> int:
+        return self._inner.entries_read
+
+    @entries_read.setter
+    def entries_read(self, count: int) -> None:
+        self._inner.entries_read = count
+
+    def total(
+        self, vector: Array | None = None, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()
+    ) -> tuple[Array, Sequence[Array], Sequence[Array]]:
+        place, scalars = self._inner.place, [*sums, *maxima]
+        buffer = None if vector is None else self._outgoing(vector)
+        records = self._team.meet(
+            0 if vector is None else vector.shape[0], self._inner.read(*scalars) if scalars else ()
+        )
+        if buffer is not None:
+            self._team.comm.Allreduce(MPI.IN_PLACE, buffer)
+            vector = place.put(buffer)
+        values = [*records[:, : len(sums)].sum(axis=0), *records[:, len(sums) :].max(axis=0)]
+        totals = [place.full((), value, scalar.dtype)[()] for value, scalar in zip(values, scalars, strict=True)]
+        return vector, totals[: len(sums)], totals[len(sums) :]
+
+    def same(self, vector: Array) -> Array:
+        buffer = self._outgoing(vector)
+        self._team.meet(LEAVE - vector.shape[0])
+        self._team.comm.Bcast(buffer)
+        return self._inner.place.put(buffer)
+
+    def _outgoing(self, vector: Array) -> Array:
+        """A copy for MPI to overwrite, on the device only if MPI is known to handle that."""
+        if self._inner.name != "cupy" or not _is_cuda_aware():
+            return np.array(to_host(vector))
+        import cupy
+
+        buffer = vector.copy()
+        # MPI knows nothing of streams.
+        cupy.cuda.get_current_stream().synchronize()
+        return buffer
+
+    def tally(self, counts: Sequence[int]) -> Sequence[int]:
+        return [sum(column) for column in zip(*self._team.gather(list(counts)), strict=True)]
+
+    def agree(self, wish: Wish) -> Wish:
+        """The wish travels with the next reduction, so it costs no exchange, and takes effect an iteration later."""
+        self._team.ask(wish)
+        return self._team.decision

@@ -1,0 +1,1 @@
+"""How a solve is shown: the report, the plot and progress."""

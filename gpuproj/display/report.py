@@ -1,0 +1,71 @@
+"""The table that explains an answer, group by group."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuproj.helpers.arrays import Array, to_host
+
+# Groups are named as part of a conflict, largest first, until they carry this much of it.
+_CONFLICT_COVERED = 0.999
+
+
+class Findings(NamedTuple):
+    """What the final check saw. The arrays have an entry for each row, and stay on their device until asked for."""
+
+    groups: Array | None
+    excess: Array
+    violated: Array
+    conflict: Array | None
+    """The size of each row's multiplier in the certificate, on unit rows."""
+    convex: list[tuple[str, int, int, float]]
+    """For each convex constraint: its name, its rows, how many are violated, and the worst excess."""
+
+
+class _Line(NamedTuple):
+    group: str
+    rows: int
+    violated: int
+    worst: float
+    share: float = 0.0
+
+
+def describe(message: str, findings: Findings, limit: int | None) -> str:
+    lines = _row_groups(findings) + [_Line(*entry) for entry in findings.convex]
+    lines.sort(key=lambda line: (-line.share, line.violated == 0, -line.worst))
+    shown, hidden = (lines, []) if limit is None else (lines[:limit], lines[limit:])
+    proved = findings.conflict is not None
+    width = max([len("group"), *(len(line.group) for line in shown)])
+    header = f"{'group':<{width}}  {'rows':>9}  {'violated':>9}  {'worst excess':>12}"
+    text = [message, "", header + ("  share of conflict" if proved else "")]
+    for line in shown:
+        row = f"{line.group:<{width}}  {line.rows:>9}  {line.violated:>9}  {line.worst:>12.4g}"
+        text.append(row + (f"  {line.share:>17.1%}" if proved else ""))
+    if hidden:
+        text.append(f"... and {len(hidden)} more groups, {sum(line.violated > 0 for line in hidden)} of them violated")
+    if proved and any(line.share for line in lines):
+        text += ["", f"The conflict is carried by: {_carriers(lines, limit)}."]
+    return "\n".join(text)
+
+
+def _row_groups(findings: Findings) -> list[_Line]:
+    excess, violated = to_host(findings.excess), to_host(findings.violated)
+    labels, group = np.unique(
+        np.full(excess.size, "all rows") if findings.groups is None else findings.groups, return_inverse=True
+    )
+    worst = np.zeros(labels.size)
+    np.maximum.at(worst, group, excess)
+    share = np.zeros(labels.size)
+    if findings.conflict is not None and (conflict := to_host(findings.conflict)).any():
+        share = np.bincount(group, conflict) / conflict.sum()
+    columns = zip(labels, np.bincount(group), np.bincount(group, violated), worst, share, strict=True)
+    return [
+        _Line(str(label), int(rows), int(count), float(top), float(part)) for label, rows, count, top, part in columns
+    ]
+
+
+def _carriers(lines: list[_Line], limit: int | None) -> str:
+    count = int(np.searchsorted(np.cumsum([line.share for line in lines]), _CONFLICT_COVERED)) + 1
+    names = [line.group for line in lines[:count]]
+    more = f" and {count - limit} more" if limit is not None and count > limit else ""
+    return ", ".join(names[:limit]) + more

@@ -1,0 +1,1 @@
+"""Small helpers that know nothing of solving: arrays, validation and optional imports."""

@@ -1,0 +1,120 @@
+"""Which library and device an array lives on, and how it moves between them."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from array_api_compat import array_namespace, device, is_array_api_obj, is_pydata_sparse_array
+from array_api_compat import numpy as numpy_namespace
+
+# The array API has no static type that covers NumPy, CuPy and their sparse matrices.
+Array: TypeAlias = Any
+# CuPy's `asarray` spares the host a wait by pinning a whole copy of what it uploads, which suits only small arrays.
+_MOST_PINNED_BYTES = 1 << 16
+# A device gives each row of a reduction one block of threads, so longer rows than this are reduced in pieces.
+_PIECE = 2048
+
+
+class Place(NamedTuple):
+    """An array-API namespace and one of its devices."""
+
+    xp: Any
+    device: Any
+
+    @property
+    def library(self) -> str:
+        return str(self.xp.__name__).removeprefix("array_api_compat.")
+
+    def active(self) -> contextlib.AbstractContextManager[Any]:
+        """CuPy works on its current device, wherever the arrays are."""
+        return type(self.device)(self.device.id) if self.library == "cupy" else contextlib.nullcontext()
+
+    def put(self, value: Any, dtype: Any = None) -> Array:
+        """Bring `value` here, with no copy if it is here already."""
+        source = place_of(value)
+        if source.library == self.library:
+            return self.xp.asarray(value, dtype=dtype, device=self.device)
+        value = to_host(value)
+        if self.library != "cupy" or getattr(value, "nbytes", 0) <= _MOST_PINNED_BYTES:
+            return self.xp.asarray(value, dtype=dtype, device=self.device)
+        value = np.asarray(value, dtype, order="C")
+        array = self.xp.empty(value.shape, dtype=value.dtype, device=self.device)
+        with self.active():
+            array.set(value)
+        return array
+
+    def full(self, shape: int | tuple[int, ...], value: float, dtype: Any) -> Array:
+        return self.xp.full(shape, value, dtype=dtype, device=self.device)
+
+    def arange(self, stop: int) -> Array:
+        return self.xp.arange(stop, dtype=self.xp.int64, device=self.device)
+
+
+HOST = Place(numpy_namespace, "cpu")
+
+
+def is_sparse(value: Any) -> bool:
+    return hasattr(value, "tocsr") and hasattr(value, "nnz")
+
+
+def is_operator(value: Any) -> bool:
+    return hasattr(value, "matvec") and not is_sparse(value)
+
+
+def place_of(value: Any) -> Place:
+    """Where a dense array or a sparse matrix lives. Everything else counts as host data."""
+    if is_sparse(value):
+        value = getattr(value, "data", None)
+    if isinstance(value, np.ndarray | np.generic | list | tuple | float | int | None) or not is_array_api_obj(value):
+        return HOST
+    if is_pydata_sparse_array(value):
+        return HOST
+    return Place(array_namespace(value), device(value))
+
+
+def to_host(value: Any) -> Array:
+    """The NumPy or SciPy form of an array from any library."""
+    library = place_of(value).library
+    if library == "numpy":
+        return value
+    return value.get() if library == "cupy" else np.from_dlpack(value, device="cpu")
+
+
+def clip(xp: Any, x: Array, low: Array, high: Array) -> Array:
+    # array-api-compat's own clip writes through masks, which makes a GPU wait.
+    return xp.minimum(xp.maximum(x, low), high)
+
+
+def ratio(xp: Any, top: Array, bottom: Array) -> Array:
+    """top / bottom, and zero where bottom is not positive."""
+    return top / xp.where(bottom > 0, bottom, math.inf)
+
+
+def moved(xp: Any, x: Array, t: Array, direction: Array) -> Array:
+    return x + t * direction
+
+
+def largest(xp: Any, magnitudes: Array) -> Array:
+    """The maximum of nonnegative values, and zero when there are none."""
+    return xp.max(magnitudes) if magnitudes.shape[0] else xp.sum(magnitudes)
+
+
+def along_rows(reduce: Callable[..., Array], values: Array) -> Array:
+    """`reduce(values, axis=-1)`, for a sum, a maximum or a minimum of a vector or of a stack of them."""
+    place = place_of(values)
+    while place is not HOST and values.ndim == 2 and values.shape[1] > _PIECE:
+        rows, whole = values.shape[0], values.shape[1] // _PIECE
+        pieces = place.xp.reshape(values[:, : whole * _PIECE], (rows, whole, _PIECE))
+        rest = [reduce(values[:, whole * _PIECE :], axis=1)[:, None]] if values.shape[1] % _PIECE else []
+        values = place.xp.concat([reduce(pieces, axis=2), *rest], axis=1)
+    return reduce(values, axis=-1)
+
+
+def first_true(mask: Array) -> int | None:
+    """The first flat position at which `mask` holds."""
+    xp = place_of(mask).xp
+    if not bool(xp.any(mask)):
+        return None
+    return int(xp.argmax(xp.astype(xp.reshape(mask, (-1,)), xp.uint8)))

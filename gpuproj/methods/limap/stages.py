@@ -1,0 +1,65 @@
+"""What guides LIMAP's steps. It starts cheaply, and spends more on a problem the longer that resists.
+
+First comes a short memory on the problem as it is, which suits large, well-scaled problems best. Then a long memory,
+with scaled columns. If the problem is small enough, that takes turns with Newton's method, each for about as much time.
+No stage changes f, so none changes which point has the least violation.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from gpuproj.helpers.arrays import Array, ratio
+from gpuproj.methods.limap.memory import Memory
+from gpuproj.methods.limap.newton import Newton
+from gpuproj.methods.system import System
+
+PLAIN_STEPS = 200
+SHORT_MEMORY, LONG_MEMORY = 8, 30
+# Its n × n matrix then takes at most 50 MiB.
+NEWTON_VARIABLES = 2560
+_LEAST_NEWTON_STEPS = 30
+
+
+@dataclass(frozen=True, slots=True)
+class Stage:
+    guide: Memory | Newton
+    until: float
+    """The count of steps at which the next stage begins."""
+    stored: int
+    """The entries of the matrix, over all processes."""
+    long_memory: int
+    newton_cost: float
+    """A step of Newton's method, in ordinary steps. Infinite if it is out of the question."""
+    column_squares: Array | None = None
+
+    @property
+    def kinds(self) -> int:
+        """How many stages must stall in a row before nothing is left to try."""
+        return 3 if self.newton_cost < math.inf else 2
+
+
+def first_stage(system: System, memory: int | None) -> Stage:
+    stored, rows = system.backend.tally([system.matrix.entries, system.matrix.shape[0]])
+    n = system.matrix.shape[1]
+    possible = system.matrix.has_rows and n <= NEWTON_VARIABLES
+    cost = _newton_cost(rows, n, stored, system.matrix.has_sparse_gram) if possible else math.inf
+    # The memory is read four times a step, which should not outweigh the matrix and the step's fixed costs.
+    affordable = max(SHORT_MEMORY, min(LONG_MEMORY, (stored + 1_000_000) // (2 * n)))
+    return Stage(Memory(system, memory or SHORT_MEMORY), PLAIN_STEPS, stored, memory or affordable, cost)
+
+
+def next_stage(system: System, stage: Stage, steps: int) -> Stage:
+    squares = stage.column_squares
+    if squares is not None and isinstance(stage.guide, Memory) and stage.newton_cost < math.inf:
+        length = max(_LEAST_NEWTON_STEPS, steps / stage.newton_cost)
+        return replace(stage, guide=Newton(system, squares), until=steps + length)
+    if squares is None:
+        squares = system.column_norms**2 if system.weights is None else system.column_squares(system.weights)
+    memory = Memory(system, stage.long_memory, ratio(system.xp, 1.0, squares))
+    return replace(stage, guide=memory, until=steps + max(steps / 2, 3 * stage.newton_cost), column_squares=squares)
+
+
+def _newton_cost(rows: int, n: int, stored: int, sparse: bool) -> float:
+    """From rough times in nanoseconds. They are constants, so that the iterates do not depend on the machine."""
+    gram = min(rows * n**2 / 40, 5 * stored**2 / max(1, rows) if sparse else math.inf)
+    return (1e6 + gram + 30 * n**2 + n**3 / 50) / (3e5 + 3 * stored + 100 * n)

@@ -1,0 +1,139 @@
+"""LIMAP's look at all rows, between runs of steps: it picks the working set, seeks a proof, and notices a stall."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+from gpuproj.helpers.arrays import Array
+from gpuproj.methods.base import State
+from gpuproj.methods.limap.newton import Newton
+from gpuproj.methods.limap.proofs import Search
+from gpuproj.methods.limap.stages import Stage, first_stage, next_stage
+from gpuproj.methods.limap.working_set import Choice, aggregate
+from gpuproj.methods.proof.farkas import Evidence, reach_by_norms, weigh_evidence
+from gpuproj.methods.rows import Rows, all_rows
+from gpuproj.methods.system import System
+
+# The most steps between surveys, which also end the drift of z from A @ x.
+_PERIOD = 100
+_NEWTON_PERIOD = 4
+# The passes to spend on a working set before it is checked.
+_PASSES_A_ROUND = 4
+# Once its violation is this part of that at the survey, the rows outside a working set are probably the worst.
+_AHEAD = 0.05
+# A proof is sought once f falls by less than this factor from one survey to the next.
+_LEVELLING = 0.5
+# With a proof in hand, surveys come this often, or after this share of the steps so far, to see x settle.
+_SETTLING_STEPS, _SETTLING_SHARE = 12, 0.1
+# The shortest rounds: on all rows, and on a working set.
+_LEAST_FULL_STEPS, _LEAST_STEPS = 8, 4
+# The first working set is soon out of date, unless the start was warm. Later ones last for this share of the steps.
+_FIRST_STEPS, _FIRST_WARM_STEPS, _LATER_SHARE = 5, 30, 0.25
+# However few its rows, a step costs this share of a pass.
+_LEAST_STEP_COST = 0.01
+# So many steps in a row that do not lower f end a round, and so many more for each idle survey.
+_FAILURES, _FAILURES_WHEN_IDLE = 2, 20
+# A survey is idle unless f has fallen by this part, or by this many roundings.
+_LEAST_FALL, _LEAST_ROUNDINGS = 1e-12, 10
+
+
+@dataclass(frozen=True, slots=True)
+class Round:
+    """What holds from one survey to the next."""
+
+    stage: Stage
+    rows: Rows
+    choice: Choice
+    violation: float = math.inf
+    steps: int = 0
+    """The steps to take before the next survey."""
+    steps_before: int = 0
+    least_f: float = math.inf
+    levelling: bool = False
+    idle: int = 0
+    """The surveys in a row that found no lower f."""
+    work: float = 0
+    """The cost of the steps so far, in ordinary steps."""
+    search: Search = field(default_factory=Search)
+
+
+@dataclass(slots=True, kw_only=True)
+class DescentState(State):
+    round: Round
+    z: Array
+    """The product of the working set with x."""
+    d: Array
+    f: float
+    age: int = 0
+    """The steps since the survey."""
+    failures: int = 0
+    """The steps in a row that did not lower f."""
+
+
+def survey_is_due(system: System, state: DescentState) -> bool:
+    last = state.round
+    solved = system.goal.pick(state.distance, state.violation) <= system.goal.tol
+    ahead = state.partial and not last.choice.warm and state.violation <= _AHEAD * last.violation
+    # Near its least value f stops changing long before the gradient does, so idle rounds get more patience.
+    failing = state.failures >= _FAILURES + _FAILURES_WHEN_IDLE * min(last.idle, _patience(system))
+    return state.age > 0 and (
+        solved or ahead or failing or state.age >= min(last.steps, last.stage.until - last.steps_before)
+    )
+
+
+def first_survey(system: System, x: Array, memory: int | None) -> DescentState:
+    return _survey(system, x, Round(first_stage(system, memory), all_rows(system), Choice()))
+
+
+def survey(system: System, state: DescentState) -> DescentState:
+    last = state.round
+    steps, stage = last.steps_before + state.age, last.stage
+    work = last.work + state.age * (stage.newton_cost if isinstance(stage.guide, Newton) else 1)
+    if steps >= stage.until or (last.idle and last.idle % _patience(system) == 0):
+        stage = next_stage(system, stage, steps)
+    levelling = last.levelling or (state.f > _LEVELLING * last.least_f and not state.partial) or state.failures > 0
+    return _survey(system, state.x, replace(last, stage=stage, steps_before=steps, levelling=levelling, work=work))
+
+
+def _survey(system: System, x: Array, last: Round) -> DescentState:
+    """It leaves x where it is, and takes one read by the host."""
+    every, z = all_rows(system), system.matrix.product(x)
+    y, d, f, distance, violation = aggregate(system, every, z)
+    stored = 0 if isinstance(last.stage.guide, Newton) else last.stage.stored
+    member, sizes = last.choice.candidates(system, stored, z, distance, violation)
+    weighed = weigh_evidence(system, every, x, -y, -d, reach_by_norms(system, y)) if last.levelling else ()
+    f, distance, violation, *rest = system.backend.read(f, distance, violation, *sizes, *weighed)
+
+    choice, rows = last.choice.renewed(system, stored, z, violation, member, rest[: len(sizes)])
+    idle = 0 if f < last.least_f * (1 - max(_LEAST_FALL, _LEAST_ROUNDINGS * system.eps)) else last.idle + 1
+    search, exhausted = last.search, idle > last.stage.kinds * _patience(system)
+    if weighed:
+        search = search.after(system, x, -y, Evidence(*rest[len(sizes) :]), f, last.work, exhausted)
+    if idle > 1:
+        last.stage.guide.forget()
+    following = replace(
+        last, rows=rows, choice=choice, violation=violation, least_f=min(f, last.least_f), idle=idle, search=search,
+        steps=_round_length(last, choice, search.proof is not None), levelling=f > _LEVELLING * last.least_f,
+    )  # fmt: skip
+    return DescentState(
+        x=x, z=z if rows.chosen is None else system.xp.take(z, rows.chosen), d=d, f=f, distance=distance,
+        violation=violation, round=following, multipliers=search.proof, finished=search.finished or exhausted,
+    )  # fmt: skip
+
+
+def _patience(system: System) -> int:
+    """The idle surveys that end a stage. Float32 has too few digits for a proof, so it has nothing to wait for."""
+    return 3 if system.eps < 1e-10 else 1
+
+
+def _round_length(last: Round, choice: Choice, has_proof: bool) -> int:
+    """Short at first, when the working set changes fast, and longer as the steps add up."""
+    steps = last.steps_before
+    if isinstance(last.stage.guide, Newton):
+        return _NEWTON_PERIOD
+    if has_proof:
+        return min(_PERIOD, max(_SETTLING_STEPS, int(_SETTLING_SHARE * steps)))
+    if choice.member is None:
+        return min(_PERIOD, max(_LEAST_FULL_STEPS, steps))
+    affordable = _PASSES_A_ROUND / max(choice.share, _LEAST_STEP_COST)
+    current = (_FIRST_WARM_STEPS if choice.warm else _FIRST_STEPS) + steps
+    return int(max(_LEAST_STEPS, min(affordable, current), min(_PERIOD, _LATER_SHARE * steps)))

@@ -1,0 +1,96 @@
+"""How good a proof of infeasibility some multipliers are."""
+
+import math
+from typing import Any, NamedTuple
+
+from gpuproj.helpers.arrays import Array, largest, ratio
+from gpuproj.methods.rows import Rows
+from gpuproj.methods.system import System
+
+# An entry of g = Aᵀy that points at an infinite bound counts as zero up to this part of Σ_i |a_ij y_i|.
+# The manual promises 1e-12. Two more digits cost the polish little, and keep timestamps in milliseconds apart.
+LEFTOVER = 2e-14
+# An operator's sums are known only from below, and it rounds in ways of its own.
+OPERATOR_LEFTOVER = 1e-12
+# The margin must be this many times what the leftover could explain at x.
+_SAFETY = 10
+# The error of a sum, in roundings of the sum of its terms' sizes.
+_ROUNDINGS = 8
+
+
+class Evidence(NamedTuple):
+    """Every x* within the bounds has gᵀx* >= least, and every solution has gᵀx* <= Σ y_i side_i."""
+
+    margin: Array
+    """least − Σ y_i side_i, which is positive in a proof."""
+    doubt: Array
+    """How much of the margin the leftover and rounding could explain."""
+    leftover: Array
+    squares: Array
+    """Σ y_i² / weight_i"""
+
+    def proves(self, system: System) -> bool:
+        """Only if the leftover was measured against a `Reach`."""
+        return bool(self.margin > self.doubt and self.leftover <= allowed_leftover(system))
+
+    def gap(self, f: float) -> float:
+        """The part by which a weighted sum of squared distances `f` may exceed the least one, by duality."""
+        return float(1 - (self.margin / self.squares) * (self.margin / f)) if f > 0 < self.squares else math.inf
+
+
+def allowed_leftover(system: System) -> float:
+    return LEFTOVER if system.matrix.has_rows else OPERATOR_LEFTOVER
+
+
+def magnitudes(xp: Any, values: Array) -> Array:
+    return xp.abs(values)
+
+
+class Reach:
+    """Σ_i |a_ij y_i| for each column, from below and from above. For a stored matrix the two are the same."""
+
+    def __init__(self, system: System, rows: Rows) -> None:
+        self._system, self._matrix = system, rows.matrix
+        self._magnitudes = rows.matrix.mapped(magnitudes) if rows.matrix.has_rows else None
+
+    def __call__(self, y: Array) -> tuple[Array, Array]:
+        system = self._system
+        if self._magnitudes is None:
+            least, most = system.backend.total(self._matrix.least_reach(y))[0], reach_by_norms(system, y)[1]
+            return system.xp.minimum(least, most), system.xp.maximum(least, most)
+        reach = system.backend.total(self._magnitudes.transposed(system.xp.abs(y)))[0]
+        return reach, reach
+
+
+def reach_by_norms(system: System, y: Array) -> tuple[Array, Array]:
+    """The bound of Cauchy and Schwarz in place of a `Reach`. It needs no product, but one huge entry fools it."""
+    reach = system.column_norms * system.xp.sqrt(system.backend.total(sums=[system.backend.dot(y, y)])[1][0])
+    return reach, reach
+
+
+def leftovers(system: System, g: Array) -> Array:
+    """|g_j| where it points at an infinite bound, and zero elsewhere."""
+    xp = system.xp
+    return xp.where(xp.isinf(xp.where(g > 0, system.low, system.high)), xp.abs(g), 0.0)
+
+
+def weigh_evidence(system: System, rows: Rows, x: Array, y: Array, g: Array, reach: tuple[Array, Array]) -> Evidence:
+    """For multipliers y on unit rows, positive on an upper side, and g = Aᵀy summed over all rows."""
+    xp, backend = system.xp, system.backend
+    terms = y * xp.where(y > 0, rows.upper, xp.where(y < 0, rows.lower, 0.0))
+    local = [xp.sum(terms), xp.sum(xp.abs(terms)), backend.dot(y, y if rows.weights is None else y / rows.weights)]
+    sides, sides_size, squares = backend.total(sums=local)[1]
+
+    corner, leftover = xp.where(g > 0, system.low, system.high), leftovers(system, g)
+    corner = xp.where(xp.isinf(corner), 0.0, corner)
+    # Where rounding could have turned the sign of g_j, the other bound may be the one that counts.
+    other = xp.where(g > 0, system.high, system.low)
+    other = xp.where(xp.isfinite(other) & (xp.abs(g) < _ROUNDINGS * system.eps * reach[1]), other, 0.0)
+    extent = xp.maximum(xp.maximum(xp.abs(corner), xp.abs(other)), xp.abs(x))
+    rounding = _ROUNDINGS * system.eps * (sides_size + backend.dot(reach[1], extent))
+    return Evidence(
+        margin=backend.dot(g, corner) - sides,
+        doubt=_SAFETY * backend.dot(leftover, xp.abs(x)) + rounding,
+        leftover=largest(xp, ratio(xp, leftover, xp.maximum(reach[0], leftover))),
+        squares=squares,
+    )

@@ -1,0 +1,110 @@
+"""Turn multipliers that nearly prove infeasibility into ones that do, to the last digits."""
+
+from typing import Any
+
+from gpuproj.helpers.arrays import Array, largest, ratio
+from gpuproj.methods.proof.farkas import Evidence, Reach, allowed_leftover, leftovers, weigh_evidence
+from gpuproj.methods.rows import Rows, all_rows, some_rows
+from gpuproj.methods.system import System
+
+# Multipliers below one of these parts of the largest may be noise, which spoils every column that only they touch.
+_NOISE_LEVELS = (0.0, 1e-13, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3)
+# A column that is this near to pointing at an infinite bound is cancelled too, or the correction might tip it over.
+_NEARLY_WRONG = 1e-6
+# A multiplier that the correction shrinks to this part was on its way to zero.
+_VANISHED = 1e-7
+# Each round drops the multipliers that vanished, and takes in the columns that have turned the wrong way.
+_ROUNDS = 12
+_STEPS_BETWEEN_LOOKS = 10
+
+
+def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | None, float]:
+    """A proof near the multipliers y, if about so many steps find one, and the steps that it took."""
+    backend, xp = system.backend, system.xp
+    rows = _support(system, y)
+    reach = Reach(system, rows)
+    y = y if rows.chosen is None else xp.take(y, rows.chosen)
+    open_ended = xp.isinf(system.low) | xp.isinf(system.high)
+    cancelled, spent = xp.zeros_like(open_ended), 0.0
+    for attempt in range(_ROUNDS):
+        g, sums = backend.total(rows.matrix.transposed(y))[0], reach(y)
+        evidence = Evidence(*backend.read(*weigh_evidence(system, rows, x, y, g, sums)))
+        if evidence.proves(system):
+            return _on_all_rows(system, rows, y), spent
+        # Float32 has too few digits to cancel anything.
+        if not evidence.margin > 0 or spent >= steps or system.eps > allowed_leftover(system):
+            break
+        if attempt == 0:
+            y, spent = _without_noise(system, rows, reach, y), len(_NOISE_LEVELS)
+            continue
+        if evidence.leftover <= allowed_leftover(system):
+            break
+        cancelled = cancelled | (leftovers(system, g) > 0) | (open_ended & (xp.abs(g) <= _NEARLY_WRONG * sums[0]))
+        factors, taken = _cancel(system, rows, y, g, xp.where(cancelled, ratio(xp, 1.0, sums[0]), 0.0), steps - spent)
+        y, spent = xp.where(factors > _VANISHED, y * factors, 0.0), spent + taken + 1
+    return None, spent
+
+
+def _support(system: System, y: Array) -> Rows:
+    if not system.matrix.has_rows:
+        return all_rows(system)
+    xp, used = system.xp, y != 0
+    sizes = xp.count_nonzero(used), xp.sum(xp.where(used, system.matrix.lengths, 0), dtype=xp.int64)
+    return some_rows(system, used, *map(int, system.backend.read(*sizes)))
+
+
+def _on_all_rows(system: System, rows: Rows, y: Array) -> Array:
+    if rows.chosen is None:
+        return y
+    xp, place = system.xp, system.backend.place
+    every = place.arange(system.matrix.shape[0])
+    position = xp.searchsorted(rows.chosen, every)
+    found = xp.take(xp.concat([rows.chosen, place.full(1, -1, rows.chosen.dtype)]), position) == every
+    return xp.where(found, xp.take(xp.concat([y, place.full(1, 0, y.dtype)]), position), 0.0)
+
+
+def _without_noise(system: System, rows: Rows, reach: Reach, y: Array) -> Array:
+    """y without the entries below whichever level leaves the columns nearest to cancelling."""
+    backend, xp = system.backend, system.xp
+    top = backend.total(maxima=[largest(xp, xp.abs(y))])[2][0]
+
+    def above(level: float) -> Array:
+        return xp.where(xp.abs(y) > level * top, y, 0.0)
+
+    def misfit(y: Array) -> Array:
+        parts = ratio(xp, leftovers(system, backend.total(rows.matrix.transposed(y))[0]), reach(y)[0])
+        return backend.dot(parts, parts)
+
+    misfits = backend.read(*(misfit(above(level)) for level in _NOISE_LEVELS))
+    return above(_NOISE_LEVELS[misfits.index(min(misfits))])
+
+
+def _cancel(system: System, rows: Rows, y: Array, g: Array, weights: Array, steps: float) -> tuple[Array, int]:
+    """The factors u nearest to 1 with weights · Aᵀ(u y) = 0, by conjugate gradients on the least squares (CGLS).
+
+    Factors keep the zeros and the signs of y, and with these weights no scaling of rows or columns changes them.
+    """
+    backend, xp = system.backend, system.xp
+    u, p, r = xp.ones_like(y), xp.zeros_like(y), -weights * g
+    squares_before, enough, step = backend.place.full((), 0, y.dtype)[()], allowed_leftover(system) / 16, 0
+    while step < steps:
+        step += 1
+        s = y * rows.matrix.product(weights * r)
+        (squares,) = backend.total(sums=[backend.dot(s, s)])[1]
+        p = backend.elementwise(_conjugate, s, squares, squares_before, p)
+        q = weights * backend.total(rows.matrix.transposed(y * p))[0]
+        length, squares_before = ratio(xp, squares, backend.dot(q, q)), squares
+        u, r = u + length * p, r - length * q
+        # Small systems are solved in a few steps, after which further ones would only stir the rounding.
+        if step % _STEPS_BETWEEN_LOOKS == 0 or step < _STEPS_BETWEEN_LOOKS:
+            overdue = backend.place.full((), system.goal.is_overdue(), y.dtype)[()]
+            left, late = backend.read(xp.max(xp.abs(r)), *backend.total(maxima=[overdue])[2])
+            if late:
+                return u, int(steps)
+            if not left > enough:
+                break
+    return u, step
+
+
+def _conjugate(xp: Any, s: Array, squares: Array, squares_before: Array, p: Array) -> Array:
+    return s + ratio(xp, squares, squares_before) * p

@@ -1,0 +1,29 @@
+"""Some or all of the rows of a system, with their sides."""
+
+from typing import NamedTuple
+
+from gpuproj.backends.protocol import Matrix, Selection
+from gpuproj.helpers.arrays import Array
+from gpuproj.methods.system import System
+
+
+class Rows(NamedTuple):
+    matrix: Matrix
+    lower: Array
+    upper: Array
+    floor: Array | None
+    weights: Array | None
+    chosen: Array | None = None
+    """Their indices among all rows, or `None` if they are all rows."""
+
+
+def all_rows(system: System) -> Rows:
+    return Rows(system.matrix, system.lower, system.upper, system.floor, system.weights)
+
+
+def some_rows(system: System, mask: Array, count: int, entries: int) -> Rows:
+    take, chosen = system.xp.take, system.backend.indices(mask, count)
+    matrix = system.matrix.select(Selection(chosen, (0, count), entries))
+    vectors = system.lower, system.upper, system.floor, system.weights
+    lower, upper, floor, weights = (None if vector is None else take(vector, chosen) for vector in vectors)
+    return Rows(matrix, lower, upper, floor, weights, chosen)

@@ -1,0 +1,109 @@
+"""The keywords of `solve`, checked and with their defaults filled in."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array, is_operator
+from gpuproj.methods import DACCIM, LIMAP, METHODS, Method
+from gpuproj.problem import Problem, point_in
+from gpuproj.result import Iterate
+
+METHOD_NAMES = ("auto", *METHODS)
+BACKENDS = ("numpy", "cupy")
+KERNELS = ("auto", "fused", "library")
+STOPS = ("rowwise", "initial")
+DEFAULT_TOL = {"float64": 1e-6, "float32": 1e-4}
+
+
+@dataclass(frozen=True)
+class Options:
+    method: Method[Any]
+    backend: str | None
+    kernels: str
+    x0: Array
+    tol: float
+    stop: str
+    max_iter: float
+    dtype: str
+    threads: int | None
+    callback: Callable[[Iterate], object] | None
+    progress: bool
+    started: float
+    deadline: float
+    """Both are on the clock of `time.perf_counter`."""
+    reusable: bool
+    """Whether the caller holds the `Problem`, and so may solve it again."""
+
+
+def resolve_options(
+    problem: Problem, *, method: object, backend: str | None, kernels: str, x0: Any, tol: float | None, stop: str,
+    max_iter: int | None, time_limit: float | None, dtype: object, threads: int | None,
+    callback: Callable[[Iterate], object] | None, progress: bool, started: float, reusable: bool,
+) -> Options:  # fmt: skip
+    chosen, precision, seconds = _method(problem, method), _dtype(dtype), math.inf
+    if time_limit not in (None, math.inf):
+        seconds = checks.real_number("time_limit", time_limit, closed=True)
+    unless_given = chosen.default_max_iter if seconds == math.inf else math.inf
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one argument, not {callback!r}")
+    return Options(
+        method=chosen,
+        backend=None if backend is None else _one_of("backend", backend, BACKENDS),
+        kernels=_one_of("kernels", kernels, KERNELS),
+        x0=point_in(problem, "x0", 0 if x0 is None else x0),
+        tol=DEFAULT_TOL[precision] if tol is None else checks.real_number("tol", tol, closed=True),
+        stop=_one_of("stop", stop, STOPS),
+        max_iter=unless_given if max_iter is None else checks.whole_number("max_iter", max_iter, 0),
+        dtype=precision,
+        threads=None if threads is None else checks.whole_number("threads", threads, 1),
+        callback=callback,
+        progress=bool(progress),
+        started=started,
+        deadline=started + seconds,
+        reusable=reusable,
+    )
+
+
+def _one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if not (isinstance(value, str) and value.lower() in choices):
+        error = ValueError if isinstance(value, str) else TypeError
+        raise error(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value.lower()
+
+
+def _method(problem: Problem, given: Any) -> Method[Any]:
+    if isinstance(given, type) and issubclass(given, Method):
+        raise TypeError(f"method must be a name or a settings object: write {given.__name__}(), with the brackets")
+    if isinstance(given, Method):
+        method = given
+    elif (name := _one_of("method", given, METHOD_NAMES)) != "auto":
+        method = METHODS[name]()
+    else:
+        method = DACCIM() if problem.constraints else LIMAP()
+    if method.needs_rows and is_operator(problem.A):
+        raise ValueError(
+            f"{method.name} picks out blocks of rows, and an operator gives only products with all of them. "
+            'Use method="auto", "daccim" or "epacim", or pass A as a matrix'
+        )
+    if problem.constraints and not method.takes_convex:
+        raise ValueError(
+            f"{method.name} searches along lines on which every constraint is linear, so it cannot take convex ones. "
+            'Use method="auto" or one of the paper\'s'
+        )
+    return method
+
+
+def _dtype(given: Any) -> str:
+    try:
+        name = str(np.dtype(given).name)
+    except TypeError:
+        # The dtype of another array library.
+        name = str(given).rpartition(".")[2]
+    if name not in DEFAULT_TOL:
+        raise ValueError(f"dtype must be float64 or float32, not {given!r}")
+    return name

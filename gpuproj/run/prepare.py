@@ -1,0 +1,189 @@
+"""Turn a problem into the unit-row system that the methods work on."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from gpuproj.backends.operator import Operator
+from gpuproj.backends.protocol import Backend, Matrix
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array, is_operator, is_sparse, largest, place_of
+from gpuproj.helpers.matrices import ENTRY_RANGE, checked_matrix, stored_arrays, tolerance_scale, with_scaled_rows
+from gpuproj.methods.system import Goal, System
+from gpuproj.problem import Problem, cache_of
+from gpuproj.run.options import Options
+from gpuproj.run.site import Site
+
+# Beside a row longer than this, a side of 1e20 is an ordinary number.
+_HUGE_NORM = 1e10
+# Rows with norms between this and its inverse can be scaled after a product in float32, with no copy.
+_SAFE_FLOAT32_NORM = 1e12
+# An operator whose product with a fixed vector stays within this part of each row's norm is taken to be unchanged.
+_SAME_PRODUCT = 1e-4
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """What is kept of A from one solve to the next."""
+
+    A: Array
+    signature: Array
+    """Checksums of A, or an operator's product with a fixed vector. The rest holds while A still gives the same."""
+    matrix: Matrix
+    norms: Array
+    sizes: Array
+    """What a row's excess is measured against, unless its side is larger."""
+    scale: Array
+    floor: Array | None
+    rounded: dict[object, Matrix]
+    """The unit rows in float32, by the storage of their backend."""
+
+
+class Original(NamedTuple):
+    """The problem in float64: in the user's own units, and as unit rows. Verdicts are reached on this alone."""
+
+    matrix: Matrix
+    loaded: Loaded
+    lower: Array
+    upper: Array
+    unmet: Array
+    """+1 or −1 for an empty row whose upper or lower side excludes zero, and 0 for every other row."""
+    system: System
+
+
+class Prepared(NamedTuple):
+    problem: Problem
+    options: Options
+    site: Site
+    original: Original
+    system: System
+    """What the method works on: the original's system, or its like in float32."""
+
+
+def prepare(problem: Problem, options: Options, site: Site) -> Prepared:
+    goal = Goal(options.tol, deadline=options.deadline)
+    original = prepare_original(problem, site.checker, goal, options.reusable)
+    if options.stop == "initial":
+        distance = site.checker.read(original.system.cut(original.system.adopt(options.x0)).distance)[0]
+        goal = replace(goal, tol=options.tol * max(1.0, distance), by_distance=True)
+        original = original._replace(system=replace(original.system, goal=goal))
+    system = _in_float32(problem, original, site.worker) if options.dtype == "float32" else original.system
+    return Prepared(problem, options, site, original, system)
+
+
+def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool) -> Original:
+    """With `keep`, the problem may be solved again, so what is prepared from A stays with it."""
+    xp, place = backend.xp, backend.place
+    loaded = _loaded(problem, backend, keep)
+    matrix, norms, scale = loaded.matrix, loaded.norms, loaded.scale
+
+    lower, upper = place.put(problem.lower), place.put(problem.upper)
+    ordinary = norms <= _HUGE_NORM
+    lower = xp.where(ordinary & (lower <= -checks.NO_LIMIT), -math.inf, lower)
+    upper = xp.where(ordinary & (upper >= checks.NO_LIMIT), math.inf, upper)
+    checks.require_ordered(("lower", "upper"), lower, upper, "row")
+    empty = norms == 0
+    unmet = xp.astype(empty & (upper < 0), xp.int8) - xp.astype(empty & (lower > 0), xp.int8)
+    unit_lower, unit_upper = xp.where(empty, -math.inf, lower * scale), xp.where(empty, math.inf, upper * scale)
+    for name, side, beyond in (("lower", lower, unit_lower == math.inf), ("upper", upper, unit_upper == -math.inf)):
+        checks.reject(name, side, beyond, "row", "the row's entries are too small to reach it in float64")
+
+    low, high = (place.put(side) for side in problem.bounds)
+    bounded = bool(xp.any(xp.isfinite(low) | xp.isfinite(high)))
+    convex = tuple(constraint.bind(backend, xp.float64) for constraint in problem.constraints)
+    system = System(
+        backend, matrix.view(backend, scale), unit_lower, unit_upper, loaded.floor, low, high, bounded,
+        _weights(problem, backend), convex, goal,
+    )  # fmt: skip
+    return Original(matrix.view(backend), loaded, lower, upper, unmet, system)
+
+
+def _in_float32(problem: Problem, original: Original, backend: Backend) -> System:
+    xp, exact = backend.xp, original.system
+
+    def rounded(vector: Array) -> Array:
+        return backend.place.put(exact.xp.astype(vector, exact.xp.float32))
+
+    kept = original.loaded.rounded
+    if backend.storage not in kept:
+        kept[backend.storage] = _load_float32(original.loaded.A, original, backend)
+    floor = (
+        None if exact.floor is None else xp.maximum(rounded(exact.floor), float(xp.finfo(xp.float32).smallest_normal))
+    )
+    low, high = _bounds_in_float32(exact)
+    return System(
+        backend, kept[backend.storage].view(backend), rounded(exact.lower), rounded(exact.upper), floor, rounded(low),
+        rounded(high), exact.bounded, None if exact.weights is None else rounded(exact.weights),
+        tuple(constraint.bind(backend, xp.float32) for constraint in problem.constraints), exact.goal,
+    )  # fmt: skip
+
+
+def _loaded(problem: Problem, backend: Backend, keep: bool) -> Loaded:
+    """A as it is now. Its values may have been changed in place since the problem was made, or last solved."""
+    A, xp = problem.A, backend.xp
+    before: Loaded | None = cache_of(problem).get(backend.storage)
+    if is_operator(A):
+        operator = Operator(backend, A, xp.float64) if before is None else before.matrix.view(backend)
+        assert isinstance(operator, Operator)
+        signature = operator.signature()
+        if before is not None and bool(xp.all(xp.abs(signature - before.signature) <= _SAME_PRODUCT * before.norms)):
+            return before
+        matrix: Matrix = operator if before is None else Operator(backend, A, xp.float64)
+    else:
+        signature = [backend.checksum(array) for array in stored_arrays(A)] if keep else None
+        if before is not None and signature == before.signature:
+            return before
+        if cache_of(problem) or (keep and is_sparse(A) and int(A.indptr[-1]) != A.data.shape[0]):
+            A = checked_matrix("A", A)
+        matrix = backend.matrix(A, xp.float64)
+    loaded = _measure_rows(A, signature, matrix, problem.row_norms)
+    if keep:
+        cache_of(problem)[backend.storage] = loaded
+    return loaded
+
+
+def _measure_rows(A: Array, signature: Array, matrix: Matrix, given_norms: Array | None) -> Loaded:
+    xp = matrix.backend.xp
+    norms = sizes = matrix.row_norms() if given_norms is None else matrix.backend.place.put(given_norms)
+    if given_norms is not None:
+        checks.reject("row_norms", norms, (norms == 0) & (signature != 0), "row", "that row of A is not empty")
+    scale, floor = 1 / xp.where(norms > 0, norms, 1.0), None
+    if not bool(xp.all(xp.isfinite(norms) & xp.isfinite(scale))):
+        checked_matrix("A", A)
+        beyond = ~(xp.isfinite(norms) & xp.isfinite(scale))
+        checks.reject(
+            "the norm of A", norms, beyond, "row", "float64 cannot hold it and its inverse, so rescale the row"
+        )
+    if matrix.has_rows and bool(xp.any(norms > ENTRY_RANGE)):
+        sizes = tolerance_scale(xp, norms, matrix.least_entries())
+        floor = xp.where(sizes < norms, sizes * scale, 1.0)
+    return Loaded(A, signature, matrix, norms, sizes, scale, floor, {})
+
+
+def _load_float32(A: Array, original: Original, backend: Backend) -> Matrix:
+    xp, scale = original.system.xp, original.system.matrix.scale
+    moderate = bool(xp.all((scale < _SAFE_FLOAT32_NORM) & (scale > 1 / _SAFE_FLOAT32_NORM)))
+    home = place_of(A)
+    if is_operator(A) or (moderate and A.dtype == home.xp.float32):
+        matrix = backend.matrix(A, backend.xp.float32)
+        return matrix.view(backend, backend.place.put(xp.astype(scale, xp.float32)))
+    # Scaled before it is rounded, since the entries themselves may be out of float32's range.
+    return backend.matrix(with_scaled_rows(A, home.put(scale), home.xp.float32), backend.xp.float32)
+
+
+def _weights(problem: Problem, backend: Backend) -> Array | None:
+    """Only ratios of weights matter. Scaled to at most 1, they cannot overflow a sum."""
+    if problem.weights is None:
+        return None
+    weights = backend.place.put(problem.weights)
+    return weights / backend.total(maxima=[largest(backend.xp, weights)])[2][0]
+
+
+def _bounds_in_float32(system: System) -> tuple[Array, Array]:
+    """The bounds rounded inwards, or to the nearest where no float32 lies between them."""
+    xp = system.xp
+    low, high = xp.astype(system.low, xp.float32), xp.astype(system.high, xp.float32)
+    inner_low = xp.where(low < system.low, xp.nextafter(low, xp.full_like(low, math.inf)), low)
+    inner_high = xp.where(high > system.high, xp.nextafter(high, xp.full_like(low, -math.inf)), high)
+    room = inner_low <= inner_high
+    return xp.where(room, inner_low, low), xp.where(room, inner_high, high)

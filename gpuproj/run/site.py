@@ -1,0 +1,67 @@
+"""Where a solve runs: its processes, which have to agree on what they solve, and its backends."""
+
+import contextlib
+import hashlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from gpuproj.backends.choice import choose_backend, usable_cores
+from gpuproj.backends.protocol import Backend
+from gpuproj.backends.team import Team
+from gpuproj.helpers.arrays import HOST, Array, is_operator, to_host
+from gpuproj.problem import Problem, entries_of, home_of
+from gpuproj.run.options import Options
+
+
+class Site(NamedTuple):
+    team: Team
+    worker: Backend
+    checker: Backend
+    """Where the float64 data is checked. Nearly always, that is the worker."""
+
+
+@contextlib.contextmanager
+def open_site(problem: Problem, options: Options, team: Team) -> Iterator[Site]:
+    home, share = home_of(problem), team.share_of(usable_cores())
+    threads = options.threads or share
+    with home.active(), contextlib.ExitStack() as stack:
+        team.require_same(lambda: _shared_facts(problem, options))
+        # The same kernels on every rank, so that all round alike.
+        entries = max(team.gather(entries_of(problem)))
+        stack.enter_context(team.resources(home, options.backend, threads))
+
+        def open_backend(name: str | None, kernels: str) -> Backend:
+            backend = team.wrap(choose_backend(problem.A, entries, home, name, kernels, threads))
+            stack.enter_context(backend.running(problem.A, options.dtype))
+            return backend
+
+        worker = checker = open_backend(options.backend, options.kernels)
+        if options.dtype == "float32" and home is HOST and worker.place is not HOST and not _has_user_code(problem):
+            # The float64 data stays on the host and is checked there, or float32 would save no device memory.
+            checker = open_backend("numpy", "library")
+        yield Site(team, worker, checker)
+
+
+def _shared_facts(problem: Problem, options: Options) -> dict[str, Any]:
+    """What all ranks must have in common."""
+
+    def digest(*vectors: Array) -> str:
+        return "checksum " + hashlib.sha256(b"".join(to_host(vector).tobytes() for vector in vectors)).hexdigest()[:8]
+
+    settings = ("method", "kernels", "tol", "stop", "dtype", "max_iter")
+    return {
+        "the number of variables": problem.shape[1],
+        **{name: getattr(options, name) for name in settings},
+        "backend": options.backend or home_of(problem).library,
+        "whether A is on the host": home_of(problem) is HOST,
+        "bounds": digest(*problem.bounds),
+        "x0": digest(options.x0),
+        "whether there are weights": problem.weights is not None,
+        "whether A is an operator": is_operator(problem.A),
+        "constraints": [constraint.name for constraint in problem.constraints],
+    }
+
+
+def _has_user_code(problem: Problem) -> bool:
+    """Operators and convex functions expect the arrays of the backend that was asked for."""
+    return is_operator(problem.A) or bool(problem.constraints)

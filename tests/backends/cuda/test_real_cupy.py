@@ -1,0 +1,133 @@
+"""Checks on the real CuPy that need no device. They run in new interpreters, where the double does not stand in."""
+
+import importlib.metadata
+import inspect
+import json
+import re
+
+import pytest
+from support import HAS_GPU, METHODS, ROOT, Engine, conflicting, need, python, roomy
+
+
+def need_wheel(prefix):
+    need(any(found.name.startswith(prefix) for found in importlib.metadata.distributions()), f"the {prefix} wheel")
+
+
+# CuPy adds -ftz. Warning 177 is of constants in common.cu that a small kernel does not use.
+COMPILE = """
+import json, sys
+from cupy.cuda import nvrtc
+for code, options in json.load(sys.stdin):
+    program = nvrtc.createProgram(code, "kernel.cu", [], [])
+    try:
+        nvrtc.compileProgram(program, [*options, "-ftz=true", "--diag-suppress=177", "-arch=sm_" + sys.argv[1]])
+    finally:
+        sys.stderr.write(nvrtc.getProgramLog(program).strip("\\0"))
+    print(len(nvrtc.getCUBIN(program)))
+"""
+
+
+@pytest.fixture
+def sources(double, monkeypatch):
+    """The kernel files in every type, and every elementwise kernel that the methods ask for."""
+    from gpuproj.backends.cuda import launch
+    from gpuproj.backends.cuda.source import file_source
+
+    reals, found, module = ("float32", "float64"), set(), launch._module
+    found |= {file_source("vectors", REAL=real) for real in reals}
+    found |= {file_source("rows", REAL=r, VALUE=v, INDEX=i) for r in reals for v in reals for i in ("int32", "int64")}
+    monkeypatch.setattr(launch, "_module", lambda source: found.add(source) or module(source))
+    launch._elementwise_kernel.cache_clear()
+    engine = Engine("double-fused")
+    for dtype in reals:
+        for method in METHODS[:-1]:
+            for bounded in (False, True):
+                engine.solve(roomy(bounded=bounded)[0], method=method, dtype=dtype, max_iter=3)
+        with monkeypatch.context() as patch:
+            patch.setattr("gpuproj.methods.limap.stages.PLAIN_STEPS", 1)
+            patch.setattr("gpuproj.methods.limap.working_set._LEAST_ENTRIES", 1)
+            engine.solve(conflicting(bounds=(0, 1)), dtype=dtype, max_iter=20)
+    return sorted(found)
+
+
+@pytest.mark.parametrize("architecture", [75, 80, 90, 120])
+def test_every_kernel_compiles_with_nvrtc(sources, architecture):
+    need_wheel("cupy")
+    need_wheel("nvidia-cuda-nvrtc")
+    run = python("-c", COMPILE, architecture, input=json.dumps(sources))
+    assert (run.returncode, run.stderr) == (0, "")
+    sizes = [int(size) for size in run.stdout.split()]
+    assert len(sizes) == len(sources) > 40 and min(sizes) > 1000
+
+
+LOOK_UP = """
+import inspect, json, pkgutil, sys
+for name, keywords in json.load(sys.stdin).items():
+    try:
+        thing = pkgutil.resolve_name(name)
+    except AttributeError:
+        print("no", name)
+        continue
+    try:
+        known = str(inspect.signature(thing))
+    except (TypeError, ValueError):
+        known = thing.__doc__ or ""
+    for keyword in keywords:
+        if keyword not in known:
+            print("no", name, keyword)
+"""
+# Set by a constructor, so the class does not have them.
+_SET_LATER = {"data", "indices", "indptr", "row", "col", "id"}
+
+
+def surface(double):
+    """Every public name of the double, with its keywords. gpuproj can use nothing else, or its tests would fail."""
+    import cupyx.scipy.sparse as sparse
+
+    def keywords(thing):
+        thing = thing.__init__ if isinstance(thing, type) else thing
+        parameters = inspect.signature(thing).parameters.values() if inspect.isfunction(thing) else ()
+        return [p.name for p in parameters if p.default is not p.empty or p.kind is p.KEYWORD_ONLY]
+
+    found = {f"cupy:{name}": double.FUNCTIONS.get(name) or keywords(getattr(double, name)) for name in double.__all__}
+    found = {name: [] if name.partition(":")[2] in double.TYPES else words for name, words in found.items()}
+    owners = {f"cupy.cuda.{name}:": getattr(double.cuda, name) for name in ("runtime", "memory", "compiler")}
+    owners |= {f"cupy.cuda:{kind.__name__}.": kind for kind in (double.cuda.Device, double.cuda.Stream)}
+    owners |= {"cupy:ndarray.": double.ndarray, "cupy:RawModule.": double.RawModule}
+    for kind in (sparse.csr_array, sparse.csc_array, sparse.coo_array):
+        owners[f"cupyx.scipy.sparse:{kind.__name__}."] = kind
+        found[f"cupyx.scipy.sparse:{kind.__name__}"] = keywords(kind)
+    for prefix, owner in owners.items():
+        names = (name for name in dir(owner) if name[0] != "_" and name not in {*_SET_LATER, "sanitizer"})
+        found |= {prefix + name: keywords(getattr(owner, name)) for name in names}
+    return found | {"cupy.cuda:get_current_stream": [], "cupy.linalg:solve": []}
+
+
+def test_the_double_has_nothing_that_cupy_lacks(double):
+    need_wheel("cupy")
+    planted = {"cupy:no_such_name": [], "cupy:mean": ["no_such_keyword"]}
+    run = python("-c", LOOK_UP, input=json.dumps(surface(double) | planted))
+    assert run.stdout.splitlines() == ["no cupy:no_such_name", "no cupy:mean no_such_keyword"], run.stderr
+
+
+def test_every_cupy_name_in_the_source_exists():
+    """Also on the paths that the double never takes."""
+    need_wheel("cupy")
+    text = "".join(path.read_text() for folder in ("gpuproj", "benchmarks") for path in (ROOT / folder).rglob("*.py"))
+    names = {f"cupy:{name}" for name in re.findall(r"\bcupy\.([\w.]*\w)", text)}
+    run = python("-c", LOOK_UP, input=json.dumps({name: [] for name in names}))
+    assert len(names) > 15 and (run.stdout, run.returncode) == ("", 0), run.stderr
+
+
+SOLVE = "import gpuproj; gpuproj.solve([[1.0]], 1, backend='cupy')"
+
+
+def test_without_cupy():
+    error = python("-c", f"import sys; sys.modules['cupy'] = None; {SOLVE}").stderr
+    assert "needs CuPy" in error and "gpuproj[cuda13]" in error
+
+
+@pytest.mark.skipif(HAS_GPU, reason="there is a GPU")
+def test_without_a_gpu():
+    need_wheel("cupy")
+    assert re.search("RuntimeError: .*(no NVIDIA driver|finds no device).*backend=", python("-c", SOLVE).stderr)

@@ -1,0 +1,59 @@
+"""Programs and pickles of a release keep working. Each folder here was written by the commit that it is named after."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from interface import interface
+from support import violation
+
+import gpuproj
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
+pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+
+
+def stored(release, name):
+    return pickle.loads((release / f"{name}.pickle").read_bytes())
+
+
+def test_every_call_still_means_the_same(release):
+    then, now = json.loads((release / "interface.json").read_text()), interface()
+    for name, before in then["signatures"].items():
+        # A parameter may gain a default, but keeps its place and any default that it had.
+        current = now["signatures"][name]
+        by_name = {parameter.split()[0]: parameter for parameter in current}
+        for place, parameter in enumerate(before):
+            found = by_name[parameter.split()[0]] if "KEYWORD_ONLY" in parameter else current[place]
+            assert found.startswith(parameter[:-8]) if parameter.endswith("required") else found == parameter, name
+        assert all(parameter in before for parameter in current if parameter.endswith("required")), name
+    for name, members in then["members"].items():
+        assert set(members) <= set(now["members"][name]), name
+    for flag, (kind, *choices) in then["flags"].items():
+        assert now["flags"][flag][0] == kind and set(choices) <= set(now["flags"][flag]), flag
+
+
+def test_a_stored_problem_is_solved_with_stored_settings(release):
+    problem, (limap, *papers) = stored(release, "problem"), stored(release, "methods")
+    assert (problem.names, problem.weights.tolist(), problem.groups.tolist()) == ((*"wxyz",), [1, 2, 3], [*"abb"])
+    assert [limap, *papers] == [
+        gpuproj.LIMAP(memory=5), gpuproj.DACCIM(relaxation=1.5), gpuproj.EPACIM(), gpuproj.ACIPA(blocks=2),
+        gpuproj.IPACIM(inner_steps=3), gpuproj.EPA(inner_tol=1e-7),
+    ]  # fmt: skip
+    for method in ("auto", *papers):
+        x = gpuproj.solve(problem.replace(upper=[4, 1, 2]), method=method, x0=-9).x
+        assert violation(problem.replace(upper=[4, 1, 2]), x) <= 1e-6
+        assert np.linalg.norm(x - 1) <= 2 + 1e-5 and np.linalg.norm(x[:2] - 1.5) <= 1 + 1e-5
+    assert gpuproj.solve(problem.A, problem.upper, lower=problem.lower, method=limap).success
+
+
+def test_a_stored_result_is_whole(release, tmp_path):
+    feasible, infeasible = stored(release, "results")
+    assert (feasible.status, infeasible.status) == (gpuproj.Status.FEASIBLE, gpuproj.Status.INFEASIBLE)
+    assert feasible.success and violation(stored(release, "problem"), feasible.x) <= 1e-6
+    assert "near" in feasible.report() and "carried by: difference, sum" in infeasible.report()
+    assert infeasible.certificate.shape == (3,) and "Result(infeasible" in repr(infeasible)
+    feasible.plot(tmp_path / "history.png")
+    assert pickle.loads(pickle.dumps(infeasible)).report() == infeasible.report()
