@@ -32,6 +32,7 @@ def solve(
     method: str | Method[Any] = "auto",
     backend: str | None = None,
     kernels: str = "auto",
+    presolve: bool = True,
     x0: Any = None,
     tol: float | None = None,
     stop: str = "rowwise",
@@ -55,6 +56,8 @@ def solve(
         "numpy" or "cupy". By default, where A already lives.
     kernels
         "fused" (Numba or CUDA), "library" (SciPy or cuSPARSE), or "auto".
+    presolve
+        Whether LIMAP may first remove the rows and variables that need no search.
     x0
         The start, zero by default.
     tol, stop
@@ -90,7 +93,7 @@ def solve(
         options = resolve_options(
             problem, method=method, backend=backend, kernels=kernels, x0=x0, tol=tol, stop=stop, max_iter=max_iter,
             time_limit=time_limit, dtype=dtype, threads=threads, callback=callback, progress=progress, started=started,
-            reusable=problem is A,
+            presolve=presolve, reusable=problem is A,
         )  # fmt: skip
         with open_site(problem, options, team) as site:
             prepared = prepare(problem, options, site)

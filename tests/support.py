@@ -183,3 +183,19 @@ def ill_conditioned():
     A = scipy.sparse.csr_array(U * np.geomspace(1, 1e-5, 60) @ V)
     b = A @ random.uniform(0, 100, 60)
     return gpuproj.Problem(A, b, lower=b, bounds=(0, None))
+
+
+def model_like(seed=0, conflict=False, m=40, n=50):
+    """As people write them: with singleton rows, fixed variables, slacks and sides that cannot bind."""
+    random = np.random.default_rng(seed)
+    A = random.integers(-4, 5, (m, n)) * (random.random((m, n)) < 0.15)
+    A[:8] = np.eye(n)[random.integers(0, 6, 8)] * random.choice([-2, 3], (8, 1))
+    A[:, -8:] = np.eye(m)[:, random.integers(8, 16, 8)] * random.choice([-1, 2], 8)
+    point = random.integers(-3, 4, n)
+
+    def around(values):
+        return [values + sign * random.choice([0, 0, 1, 2, 99, INF, INF], values.size) for sign in (-1, 1)]
+
+    moved = A @ point + conflict * A.any(axis=1) * random.integers(-9, 10, m) * (np.arange(m) >= 6)
+    lower, upper = around(moved)
+    return gpuproj.Problem(scipy.sparse.csr_array(A), upper, lower=lower, bounds=tuple(around(point)))

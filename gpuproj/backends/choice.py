@@ -8,14 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from gpuproj.backends.cpu.library import ScipyBackend
+from gpuproj.backends.cpu.ripening import RipeningBackend
 from gpuproj.backends.generic import ArrayApiBackend
 from gpuproj.backends.protocol import Backend
 from gpuproj.backends.team import Team
-from gpuproj.helpers.arrays import HOST, Array, Place, is_sparse
+from gpuproj.helpers.arrays import HOST, Array, Place, is_operator, is_sparse
 from gpuproj.helpers.extras import require
 
 # With fewer entries than this, a solve usually ends before Numba has loaded, let alone compiled.
 FUSED_FROM_ENTRIES = 200_000
+# A variable costs a step as much as so many entries.
+_COLUMN_COST = 5
 
 
 def usable_cores() -> int:
@@ -28,7 +31,9 @@ def usable_cores() -> int:
         return cores
 
 
-def choose_backend(A: Array, entries: int, home: Place, name: str | None, kernels: str, threads: int) -> Backend:
+def choose_backend(
+    A: Array, entries: int, home: Place, name: str | None, kernels: str, threads: int, alone: bool = True
+) -> Backend:
     """The backend called `name`, or by default that of `home`, where A lives."""
     name = name or home.library
     if name == "cupy":
@@ -40,9 +45,13 @@ def choose_backend(A: Array, entries: int, home: Place, name: str | None, kernel
             raise ValueError(f'there are no fused kernels for {name} arrays: use kernels="library"')
         return ArrayApiBackend(home)
     if kernels == "auto":
-        worthwhile = entries >= FUSED_FROM_ENTRIES and importlib.util.find_spec("numba") is not None
         # The fused kernels need a dense matrix row by row, and BLAS takes any other layout without a copy.
-        kernels = "fused" if worthwhile and (home is not HOST or is_sparse(A) or A.flags.c_contiguous) else "library"
+        suitable = home is not HOST or is_sparse(A) or is_operator(A) or A.flags.c_contiguous
+        if not suitable or importlib.util.find_spec("numba") is None:
+            kernels = "library"
+        elif entries + _COLUMN_COST * A.shape[1] < FUSED_FROM_ENTRIES:
+            # Ranks have to round alike, and would not ripen together.
+            return RipeningBackend(threads) if alone else ScipyBackend()
     if kernels == "library":
         return ScipyBackend()
     require("numba", "fast", 'kernels="fused"')

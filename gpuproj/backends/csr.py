@@ -16,7 +16,7 @@ class CsrMatrix(Matrix):
         """`A` is canonical CSR at the backend's place."""
         super().__init__(backend, A.shape, A.data.shape[0], dtype)
         # Both libraries would convert the values again in every product.
-        self._A = self._with_values(A, backend.xp.astype(A.data, dtype, copy=False))
+        self.stored = self._with_values(A, backend.xp.astype(A.data, dtype, copy=False))
         self.lengths = A.indptr[1:] - A.indptr[:-1]
         # Shared by all views, and filled on first use, since a matrix that only verifies never needs it.
         self._transposes: list[Array] = []
@@ -34,17 +34,17 @@ class CsrMatrix(Matrix):
     @property
     def _At(self) -> Array:
         if not self._transposes:
-            self._transposes.append(self._transpose(self._A))
+            self._transposes.append(self._transpose(self.stored))
         return self._transposes[0]
 
     def _multiply(self, A: Array, x: Array) -> Array:
         return A @ x if self.entries else self.backend.place.full(A.shape[0], 0, self.dtype)
 
-    def product(self, x: Array) -> Array:
+    def product(self, x: Array, spare: Array | None = None) -> Array:
         self.backend.entries_read += self.entries
-        return self.scale * self._multiply(self._A, x)
+        return self.scale * self._multiply(self.stored, x)
 
-    def transposed(self, y: Array) -> Array:
+    def transposed(self, y: Array, spare: Array | None = None) -> Array:
         self.backend.entries_read += self.entries
         return self._multiply(self._At, self.scale * y)
 
@@ -59,18 +59,18 @@ class CsrMatrix(Matrix):
         return type(self)(self.backend, rows, self.dtype).view(self.backend, xp.take(self.scale, selection.rows))
 
     def least_entries(self) -> Array:
-        return least_entries(self._A)
+        return least_entries(self.stored)
 
     def mapped(self, function: Callable[[Any, Array], Array]) -> Matrix:
-        A = self._with_values(self._A, function(self.backend.xp, self._A.data))
+        A = self._with_values(self.stored, function(self.backend.xp, self.stored.data))
         return type(self)(self.backend, A, self.dtype).view(self.backend, self.scale)
 
     def row_squares(self, factor: float) -> Array:
-        values = self._A.data if factor == 1 else factor * self._A.data
+        values = self.stored.data if factor == 1 else factor * self.stored.data
         ones = self.backend.place.full(self.shape[1], 1, self.dtype)
-        return self._multiply(self._with_values(self._A, values * values), ones)
+        return self._multiply(self._with_values(self.stored, values * values), ones)
 
     def column_squares(self, weights: Array) -> Array:
-        squares = with_scaled_rows(self._A, self.scale, self.dtype)
+        squares = with_scaled_rows(self.stored, self.scale, self.dtype)
         squares.data *= squares.data
         return self._multiply(self._transpose(squares), weights)

@@ -12,41 +12,43 @@ class DenseMatrix(Matrix):
     def __init__(self, backend: Backend, A: Array, dtype: Any) -> None:
         m, n = A.shape
         super().__init__(backend, (m, n), m * n, dtype)
-        self._A = backend.place.put(A, dtype)
+        self.stored = backend.place.put(A, dtype)
         self.lengths = backend.place.full(m, n, backend.xp.int64)
 
-    def product(self, x: Array) -> Array:
+    def product(self, x: Array, spare: Array | None = None) -> Array:
         self.backend.entries_read += self.entries
-        return self.scale * (self._A @ x)
+        return self.scale * (self.stored @ x)
 
-    def transposed(self, y: Array) -> Array:
+    def transposed(self, y: Array, spare: Array | None = None) -> Array:
         self.backend.entries_read += self.entries
-        return (self.scale * y) @ self._A
+        return (self.scale * y) @ self.stored
 
     def select(self, selection: Selection) -> Matrix:
         xp = self.backend.xp
-        rows = xp.take(self._A, selection.rows, axis=0)
+        rows = xp.take(self.stored, selection.rows, axis=0)
         scale = xp.take(self.scale, selection.rows)
         if len(selection.starts) == 2:
             return DenseMatrix(self.backend, rows, self.dtype).view(self.backend, scale)
         return _DenseBlocks(self.backend, rows, selection.starts, self.dtype).view(self.backend, scale)
 
     def dense_rows(self, chunk: slice) -> Array:
-        return self._A[chunk, :]
+        return self.stored[chunk, :]
 
     def least_entries(self) -> Array:
-        return self.backend.xp.concat([least_entries(self._A[rows, :]) for rows in row_chunks(*self.shape)])
+        return self.backend.xp.concat([least_entries(self.stored[rows, :]) for rows in row_chunks(*self.shape)])
 
     def mapped(self, function: Callable[[Any, Array], Array]) -> Matrix:
-        return DenseMatrix(self.backend, function(self.backend.xp, self._A), self.dtype).view(self.backend, self.scale)
+        return DenseMatrix(self.backend, function(self.backend.xp, self.stored), self.dtype).view(
+            self.backend, self.scale
+        )
 
     def row_squares(self, factor: float) -> Array:
         xp = self.backend.xp
-        return xp.concat([along_rows(xp.sum, (factor * self._A[rows, :]) ** 2) for rows in row_chunks(*self.shape)])
+        return xp.concat([along_rows(xp.sum, (factor * self.stored[rows, :]) ** 2) for rows in row_chunks(*self.shape)])
 
     def column_squares(self, weights: Array) -> Array:
         chunks = row_chunks(*self.shape)
-        return sum(weights[rows] @ (self.scale[rows][:, None] * self._A[rows, :]) ** 2 for rows in chunks)
+        return sum(weights[rows] @ (self.scale[rows][:, None] * self.stored[rows, :]) ** 2 for rows in chunks)
 
 
 class _DenseBlocks(DenseMatrix):
@@ -58,11 +60,11 @@ class _DenseBlocks(DenseMatrix):
         edges, position = place.put(starts, xp.int64)[:, None], place.arange(rows.shape[0])
         self._member = xp.astype((edges[:-1, :] <= position) & (position < edges[1:, :]), dtype)
 
-    def product(self, x: Array) -> Array:
+    def product(self, x: Array, spare: Array | None = None) -> Array:
         xp = self.backend.xp
         self.backend.entries_read += self.entries
-        return self.scale * xp.sum(self._member * (xp.reshape(x, (-1, self.shape[1])) @ self._A.T), axis=0)
+        return self.scale * xp.sum(self._member * (xp.reshape(x, (-1, self.shape[1])) @ self.stored.T), axis=0)
 
-    def transposed(self, y: Array) -> Array:
+    def transposed(self, y: Array, spare: Array | None = None) -> Array:
         self.backend.entries_read += self.entries
-        return self.backend.xp.reshape((self._member * (self.scale * y)) @ self._A, (-1,))
+        return self.backend.xp.reshape((self._member * (self.scale * y)) @ self.stored, (-1,))

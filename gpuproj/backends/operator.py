@@ -28,11 +28,11 @@ class Operator(Matrix):
         self.lengths = backend.place.full(m, 1, backend.xp.int64)
         self._check_adjoint()
 
-    def product(self, x: Array) -> Array:
+    def product(self, x: Array, spare: Array | None = None) -> Array:
         self.backend.entries_read += 1
         return self.scale * self._apply("matvec", x)
 
-    def transposed(self, y: Array) -> Array:
+    def transposed(self, y: Array, spare: Array | None = None) -> Array:
         self.backend.entries_read += 1
         return self._apply("rmatvec", self.scale * y)
 

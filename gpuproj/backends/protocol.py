@@ -10,9 +10,9 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
-from gpuproj.helpers.arrays import Array, Place, along_rows, clip, largest
+from gpuproj.helpers.arrays import Array, Place, along_rows, clip, largest, to_host
 from gpuproj.helpers.matrices import checksum
 
 # Squares are summed again at this scale, or its inverse, for rows whose squares vanish or overflow.
@@ -31,6 +31,10 @@ class Wish(IntEnum):
     """Whether a process wants to go on, and if not, why. Among processes, the largest wins."""
 
     GO_ON, OUT_OF_TIME, STOP, INTERRUPT, FAIL = range(5)
+
+
+Pass: TypeAlias = tuple[Sequence[Array], Sequence[Array], Sequence[Array]]
+"""What a function for `Backend.fused` returns: vectors to keep, terms for sums, and magnitudes for maxima."""
 
 
 class Residual(NamedTuple):
@@ -87,16 +91,19 @@ class Matrix(ABC):
     """Whether `gram` skips the zeros of a sparse matrix."""
     lengths: Array
     """The entries in each row."""
+    stored: Array
+    """A itself, dense or CSR, at the backend's place. Not for a selection or an operator."""
 
     def __init__(self, backend: "Backend", shape: tuple[int, int], entries: int, dtype: Any) -> None:
         self.backend, self.shape, self.entries, self.dtype = backend, shape, entries, dtype
         self.scale = backend.place.full(shape[0], 1, dtype)
 
     @abstractmethod
-    def product(self, x: Array) -> Array: ...
+    def product(self, x: Array, spare: Array | None = None) -> Array:
+        """The result may be written into `spare`, which saves an allocation."""
 
     @abstractmethod
-    def transposed(self, y: Array) -> Array: ...
+    def transposed(self, y: Array, spare: Array | None = None) -> Array: ...
 
     @abstractmethod
     def select(self, selection: Selection) -> "Matrix":
@@ -190,31 +197,52 @@ class Backend(ABC):
         """Of one of the caller's arrays, wherever that lives."""
         return checksum(array)
 
-    def read(self, *scalars: Array) -> list[float]:
-        """Bring scalars to the host, all in one wait."""
-        return [float(scalar) for scalar in scalars]
+    def read(self, *values: Array) -> list[float]:
+        """Bring scalars, and the entries of short vectors, to the host, all in one wait."""
+        found: list[float] = []
+        for value in values:
+            found += to_host(value).tolist() if getattr(value, "ndim", 0) else [float(value)]
+        return found
 
     def elementwise(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(xp, *arguments)`, which a backend may run as a single kernel.
 
-        The function uses only operators and `where`, `minimum`, `maximum` and `abs`, and returns an array or a tuple
-        of them, all as large as the largest argument. Beside a stack of vectors, a vector has a scalar for each.
+        The function uses only operators and `where`, `minimum`, `maximum`, `abs` and `sqrt`. It returns an array or a
+        tuple of them, all as large as the largest argument. Beside a stack of vectors, a vector has a scalar for each.
         """
         if any(getattr(argument, "ndim", 0) == 2 for argument in arguments):
             arguments = tuple(value[:, None] if getattr(value, "ndim", 0) == 1 else value for value in arguments)
         return function(self.xp, *arguments)
 
+    def fused(self, function: Callable[..., Pass], *arguments: Any, out: Sequence[Array] = ()) -> Sequence[Array]:
+        """One pass of an elementwise function over vectors, with no allocation. The first argument is a vector.
+
+        Its vectors are written into `out`, and its sums and then its maxima are returned. On a device these scalars,
+        like those of `scalars` and `dots`, are soon overwritten: read them within the step.
+        """
+        xp = self.xp
+        vectors, sums, maxima = function(xp, *arguments)
+        reduced = [*(xp.sum(terms) for terms in sums), *(largest(xp, magnitudes) for magnitudes in maxima)]
+        for target, vector in zip(out, vectors, strict=True):
+            target[...] = xp.astype(vector, target.dtype, copy=False)
+        return reduced
+
+    def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[Array]:
+        """An elementwise function from scalars to a tuple of numbers."""
+        return tuple(function(self.xp, *arguments))
+
     def dot(self, a: Array, b: Array) -> Array:
         """The inner product along the last axis."""
         return along_rows(self.xp.sum, a * b)
 
-    def dots(self, rows: Array, v: Array) -> Array:
-        """`rows @ v`, for a few long rows."""
-        return rows @ v
+    def dots(self, rows: Array, first: int, second: int) -> Array:
+        """The inner products of a few long rows with two of their own, as one vector: two entries for each row."""
+        xp = self.xp
+        return xp.reshape(rows @ xp.stack([rows[first, :], rows[second, :]]).T, (-1,))
 
-    def add_rows(self, v: Array, factors: Array, rows: Array) -> Array:
-        """`v + factors @ rows`, for a few long rows."""
-        return v + factors @ rows
+    def combine(self, factors: Array, rows: Array, spare: Array) -> Array:
+        """`factors @ rows`, for a few long rows and factors on the host."""
+        return self.place.put(factors, rows.dtype) @ rows
 
     def residual(self, z: Array, lower: Array, upper: Array, floor: Array | None = None) -> Residual:
         xp = self.xp
@@ -222,15 +250,6 @@ class Backend(ABC):
         r = inside - z
         size, unit = xp.abs(r), xp.maximum(xp.abs(inside), 1.0 if floor is None else floor)
         return Residual(r, self.dot(r, r), largest(xp, size), largest(xp, size / unit))
-
-    def slopes(
-        self, z: Array, w: Array, t: Array, lower: Array, upper: Array, weights: Array | None
-    ) -> tuple[Array, Array]:
-        """The first two derivatives in t of ½ Σ weights · dist(z + t w, [lower, upper])²."""
-        z = z + t * w
-        excess = z - clip(self.xp, z, lower, upper)
-        weighted = w if weights is None else w * weights
-        return self.dot(excess, weighted), self.dot(self.xp.astype(excess != 0, w.dtype) * w, weighted)
 
     def solve_on(self, free: Array, gram: Array, shift: Array, right: Array, pinned: Array) -> Array:
         """Solve the `free` rows of (gram + diag(shift)) p = right. The rest of p is `pinned`, elsewhere zero."""
@@ -243,6 +262,15 @@ class Backend(ABC):
         """The positions where `mask` holds. Knowing their `count` spares a device a wait."""
         ranks = self.xp.cumulative_sum(self.xp.astype(mask, self.xp.int64))
         return self.xp.searchsorted(ranks, self.place.arange(count), side="right")
+
+    def positions(self, mask: Array) -> Array:
+        return self.indices(mask, int(self.read(self.xp.count_nonzero(mask))[0]))
+
+    def expand(self, values: Array, mask: Array) -> Array:
+        """The values at the positions where `mask` holds, and zero at the others."""
+        xp = self.xp
+        ranks = xp.where(mask, xp.cumulative_sum(xp.astype(mask, xp.int64)), 0)
+        return xp.take(xp.concat([self.place.full(1, 0, values.dtype), values]), ranks)
 
     def segments(self, starts: Sequence[int]) -> Segments:
         return Segments(self.place, starts)
@@ -260,6 +288,10 @@ class Backend(ABC):
     def tally(self, counts: Sequence[int]) -> Sequence[int]:
         """Sum counts on the host over all processes."""
         return counts
+
+    def anywhere(self, fact: bool) -> bool:
+        """Whether a fact on the host holds for any process."""
+        return fact
 
     def agree(self, wish: Wish) -> Wish:
         """Turn this process's wish to stop into a decision that all processes take in the same iteration."""

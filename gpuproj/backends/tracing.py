@@ -15,7 +15,7 @@ class Language(NamedTuple):
     """How to write what is not an infix operator. The forms are format strings."""
 
     forms: Mapping[str, str]
-    """For `where`, `abs` and `not`."""
+    """For `where`, `abs`, `sqrt` and `not`."""
     number: Callable[[float], str]
     assign: Callable[[str, bool, str], str]
     """From a new name, whether it is a truth value, and an expression."""
@@ -26,6 +26,8 @@ class Program(NamedTuple):
     outputs: list["Symbol"]
     single: bool
     """Whether the function returned one value, and not a tuple."""
+    sums: Sequence["Symbol"] = ()
+    maxima: Sequence["Symbol"] = ()
 
 
 class Symbol:
@@ -74,16 +76,24 @@ class _Writer:
         return self.write(self.language.forms["where"], is_bool, condition, yes, no)
 
 
-def namespace(where: Callable[[Any, Any, Any], Any]) -> Any:
-    """All that an elementwise function may ask of `xp`, given a `where`. A NaN in the first operand is kept."""
+def namespace(where: Callable[[Any, Any, Any], Any], sqrt: Callable[[Any], Any]) -> Any:
+    """All that an elementwise function may ask of `xp`. A NaN in the first operand of an extremum is kept."""
     return SimpleNamespace(
-        where=where, abs=abs, minimum=lambda a, b: where(b < a, b, a), maximum=lambda a, b: where(b > a, b, a)
+        where=where,
+        abs=abs,
+        sqrt=sqrt,
+        minimum=lambda a, b: where(b < a, b, a),
+        maximum=lambda a, b: where(b > a, b, a),
     )
 
 
-def trace(function: Callable[..., Any], inputs: Sequence[tuple[str, bool]], language: Language) -> Program:
-    """`inputs` has, for each argument, the expression that loads it and whether it is a truth value."""
+def trace(function: Callable[..., Any], inputs: Sequence[tuple[str, bool] | None], language: Language) -> Program:
+    """`inputs` has, for each argument but a `None`, the expression that loads it and whether it is a truth value."""
     writer = _Writer(language)
-    result = function(namespace(writer.where), *(writer.write(text, is_bool) for text, is_bool in inputs))
-    single = isinstance(result, Symbol)
-    return Program(writer.lines, [result] if single else list(result), single)
+    xp = namespace(writer.where, lambda value: writer.write(language.forms["sqrt"], False, value))
+    result = function(xp, *(given and writer.write(*given) for given in inputs))
+    if isinstance(result, Symbol):
+        return Program(writer.lines, [result], True)
+    if isinstance(result[0], Symbol):
+        return Program(writer.lines, list(result), False)
+    return Program(writer.lines, list(result[0]), False, *result[1:])

@@ -21,7 +21,7 @@ UNDECIDED = 3
 INTERRUPTED = 130
 _EXIT_CODES = {Status.FEASIBLE: 0, Status.INFEASIBLE: 1}
 _PICTURE_FORMATS = (".png", ".pdf", ".svg")
-_SETTINGS = ("method", "backend", "kernels", "tol", "stop", "max_iter", "time_limit", "dtype", "threads")
+_SETTINGS = ("method", "backend", "kernels", "tol", "stop", "max_iter", "time_limit", "dtype", "threads", "presolve")
 _SCALARS = ("status", "success", "message", "violation", "max_residual", "iterations", "passes", "seconds")
 _SCALARS_OF_THE_RUN = ("method", "backend", "kernels")
 
@@ -43,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", type=str.lower, choices=METHOD_NAMES, default="auto")
     add("--backend", choices=BACKENDS)
     add("--kernels", choices=KERNELS, default="auto")
+    add("--no-presolve", dest="presolve", action="store_false", help="keep every row and variable")
     add("--x0", **vector, help="the start")
     add("--tol", type=float, help="1e-6 by default, and 1e-4 in float32")
     add("--stop", choices=STOPS, default="rowwise", help="the stopping rule; initial is the paper's")

@@ -1,6 +1,7 @@
 """What the loop needs from a method."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
@@ -21,6 +22,8 @@ class State:
     """Offered as a certificate of infeasibility, on unit rows. It is checked before it is returned."""
     finished: bool = False
     """Whether the method can do no better."""
+    kept: Sequence[Array] = ()
+    """The earlier iterates that the loop still holds. A method may reuse the memory of any other."""
 
 
 S = TypeVar("S", bound=State)

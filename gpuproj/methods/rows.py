@@ -11,19 +11,19 @@ class Rows(NamedTuple):
     matrix: Matrix
     lower: Array
     upper: Array
-    floor: Array | None
+    units: tuple[Array, Array]
     weights: Array | None
     chosen: Array | None = None
     """Their indices among all rows, or `None` if they are all rows."""
 
 
 def all_rows(system: System) -> Rows:
-    return Rows(system.matrix, system.lower, system.upper, system.floor, system.weights)
+    return Rows(system.matrix, system.lower, system.upper, system.units, system.weights)
 
 
 def some_rows(system: System, mask: Array, count: int, entries: int) -> Rows:
     take, chosen = system.xp.take, system.backend.indices(mask, count)
     matrix = system.matrix.select(Selection(chosen, (0, count), entries))
-    vectors = system.lower, system.upper, system.floor, system.weights
-    lower, upper, floor, weights = (None if vector is None else take(vector, chosen) for vector in vectors)
-    return Rows(matrix, lower, upper, floor, weights, chosen)
+    vectors = system.lower, system.upper, *system.units, system.weights
+    lower, upper, below, above, weights = (None if vector is None else take(vector, chosen) for vector in vectors)
+    return Rows(matrix, lower, upper, (below, above), weights, chosen)

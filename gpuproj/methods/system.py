@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -53,6 +54,10 @@ class System:
     weights: Array | None
     convex: tuple[Lineariser, ...]
     goal: Goal
+    given_units: tuple[Array, Array] | None = None
+    """In place of `units`, where the sides are no longer the user's."""
+    roots: Array | None = None
+    """The scaling of the columns that the rows were made unit for, if there is one."""
 
     @property
     def xp(self) -> Any:
@@ -61,6 +66,33 @@ class System:
     @cached_property
     def eps(self) -> float:
         return float(self.xp.finfo(self.matrix.dtype).eps)
+
+    @cached_property
+    def units(self) -> tuple[Array, Array]:
+        """The violation of each row for a distance of 1 below its lower side, and above its upper one."""
+        floor = 1.0 if self.floor is None else self.floor
+        return self.given_units or tuple(self.backend.elementwise(_units, self.lower, self.upper, floor))
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The bounds, as numbers if there are none, which a kernel need not load."""
+        return (self.low, self.high) if self.bounded else (-math.inf, math.inf)
+
+    @cached_property
+    def totals(self) -> Sequence[int]:
+        """The entries and the rows, over all processes."""
+        return self.backend.tally([self.matrix.entries, self.matrix.shape[0]])
+
+    @cached_property
+    def step_time(self) -> float:
+        """Of an ordinary step, roughly and in nanoseconds. A model, so that no iterate depends on the machine."""
+        entries, rows = self.totals
+        return 1e5 + entries + 10 * rows + 15 * self.matrix.shape[1]
+
+    def empty(self, *shape: int, dtype: Any = None) -> Array:
+        return self.xp.empty(
+            shape, dtype=self.matrix.dtype if dtype is None else dtype, device=self.backend.place.device
+        )
 
     def adopt(self, vector: Array) -> Array:
         """On this system's device, and in its precision."""
@@ -106,6 +138,10 @@ class System:
 
     def _add(self, a: Cut, b: Cut) -> Cut:
         return Cut(a.d + b.d, *self.backend.elementwise(_add_measures, *a[1:], *b[1:]))
+
+
+def _units(xp: Any, lower: Array, upper: Array, floor: Array) -> tuple[Array, Array]:
+    return 1 / xp.maximum(xp.abs(lower), floor), 1 / xp.maximum(xp.abs(upper), floor)
 
 
 def _add_measures(xp: Any, rho: Array, distance: Array, violation: Array, *others: Array) -> tuple[Array, ...]:

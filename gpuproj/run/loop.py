@@ -14,6 +14,8 @@ from gpuproj.run.verify import Judge, Measurement
 
 # Every so many iterations, the loop checks that x still moves. It is a multiple of every method's `blind_steps`.
 _STALL_PERIOD = 100
+# A restored point this many times worse than the reduced one will not get better with it.
+_LOST = 100
 _STATUSES = {Wish.OUT_OF_TIME: Status.TIME_LIMIT, Wish.STOP: Status.STOPPED, Wish.INTERRUPT: Status.STOPPED}
 
 
@@ -43,15 +45,22 @@ class Run(Generic[S]):
     then, so the answer does not depend on how often the host looks.
     """
 
-    def __init__(self, method: Method[S], system: System, judge: Judge, limits: Limits, x0: Array) -> None:
-        self._method, self._system, self._judge, self._limits = method, system, judge, limits
-        self._backend = system.backend
-        self.history: list[tuple[int, float]] = []
-        """The entries read and the violation, at the start and after each iteration."""
+    def __init__(
+        self, method: Method[S], system: System, judge: Judge, limits: Limits, x0: Array,
+        history: list[tuple[int, float]], restore: Callable[[Array], Array] | None = None,
+    ) -> None:  # fmt: skip
+        """`history` has the entries read and the violation, at the start of the solve and after each iteration.
+
+        `restore` turns a point of the system into one of the user's problem.
+        """
+        self._method, self.system, self._judge, self._limits = method, system, judge, limits
+        self._backend, self._history, self._restore = system.backend, history, restore or (lambda x: x)
+        self._is_reduced = restore is not None
         self.solution: Measurement | None = None
         self.claim: tuple[Array, Array] | None = None
         """The latest point and multipliers that the method offered as a proof of infeasibility, not yet checked."""
         self.last_x = system.adopt(x0)
+        self.state: S | None = None
         self._target = system.goal.tol
         self._unread: list[_Record] = []
         # The best (error, x) among iterates measured on all rows, and among those of the current working set.
@@ -61,31 +70,38 @@ class Run(Generic[S]):
 
     @property
     def iterations(self) -> int:
-        return max(0, len(self.history) - 1)
+        return max(0, len(self._history) - 1)
 
-    def best(self) -> Measurement:
-        if self.solution is not None:
-            return self.solution
-        points = [self._measure(x) for _, x in self._best.values()] or [self._measure(self.last_x)]
-        return min(points, key=lambda point: self._system.goal.pick(point.distance, point.violation))
+    def restored(self) -> Array:
+        """The last point, in the user's variables."""
+        return self._restore(self.last_x)
 
-    def finish(self) -> Status:
-        method, system, limits = self._method, self._system, self._limits
+    def best(self) -> list[Measurement]:
+        """The candidates for the best point."""
+        return [self._measure(x) for _, x in self._best.values()] or [self._measure(self.last_x)]
+
+    def advance(self, pause: Callable[[S], bool] | None = None, first: S | None = None) -> Status | None:
+        """Until the run ends, or until `pause` holds, which gives `None`. A paused run can be advanced again."""
+        method, system, limits = self._method, self.system, self._limits
         watchful = self._backend.reads_are_free or limits.callback is not None
-        stride = 1 if watchful else method.blind_steps
-        state = self._note(method.init(system, self.last_x))
-        while (status := self._look(state)) is None:
+        stride, status = 1 if watchful else method.blind_steps, None
+        if self.state is None:
+            self.state = self._note(first or method.init(system, self.last_x))
+            status = self._look(self.state)
+        while status is None and not (pause and pause(self.state)):
             for blind in range(int(min(stride - self.iterations % stride, limits.iterations - self.iterations))):
-                following = method.step(system, state)
-                state = self._note(self._frozen_if_done(state, following) if blind else following)
+                self.state.kept = [x for _, x in self._best.values()] + list(self.claim or ())
+                following = method.step(system, self.state)
+                self.state = self._note(self._frozen_if_done(self.state, following) if blind else following)
+            status = self._look(self.state)
         return status
 
     def _measure(self, x: Array) -> Measurement:
         # In float32 these bounds are rounded inwards, so the point stays one that float32 has.
-        return self._judge.measure(self._system.within_bounds(x))
+        return self._judge.measure(self._restore(self.system.within_bounds(x)))
 
     def _error(self, state: S) -> Array:
-        return self._system.goal.pick(state.distance, state.violation)
+        return self.system.goal.pick(state.distance, state.violation)
 
     def _frozen_if_done(self, state: S, following: S) -> S:
         changes: dict[str, Any] = {}
@@ -117,7 +133,7 @@ class Run(Generic[S]):
         # A method that has looked for itself hands over plain numbers.
         values = scalars if type(scalars[0]) is float else self._backend.read(*scalars)
         for record, error, violation in zip(records, values[::2], values[1::2], strict=True):
-            self.history.append((record.entries_read, violation))
+            self._history.append((record.entries_read, violation))
             if not error > self._target:
                 break
         return float(error)
@@ -131,8 +147,11 @@ class Run(Generic[S]):
             point = self._measure(state.x)
             if point.solves:
                 self.solution, self.claim = point, None
+                if self._is_reduced:
+                    self._history[-1] = self._history[-1][0], point.violation
                 return Status.FEASIBLE
-            if error == 0:
+            # What presolve left has been solved, so the fault lies in what it removed.
+            if error == 0 or (self._is_reduced and point.violation > _LOST * self._target):
                 return Status.STALLED
             # Clipping to the bounds, or the working precision, cost more than the slack there was.
             self._target = error / 2
@@ -142,20 +161,21 @@ class Run(Generic[S]):
             return Status.STALLED
         if self.iterations >= limits.iterations:
             return Status.ITERATION_LIMIT
-        if self._wish is Wish.GO_ON and self._system.goal.is_overdue():
+        if self._wish is Wish.GO_ON and self.system.goal.is_overdue():
             self._wish = Wish.OUT_OF_TIME
         return _STATUSES.get(self._backend.agree(self._wish))
 
     def _tell(self, state: S) -> None:
-        limits, violation = self._limits, self.history[-1][1]
+        limits, violation = self._limits, self._history[-1][1]
         if limits.show is not None:
             limits.show(self.iterations, violation)
         if limits.callback is None or self.iterations == 0:
             return
-        if state.partial:
+        if state.partial or self._is_reduced:
             violation = self._measure(state.x).violation
         if self._wish is Wish.GO_ON:
-            answer = limits.callback(Iterate(self.iterations, self._system.xp.asarray(state.x, copy=True), violation))
+            x = self.system.xp.asarray(self._restore(state.x), copy=True)
+            answer = limits.callback(Iterate(self.iterations, x, violation))
             # Only a true boolean stops, and not the count that a `write` or the list that a `plot` returns.
             if (isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))) and answer:
                 self._wish = Wish.STOP
@@ -164,9 +184,9 @@ class Run(Generic[S]):
         """Whether x is where it was a period ago, with no better point found meanwhile."""
         if self.iterations % _STALL_PERIOD or self._method.notices_stalls:
             return False
-        xp, least = self._system.xp, self._best[False][0]
+        xp, least = self.system.xp, self._best[False][0]
         before, self._landmark = self._landmark, (least, state.x)
         if before is None:
             return False
-        still = xp.all(xp.abs(state.x - before[1]) <= 4 * self._system.eps * xp.abs(state.x))
+        still = xp.all(xp.abs(state.x - before[1]) <= 4 * self.system.eps * xp.abs(state.x))
         return bool(self._backend.read(still & (least >= before[0]))[0])

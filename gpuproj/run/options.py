@@ -23,6 +23,9 @@ DEFAULT_TOL = {"float64": 1e-6, "float32": 1e-4}
 @dataclass(frozen=True)
 class Options:
     method: Method[Any]
+    may_delegate: bool
+    """Whether the method was left to gpuproj, which may then call on another solver."""
+    presolve: bool
     backend: str | None
     kernels: str
     x0: Array
@@ -43,7 +46,7 @@ class Options:
 def resolve_options(
     problem: Problem, *, method: object, backend: str | None, kernels: str, x0: Any, tol: float | None, stop: str,
     max_iter: int | None, time_limit: float | None, dtype: object, threads: int | None,
-    callback: Callable[[Iterate], object] | None, progress: bool, started: float, reusable: bool,
+    callback: Callable[[Iterate], object] | None, progress: bool, presolve: bool, started: float, reusable: bool,
 ) -> Options:  # fmt: skip
     chosen, precision, seconds = _method(problem, method), _dtype(dtype), math.inf
     if time_limit not in (None, math.inf):
@@ -51,13 +54,19 @@ def resolve_options(
     unless_given = chosen.default_max_iter if seconds == math.inf else math.inf
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}")
+    if not isinstance(presolve, bool | np.bool_):
+        raise TypeError(f"presolve must be True or False, not {presolve!r}")
+    # The paper's rule is about distances to the user's own rows, on the way from x0.
+    by_rows = _one_of("stop", stop, STOPS) == "rowwise"
     return Options(
         method=chosen,
+        may_delegate=by_rows and isinstance(method, str) and method.lower() == "auto",
+        presolve=by_rows and bool(presolve),
         backend=None if backend is None else _one_of("backend", backend, BACKENDS),
         kernels=_one_of("kernels", kernels, KERNELS),
         x0=point_in(problem, "x0", 0 if x0 is None else x0),
         tol=DEFAULT_TOL[precision] if tol is None else checks.real_number("tol", tol, closed=True),
-        stop=_one_of("stop", stop, STOPS),
+        stop=stop.lower(),
         max_iter=unless_given if max_iter is None else checks.whole_number("max_iter", max_iter, 0),
         dtype=precision,
         threads=None if threads is None else checks.whole_number("threads", threads, 1),

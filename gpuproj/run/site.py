@@ -31,7 +31,7 @@ def open_site(problem: Problem, options: Options, team: Team) -> Iterator[Site]:
         stack.enter_context(team.resources(home, options.backend, threads))
 
         def open_backend(name: str | None, kernels: str) -> Backend:
-            backend = team.wrap(choose_backend(problem.A, entries, home, name, kernels, threads))
+            backend = team.wrap(choose_backend(problem.A, entries, home, name, kernels, threads, team.size == 1))
             stack.enter_context(backend.running(problem.A, options.dtype))
             return backend
 
@@ -48,7 +48,7 @@ def _shared_facts(problem: Problem, options: Options) -> dict[str, Any]:
     def digest(*vectors: Array) -> str:
         return "checksum " + hashlib.sha256(b"".join(to_host(vector).tobytes() for vector in vectors)).hexdigest()[:8]
 
-    settings = ("method", "kernels", "tol", "stop", "dtype", "max_iter")
+    settings = ("method", "kernels", "tol", "stop", "dtype", "max_iter", "presolve")
     return {
         "the number of variables": problem.shape[1],
         **{name: getattr(options, name) for name in settings},

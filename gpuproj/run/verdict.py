@@ -8,11 +8,12 @@ import numpy as np
 
 from gpuproj.display.report import Findings
 from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.extras import install_command
 from gpuproj.methods import LIMAP
 from gpuproj.methods.system import System
 from gpuproj.problem import Problem, entries_of, home_of
 from gpuproj.result import Result, Status
-from gpuproj.run.course import Outcome
+from gpuproj.run.course import Course
 from gpuproj.run.options import Options
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.verify import Judge, Measurement
@@ -31,21 +32,21 @@ def interruptible() -> Iterator[None]:
         raise
 
 
-def conclude(prepared: Prepared, judge: Judge, outcome: Outcome) -> Result:
-    result = _result(prepared, judge, outcome)
-    if outcome.interrupt is not None:
-        vars(outcome.interrupt)["result"] = result
-        raise outcome.interrupt
+def conclude(prepared: Prepared, judge: Judge, course: Course) -> Result:
+    result = _result(prepared, judge, course)
+    if course.interrupt is not None:
+        vars(course.interrupt)["result"] = result
+        raise course.interrupt
     return result
 
 
-def _result(prepared: Prepared, judge: Judge, outcome: Outcome) -> Result:
+def _result(prepared: Prepared, judge: Judge, course: Course) -> Result:
     problem, options, system = prepared.problem, prepared.options, prepared.system
-    run, status = outcome.run, outcome.status
+    status = course.status
     exact = judge.original.system
     xp = exact.xp
-    proof = run.claim and judge.check_proof(*run.claim)
-    point: Measurement = proof.point if proof else run.best()
+    proof = course.proof()
+    point: Measurement = proof.point if proof else course.best()
     violation, certificate = point.violation, None
     hopeless, empty_row = judge.unmet_empty_row()
     if hopeless:
@@ -64,8 +65,10 @@ def _result(prepared: Prepared, judge: Judge, outcome: Outcome) -> Result:
         message = _undecided(problem, options, status, violation)
         if status is Status.STALLED and (worst := judge.worst_row(point)):
             message += _about_row(problem, *worst)
+        if course.simplex.was_missed:
+            message += f" The simplex method of HiGHS may decide this model: run {install_command('fast')}."
 
-    passes, history = _work(problem, exact, system, run.history or [(0, violation)])
+    passes, history = _work(problem, exact, system, course.history or [(0, violation)])
     home = home_of(problem)
     conflict = None if certificate is None else xp.abs(certificate) / exact.matrix.scale
     return Result(
@@ -74,11 +77,11 @@ def _result(prepared: Prepared, judge: Judge, outcome: Outcome) -> Result:
         message=message,
         violation=violation,
         max_residual=point.max_residual,
-        iterations=run.iterations,
+        iterations=len(history) - 1,
         passes=passes,
         history=history,
         certificate=None if certificate is None else home.put(certificate),
-        method=options.method.name,
+        method=course.decided_by if proof or point.solves else options.method.name,
         backend=system.backend.name,
         kernels=system.backend.kernels,
         _findings=Findings(problem.groups, point.excess, point.violated, conflict, point.convex),

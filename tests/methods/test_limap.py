@@ -55,7 +55,7 @@ def test_scaled_columns_leave_the_least_violation_where_it_is():
 
 def test_an_ill_conditioned_problem_gets_newton_steps(engine):
     problem = ill_conditioned()
-    result = engine.solve(problem, max_iter=400)
+    result = engine.solve(problem, method="limap", max_iter=400)
     assert result.iterations > 300, "the problem is meant to resist the first two stages"
     assert violation(problem, engine.get(result.x)) <= 1e-6
 
@@ -122,6 +122,14 @@ def test_a_callback_sees_the_violation_of_all_rows():
 def test_the_memory_can_be_set(memory):
     problem, _ = roomy(m=200, n=50)
     assert violation(problem, gpuproj.solve(problem, method=LIMAP(memory=memory)).x) <= 1e-6
+
+
+def test_a_small_problem_moves_to_the_fused_kernels_once_it_has_run_long():
+    assert gpuproj.solve(roomy()[0]).kernels == "library"
+    problem = generators.tomography(24, 16)
+    results = [gpuproj.solve(problem, method="epacim", max_iter=3000, tol=0, kernels=k) for k in ("auto", "library")]
+    assert results[0].kernels == "fused"
+    assert_allclose(results[0].x, results[1].x, atol=1e-6)
 
 
 def test_replace_shares_the_prepared_matrix(double):

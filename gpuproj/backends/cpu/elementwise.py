@@ -2,23 +2,53 @@
 
 import functools
 import math
+import operator
 import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numba
 import numpy as np
+from llvmlite import ir
 
-from gpuproj.backends.cpu.threads import compiled
+from gpuproj.backends.cpu.threads import Sharded, compiled, intrinsic
 from gpuproj.backends.tracing import Language, Program, trace
 from gpuproj.helpers.arrays import Array
 
 _PYTHON = Language(
-    forms={"where": "{1} if {0} else {2}", "abs": "abs({})", "not": "not {}"},
+    forms={"where": "{1} if {0} else {2}", "abs": "abs({})", "sqrt": "sqrt({})", "not": "not {}"},
     number=lambda value: repr(float(value)),
     assign=lambda name, _, expression: f"{name} = {expression}",
 )
 # By an argument's dimensions and those of the result. A stacked result has a scalar for each row of the stack.
 _LOADS = {(0, 1): "{}", (1, 1): "{}[j]", (0, 2): "{}", (1, 2): "{}[i]", (2, 2): "{}[i, j]"}
+_PASS = """
+def kernel(shard, shards, partial, {names}):
+    {zeros}
+    for j in range(uint64(a0.size * shard // shards), uint64(a0.size * (shard + 1) // shards)):
+        {body}
+    {results}
+"""
+
+
+@intrinsic
+def _add_in_any_order(_: Any, total: Any, term: Any) -> Any:
+    """Only this addition may be regrouped, which is all that a sum needs to vectorise."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fadd(*values, flags=("reassoc",))
+
+    return numba.float64(numba.float64, numba.float64), generate
+
+
+@intrinsic
+def _magnitude_bits(_: Any, value: Any) -> Any:
+    """As integers, magnitudes keep their order, a NaN is above them all, and a maximum vectorises."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.and_(builder.bitcast(values[0], ir.IntType(64)), ir.IntType(64)(2**63 - 1))
+
+    return numba.int64(numba.float64), generate
 
 
 def run_elementwise(function: Callable[..., Any], arguments: Sequence[Any], widest: Array) -> Any:
@@ -27,6 +57,16 @@ def run_elementwise(function: Callable[..., Any], arguments: Sequence[Any], wide
     outputs = [np.empty(widest.shape, bool if output.is_bool else widest.dtype) for output in program.outputs]
     kernel(*[a if ndim else float(a) for a, (ndim, _) in zip(arguments, kinds, strict=True)], *outputs)
     return outputs[0] if program.single else tuple(outputs)
+
+
+def run_pass(function: Callable[..., Any], arguments: Sequence[Any], out: Sequence[Array], shards: int) -> list[float]:
+    kernel, sums, results = _compile_pass(function, tuple(map(type, arguments)))
+    partial = np.empty((shards, results))
+    kernel(shards, shards, partial, *arguments, *out)
+    found: list[float] = partial[0].tolist()
+    for theirs in partial[1:].tolist() if shards > 1 else ():
+        found = [*map(operator.add, found[:sums], theirs), *map(max, found[sums:], theirs[sums:])]
+    return found
 
 
 @functools.cache
@@ -38,9 +78,33 @@ def _compile(function: Callable[..., Any], kinds: tuple[tuple[int, bool], ...]) 
     body = "; ".join([*program.lines, *stores])
     names = ", ".join([*(f"a{k}" for k in range(len(kinds))), *(f"out{k}" for k in range(len(stores)))])
     rows = "out0.shape[0]" if ndim == 2 else "1"
+    source = f"def kernel({names}):\n for i in range({rows}):\n  for j in range(out0.shape[-1]):\n   {body}"
+    return _kernel(function, source), program
+
+
+@functools.cache
+def _compile_pass(function: Callable[..., Any], kinds: tuple[type, ...]) -> tuple[Sharded, int, int]:
+    names, loads = [f"a{k}" for k in range(len(kinds))], {np.ndarray: "{}[j]", type(None): None}
+    forms = [loads.get(kind, "{}") for kind in kinds]
+    inputs = [(form.format(name), False) if form else None for form, name in zip(forms, names, strict=True)]
+    program = trace(function, inputs, _PYTHON)
+    zeros, body, results = [], list(program.lines), []
+    for k, value in enumerate(program.outputs):
+        names.append(f"out{k}")
+        body.append(f"out{k}[j] = {value.text}")
+    for k, value in enumerate([*program.sums, *program.maxima]):
+        is_sum = k < len(program.sums)
+        zeros.append(f"r{k} = {0.0 if is_sum else 0}")
+        body.append(f"r{k} = add(r{k}, {value.text})" if is_sum else f"r{k} = max(r{k}, bits({value.text}))")
+        results.append(f"partial[shard, {k}] = " + (f"r{k}" if is_sum else f"np.int64(r{k}).view(np.float64)"))
+    parts = {"zeros": "; ".join(zeros), "body": "; ".join(body), "results": "; ".join(results)}
+    return Sharded(_kernel(function, _PASS.format(names=", ".join(names), **parts))), len(program.sums), len(zeros)
+
+
+def _kernel(function: Callable[..., Any], source: str) -> Any:
     # Numba's cache goes by file and name, so the name stands for the source.
-    name = f"{function.__name__}_{zlib.crc32(body.encode()):x}"
-    source = f"def {name}({names}):\n for i in range({rows}):\n  for j in range(out0.shape[-1]):\n   {body}"
-    scope: dict[str, Any] = {"inf": math.inf, "__name__": __name__}
-    exec(compile(source, __file__, "exec"), scope)
-    return compiled()(scope[name]), program
+    name = f"{function.__name__}_{zlib.crc32(source.encode()):x}"
+    scope: dict[str, Any] = {"inf": math.inf, "sqrt": math.sqrt, "np": np, "uint64": numba.uint64, "__name__": __name__}
+    scope |= {"add": _add_in_any_order, "bits": _magnitude_bits}
+    exec(compile(source.replace("def kernel", f"def {name}"), __file__, "exec"), scope)
+    return compiled()(scope[name])

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from gpuproj.backends.cpu import vectors
-from gpuproj.backends.cpu.elementwise import run_elementwise
+from gpuproj.backends.cpu.elementwise import run_elementwise, run_pass
 from gpuproj.backends.cpu.library import ScipyBackend
 from gpuproj.backends.cpu.matrix import SHARD_ENTRIES, NumbaMatrix, frozen, measured
-from gpuproj.backends.protocol import Matrix, Residual
+from gpuproj.backends.protocol import Matrix, Pass, Residual
 from gpuproj.helpers.arrays import HOST, Array, place_of, to_host
 
 _CHECKSUM_KEYS = np.random.default_rng(0).integers(1, 2**32, 2048, np.uint32)
+# So many entries of the memory cost as much as one of a matrix, or of an elementwise pass.
+_MEMORY_ENTRIES = 16
 
 
 class NumbaBackend(ScipyBackend):
@@ -30,7 +32,7 @@ class NumbaBackend(ScipyBackend):
         if place_of(array) is not HOST:
             return super().checksum(array)
         words = frozen(array.T if array.flags.f_contiguous else array).reshape(-1).view(np.uint32)
-        out = np.empty(self._shards(words), np.uint64)
+        out = np.empty(self._shards(words.size), np.uint64)
         vectors.checksums(out.size, out.size, words, _CHECKSUM_KEYS, out)
         return hash(tuple(out.tolist()))
 
@@ -39,8 +41,11 @@ class NumbaBackend(ScipyBackend):
 
     dense_matrix = sparse_matrix
 
-    def _shards(self, rows: Array) -> int:
-        return int(max(1, min(self.threads, rows.size // SHARD_ENTRIES)))
+    def _shards(self, work: int) -> int:
+        return max(1, min(self.threads, work // SHARD_ENTRIES))
+
+    def fused(self, function: Callable[..., Pass], *arguments: Any, out: Sequence[Array] = ()) -> Sequence[Array]:
+        return run_pass(function, arguments, out, self._shards(arguments[0].size))
 
     def _on_arrays(self, function: Callable[..., Any], arguments: Sequence[Any], widest: Array) -> Any:
         return run_elementwise(function, arguments, widest)
@@ -52,22 +57,17 @@ class NumbaBackend(ScipyBackend):
         vectors.paired_dots(a, b, out)
         return out
 
-    def dots(self, rows: Array, v: Array) -> Array:
-        out, shards = np.empty(rows.shape[0], v.dtype), self._shards(rows)
-        vectors.dots(shards, shards, rows, v, out)
-        return out
+    def dots(self, rows: Array, first: int, second: int) -> Array:
+        shards = self._shards(rows.size // _MEMORY_ENTRIES)
+        partial = np.empty((shards, rows.shape[0], 2))
+        vectors.dots(shards, shards, rows, rows[first], rows[second], partial)
+        return (partial if shards == 1 else np.add.reduce(partial)).reshape(-1)
 
-    def add_rows(self, v: Array, factors: Array, rows: Array) -> Array:
-        out, shards = np.empty_like(v), self._shards(rows)
-        vectors.add_rows(shards, shards, v, factors, rows, out)
-        return out
+    def combine(self, factors: Array, rows: Array, spare: Array) -> Array:
+        shards = self._shards(rows.size // _MEMORY_ENTRIES)
+        vectors.combine(shards, shards, factors.astype(rows.dtype, copy=False), rows, spare)
+        return spare
 
     def residual(self, z: Array, lower: Array, upper: Array, floor: Array | None = None) -> Residual:
         r = np.empty_like(z)
         return measured(r, *vectors.residual(z, lower, upper, floor, r))
-
-    def slopes(
-        self, z: Array, w: Array, t: Array, lower: Array, upper: Array, weights: Array | None
-    ) -> tuple[Array, Array]:
-        slope, curvature = vectors.slopes(z, w, float(t), lower, upper, weights)
-        return z.dtype.type(slope), z.dtype.type(curvature)

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from gpuproj.backends.csr import CsrMatrix
 from gpuproj.backends.generic import ArrayApiBackend
-from gpuproj.backends.protocol import Matrix, Segments, Selection, row_chunks
+from gpuproj.backends.protocol import Matrix, Pass, Segments, Selection, row_chunks
 from gpuproj.backends.tracing import namespace
 from gpuproj.helpers.arrays import HOST, Array, is_sparse, to_host
 from gpuproj.helpers.matrices import with_scaled_rows
@@ -20,7 +20,8 @@ def _scalar_where(condition: Any, yes: Any, no: Any) -> Any:
 
 
 # NumPy's own functions take twenty times as long on scalars.
-_SCALARS = namespace(_scalar_where)
+_SCALARS = namespace(_scalar_where, np.sqrt)
+_NUMBERS = namespace(lambda condition, yes, no: yes if condition else no, np.sqrt)
 
 
 def host_gram(A: Array, scale: Array, weights: Array) -> Array:
@@ -44,13 +45,13 @@ class ScipyMatrix(CsrMatrix):
 
     def gram(self, weights: Array) -> Array:
         self.backend.entries_read += self.entries
-        return host_gram(self._A, self.scale, weights)
+        return host_gram(self.stored, self.scale, weights)
 
     def _transpose(self, A: Array) -> Array:
         return A.T
 
     def _gather(self, selection: Selection) -> Array:
-        return self._A[selection.rows]
+        return self.stored[selection.rows]
 
 
 class _HostSegments(Segments):
@@ -90,6 +91,29 @@ class ScipyBackend(ArrayApiBackend):
 
     def _on_arrays(self, function: Callable[..., Any], arguments: Sequence[Any], widest: Array) -> Any:
         return function(np, *arguments) if widest.ndim == 1 else super().elementwise(function, *arguments)
+
+    def fused(self, function: Callable[..., Pass], *arguments: Any, out: Sequence[Array] = ()) -> Sequence[Array]:
+        vectors, sums, maxima = function(np, *arguments)
+        reduced = [float(np.add.reduce(terms)) for terms in sums]
+        reduced += [float(np.maximum.reduce(magnitudes, initial=0)) for magnitudes in maxima]
+        for target, vector in zip(out, vectors, strict=True):
+            target[...] = vector
+        return reduced
+
+    def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[Array]:
+        return tuple(function(_NUMBERS, *map(float, arguments)))
+
+    def read(self, *values: Array) -> list[float]:
+        found: list[float] = []
+        for value in values:
+            found += value.tolist() if type(value) is np.ndarray and value.ndim else [float(value)]
+        return found
+
+    def dots(self, rows: Array, first: int, second: int) -> Array:
+        return (rows @ rows[[first, second]].T).reshape(-1)
+
+    def combine(self, factors: Array, rows: Array, spare: Array) -> Array:
+        return np.dot(factors.astype(rows.dtype, copy=False), rows, out=spare)
 
     def dot(self, a: Array, b: Array) -> Array:
         # BLAS would wake its threads for a long vector, which costs more than they save and oversubscribes MPI ranks.

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from gpuproj.backends.cpu import rows as kernels
+from gpuproj.backends.cpu import vectors
 from gpuproj.backends.cpu.library import host_gram
 from gpuproj.backends.protocol import Matrix, Residual, Selection
 from gpuproj.helpers.arrays import HOST, Array, is_sparse
 from gpuproj.helpers.matrices import csr
 
 # Less work than this is done sooner than another thread wakes.
-SHARD_ENTRIES = 30_000
+SHARD_ENTRIES = 15_000
 # What a row costs beyond its entries, counted in entries.
 _ROW_COST = 6
 
@@ -38,7 +39,7 @@ class NumbaMatrix(Matrix):
     has_sparse_gram = True
 
     def __init__(self, backend: Any, A: Array, dtype: Any) -> None:
-        self._A, (m, n) = A, A.shape
+        self.stored, (m, n) = A, A.shape
         self._rows: Array | None = None
         if is_sparse(A):
             self._values, self._columns = frozen(A.data), frozen(A.indices.view(f"u{A.indices.itemsize}"))
@@ -54,7 +55,7 @@ class NumbaMatrix(Matrix):
         self._width = len(blocks) - 1, self.shape[1]
         self.lengths = (end - begin).view(np.int64)
         # Each shard has a private copy of the output to clear and add up, which its rows must outweigh.
-        worthwhile = self.entries // max(SHARD_ENTRIES, 2 * math.prod(self._width))
+        worthwhile = (self.entries + _ROW_COST * begin.size) // max(SHARD_ENTRIES, math.prod(self._width))
         self._count = max(1, min(self.backend.threads, worthwhile))
         self._shards = np.array([0, begin.size], np.int64)
         if self._count > 1:
@@ -69,21 +70,25 @@ class NumbaMatrix(Matrix):
     def _partial(self) -> Array:
         return np.empty((self._count, *self._width))
 
-    def _add_up(self, partial: Array) -> Array:
-        total = partial[0] if self._count == 1 else np.add.reduce(partial, axis=0)
-        return total.reshape(-1).astype(self.dtype, copy=False)
+    def _add_up(self, partial: Array, spare: Array | None = None) -> Array:
+        if self._count == 1:
+            return partial.reshape(-1).astype(self.dtype, copy=False)
+        out = np.empty(partial[0].size, self.dtype) if spare is None else spare
+        shards = max(1, min(self._count, out.size // SHARD_ENTRIES))
+        vectors.add_up(shards, shards, partial.reshape(self._count, -1), out)
+        return out
 
-    def product(self, x: Array) -> Array:
-        out = np.empty(self.shape[0], self.dtype)
+    def product(self, x: Array, spare: Array | None = None) -> Array:
+        out = np.empty(self.shape[0], self.dtype) if spare is None else spare
         kernels.product(*self._layout, x.reshape(self._width), out)
         self.backend.entries_read += self.entries
         return out
 
-    def transposed(self, y: Array) -> Array:
+    def transposed(self, y: Array, spare: Array | None = None) -> Array:
         partial, read = self._partial(), np.empty(self._count, np.int64)
         kernels.transposed(*self._layout, y, partial, read)
         self.backend.entries_read += sum(read.tolist())
-        return self._add_up(partial)
+        return self._add_up(partial, spare)
 
     def sweep(self, x: Array, lower: Array, upper: Array, floor: Array | None = None) -> tuple[Array, Residual]:
         r, partial = np.empty(self.shape[0], self.dtype), self._partial()
@@ -103,7 +108,7 @@ class NumbaMatrix(Matrix):
 
     def gram(self, weights: Array) -> Array:
         self.backend.entries_read += self.entries
-        return host_gram(self._A, self.scale, weights)
+        return host_gram(self.stored, self.scale, weights)
 
     def least_entries(self) -> Array:
         bits = self._values.view(f"i{self._values.itemsize}")
@@ -112,7 +117,7 @@ class NumbaMatrix(Matrix):
         return np.where(out > 0, out.view(self._values.dtype), np.inf)
 
     def mapped(self, function: Callable[[Any, Array], Array]) -> Matrix:
-        A = self._A if self._rows is None else self._A[self._rows]
+        A = self.stored if self._rows is None else self.stored[self._rows]
         A = csr(HOST, function(np, A.data), A.indices, A.indptr, A.shape) if is_sparse(A) else function(np, A)
         return NumbaMatrix(self.backend, A, self.dtype).view(self.backend, self.scale)
 

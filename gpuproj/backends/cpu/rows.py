@@ -3,13 +3,35 @@
 Row i is `values[begin[i]:end[i]]`, so a selection of rows needs no copy of them. `columns` is `None` for a dense
 matrix. Indices are unsigned, which spares Numba its test for negative ones. Shard s has the rows
 `shards[s]:shards[s + 1]`, and block b, which acts on `x[b]`, the rows `blocks[b]:blocks[b + 1]`. Sums are in float64.
+
+A pass skips rows, which the processor cannot foresee. So while one row is read, the next, at `ahead`, is fetched.
 """
 
+from typing import Any
+
+import numba
 import numpy as np
+from llvmlite import ir
 from numba import uint64
 
-from gpuproj.backends.cpu.threads import Sharded, compiled
+from gpuproj.backends.cpu.threads import Sharded, compiled, intrinsic
 from gpuproj.helpers.arrays import Array
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    """A hint, which is harmless past the end of the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        entry = builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
+        address, word = builder.bitcast(entry, ir.IntType(8).as_pointer()), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        # For reading, into every level of the cache, as data.
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind), [address, *map(word, (0, 3, 1))]
+        )
+
+    return numba.void(array, uint64), generate
 
 
 @compiled(fastmath={"reassoc", "contract"})
@@ -21,17 +43,32 @@ def _dense_dot(values: Array, first: int, last: int, x: Array) -> float:
 
 
 @compiled(fastmath={"contract"}, forceinline=True)
-def _row_dot(values: Array, columns: Array, first: int, last: int, x: Array) -> float:
+def _add_four(
+    values: Array, columns: Array, k: int, x: Array, a: float, b: float, c: float, d: float
+) -> tuple[float, ...]:
+    return (
+        a + values[k] * x[columns[k]],
+        b + values[k + uint64(1)] * x[columns[k + uint64(1)]],
+        c + values[k + uint64(2)] * x[columns[k + uint64(2)]],
+        d + values[k + uint64(3)] * x[columns[k + uint64(3)]],
+    )
+
+
+@compiled(fastmath={"contract"}, forceinline=True)
+def _row_dot(values: Array, columns: Array, first: int, last: int, ahead: int, x: Array) -> float:
     if columns is None:
         return _dense_dot(values, first, last, x)
     # Four scalar sums hide the latency of addition, and beat the gather instructions that vectorising would use.
     a = b = c = d = 0.0
     k = first
-    while k + uint64(4) <= last:
-        a += values[k] * x[columns[k]]
-        b += values[k + uint64(1)] * x[columns[k + uint64(1)]]
-        c += values[k + uint64(2)] * x[columns[k + uint64(2)]]
-        d += values[k + uint64(3)] * x[columns[k + uint64(3)]]
+    while k + uint64(8) <= last:
+        _prefetch(values, ahead + (k - first))
+        _prefetch(columns, ahead + (k - first))
+        a, b, c, d = _add_four(values, columns, k, x, a, b, c, d)
+        a, b, c, d = _add_four(values, columns, k + uint64(4), x, a, b, c, d)
+        k += uint64(8)
+    if k + uint64(4) <= last:
+        a, b, c, d = _add_four(values, columns, k, x, a, b, c, d)
         k += uint64(4)
     while k < last:
         a += values[k] * x[columns[k]]
@@ -40,22 +77,25 @@ def _row_dot(values: Array, columns: Array, first: int, last: int, x: Array) -> 
 
 
 @compiled(fastmath={"contract"}, forceinline=True)
-def _add_row(values: Array, columns: Array, first: int, last: int, factor: float, out: Array) -> None:
+def _add_row(values: Array, columns: Array, first: int, last: int, ahead: int, factor: float, out: Array) -> None:
     if columns is None:
         for j in range(last - first):
             out[j] += factor * values[first + j]
     else:
         # A row's columns differ, which the compiler cannot know. So four loads may go ahead of their stores.
         k = first
-        while k + uint64(4) <= last:
-            a, b, c, d = columns[k], columns[k + uint64(1)], columns[k + uint64(2)], columns[k + uint64(3)]
-            out[a], out[b], out[c], out[d] = (
-                out[a] + factor * values[k],
-                out[b] + factor * values[k + uint64(1)],
-                out[c] + factor * values[k + uint64(2)],
-                out[d] + factor * values[k + uint64(3)],
-            )
-            k += uint64(4)
+        while k + uint64(8) <= last:
+            _prefetch(values, ahead + (k - first))
+            _prefetch(columns, ahead + (k - first))
+            for _ in range(2):
+                a, b, c, d = columns[k], columns[k + uint64(1)], columns[k + uint64(2)], columns[k + uint64(3)]
+                out[a], out[b], out[c], out[d] = (
+                    out[a] + factor * values[k],
+                    out[b] + factor * values[k + uint64(1)],
+                    out[c] + factor * values[k + uint64(2)],
+                    out[d] + factor * values[k + uint64(3)],
+                )
+                k += uint64(4)
         while k < last:
             out[columns[k]] += factor * values[k]
             k += uint64(1)
@@ -75,7 +115,7 @@ def product(
     for block in range(x.shape[0]):
         own = x[block]
         for i in _rows_of(shards, shard, blocks, block):
-            out[i] = scale[i] * _row_dot(values, columns, begin[i], end[i], own)
+            out[i] = scale[i] * _row_dot(values, columns, begin[i], end[i], begin[min(i + 1, begin.size - 1)], own)
 
 
 @Sharded
@@ -89,10 +129,17 @@ def transposed(
     for block in range(partial.shape[1]):
         out = partial[shard, block]
         out.fill(0)
-        for i in _rows_of(shards, shard, blocks, block):
-            if y[i] != 0:
-                _add_row(values, columns, begin[i], end[i], np.float64(scale[i]) * y[i], out)
-                entries += end[i] - begin[i]
+        rows = _rows_of(shards, shard, blocks, block)
+        # Listing the rows that count takes no branch, and tells each which comes next.
+        listed, count = np.empty(len(rows) + 1, np.uint64), 0
+        for i in rows:
+            listed[count] = i
+            count += y[i] != 0
+        listed[count] = 0
+        for place in range(count):
+            i = listed[place]
+            _add_row(values, columns, begin[i], end[i], begin[listed[place + 1]], np.float64(scale[i]) * y[i], out)
+            entries += end[i] - begin[i]
     read[shard] = entries
 
 
@@ -109,11 +156,11 @@ def sweep(
         own, out = x[block], partial[shard, block]
         out.fill(0)
         for i in _rows_of(shards, shard, blocks, block):
-            z = scale[i] * _row_dot(values, columns, begin[i], end[i], own)
+            z = scale[i] * _row_dot(values, columns, begin[i], end[i], begin[min(i + 1, begin.size - 1)], own)
             side = min(max(z, lower[i]), upper[i])
             r[i] = move = side - z
             if move != 0:
-                _add_row(values, columns, begin[i], end[i], scale[i] * move, out)
+                _add_row(values, columns, begin[i], end[i], begin[i], scale[i] * move, out)
                 entries += end[i] - begin[i]
                 squares += move * move
                 distance = max(distance, abs(move))

@@ -25,7 +25,7 @@ from numba.core import cgutils
 from gpuproj.helpers.arrays import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_intrinsic = cast(Callable[[Any], Any], numba.extending.intrinsic)
+intrinsic = cast(Callable[[Any], Any], numba.extending.intrinsic)
 
 # The words that threads share. Those that are polled have a cache line each.
 _UNCLAIMED, _UNFINISHED, _ENTRY, _ARGUMENTS, _GIVE_WAY = 0, 16, 32, 33, 48
@@ -52,7 +52,7 @@ def _word(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
 
 
-@_intrinsic
+@intrinsic
 def _load(_: Any, board: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load_atomic(_word(context, builder, signature, values), "acquire", 8, typ=_WORD)
@@ -60,7 +60,7 @@ def _load(_: Any, board: Any, index: Any) -> Any:
     return numba.int64(board, numba.int64), generate
 
 
-@_intrinsic
+@intrinsic
 def _swap(_: Any, board: Any, index: Any, old: Any, new: Any) -> Any:
     """Replace a word if it still is `old`, and say whether it was."""
 
@@ -71,7 +71,7 @@ def _swap(_: Any, board: Any, index: Any, old: Any, new: Any) -> Any:
     return numba.boolean(board, numba.int64, numba.int64, numba.int64), generate
 
 
-@_intrinsic
+@intrinsic
 def _call(_: Any, address: Any, first: Any, second: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.call(builder.inttoptr(values[0], _ENTRY_TYPE.as_pointer()), values[1:])
@@ -79,7 +79,7 @@ def _call(_: Any, address: Any, first: Any, second: Any) -> Any:
     return numba.void(numba.int64, numba.int64, numba.int64), generate
 
 
-@_intrinsic
+@intrinsic
 def _package(typing: Any, kernel: Any, arguments: Any) -> Any:
     """The address of `entry(shard, address of the arguments)`, and that of the arguments on the caller's stack."""
     call = kernel.get_call_type(typing, (numba.int64, *arguments), {})

@@ -32,25 +32,50 @@ def paired_dots(a: Array, b: Array, out: Array) -> None:
 
 
 @Sharded
-@compiled()
-def dots(shard: int, shards: int, rows: Array, v: Array, out: Array) -> None:
-    first, last = _span(shard, shards, rows.shape[0])
-    for row in range(first, last):
-        out[row] = dot(rows[row], v)
+@compiled(fastmath=_VECTORISE)
+def dots(shard: int, shards: int, rows: Array, a: Array, b: Array, partial: Array) -> None:
+    """Within a tile, sums are in the rows' own precision."""
+    first, last = _span(shard, shards, a.size)
+    out = np.zeros((rows.shape[0], 2))
+    for start in range(first, last, _TILE):
+        tile = uint64(start), uint64(min(start + _TILE, last))
+        for row in range(rows.shape[0]):
+            with_a = with_b = rows.dtype.type(0)
+            for j in range(*tile):
+                with_a += rows[row, j] * a[j]
+                with_b += rows[row, j] * b[j]
+            out[row, 0] += with_a
+            out[row, 1] += with_b
+    for row in range(rows.shape[0]):
+        partial[shard, row, 0], partial[shard, row, 1] = out[row, 0], out[row, 1]
+
+
+@Sharded
+@compiled(fastmath={"contract"})
+def combine(shard: int, shards: int, factors: Array, rows: Array, out: Array) -> None:
+    """Of an odd number of rows."""
+    first, last = _span(shard, shards, out.size)
+    for start in range(first, last, _TILE):
+        tile = uint64(start), uint64(min(start + _TILE, last))
+        for j in range(*tile):
+            out[j] = factors[0] * rows[0, j]
+        for row in range(1, factors.size, 2):
+            one, other = factors[row], factors[row + 1]
+            for j in range(*tile):
+                out[j] += one * rows[row, j] + other * rows[row + 1, j]
 
 
 @Sharded
 @compiled()
-def add_rows(shard: int, shards: int, v: Array, factors: Array, rows: Array, out: Array) -> None:
-    first, last = _span(shard, shards, v.size)
+def add_up(shard: int, shards: int, rows: Array, out: Array) -> None:
+    first, last = _span(shard, shards, out.size)
     for start in range(first, last, _TILE):
         tile = uint64(start), uint64(min(start + _TILE, last))
-        for j in range(*tile):
-            out[j] = v[j]
-        for row in range(factors.size):
-            factor, source = factors[row], rows[row]
+        for row in range(1, rows.shape[0] - 1):
             for j in range(*tile):
-                out[j] += factor * source[j]
+                rows[0, j] += rows[row, j]
+        for j in range(*tile):
+            out[j] = rows[0, j] + rows[rows.shape[0] - 1, j]
 
 
 @compiled(forceinline=True)
@@ -85,20 +110,3 @@ def checksums(shard: int, shards: int, words: Array, keys: Array, out: Array) ->
             form += uint64(tile[j]) * uint64(keys[j])
         total = (total ^ (total >> uint64(29))) * uint64(0x9E3779B97F4A7C15) + form
     out[shard] = total
-
-
-@compiled(fastmath=_VECTORISE)
-def slopes(z: Array, w: Array, t: float, lower: Array, upper: Array, weights: Array) -> tuple[float, float]:
-    slope = curvature = 0.0
-    for i in range(z.size):
-        excess = _excess(z[i], w[i], t, lower[i], upper[i])
-        weighted = w[i] if weights is None else w[i] * weights[i]
-        slope += excess * weighted
-        curvature += w[i] * weighted if excess != 0 else 0.0
-    return slope, curvature
-
-
-@compiled(fastmath=False, forceinline=True)
-def _excess(z: float, w: float, t: float, lower: float, upper: float) -> float:
-    moved = z + t * w
-    return moved - _clip(moved, lower, upper)

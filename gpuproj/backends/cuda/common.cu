@@ -56,8 +56,8 @@ __device__ void reduce_block_each(double (&values)[N]) {
 //
 // The block that arrives last combines the others' results in their fixed order, which saves a second launch. The only
 // atomic operation counts arrivals, and it leaves the counter at zero again.
-template <int SUMS, int N>
-__device__ void reduce_grid(double (&values)[N], unsigned parts, volatile double* partial, unsigned* arrivals, REAL* out) {
+template <int SUMS, int N, class Out>
+__device__ void reduce_grid(double (&values)[N], unsigned parts, volatile double* partial, unsigned* arrivals, Out* out) {
     __shared__ bool is_last;
     const Int run = blockIdx.x / parts;
     reduce_block_each<SUMS>(values);
@@ -80,7 +80,7 @@ __device__ void reduce_grid(double (&values)[N], unsigned parts, volatile double
         reduce_block_each<SUMS>(values);
     }
     if (threadIdx.x == 0) {
-        for (int k = 0; k < N; ++k) out[run * N + k] = REAL(values[k]);
+        for (int k = 0; k < N; ++k) out[run * N + k] = Out(values[k]);
     }
 }
 

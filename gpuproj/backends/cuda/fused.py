@@ -6,16 +6,25 @@ from typing import Any
 
 import cupy
 
-from gpuproj.backends.cuda.launch import MOST_BLOCKS, blocks_for, launch, optional, run_elementwise, vector_kernel
+from gpuproj.backends.cuda.board import Board
+from gpuproj.backends.cuda.launch import (
+    MOST_BLOCKS,
+    blocks_for,
+    launch,
+    optional,
+    pass_kernel,
+    run_elementwise,
+    vector_kernel,
+)
 from gpuproj.backends.cuda.library import CusparseBackend
 from gpuproj.backends.cuda.matrix import CudaMatrix
-from gpuproj.backends.protocol import Matrix, Residual, Segments
+from gpuproj.backends.protocol import Matrix, Pass, Residual, Segments
 from gpuproj.helpers.arrays import Array, Place
 from gpuproj.helpers.matrices import put_csr
 
 # In a reduction each thread takes about this many values, to outweigh the cost of combining them.
 _VALUES_A_THREAD = 4
-_MOST_RESULTS = 3
+_MOST_RESULTS = 8
 
 
 def _parts(size: int, runs: int = 1) -> int:
@@ -48,6 +57,7 @@ class CudaBackend(CusparseBackend):
         super().__init__(place)
         # Each solve has its own, so solves on different streams cannot meet in it.
         self.scratch = cupy.empty(_MOST_RESULTS * MOST_BLOCKS, cupy.float64), cupy.zeros(MOST_BLOCKS, cupy.uint32)
+        self._board = Board()
 
     def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
         return CudaMatrix(self, put_csr(self.place, A), dtype)
@@ -60,29 +70,53 @@ class CudaBackend(CusparseBackend):
     def elementwise(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return run_elementwise(function, arguments)
 
+    def fused(self, function: Callable[..., Pass], *arguments: Any, out: Sequence[Array] = ()) -> Sequence[Array]:
+        return self._pass(function, arguments[0].size, arguments, out)
+
+    def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[Array]:
+        return self._pass(function, 1, arguments, ())
+
+    def _pass(self, function: Callable[..., Any], size: int, arguments: Any, out: Sequence[Array]) -> list[Array]:
+        kernel, count, inputs = pass_kernel(function, arguments, out)
+        results, scalars = self._board.claim(count)
+        launch(kernel, _parts(size), size, *inputs, *out, *self.scratch, results)
+        return scalars
+
+    def read(self, *values: Array) -> list[float]:
+        return self._board.read(values) or super().read(*values)
+
     def dot(self, a: Array, b: Array) -> Array:
-        return self.dots(a, b) if a.ndim == 2 else self.dots(a[None, :], b)[0]
-
-    def dots(self, rows: Array, v: Array) -> Array:
-        count, size = rows.shape
+        count, size = a.shape if a.ndim == 2 else (1, a.size)
         parts = _parts(size, count)
-        return self.reduce("dots", count * parts, count, v.dtype, size, parts, rows, v, size if v.ndim == 2 else 0)
+        dots = self.reduce("paired_dots", count * parts, count, a.dtype, size, parts, a, b)
+        return dots if a.ndim == 2 else dots[0]
 
-    def add_rows(self, v: Array, factors: Array, rows: Array) -> Array:
-        out = cupy.empty(v.shape, v.dtype)
-        launch(vector_kernel("add_rows", v.dtype), blocks_for(v.size), v.size, factors.size, v, factors, rows, out)
-        return out
+    def dots(self, rows: Array, first: int, second: int) -> Array:
+        count, size = rows.shape
+        parts, results = _parts(size, count), self._board.claim(2 * count)[0]
+        launch(
+            vector_kernel("dots", rows.dtype), count * parts, size, parts, rows, first, second, *self.scratch, results
+        )
+        return results
+
+    def combine(self, factors: Array, rows: Array, spare: Array) -> Array:
+        uploaded = self._board.claim(factors.size)[0]
+        uploaded.set(factors)
+        launch(
+            vector_kernel("combine", rows.dtype),
+            blocks_for(spare.size),
+            spare.size,
+            factors.size,
+            uploaded,
+            rows,
+            spare,
+        )
+        return spare
 
     def residual(self, z: Array, lower: Array, upper: Array, floor: Array | None = None) -> Residual:
         r = cupy.empty(z.shape, z.dtype)
         out = self.reduce("residual", _parts(z.size), 3, z.dtype, z.size, z, lower, upper, *optional(floor, z), r)
         return Residual(r, out[0], out[1], out[2])
-
-    def slopes(
-        self, z: Array, w: Array, t: Array, lower: Array, upper: Array, weights: Array | None
-    ) -> tuple[Array, Array]:
-        out = self.reduce("slopes", _parts(z.size), 2, z.dtype, z.size, z, w, t, lower, upper, *optional(weights, w))
-        return out[0], out[1]
 
     def segments(self, starts: Sequence[int]) -> Segments:
         return _CudaSegments(self, starts)

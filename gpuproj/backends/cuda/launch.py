@@ -6,7 +6,7 @@ from typing import Any
 
 import cupy
 
-from gpuproj.backends.cuda.source import Source, elementwise_source, file_source
+from gpuproj.backends.cuda.source import Source, elementwise_source, file_source, pass_source
 from gpuproj.backends.tracing import Program
 
 # As in common.cu.
@@ -25,7 +25,7 @@ def optional(vector: Any, stand_in: Any) -> tuple[int, Any]:
 
 
 def launch(kernel: Any, blocks: int, *arguments: Any) -> None:
-    # A raw kernel ignores strides. Outputs are always new arrays, so only inputs are ever copied here.
+    # A raw kernel ignores strides. Outputs are always contiguous, so only inputs are ever copied here.
     packed = [a.copy() if isinstance(a, cupy.ndarray) and not a.flags.c_contiguous else a for a in arguments]
     kernel((blocks,), (BLOCK,), tuple(packed))
 
@@ -52,6 +52,25 @@ def _elementwise_kernel(function: Callable[..., Any], kinds: tuple[Any, ...]) ->
     real = next(kind[1] for kind in kinds if kind and kind[1].kind == "f")
     source, program = elementwise_source(function, tuple(kind and (kind[0], kind[1].name) for kind in kinds), real.name)
     return _module(source).get_function("elementwise"), program, real
+
+
+@functools.cache
+def _pass_kernel(function: Callable[..., Any], kinds: tuple[Any, ...], out: tuple[Any, ...]) -> tuple[Any, int]:
+    named = tuple((kind[0], kind[1].name) if isinstance(kind, tuple) else kind for kind in kinds)
+    vectors = [kind[1] for kind in named if isinstance(kind, tuple) and kind[0]]
+    source, count = pass_source(function, named, tuple(dtype.name for dtype in out), [*vectors, "float64"][0])
+    return _module(source).get_function("pass"), count
+
+
+def pass_kernel(
+    function: Callable[..., Any], arguments: Sequence[Any], out: Sequence[Any]
+) -> tuple[Any, int, list[Any]]:
+    """The kernel, the number of its results, and its inputs."""
+    kinds = tuple(
+        [(a.ndim, a.dtype) if isinstance(a, cupy.ndarray) else a if a is None else "number" for a in arguments]
+    )
+    inputs = [float(a) if kind == "number" else a for a, kind in zip(arguments, kinds, strict=True) if kind]
+    return *_pass_kernel(function, kinds, tuple([vector.dtype for vector in out])), inputs
 
 
 def run_elementwise(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:

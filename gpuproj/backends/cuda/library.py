@@ -48,7 +48,7 @@ class DenseRows:
 class CusparseMatrix(CsrMatrix):
     def __init__(self, backend: Backend, A: Array, dtype: Any) -> None:
         super().__init__(backend, A, dtype)
-        self._dense_rows = DenseRows(self._A)
+        self._dense_rows = DenseRows(self.stored)
 
     def dense_rows(self, chunk: slice) -> Array:
         return self._dense_rows(chunk)
@@ -61,7 +61,7 @@ class CusparseMatrix(CsrMatrix):
 
     def _gather(self, selection: Selection) -> Array:
         """CuPy's own indexing waits to learn the number of entries, which is known here."""
-        place, xp, A = self.backend.place, self.backend.xp, self._A
+        place, xp, A = self.backend.place, self.backend.xp, self.stored
         indptr = xp.cumulative_sum(xp.take(self.lengths, selection.rows), dtype=xp.int64, include_initial=True)
         shift = xp.take(A.indptr, selection.rows) - indptr[:-1]
         source = place.arange(selection.entries) + xp.take(shift, entry_rows(place, indptr, selection.entries))
@@ -74,8 +74,8 @@ class CusparseBackend(ArrayApiBackend):
     def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
         return CusparseMatrix(self, put_csr(self.place, A), dtype)
 
-    def read(self, *scalars: Array) -> list[float]:
-        return [float(value) for value in cupy.stack(scalars).get()]
+    def read(self, *values: Array) -> list[float]:
+        return list(map(float, cupy.concatenate([cupy.reshape(value, (-1,)) for value in values]).get()))
 
     @contextlib.contextmanager
     def running(self, A: Array, dtype: str) -> Iterator[None]:

@@ -2,13 +2,13 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import cupy
 
 from gpuproj.backends.cuda.launch import BLOCK, blocks_for, launch, optional, row_kernel
 from gpuproj.backends.cuda.library import DenseRows
-from gpuproj.backends.protocol import Matrix, Residual, Selection
+from gpuproj.backends.protocol import Backend, Matrix, Residual, Selection
 from gpuproj.helpers.arrays import Array, place_of
 from gpuproj.helpers.matrices import csr, least_entries
 
@@ -45,11 +45,12 @@ class _Lines:
 
 class CudaMatrix(Matrix):
     backend: Any
+    _spread: Array | None = None
 
     def __init__(self, backend: Any, A: Array, dtype: Any) -> None:
         """`A` is canonical CSR on the device. Its values keep their own precision."""
         super().__init__(backend, A.shape, A.data.size, dtype)
-        self._rows, self._dense_rows = _Lines(A), DenseRows(A)
+        self.stored, self._rows, self._dense_rows = A, _Lines(A), DenseRows(A)
         self.lengths = self._rows.lengths
         # Shared by all views, and filled on first use, since a matrix that only verifies never needs it.
         self._transposes: list[_Lines] = []
@@ -61,12 +62,19 @@ class CudaMatrix(Matrix):
         self._selection = *self._chosen, blocks, edges, self.shape[1]
         self._columns = blocks * self.shape[1]
 
-    def _multipliers(self) -> Array:
-        """A vector over all rows of A. The kernels fill it for the selected ones."""
-        return (cupy.zeros if self._chosen[1] else cupy.empty)(self._rows.A.shape[0], self.dtype)
+    def view(self, backend: Backend, scale: Array | None = None) -> Self:
+        other = super().view(backend, scale)
+        other._spread = None
+        return other
 
-    def _over_rows(self, name: str, *arguments: Any) -> Array:
-        out = cupy.empty(self.shape[0], self.dtype)
+    def _multipliers(self) -> Array:
+        """A vector over all rows of A. The kernels fill it for the selected ones, and the rest stays zero."""
+        if self._spread is None:
+            self._spread = (cupy.zeros if self._chosen[1] else cupy.empty)(self._rows.A.shape[0], self.dtype)
+        return self._spread
+
+    def _over_rows(self, name: str, *arguments: Any, spare: Array | None = None) -> Array:
+        out = cupy.empty(self.shape[0], self.dtype) if spare is None else spare
         self._rows.launch(name, self.dtype, out.size, *self._selection, *arguments, out)
         return out
 
@@ -78,25 +86,25 @@ class CudaMatrix(Matrix):
             self._transposes.append(_Lines(transpose))
         return self._transposes[0]
 
-    def _over_columns(self, name: str, *arguments: Any) -> Array:
-        out = cupy.empty(self._columns, self.dtype)
+    def _over_columns(self, name: str, *arguments: Any, spare: Array | None = None) -> Array:
+        out = cupy.empty(self._columns, self.dtype) if spare is None else spare
         self._transpose().launch(name, self.dtype, out.size, *self._selection, *arguments, out)
         return out
 
-    def _times_transpose(self, multipliers: Array) -> Array:
+    def _times_transpose(self, multipliers: Array, spare: Array | None = None) -> Array:
         # Every index of the transpose is read, even for a few selected rows.
         self.backend.entries_read += self._rows.A.data.size
-        return self._over_columns("transposed", multipliers)
+        return self._over_columns("transposed", multipliers, spare=spare)
 
-    def product(self, x: Array) -> Array:
+    def product(self, x: Array, spare: Array | None = None) -> Array:
         self.backend.entries_read += self.entries
-        return self._over_rows("product", self.scale, x)
+        return self._over_rows("product", self.scale, x, spare=spare)
 
-    def transposed(self, y: Array) -> Array:
+    def transposed(self, y: Array, spare: Array | None = None) -> Array:
         multipliers, A = self._multipliers(), self._rows.A
         kernel = row_kernel("spread_over_rows", self.dtype, A.data.dtype, A.indices.dtype)
         launch(kernel, blocks_for(y.size), *self._chosen, self.scale, y, multipliers)
-        return self._times_transpose(multipliers)
+        return self._times_transpose(multipliers, spare)
 
     def sweep(self, x: Array, lower: Array, upper: Array, floor: Array | None = None) -> tuple[Array, Residual]:
         r, multipliers, out = cupy.empty(self.shape[0], self.dtype), self._multipliers(), cupy.empty(3, self.dtype)
@@ -109,6 +117,8 @@ class CudaMatrix(Matrix):
         other = self.view(self.backend, cupy.take(self.scale, selection.rows))
         other.shape, other.entries = (selection.rows.size, self.shape[1]), selection.entries
         other._select(selection.rows, selection.starts)
+        # Now, so that no step has to.
+        other._multipliers()
         return other
 
     def dense_rows(self, chunk: slice) -> Array:
@@ -120,7 +130,7 @@ class CudaMatrix(Matrix):
     def mapped(self, function: Callable[[Any, Array], Array]) -> Matrix:
         other = self.view(self.backend)
         other._rows, other._transposes = self._rows.mapped(function), [self._transpose().mapped(function)]
-        other._dense_rows = DenseRows(other._rows.A)
+        other.stored, other._dense_rows = other._rows.A, DenseRows(other._rows.A)
         return other
 
     def row_squares(self, factor: float) -> Array:

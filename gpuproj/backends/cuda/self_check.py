@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpuproj.backends.protocol import Backend, Selection
+from gpuproj.backends.protocol import Backend, Pass, Selection
 from gpuproj.helpers.arrays import Array, to_host
 
 # No multiple of a warp, and large enough for reductions over several blocks.
@@ -26,15 +26,17 @@ def exercise(backend: Backend) -> dict[str, Array]:
     blocks = matrix.select(Selection(put(rows), starts, A[rows].nnz))
     d, residual = matrix.sweep(points[0, :], lower, upper, abs(w))
     block_d, block_residual = blocks.sweep(backend.xp.reshape(points, (-1,)), lower[: rows.size], upper[: rows.size])
-    segments = backend.segments(starts)
+    segments, written = backend.segments(starts), backend.xp.zeros_like(z)
     results = {
         "the residual pass": residual,
         "products": [d, matrix.product(d), matrix.transposed(z)],
         "selected rows": [block_d, *block_residual],
         "norms": [matrix.row_squares(1.0), matrix.column_squares(abs(z))],
         "segments": [segments.sum(z[: rows.size]), segments.max(abs(z[: rows.size]))],
-        "the line search": [*backend.slopes(z, w, z[0], lower, upper, abs(side)), *backend.residual(z, lower, upper)],
-        "vectors": [backend.dot(z, w), backend.dots(points, d), backend.add_rows(d, z[:3], points)],
+        "a fused pass": [*backend.fused(_reductions, z, w, side[0], None, out=[written]), written],
+        "scalars": backend.scalars(_mixture, z[0], w[0], side[0], 0.5)[:1],
+        "vectors": [backend.dot(z, w), backend.dots(points, 2, 0), *backend.residual(z, lower, upper)],
+        "the memory": [backend.combine(np.arange(3.0), points, backend.xp.zeros_like(d))],
         "elementwise work": backend.elementwise(_mixture, z, w, side[0], 0.5),
     }
     return {name: np.concatenate([to_host(part).ravel() for part in parts]) for name, parts in results.items()}
@@ -42,6 +44,10 @@ def exercise(backend: Backend) -> dict[str, Array]:
 
 def _mixture(xp: Any, a: Array, b: Array, scalar: Array, number: float) -> tuple[Array, Array]:
     return xp.where(a > b, xp.abs(a) * number, xp.minimum(b, scalar)), ~(a < scalar)
+
+
+def _reductions(xp: Any, a: Array, b: Array, scalar: Array, nothing: None) -> Pass:
+    return [a + scalar * b], [a * b, a], [xp.sqrt(xp.abs(b))]
 
 
 def disagreement(found: dict[str, Array], expected: dict[str, Array]) -> str | None:

@@ -43,6 +43,42 @@ def elementwise_source(
     ), program
 
 
+def pass_source(
+    function: Callable[..., Any], kinds: tuple[tuple[int, str] | str | None, ...], out: tuple[str, ...], real: str
+) -> tuple[Source, int]:
+    """The kernel `pass(size, *inputs, *outputs, *scratch, results)`, and the number of those results.
+
+    `kinds` has the dimensions and the dtype of each array argument, and "number" for a Python number. If none is a
+    vector, one thread computes the results.
+    """
+    parameters, inputs = ["Int size"], list[tuple[str, bool] | None]()
+    for k, kind in enumerate(kinds):
+        if isinstance(kind, tuple):
+            parameters.append(f"const {_C_TYPES[kind[1]]}* a{k}")
+            inputs.append((_LOADS[kind[0], 1].format(f"a{k}"), False))
+        else:
+            parameters += [f"double a{k}"] if kind else []
+            inputs.append((f"a{k}", False) if kind else None)
+    parameters += [f"{_C_TYPES[dtype]}* out{k}" for k, dtype in enumerate(out)]
+    program = trace(function, inputs, _CUDA)
+    if any(isinstance(kind, tuple) and kind[0] for kind in kinds):
+        lines = [*program.lines, *(f"out{k}[i] = {value.text};" for k, value in enumerate(program.outputs))]
+        lines += [f"found[{k}] += {value.text};" for k, value in enumerate(program.sums)]
+        lines += [
+            f"found[{k}] = Larger()(found[{k}], {v.text});" for k, v in enumerate(program.maxima, len(program.sums))
+        ]
+        count = len(program.sums) + len(program.maxima)
+        before = f"double found[{count}] = {{}};" if count else ""
+        after = f"reduce_grid<{len(program.sums)}>(found, gridDim.x, partial, arrivals, results);" if count else ""
+    else:
+        lines = [*program.lines, *(f"results[{k}] = {value.text};" for k, value in enumerate(program.outputs))]
+        count, before, after = len(program.outputs), "", ""
+    parameters += ["double* partial", "unsigned* arrivals", "double* results"]
+    head = f'extern "C" __global__ void pass({", ".join(parameters)})'
+    body = "\n".join([before, "for_share(size, gridDim.x, [&](Int i) {", *lines, "});", after])
+    return _with_common(f"{head} {{\n{body}\n}}\n", {"REAL": real}), count
+
+
 def _read(name: str) -> str:
     return (files(__package__) / f"{name}.cu").read_text(encoding="ascii")
 
@@ -59,7 +95,7 @@ def _number(value: float) -> str:
 
 
 _CUDA = Language(
-    forms={"where": "{} ? {} : {}", "abs": "fabs({})", "not": "!{}"},
+    forms={"where": "{} ? {} : {}", "abs": "fabs({})", "sqrt": "sqrt({})", "not": "!{}"},
     number=_number,
     assign=lambda name, is_bool, expression: f"const {'bool' if is_bool else 'REAL'} {name} = {expression};",
 )

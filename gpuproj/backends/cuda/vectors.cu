@@ -14,37 +14,31 @@ extern "C" __global__ void residual(
     reduce_grid<1>(measures, gridDim.x, partial, arrivals, out);
 }
 
-// The first two derivatives in t of half the weighted sum of squared distances from z + t w to the sides.
-extern "C" __global__ void slopes(
-    Int size, const REAL* z, const REAL* w, const REAL* t, const REAL* lower, const REAL* upper, Int is_weighted,
-    const REAL* weights, SCRATCH, REAL* out
-) {
-    double sums[2] = {0, 0};
-    const double step = t[0];
-    for_share(size, gridDim.x, [&](Int i) {
-        const double moved = z[i] + step * w[i], excess = moved - clip(moved, lower[i], upper[i]);
-        if (excess != 0) {
-            const double weighted = is_weighted ? double(w[i]) * weights[i] : double(w[i]);
-            sums[0] += excess * weighted;
-            sums[1] += w[i] * weighted;
-        }
-    });
-    reduce_grid<2>(sums, gridDim.x, partial, arrivals, out);
-}
-
-// out[row] = a[row, :] . b[row, :], with `parts` blocks a row. With a stride of 0, b is one vector for all rows.
-extern "C" __global__ void dots(Int size, Int parts, const REAL* a, const REAL* b, Int b_stride, SCRATCH, REAL* out) {
+// out[row] = a[row, :] . b[row, :], with `parts` blocks a row.
+extern "C" __global__ void paired_dots(Int size, Int parts, const REAL* a, const REAL* b, SCRATCH, REAL* out) {
     const Int row = blockIdx.x / parts;
     double sum[1] = {0};
-    for_share(size, parts, [&](Int i) { sum[0] += double(a[row * size + i]) * b[row * b_stride + i]; });
+    for_share(size, parts, [&](Int i) { sum[0] += double(a[row * size + i]) * b[row * size + i]; });
     reduce_grid<1>(sum, parts, partial, arrivals, out);
 }
 
-// out = v + factors @ rows
-extern "C" __global__ void add_rows(Int size, Int count, const REAL* v, const REAL* factors, const REAL* rows, REAL* out) {
+// out[row, :] = rows[row, :] . (rows[first, :], rows[second, :]), with `parts` blocks a row.
+extern "C" __global__ void dots(Int size, Int parts, const REAL* rows, Int first, Int second, SCRATCH, double* out) {
+    const Int row = blockIdx.x / parts;
+    double sums[2] = {0, 0};
+    for_share(size, parts, [&](Int i) {
+        const double value = rows[row * size + i];
+        sums[0] += value * rows[first * size + i];
+        sums[1] += value * rows[second * size + i];
+    });
+    reduce_grid<2>(sums, parts, partial, arrivals, out);
+}
+
+// out = factors @ rows
+extern "C" __global__ void combine(Int size, Int count, const double* factors, const REAL* rows, REAL* out) {
     for_share(size, gridDim.x, [&](Int i) {
-        double sum = v[i];
-        for (Int row = 0; row < count; ++row) sum += double(factors[row]) * rows[row * size + i];
+        double sum = 0;
+        for (Int row = 0; row < count; ++row) sum += factors[row] * rows[row * size + i];
         out[i] = REAL(sum);
     });
 }

@@ -64,7 +64,10 @@ class Distributed:
             self._team.comm.Allreduce(MPI.IN_PLACE, buffer)
             vector = place.put(buffer)
         values = [*records[:, : len(sums)].sum(axis=0), *records[:, len(sums) :].max(axis=0)]
-        totals = [place.full((), value, scalar.dtype)[()] for value, scalar in zip(values, scalars, strict=True)]
+        totals = [
+            float(value) if type(scalar) is float else place.full((), value, scalar.dtype)[()]
+            for value, scalar in zip(values, scalars, strict=True)
+        ]
         return vector, totals[: len(sums)], totals[len(sums) :]
 
     def same(self, vector: Array) -> Array:
@@ -86,6 +89,9 @@ class Distributed:
 
     def tally(self, counts: Sequence[int]) -> Sequence[int]:
         return [sum(column) for column in zip(*self._team.gather(list(counts)), strict=True)]
+
+    def anywhere(self, fact: bool) -> bool:
+        return bool(self._team.meet(0, [fact]).any())
 
     def agree(self, wish: Wish) -> Wish:
         """The wish travels with the next reduction, so it costs no exchange, and takes effect an iteration later."""

@@ -1,31 +1,32 @@
 """The exact minimum of the squared distances along a line."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 from gpuproj.helpers.arrays import Array, ratio
-from gpuproj.methods.rows import Rows
+from gpuproj.methods.limap.guide import Direction
+from gpuproj.methods.limap.parts import Part
 from gpuproj.methods.system import System
 
 # The search ends once the slope is this part of the first. The Newton step taken from there is nearly always exact.
 _SLOPE_LEFT = 0.03
 _MOST_STEPS = 40
 # Where looking at the slope would make the host wait, this many steps are taken without looking.
-_BLIND_STEPS = 5
+_BLIND_STEPS = 4
 
 
-def line_search(
-    system: System, rows: Rows, z: Array, w: Array, descent: Array, reach: Array | float, thorough: bool
-) -> Array:
-    """The t in [0, 1 / reach] that minimises ½ Σ weights · dist(z + t w)², whose slope at 0 is −descent.
+def line_search(system: System, parts: Sequence[Part], direction: Direction, thorough: bool) -> Array:
+    """The t in [0, 1 / reach] that minimises f(x + t p), whose slope at 0 is −descent.
 
     The slope is increasing and piecewise linear in t, so Newton's method lands on its root once it is on the right
     piece. A bracket keeps it safe. No product with the matrix is needed.
     """
-    backend = system.backend
-    t, settled, *bracket = backend.elementwise(_start, descent, reach)
+    backend, (part,), (_, descent, reach) = system.backend, parts, direction
+    t, settled, *bracket = backend.scalars(_start, descent, reach)
     for _ in range(_MOST_STEPS if thorough or backend.reads_are_free else _BLIND_STEPS):
-        slopes = backend.total(sums=backend.slopes(z, w, t, rows.lower, rows.upper, rows.weights))[1]
-        t, settled, *bracket = backend.elementwise(_narrow, descent, *slopes, t, settled, *bracket)
+        slopes = backend.total(sums=part.slopes(t))[1]
+        t, settled, *bracket = backend.scalars(_narrow, descent, *slopes, t, settled, *bracket)
         if backend.reads_are_free and settled:
             break
     return t
@@ -33,8 +34,15 @@ def line_search(
 
 def _start(xp: Any, descent: Array, reach: Array) -> tuple[Array, ...]:
     zero = 0 * descent
-    longest = 1 / (reach + xp.abs(zero))
-    return xp.where(descent > 0, xp.minimum(longest, 1.0), zero), ~(descent > 0), zero, -descent, longest, zero
+    longest = xp.where(reach > 0, ratio(xp, 1.0, reach), math.inf)
+    return (
+        xp.where(descent > 0, xp.minimum(longest, 1.0), zero),
+        xp.where(descent > 0, zero, 1.0),
+        zero,
+        -descent,
+        longest,
+        zero,
+    )
 
 
 def _narrow(
@@ -48,6 +56,6 @@ def _narrow(
     # On a level stretch, both derivatives may be mere rounding, and their ratio anything.
     newton = xp.where(level, xp.minimum(newton, 2 * t), newton)
     chord = xp.where(right_slope > 0, left + (right - left) * ratio(xp, -left_slope, right_slope - left_slope), right)
-    t = xp.where(settled, t, xp.where((left <= newton) & (newton <= right), newton, chord))
-    settled = settled | level | (left == right)
+    t = xp.where(settled > 0, t, xp.where((left <= newton) & (newton <= right), newton, chord))
+    settled = xp.where(level | (left == right), 1.0, settled)
     return t, settled, left, left_slope, right, right_slope

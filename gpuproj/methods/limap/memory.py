@@ -1,87 +1,127 @@
-"""Deflection by the last few steps: the inverse Hessian of L-BFGS, in matrix form."""
+"""Deflection by the last few steps: the inverse Hessian of L-BFGS, in compact form (Byrd, Nocedal and Schnabel)."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
-from gpuproj.helpers.arrays import Array, clip, ratio
+from gpuproj.backends.protocol import Pass
+from gpuproj.helpers.arrays import HOST, Array, clip
+from gpuproj.methods.limap.guide import Direction, Guide, arrival, plain_step, rated, scaled
+from gpuproj.methods.limap.parts import Part
 from gpuproj.methods.system import System
 
+# From this many variables on, reading the memory is most of a step, so it is kept in float32. It only shapes the
+# direction: the descent and the line search are exact.
+_FLOAT32_FROM = 10_000
 
-class Memory:
+
+class Memory(Guide):
     """Steps s_i and the changes y_i of the gradient along them, in a ring that is overwritten in place.
 
-    With R_ij = s_iᵀy_j for i no later than j, the two loops of L-BFGS become products with R⁻¹ and its transpose.
-    R is triangular, so its inverse gains or loses a step by one column, and no system is ever solved.
+    The rows are d, s_0, y_0, s_1, y_1 and so on, in scaled variables, and each pair at a size near 1. A step reads them
+    twice: for their products with d and the newest y, and to combine them. The small algebra between is on the host.
+    With R_ij = s_iᵀy_j for i no later than j, it needs only R⁻¹, which gains or loses a step by one column.
 
-    With nothing remembered, a direction d gives the step `length * scaling * d`.
+    A variable that the plain step would take to its bound goes there, and only the others are deflected.
     """
 
-    def __init__(self, system: System, size: int, scaling: Array | None = None) -> None:
-        place, dtype, shape = system.backend.place, system.matrix.dtype, (size, system.matrix.shape[1])
-        self._system, self._backend, self._size, self._stored = system, system.backend, size, 0
-        self._steps, self._changes = (system.xp.empty(shape, dtype=dtype, device=place.device) for _ in range(2))
-        self._inverse, self._curvatures = place.full((size, size), 0, dtype), place.full(size, 0, dtype)
-        self._scaled = scaling is not None
-        self._scaling = 1.0 if scaling is None else scaling
-        self._length = self._first_length = place.full((), 1, dtype)[()]
+    def __init__(self, system: System, size: int, roots: Array | None = None) -> None:
+        super().__init__(system, roots)
+        n, host = system.matrix.shape[1], HOST.xp
+        dtype = system.xp.float32 if n >= _FLOAT32_FROM else None
+        self._rows, self._deflected = system.empty(1 + 2 * size, n, dtype=dtype), system.empty(n, dtype=dtype)
+        self._inverse, self._yy, self._sy = host.zeros((size, size)), host.zeros((size, size)), host.zeros(size)
+        self._size, self._stored, self._with_d = size, 0, host.zeros(0)
+        self._gamma, self._factor, self._next_factor = 1.0, 1.0, 1.0
 
     def forget(self) -> None:
-        self._stored = 0
+        self._stored, self._length, self._gamma = 0, 1.0, 1.0
         self._inverse[...] = 0
-        self._length = self._first_length
 
-    def learn(self, t: Array, s: Array, y: Array) -> None:
-        backend, slot = self._backend, self._stored % self._size
-        self._stored += 1
-        used = min(self._stored, self._size)
-        self._steps[slot, :], self._changes[slot, :] = s, y
-        products = backend.dots(self._steps[:used, :], y)
-        sy, yy = products[slot], backend.dot(y, self._scaling * y if self._scaled else y)
-        inverse_sy, factor, self._length = backend.elementwise(_weigh_step, sy, yy, self._length)
-        self._inverse[slot, :] = 0
-        self._inverse[:, slot] = 0
-        self._inverse[:used, slot] = (self._inverse[:used, :used] @ products) * factor
-        self._inverse[slot, slot] = inverse_sy
-        self._curvatures[slot] = sy
-
-    def direction(self, x: Array, z: Array, d: Array) -> tuple[Array, Array | None]:
-        """The deflected step, and the plain one to fall back on if there are bounds.
-
-        A variable that the plain step would take to its bound goes there, and only the others are deflected.
-        """
-        if not self._system.bounded:
-            return self._deflect(d), None
-        box = x, self._system.low, self._system.high
-        plain, free, free_d = self._backend.elementwise(_split, d, self._length, self._scaling, *box)
-        return self._backend.elementwise(_merge, plain, free, self._deflect(free_d), *box), plain
-
-    def _deflect(self, d: Array) -> Array:
-        """H d"""
-        backend, used = self._backend, min(self._stored, self._size)
+    def direction(self, x: Array, d: Array, parts: Sequence[Part]) -> Direction:
+        used, gamma = min(self._stored, self._size), self._gamma
         if not used:
-            return backend.elementwise(_plain_move, d, self._length, self._scaling)
-        steps, changes, inverse = self._steps[:used, :], self._changes[:used, :], self._inverse[:used, :used]
-        alpha = inverse @ backend.dots(steps, d)
-        p = backend.elementwise(_plain_move, backend.add_rows(d, -alpha, changes), self._length, self._scaling)
-        return backend.add_rows(p, (self._curvatures[:used] * alpha - backend.dots(changes, p)) @ inverse, steps)
+            return self._plain(x, d)
+        inverse, factors = self._inverse[:used, :used], HOST.xp.empty(1 + 2 * used)
+        alpha = inverse @ self._with_d[1::2]
+        factors[0], factors[2::2] = gamma, -gamma * alpha
+        factors[1::2] = (
+            self._sy[:used] * alpha + gamma * (self._yy[:used, :used] @ alpha - self._with_d[2::2])
+        ) @ inverse
+        deflected = self._backend.combine(factors, self._rows[: 1 + 2 * used, :], self._deflected)
+        step = d, self._length, self._roots, x, *self._system.box
+        rating = self._backend.fused(_merge, *step, deflected, 1 / self._factor, out=[self._p])
+        return self._downhill(x, d, *rating) if self._system.bounded else Direction(self._p, *rating)
+
+    def move(self, x: Array, t: Array, d_before: Array, d: Array, out: Array) -> Sequence[Array]:
+        slot, rows = self._stored % self._size, self._rows
+        self._length, self._factor = self._gamma, self._next_factor
+        step = d, self._length, self._roots, x, *self._system.box, self._factor
+        written = out, rows[0, :], rows[1 + 2 * slot, :], rows[2 + 2 * slot, :]
+        sums = self._backend.fused(_move, *step, t, self._p, d_before, out=written)
+        return *sums, self._backend.dots(rows[: 1 + 2 * min(self._stored + 1, self._size), :], 0, 2 + 2 * slot)
+
+    def learn(self, values: Sequence[float]) -> None:
+        slot = self._stored % self._size
+        self._stored += 1
+        used, with_y = min(self._stored, self._size), self._take_in(values)[1::2]
+        sy, yy = float(with_y[1 + 2 * slot]), float(with_y[2 + 2 * slot])
+        if not math.isfinite(sy + yy + self._with_d[0]):
+            return self.forget()
+        self._inverse[slot, :] = self._inverse[:, slot] = 0
+        self._yy[slot, :used] = self._yy[:used, slot] = with_y[2::2]
+        # A step along which nothing curved keeps its zero row and column, and so has no effect.
+        if sy > 0 and yy > 0:
+            self._inverse[:used, slot] = self._inverse[:used, :used] @ with_y[1::2] / -sy
+            self._inverse[slot, slot], self._sy[slot], self._gamma = 1 / sy, sy, sy / yy
+        return None
+
+    def look(self, x: Array, d: Array) -> Sequence[Array]:
+        self._length, self._factor = self._gamma, self._next_factor
+        step = d, self._length, self._roots, x, *self._system.box, self._factor
+        (size,) = self._backend.fused(_look, *step, out=[self._rows[0, :]])
+        return size, self._backend.dots(self._rows[: 1 + 2 * min(self._stored, self._size), :], 0, 0)
+
+    def see(self, values: Sequence[float]) -> None:
+        self._take_in(values)
+
+    def _take_in(self, values: Sequence[float]) -> Array:
+        size, products = values[0], HOST.xp.asarray(values[1:])
+        self._with_d, self._next_factor = products[::2], 1 / math.sqrt(size) if 0 < size < math.inf else 1.0
+        return products
 
 
-def _plain_move(xp: Any, d: Array, length: Array, scaling: Array) -> Array:
-    return length * scaling * d
+def _free_part(xp: Any, d: Array, length: Array, roots: Array | None, x: Array, low: Array, high: Array) -> Array:
+    _, free = plain_step(xp, d, length, roots, low - x, high - x)
+    return xp.where(free, scaled(d, roots), 0.0)
 
 
-def _split(xp: Any, d: Array, length: Array, scaling: Array, x: Array, low: Array, high: Array) -> tuple[Array, ...]:
-    wanted = _plain_move(xp, d, length, scaling)
-    plain = clip(xp, wanted, low - x, high - x)
-    free = plain == wanted
-    return plain, free, xp.where(free, d, 0.0)
+def _look(
+    xp: Any, d: Array, length: Array, roots: Array | None, x: Array, low: Array, high: Array, factor: Array
+) -> Pass:
+    free_d = _free_part(xp, d, length, roots, x, low, high)
+    return (factor * free_d,), (free_d * free_d,), ()
 
 
-def _merge(xp: Any, plain: Array, free: Array, deflected: Array, x: Array, low: Array, high: Array) -> Array:
-    return clip(xp, xp.where(free, deflected, plain), low - x, high - x)
+def _merge(
+    xp: Any, d: Array, length: Array, roots: Array | None, x: Array, low: Array, high: Array, deflected: Array,
+    factor: Array,
+) -> Pass:  # fmt: skip
+    below, above = low - x, high - x
+    plain, free = plain_step(xp, d, length, roots, below, above)
+    # Adding zeros first brings the memory's float32 to the working precision.
+    deflected = scaled(factor * (deflected + 0 * plain), roots)
+    return rated(xp, xp.where(free, clip(xp, deflected, below, above), plain), d, below, above)
 
 
-def _weigh_step(xp: Any, sy: Array, yy: Array, length: Array) -> tuple[Array, ...]:
-    """A step along which nothing curved gets a zero row and column, and so has no effect."""
-    useful = (sy > 0) & (yy > 0)
-    inverse = ratio(xp, 1.0, xp.where(useful, sy, 0.0))
-    return inverse, -inverse, xp.where(useful, ratio(xp, sy, yy), length)
+def _move(
+    xp: Any, d: Array, length: Array, roots: Array | None, x: Array, low: Array, high: Array, factor: Array, t: Array,
+    p: Array, d_before: Array,
+) -> Pass:  # fmt: skip
+    s = t * p
+    moved = arrival(xp, x, s, low, high)
+    free_d = _free_part(xp, d, length, roots, moved, low, high)
+    # The memory learns nothing of a variable that its bound held.
+    change = xp.where((s == 0) & ((x == low) | (x == high)), 0.0, scaled(d_before - d, roots))
+    step = s if roots is None else s / roots
+    return (moved, factor * free_d, factor * step, factor * change), (s * s, x * x, free_d * free_d), ()

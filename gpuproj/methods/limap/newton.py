@@ -1,8 +1,12 @@
 """Newton's direction, for problems that are hard but have few enough variables to hold an n × n matrix."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from gpuproj.backends.protocol import Pass
 from gpuproj.helpers.arrays import Array, clip, ratio
+from gpuproj.methods.limap.guide import Direction, Guide, arrival, rated
+from gpuproj.methods.limap.parts import Part
 from gpuproj.methods.system import System
 
 _FIRST_DAMPING = 1e-4
@@ -14,20 +18,19 @@ _BRAKE = 0.1
 _SOLVES = 8
 
 
-class Newton:
+class Newton(Guide):
     """f is piecewise quadratic, and on the present piece its Hessian is the Gram matrix of the violated rows."""
 
-    def __init__(self, system: System, column_squares: Array) -> None:
-        self._system, self._column_squares = system, column_squares
-        self._scaling = ratio(system.xp, 1.0, column_squares)
-        self._damping = self._first_damping = system.backend.place.full((), _FIRST_DAMPING, system.matrix.dtype)[()]
+    def __init__(self, system: System, column_squares: Array, roots: Array) -> None:
+        super().__init__(system, roots)
+        self._column_squares, self._damping = column_squares, _FIRST_DAMPING
 
     def forget(self) -> None:
-        self._damping = self._first_damping
+        self._damping = _FIRST_DAMPING
 
-    def direction(self, x: Array, z: Array, d: Array) -> tuple[Array, Array]:
-        """Newton's step within the bounds, and a plain one to fall back on. z covers all rows."""
-        system, backend, xp = self._system, self._system.backend, self._system.xp
+    def direction(self, x: Array, d: Array, parts: Sequence[Part]) -> Direction:
+        """The parts cover all rows."""
+        system, backend, xp, z = self._system, self._backend, self._system.xp, parts[0].z
         counted = xp.astype((z <= system.lower) | (z >= system.upper), x.dtype)
         gram = system.matrix.gram(counted if system.weights is None else counted * system.weights)
         gram = xp.reshape(backend.total(xp.reshape(gram, (-1,)))[0], gram.shape)
@@ -42,15 +45,22 @@ class Newton:
             if backend.reads_are_free and bool(xp.all(p == wanted)):
                 break
             free = free & (p == wanted)
-        self._descent = backend.dot(d, p)
-        return p, clip(xp, self._scaling * d, below, above)
+        self._descent, reach = backend.fused(rated, p, d, below, above, out=[self._p])
+        return self._downhill(x, d, self._descent, reach)
 
-    def learn(self, t: Array, s: Array, change: Array) -> None:
-        least = _LEAST_DAMPING * self._system.eps
-        self._damping = self._system.backend.elementwise(_damping_after, self._damping, t, self._descent, least)
+    def move(self, x: Array, t: Array, d_before: Array, d: Array, out: Array) -> Sequence[Array]:
+        return *self._backend.fused(_move, x, t, self._p, *self._system.box, out=[out]), t, self._descent
+
+    def see(self, values: Sequence[float]) -> None:
+        """Each direction is made afresh."""
+
+    def learn(self, values: Sequence[float]) -> None:
+        """More damping after a step that went uphill, or that the line search cut very short. Otherwise less."""
+        t, descent = values
+        factor = (0.1 if t > 0.5 else 3 if t < 0.01 else 0.5) if descent > 0 else 10
+        self._damping = min(max(factor * self._damping, _LEAST_DAMPING * self._system.eps), 1.0)
 
 
-def _damping_after(xp: Any, damping: Array, t: Array, descent: Array, least: float) -> Array:
-    """More after a step that went uphill, or that the line search cut very short. Otherwise less."""
-    if_downhill = xp.where(t > 0.5, damping / 10, xp.where(t < 0.01, damping * 3, damping / 2))
-    return clip(xp, xp.where(descent > 0, if_downhill, damping * 10), least, 1.0)
+def _move(xp: Any, x: Array, t: Array, p: Array, low: Array, high: Array) -> Pass:
+    s = t * p
+    return (arrival(xp, x, s, low, high),), (s * s, x * x), ()

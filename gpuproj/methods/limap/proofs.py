@@ -1,5 +1,6 @@
 """When LIMAP tries to polish its residual into a proof, and when it has gone far enough with one in hand."""
 
+import math
 from dataclasses import dataclass, replace
 
 from gpuproj.helpers.arrays import Array
@@ -15,6 +16,9 @@ _SETTLED_LEFTOVER, _SETTLED_GAP = 1e-8, 1e-7
 _SHARE, _WAIT = 0.5, 3
 # The steps that any try may take, and one at a point that has settled or can get no further.
 _LEAST_STEPS, _LAST_STEPS = 40, 3000
+# With a proof in hand, x is given up as unsettled unless it comes twice as near within this time, in nanoseconds, or
+# within these steps.
+_PATIENCE, _LEAST_PATIENCE = 5e7, 60
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,13 +28,22 @@ class Search:
     """The work at which the next try may be made."""
     tried_settled: bool = False
     finished: bool = False
+    unsettled: float = math.inf
+    since: float = 0
+    """The work at which x came as near to settling as `unsettled` says."""
 
     def after(
         self, system: System, x: Array, y: Array, evidence: Evidence, f: float, work: float, exhausted: bool
     ) -> "Search":
         """After a survey that found the multipliers y, with `evidence` weighed by norms."""
         gap = abs(evidence.gap(f)) if evidence.margin > 0 else 1.0
-        settled = evidence.leftover <= _SETTLED_LEFTOVER and gap <= _SETTLED_GAP
+        unsettled = max(evidence.leftover / _SETTLED_LEFTOVER, gap / _SETTLED_GAP)
+        settled = unsettled <= 1
+        if self.proof is not None and not settled:
+            if unsettled <= self.unsettled / 2:
+                return replace(self, unsettled=unsettled, since=work, finished=exhausted)
+            if work - self.since > max(_LEAST_PATIENCE, _PATIENCE / system.step_time):
+                return replace(self, finished=True)
         near = evidence.leftover <= _NEAR_LEFTOVER and gap <= _NEAR_GAP
         # A proof in hand is renewed at the end, so that it describes the conflict at the compromise.
         last = (exhausted and evidence.margin > 0) or (settled and (self.proof is not None or not self.tried_settled))

@@ -8,13 +8,14 @@ No stage changes f, so none changes which point has the least violation.
 import math
 from dataclasses import dataclass, replace
 
-from gpuproj.helpers.arrays import Array, ratio
+from gpuproj.helpers.arrays import Array
+from gpuproj.methods.limap.guide import Guide
 from gpuproj.methods.limap.memory import Memory
 from gpuproj.methods.limap.newton import Newton
 from gpuproj.methods.system import System
 
 PLAIN_STEPS = 200
-SHORT_MEMORY, LONG_MEMORY = 8, 30
+LEAST_MEMORY, FIRST_MEMORY, LONG_MEMORY = 8, 15, 30
 # Its n × n matrix then takes at most 50 MiB.
 NEWTON_VARIABLES = 2560
 _LEAST_NEWTON_STEPS = 30
@@ -22,11 +23,9 @@ _LEAST_NEWTON_STEPS = 30
 
 @dataclass(frozen=True, slots=True)
 class Stage:
-    guide: Memory | Newton
+    guide: Guide
     until: float
     """The count of steps at which the next stage begins."""
-    stored: int
-    """The entries of the matrix, over all processes."""
     long_memory: int
     newton_cost: float
     """A step of Newton's method, in ordinary steps. Infinite if it is out of the question."""
@@ -39,24 +38,33 @@ class Stage:
 
 
 def first_stage(system: System, memory: int | None) -> Stage:
-    stored, rows = system.backend.tally([system.matrix.entries, system.matrix.shape[0]])
+    stored, rows = system.totals
     n = system.matrix.shape[1]
     possible = system.matrix.has_rows and n <= NEWTON_VARIABLES
     cost = _newton_cost(rows, n, stored, system.matrix.has_sparse_gram) if possible else math.inf
-    # The memory is read four times a step, which should not outweigh the matrix and the step's fixed costs.
-    affordable = max(SHORT_MEMORY, min(LONG_MEMORY, (stored + 1_000_000) // (2 * n)))
-    return Stage(Memory(system, memory or SHORT_MEMORY), PLAIN_STEPS, stored, memory or affordable, cost)
+    # A long memory pays only where it adds little to the matrix and to a step's fixed costs.
+    affordable = max(LEAST_MEMORY, min(LONG_MEMORY, (stored + 300_000) // (3 * n)))
+    long_memory = memory or affordable
+    if system.roots is None:
+        return Stage(Memory(system, memory or min(affordable, FIRST_MEMORY)), PLAIN_STEPS, long_memory, cost)
+    # A system that comes scaled starts at the second stage.
+    until = max(PLAIN_STEPS / 2, 3 * cost)
+    return Stage(Memory(system, long_memory, system.roots), until, long_memory, cost, _column_squares(system))
 
 
 def next_stage(system: System, stage: Stage, steps: int) -> Stage:
-    squares = stage.column_squares
-    if squares is not None and isinstance(stage.guide, Memory) and stage.newton_cost < math.inf:
+    xp = system.xp
+    squares = _column_squares(system) if stage.column_squares is None else stage.column_squares
+    roots = 1 / xp.sqrt(xp.where(squares > 0, squares, 1.0)) if system.roots is None else system.roots
+    if stage.column_squares is not None and isinstance(stage.guide, Memory) and stage.newton_cost < math.inf:
         length = max(_LEAST_NEWTON_STEPS, steps / stage.newton_cost)
-        return replace(stage, guide=Newton(system, squares), until=steps + length)
-    if squares is None:
-        squares = system.column_norms**2 if system.weights is None else system.column_squares(system.weights)
-    memory = Memory(system, stage.long_memory, ratio(system.xp, 1.0, squares))
+        return replace(stage, guide=Newton(system, squares, roots), until=steps + length)
+    memory = Memory(system, stage.long_memory, roots)
     return replace(stage, guide=memory, until=steps + max(steps / 2, 3 * stage.newton_cost), column_squares=squares)
+
+
+def _column_squares(system: System) -> Array:
+    return system.column_norms**2 if system.weights is None else system.column_squares(system.weights)
 
 
 def _newton_cost(rows: int, n: int, stored: int, sparse: bool) -> float:

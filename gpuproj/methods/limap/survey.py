@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, replace
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.base import State
 from gpuproj.methods.limap.newton import Newton
+from gpuproj.methods.limap.parts import Part, RowPart, aggregate
 from gpuproj.methods.limap.proofs import Search
+from gpuproj.methods.limap.spares import Spares
 from gpuproj.methods.limap.stages import Stage, first_stage, next_stage
-from gpuproj.methods.limap.working_set import Choice, aggregate
+from gpuproj.methods.limap.working_set import Choice
 from gpuproj.methods.proof.farkas import Evidence, reach_by_norms, weigh_evidence
-from gpuproj.methods.rows import Rows, all_rows
+from gpuproj.methods.rows import all_rows
 from gpuproj.methods.system import System
 
 # The most steps between surveys, which also end the drift of z from A @ x.
@@ -34,6 +36,8 @@ _LEAST_STEP_COST = 0.01
 _FAILURES, _FAILURES_WHEN_IDLE = 2, 20
 # A survey is idle unless f has fallen by this part, or by this many roundings.
 _LEAST_FALL, _LEAST_ROUNDINGS = 1e-12, 10
+# x and d before and after a step, and the two best points that the loop holds.
+_SPARES = 6
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,8 +45,10 @@ class Round:
     """What holds from one survey to the next."""
 
     stage: Stage
-    rows: Rows
-    choice: Choice
+    spares: Spares
+    search: Search
+    parts: tuple[Part, ...] = ()
+    choice: Choice = field(default_factory=Choice)
     violation: float = math.inf
     steps: int = 0
     """The steps to take before the next survey."""
@@ -52,21 +58,23 @@ class Round:
     idle: int = 0
     """The surveys in a row that found no lower f."""
     work: float = 0
-    """The cost of the steps so far, in ordinary steps."""
-    search: Search = field(default_factory=Search)
 
 
 @dataclass(slots=True, kw_only=True)
 class DescentState(State):
     round: Round
-    z: Array
-    """The product of the working set with x."""
     d: Array
     f: float
     age: int = 0
     """The steps since the survey."""
     failures: int = 0
     """The steps in a row that did not lower f."""
+
+    @property
+    def work(self) -> float:
+        """The cost of the run so far, in ordinary steps."""
+        stage = self.round.stage
+        return self.round.work + self.age * (stage.newton_cost if isinstance(stage.guide, Newton) else 1)
 
 
 def survey_is_due(system: System, state: DescentState) -> bool:
@@ -80,43 +88,54 @@ def survey_is_due(system: System, state: DescentState) -> bool:
     )
 
 
-def first_survey(system: System, x: Array, memory: int | None) -> DescentState:
-    return _survey(system, x, Round(first_stage(system, memory), all_rows(system), Choice()))
+def first_survey(system: System, x: Array, memory: int | None, proof: Array | None) -> DescentState:
+    return _survey(
+        system,
+        x,
+        Round(first_stage(system, memory), Spares(system, _SPARES), Search(proof), levelling=proof is not None),
+    )
 
 
 def survey(system: System, state: DescentState) -> DescentState:
     last = state.round
     steps, stage = last.steps_before + state.age, last.stage
-    work = last.work + state.age * (stage.newton_cost if isinstance(stage.guide, Newton) else 1)
     if steps >= stage.until or (last.idle and last.idle % _patience(system) == 0):
         stage = next_stage(system, stage, steps)
     levelling = last.levelling or (state.f > _LEVELLING * last.least_f and not state.partial) or state.failures > 0
-    return _survey(system, state.x, replace(last, stage=stage, steps_before=steps, levelling=levelling, work=work))
+    return _survey(
+        system, state.x, replace(last, stage=stage, steps_before=steps, levelling=levelling, work=state.work)
+    )
 
 
 def _survey(system: System, x: Array, last: Round) -> DescentState:
     """It leaves x where it is, and takes one read by the host."""
-    every, z = all_rows(system), system.matrix.product(x)
-    y, d, f, distance, violation = aggregate(system, every, z)
-    stored = 0 if isinstance(last.stage.guide, Newton) else last.stage.stored
+    guide, every = last.stage.guide, RowPart(system, all_rows(system), system.matrix.product(x))
+    d, f, distance, violation = aggregate(system, [every], 0.0)
+    stored, y, z = 0 if isinstance(guide, Newton) else system.totals[0], every.y, every.z
     member, sizes = last.choice.candidates(system, stored, z, distance, violation)
-    weighed = weigh_evidence(system, every, x, -y, -d, reach_by_norms(system, y)) if last.levelling else ()
-    f, distance, violation, *rest = system.backend.read(f, distance, violation, *sizes, *weighed)
+    weighed = weigh_evidence(system, every.rows, x, -y, -d, reach_by_norms(system, y)) if last.levelling else ()
+    f, distance, violation, *rest = system.backend.read(f, distance, violation, *sizes, *weighed, *guide.look(x, d))
+    guide.see(rest[len(sizes) + len(weighed) :])
 
     choice, rows = last.choice.renewed(system, stored, z, violation, member, rest[: len(sizes)])
     idle = 0 if f < last.least_f * (1 - max(_LEAST_FALL, _LEAST_ROUNDINGS * system.eps)) else last.idle + 1
     search, exhausted = last.search, idle > last.stage.kinds * _patience(system)
     if weighed:
-        search = search.after(system, x, -y, Evidence(*rest[len(sizes) :]), f, last.work, exhausted)
+        search = search.after(system, x, -y, Evidence(*rest[len(sizes) :][: len(weighed)]), f, last.work, exhausted)
     if idle > 1:
-        last.stage.guide.forget()
+        guide.forget()
+    # The choice keeps z, so the steps get their own.
+    working = RowPart(
+        system, rows, system.xp.asarray(z, copy=True) if rows.chosen is None else system.xp.take(z, rows.chosen)
+    )
     following = replace(
-        last, rows=rows, choice=choice, violation=violation, least_f=min(f, last.least_f), idle=idle, search=search,
-        steps=_round_length(last, choice, search.proof is not None), levelling=f > _LEVELLING * last.least_f,
+        last, parts=(working,), choice=choice, violation=violation, least_f=min(f, last.least_f), idle=idle,
+        search=search, steps=_round_length(last, choice, search.proof is not None),
+        levelling=f > _LEVELLING * last.least_f or search.proof is not None,
     )  # fmt: skip
     return DescentState(
-        x=x, z=z if rows.chosen is None else system.xp.take(z, rows.chosen), d=d, f=f, distance=distance,
-        violation=violation, round=following, multipliers=search.proof, finished=search.finished or exhausted,
+        x=x, d=d, f=f, distance=distance, violation=violation, round=following, multipliers=search.proof,
+        finished=search.finished or exhausted,
     )  # fmt: skip
 
 

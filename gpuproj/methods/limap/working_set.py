@@ -14,9 +14,9 @@ _MOST_SHARE, _MOST_FIRST_SHARE = 0.5, 0.2
 # From this survey on, a row that has entered the working set stays, so that two sets cannot take turns for ever.
 _KEEP_FROM = 7
 # A row this near to a side is in the working set, in units of the largest distance: at the first survey, and later.
-_FIRST_MARGIN, _MARGIN = 0.01, 0.1
+_FIRST_MARGIN, _MARGIN = 0.01, 0.05
 # A start with less violation than this is warm. Few rows matter then, so a wide margin is cheap and saves surveys.
-_WARM, _WARM_MARGIN = 0.02, 10.0
+WARM, _WARM_MARGIN = 0.02, 10.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +40,7 @@ class Choice:
             return None, []
         xp = system.xp
         if self.z is None:
-            margin = xp.where(violation < _WARM, _WARM_MARGIN * distance, _FIRST_MARGIN * distance)
+            (margin,) = system.backend.scalars(_first_margin, distance, violation)
         else:
             margin = (_WARM_MARGIN if self.warm else _MARGIN) * distance
         before = z if self.z is None else self.z
@@ -54,21 +54,15 @@ class Choice:
         self, system: System, stored: int, z: Array, violation: float, member: Array | None, sizes: list[float]
     ) -> tuple["Choice", Rows]:
         """With the candidates, if they are few enough to be worth it, and otherwise with all rows."""
-        warm = violation < _WARM if self.z is None else self.warm and self.surveys < _KEEP_FROM
+        warm = violation < WARM if self.z is None else self.warm and self.surveys < _KEEP_FROM
         share = sizes[2] / stored if sizes else 1.0
         if share >= (_MOST_FIRST_SHARE if self.z is None else _MOST_SHARE):
             return Choice(None, 1.0, z, warm, self.surveys + 1), all_rows(system)
         return Choice(member, share, z, warm, self.surveys + 1), some_rows(system, member, int(sizes[0]), int(sizes[1]))
 
 
-def aggregate(system: System, rows: Rows, z: Array) -> tuple[Array, ...]:
-    """Where the rows have the values z: the weighted residual y, d = Aᵀy, f, the distance and the violation."""
-    backend = system.backend
-    residual = backend.residual(z, rows.lower, rows.upper, rows.floor)
-    y = residual.r if rows.weights is None else rows.weights * residual.r
-    f = residual.squares if rows.weights is None else backend.dot(y, residual.r)
-    d, sums, maxima = backend.total(rows.matrix.transposed(y), [f], [residual.distance, residual.violation])
-    return y, d, *sums, *maxima
+def _first_margin(xp: Any, distance: Array, violation: Array) -> tuple[Array]:
+    return (xp.where(violation < WARM, _WARM_MARGIN * distance, _FIRST_MARGIN * distance),)
 
 
 def _within_reach(xp: Any, z: Array, z_before: Array, lower: Array, upper: Array, margin: Array) -> Array:

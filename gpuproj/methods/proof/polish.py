@@ -23,14 +23,14 @@ def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | No
     backend, xp = system.backend, system.xp
     rows = _support(system, y)
     reach = Reach(system, rows)
-    y = y if rows.chosen is None else xp.take(y, rows.chosen)
+    used, y = y != 0, y if rows.chosen is None else xp.take(y, rows.chosen)
     open_ended = xp.isinf(system.low) | xp.isinf(system.high)
     cancelled, spent = xp.zeros_like(open_ended), 0.0
     for attempt in range(_ROUNDS):
         g, sums = backend.total(rows.matrix.transposed(y))[0], reach(y)
         evidence = Evidence(*backend.read(*weigh_evidence(system, rows, x, y, g, sums)))
         if evidence.proves(system):
-            return _on_all_rows(system, rows, y), spent
+            return y if rows.chosen is None else backend.expand(y, used), spent
         # Float32 has too few digits to cancel anything.
         if not evidence.margin > 0 or spent >= steps or system.eps > allowed_leftover(system):
             break
@@ -51,16 +51,6 @@ def _support(system: System, y: Array) -> Rows:
     xp, used = system.xp, y != 0
     sizes = xp.count_nonzero(used), xp.sum(xp.where(used, system.matrix.lengths, 0), dtype=xp.int64)
     return some_rows(system, used, *map(int, system.backend.read(*sizes)))
-
-
-def _on_all_rows(system: System, rows: Rows, y: Array) -> Array:
-    if rows.chosen is None:
-        return y
-    xp, place = system.xp, system.backend.place
-    every = place.arange(system.matrix.shape[0])
-    position = xp.searchsorted(rows.chosen, every)
-    found = xp.take(xp.concat([rows.chosen, place.full(1, -1, rows.chosen.dtype)]), position) == every
-    return xp.where(found, xp.take(xp.concat([y, place.full(1, 0, y.dtype)]), position), 0.0)
 
 
 def _without_noise(system: System, rows: Rows, reach: Reach, y: Array) -> Array:
@@ -97,9 +87,8 @@ def _cancel(system: System, rows: Rows, y: Array, g: Array, weights: Array, step
         u, r = u + length * p, r - length * q
         # Small systems are solved in a few steps, after which further ones would only stir the rounding.
         if step % _STEPS_BETWEEN_LOOKS == 0 or step < _STEPS_BETWEEN_LOOKS:
-            overdue = backend.place.full((), system.goal.is_overdue(), y.dtype)[()]
-            left, late = backend.read(xp.max(xp.abs(r)), *backend.total(maxima=[overdue])[2])
-            if late:
+            (left,) = backend.read(xp.max(xp.abs(r)))
+            if backend.anywhere(system.goal.is_overdue()):
                 return u, int(steps)
             if not left > enough:
                 break

@@ -112,22 +112,28 @@ class TestWithoutSanitizers:
         assert np.isnan(backend.read(*backend.residual(z, sides, sides)[1:])).all()
 
 
+def weighted_move(xp, z, w, t, weights):
+    z = z + t * w
+    return [z], [z * (w if weights is None else weights * w)], [xp.abs(z)]
+
+
 @pytest.mark.parametrize("size", [0, 33, 2500])
 def test_vector_kernels(backend, size):
     put, random = backend.place.put, np.random.default_rng(2)
     z, w, lower, weights = random.normal(size=(4, size))
     rows, upper = random.normal(size=(3, size)), lower + 1
     assert_allclose(float(backend.dot(put(z), put(w))), z @ w)
-    assert_allclose(backend.dots(put(rows), put(z)).get(), rows @ z)
+    assert_allclose(backend.read(backend.dots(put(rows), 2, 0)), (rows @ rows[[2, 0]].T).ravel())
     assert_allclose(backend.dot(put(rows), put(rows[::-1])).get(), (rows * rows[::-1]).sum(axis=1))
-    assert_allclose(backend.add_rows(put(z), put([1.0, 2, 3]), put(rows)).get(), z + [1, 2, 3] @ rows)
+    assert_allclose(backend.combine(np.array([1.0, 2, 3]), put(rows), put(z)).get(), [1, 2, 3] @ rows)
     residual, r = backend.residual(put(z), put(lower), put(upper)), z.clip(lower, upper) - z
     assert_allclose(residual.r.get(), r)
     assert_allclose(backend.read(*residual[1:3]), [r @ r, abs(r).max(initial=0)])
-    excess = z + 0.3 * w - (z + 0.3 * w).clip(lower, upper)
     for given, factor in ((None, 1), (put(weights), weights)):
-        slopes = backend.slopes(put(z), put(w), put(0.3), put(lower), put(upper), given)
-        assert_allclose(backend.read(*slopes), [excess @ (factor * w), (excess != 0) @ (factor * w * w)])
+        out = put(w)
+        found = backend.read(*backend.fused(weighted_move, put(z), put(w), put(0.3), given, out=[out]))
+        assert_allclose(out.get(), z + 0.3 * w)
+        assert_allclose(found, [(z + 0.3 * w) @ (factor * w), abs(z + 0.3 * w).max(initial=0)])
     starts = (0, 0, size // 7, size, size)
     parts, segments = np.split(abs(z), starts[1:-1]), backend.segments(starts)
     assert_allclose(segments.sum(put(abs(z))).get(), [part.sum() for part in parts])
@@ -145,16 +151,16 @@ def test_the_sanitizers_catch_a_planted_fault(double, monkeypatch, sanitizer, so
     monkeypatch.setattr(double.RawModule, "sanitizer", sanitizer)
     code = file_source("vectors", REAL="float64").code
     assert sound in code
-    kernel, v = double.RawModule(code=code.replace(sound, broken)).get_function("dots"), double.ones(300)
+    kernel, v = double.RawModule(code=code.replace(sound, broken)).get_function("paired_dots"), double.ones(300)
     with pytest.raises(RuntimeError, match=complaint):
-        kernel((1,), (256,), (300, 1, v, v, 0, double.empty(1), double.zeros(1, dtype="uint32"), double.empty(1)))
+        kernel((1,), (256,), (300, 1, v, v, double.empty(1), double.zeros(1, dtype="uint32"), double.empty(1)))
 
 
 def test_the_double_rejects_a_wrong_argument(double):
-    kernel = double.RawModule(code=file_source("vectors", REAL="float64").code).get_function("add_rows")
+    kernel = double.RawModule(code=file_source("vectors", REAL="float64").code).get_function("combine")
     v = double.ones(4)
     for wrong in (double.ones(4, dtype="float32"), double.ones(8)[::2], np.ones(4), 1.0):
-        with pytest.raises(TypeError, match="add_rows takes f8"):
-            kernel((1,), (256,), (4, 1, wrong, v, v, v))
+        with pytest.raises(TypeError, match="combine takes f8"):
+            kernel((1,), (256,), (4, 1, wrong, v, v))
     with pytest.raises(TypeError, match="takes i8"):
-        kernel((1,), (256,), (np.int32(4), 1, v, v, v, v))
+        kernel((1,), (256,), (np.int32(4), 1, v, v, v))

@@ -29,7 +29,7 @@ def per_iteration(double, problem, first, last, **settings):
 # The launches are those that docs/gpu.md gives for the fused kernels.
 @pytest.mark.parametrize(
     ("method", "waits", "launches"),
-    [("daccim", 0.1, 19), ("epacim", 0.1, 14), ("auto", 1, 50), ("acipa", 5, 420), ("ipacim", 5, 420)],
+    [("daccim", 0.1, 19), ("epacim", 0.1, 14), ("auto", 1, 25), ("acipa", 5, 420), ("ipacim", 5, 420)],
 )
 def test_budgets_of_waits_and_launches(double, kernels, method, waits, launches):
     span = (1, 4) if "ipa" in method or "ipacim" in method else (10, 30)
@@ -38,23 +38,41 @@ def test_budgets_of_waits_and_launches(double, kernels, method, waits, launches)
     assert kernels == "library" or found[1] <= launches
 
 
+@pytest.mark.parametrize("problem", [generators.tomography(10, 6), few_rows_matter()], ids=["all rows", "working set"])
+def test_a_step_takes_twenty_launches_one_read_and_no_allocation(double, problem, monkeypatch):
+    from gpuproj.methods.limap import method
+
+    descend, costs = method._descend, []
+
+    def counted(system, state):
+        double.ledger.reset()
+        following = descend(system, state)
+        costs.append((double.ledger.launches, double.ledger.waits, double.ledger.allocations))
+        return following
+
+    monkeypatch.setattr(method, "_descend", counted)
+    gpuproj.solve(problem, backend="cupy", kernels="fused", presolve=False, tol=0, max_iter=30)
+    launches, waits, allocations = np.transpose(costs)
+    assert len(costs) > 20 and launches.max() <= 20 and (waits == 1).all() and not allocations.any()
+
+
 def test_the_working_set_and_newton_steps_add_no_wait(double, monkeypatch):
     assert per_iteration(double, few_rows_matter(), 5, 45, kernels="library")[0] <= 1
     monkeypatch.setattr("gpuproj.methods.limap.stages.PLAIN_STEPS", 1)
     waits, launches = per_iteration(double, ill_conditioned(), 18, 24, kernels="library")
-    assert waits <= 1 and launches > 400, "Newton's steps take far more launches than the others"
+    assert waits <= 1 and launches > 300, "Newton's steps take far more launches than the others"
 
 
 @pytest.mark.parametrize("method", ["auto", "daccim", "acipa"])
 def test_device_input_never_comes_to_the_host(double, kernels, method, capsys):
     import cupyx.scipy.sparse
 
-    problem = generators.random(150, 60, 0.2)
+    problem = generators.random(450, 180, 0.05)
     A, b = cupyx.scipy.sparse.csr_array(problem.A), double.asarray(problem.upper)
     double.ledger.reset()
     result = gpuproj.solve(A, b, method=method, kernels=kernels, max_iter=3 if method == "acipa" else 20, progress=True)
     assert isinstance(result.x, double.ndarray) and result.backend == "cupy"
-    assert double.ledger.largest_read <= 20
+    assert double.ledger.largest_read <= 160, "the scalars of a step, however large the problem"
     assert "violation" in capsys.readouterr().err
 
 
@@ -100,7 +118,7 @@ def new_device(double, monkeypatch):
     from gpuproj.backends.cuda import devices, launch
 
     monkeypatch.setattr(devices, "_faults", {})
-    caches = launch.vector_kernel, launch.row_kernel
+    caches = launch.vector_kernel, launch.row_kernel, launch._pass_kernel
     for cache in caches:
         cache.cache_clear()
     yield

@@ -5,6 +5,7 @@ import signal
 import sys
 import time
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from support import (
     few_rows_matter,
     half_squares,
     ill_conditioned,
+    model_like,
     roomy,
     violation,
 )
@@ -95,6 +97,14 @@ def answers():
     assert gpuproj.solve([[float(not is_last)]], -1, comm=comm).status == "infeasible"
     part = own(roomy()[0])
     assert gpuproj.solve(scipy.sparse.linalg.aslinearoperator(part.A), part.upper, comm=comm).success
+
+    with mock.patch("gpuproj.run.course.steps_before_presolve", return_value=0):
+        for seed in range(8):
+            problem = model_like(seed, conflict=seed % 2)
+            result = solve(problem, [0] * size + [40] if seed < 2 else None)
+            assert result.status == gpuproj.solve(problem).status
+            if not result.success:
+                assert_proves(problem, np.concatenate(comm.allgather(result.certificate)), result.x)
 
     calls = []
     for iterations in (10, 30):

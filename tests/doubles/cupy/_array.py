@@ -10,6 +10,7 @@ from cupy.cuda import Device, OutOfMemoryError
 
 def wrap(values):
     values = np.asarray(values)
+    ledger.allocations += 1
     if values.nbytes > ledger.memory_limit:
         raise OutOfMemoryError(f"Out of memory allocating {values.nbytes:,} bytes")
     return ndarray(values, current.device)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 class Ledger:
     launches: int = 0
     waits: int = 0
+    allocations: int = 0
     largest_read: int = 0
     """The most values that came to the host at once."""
     uploaded: int = 0

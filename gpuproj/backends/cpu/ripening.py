@@ -1,0 +1,64 @@
+"""A small problem starts on SciPy's kernels, and moves to Numba's once it has run long enough to pay for them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+from gpuproj.backends.cpu.library import ScipyBackend, ScipyMatrix
+from gpuproj.backends.protocol import Backend, Matrix, Pass, Residual
+from gpuproj.helpers.arrays import Array, to_host
+
+# Time is modelled, in nanoseconds, so that the move comes at the same iteration on every machine.
+_RIPE = 1e8
+_PASS, _PASS_ENTRY, _MATRIX_ENTRY = 15_000, 15, 1.5
+_PRIMITIVES = ("fused", "elementwise", "dot", "dots", "combine", "residual")
+
+
+class RipeningBackend(ScipyBackend):
+    def __init__(self, threads: int) -> None:
+        super().__init__()
+        self.threads, self._spent = threads, 0.0
+
+    def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
+        return _RipeningMatrix(self, to_host(A), dtype)
+
+    def fused(self, function: Callable[..., Pass], *arguments: Any, out: Sequence[Array] = ()) -> Sequence[Array]:
+        self._spend(arguments[0].size)
+        return super().fused(function, *arguments, out=out)
+
+    def residual(self, z: Array, lower: Array, upper: Array, floor: Array | None = None) -> Residual:
+        self._spend(z.size)
+        return super().residual(z, lower, upper, floor)
+
+    def _spend(self, size: int) -> None:
+        self._spent += _PASS + _PASS_ENTRY * size
+        if self._spent + _MATRIX_ENTRY * self.entries_read >= _RIPE:
+            from gpuproj.backends.cpu.fused import NumbaBackend
+
+            ripe = NumbaBackend(self.threads)
+            vars(self).update({name: getattr(ripe, name) for name in _PRIMITIVES}, kernels=ripe.kernels)
+
+
+class _RipeningMatrix(ScipyMatrix):
+    _twin: Matrix | None = None
+
+    def view(self, backend: Backend, scale: Array | None = None) -> Self:
+        other = super().view(backend, scale)
+        other._twin = None
+        return other
+
+    def _current(self) -> Any:
+        if self._twin is None and self.backend.kernels == "fused":
+            from gpuproj.backends.cpu.matrix import NumbaMatrix
+
+            self._twin = NumbaMatrix(self.backend, self.stored, self.dtype).view(self.backend, self.scale)
+        return self._twin or super()
+
+    def product(self, x: Array, spare: Array | None = None) -> Array:
+        return self._current().product(x, spare)
+
+    def transposed(self, y: Array, spare: Array | None = None) -> Array:
+        return self._current().transposed(y, spare)
+
+    def sweep(self, x: Array, lower: Array, upper: Array, floor: Array | None = None) -> tuple[Array, Residual]:
+        d, residual = self._current().sweep(x, lower, upper, floor)
+        return d, residual

@@ -1,0 +1,44 @@
+"""Where the kernels of a step leave their scalars, so that none allocates and one copy brings them all to the host."""
+
+from collections.abc import Sequence
+
+import cupy
+
+from gpuproj.helpers.arrays import Array
+
+# Many times what a step writes.
+_SLOTS = 4096
+
+
+class Board:
+    """A ring of float64 values on the device."""
+
+    def __init__(self) -> None:
+        self._values, self._next = cupy.empty(_SLOTS, cupy.float64), 0
+        # Views are kept, since making one takes as long as a launch. They are known again by their identity.
+        self._views: dict[tuple[int, int], tuple[Array, list[Array]]] = {}
+        self._spans: dict[int, range] = {}
+
+    def claim(self, count: int) -> tuple[Array, list[Array]]:
+        """The next `count` slots, as a vector and as scalars."""
+        if count > _SLOTS // 4:
+            vector = cupy.empty(count, cupy.float64)
+            return vector, list(vector)
+        start = self._next if self._next + count < _SLOTS else 0
+        self._next = start + count
+        if (start, count) not in self._views:
+            vector = self._values[start : start + count]
+            scalars = list(vector)
+            self._views[start, count] = vector, scalars
+            self._spans[id(vector)] = range(start, start + count)
+            self._spans |= {id(scalar): range(slot, slot + 1) for slot, scalar in enumerate(scalars, start)}
+        return self._views[start, count]
+
+    def read(self, values: Sequence[Array]) -> list[float] | None:
+        """`None` unless all are on the board."""
+        if not all(id(value) in self._spans for value in values):
+            return None
+        slots = [slot for value in values for slot in self._spans[id(value)]]
+        first = min(slots)
+        found = self._values[first : max(slots) + 1].get().tolist()
+        return [found[slot - first] for slot in slots]

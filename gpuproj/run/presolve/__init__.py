@@ -1,0 +1,86 @@
+"""Presolve: a smaller system with the same verdict, by masks and products alone, and the way back from it.
+
+A rule is a function from a `Model` to a smaller one and its `Undo`. Nothing here is trusted: what comes back is judged
+on the user's own data, and if it falls short the solve goes on there.
+"""
+
+from dataclasses import dataclass
+
+from gpuproj.helpers.arrays import Array
+from gpuproj.methods.limap.working_set import WARM
+from gpuproj.methods.system import System
+from gpuproj.run.presolve.columns import absorb_columns
+from gpuproj.run.presolve.compaction import compact, scaled_system
+from gpuproj.run.presolve.model import Model, Undo
+from gpuproj.run.presolve.sides import drop_redundant_sides
+from gpuproj.run.presolve.singletons import tighten_bounds
+
+_RULES = (tighten_bounds, drop_redundant_sides, absorb_columns)
+# A round costs about ten steps. Another follows if it left no more than this share of the rows and columns.
+_MOST_ROUNDS, _ANOTHER_ROUND = 12, 0.97
+# The matrix is copied when no more than this share of them is left.
+_COMPACT = 0.7
+# Presolve comes at once where it looks like paying: if this share of the rows and columns are singletons or fixed, or
+# if there are more columns than rows, with no more than so many entries each.
+_EVIDENT_SHARE, _SHORT_COLUMN = 0.01, 16
+# Even then a warm solve, or one with fewer entries than this, often ends sooner, so it first gets so many steps.
+_SMALL, _FEW_STEPS = 10_000, 50
+# Otherwise it waits for these steps. Scans and dose matrices, with more entries a line than this, wait longer: there it
+# seldom removes anything, and its copies of the matrix cost as much as hundreds of steps on a working set.
+_PLAIN_STEPS, _LONG_LINE, _LONG_LINE_STEPS = 200, 40, 2000
+
+
+@dataclass(frozen=True)
+class Reduction:
+    system: System | None
+    """`None` if nothing is left to solve."""
+    x: Array
+    undos: list[Undo]
+    conflict: Array | None
+    """Multipliers for `lift`, if a rule came upon rows that cannot be met."""
+
+    def restore(self, x: Array) -> Array:
+        for undo in reversed(self.undos):
+            x = undo.restore(x)
+        return x
+
+    def lift(self, y: Array) -> Array:
+        for undo in reversed(self.undos):
+            y = undo.lift(y)
+        return y
+
+
+def steps_before_presolve(system: System, violation: float) -> int:
+    """So that presolve costs next to nothing where it would remove nothing."""
+    xp, (entries, rows), n = system.xp, system.totals, system.matrix.shape[1]
+    if entries > _LONG_LINE * (rows + n):
+        return _LONG_LINE_STEPS
+    singletons = system.backend.total(sums=[xp.count_nonzero(system.matrix.lengths == 1)])[1]
+    evident = sum(system.backend.read(*singletons, xp.count_nonzero(system.low == system.high)))
+    if evident < _EVIDENT_SHARE * (rows + n) and (n <= rows or entries > _SHORT_COLUMN * n):
+        return _PLAIN_STEPS
+    return _FEW_STEPS if violation < WARM or entries < _SMALL else 0
+
+
+def presolve(system: System, x: Array) -> Reduction:
+    model, undos = Model.of(system, x), []
+    size = system.totals[1] + system.matrix.shape[1]
+    stored = size
+    for _ in range(_MOST_ROUNDS):
+        for rule in _RULES:
+            model, undo = rule(model)
+            undos += [undo] if undo else []
+            if model.conflict is not None:
+                return Reduction(None, model.x, undos, model.conflict)
+        before, (rows, columns) = size, model.live_counts()
+        if not (rows and columns):
+            return Reduction(None, model.x, undos, None)
+        size = rows + columns
+        is_last = size > _ANOTHER_ROUND * before or system.backend.anywhere(system.goal.is_overdue())
+        if size <= (_ANOTHER_ROUND if is_last else _COMPACT) * stored:
+            model, undo = compact(model)
+            undos, stored = [*undos, undo], size
+        if is_last:
+            break
+    reduced, undo = scaled_system(model)
+    return Reduction(reduced, model.x, [*undos, undo], None)
