@@ -1,4 +1,5 @@
-"""Each solver, as `solve(data, seconds, **setting) -> x`, with the settings worth trying.
+"""Each solver, as `solve(data, seconds, **setting) -> x`, with the settings worth trying. One with more to
+say returns a dict.
 
 Run as a script, it times one of them in this process, after a warm-up that loads its libraries and compiled code.
 """
@@ -58,12 +59,12 @@ def residual(A: Any, lower: Any, upper: Any, sizes: Any, x: Any) -> tuple[Any, f
     return r, float((abs(r) / abs(side).clip(sizes, None)).max())
 
 
-def gpuproj(data: Data, seconds: float, **setting: Any) -> np.ndarray:
+def gpuproj(data: Data, seconds: float, **setting: Any) -> dict:
     import gpuproj
 
     result = gpuproj.solve(data.A, data.upper, lower=data.lower, bounds=data.bounds, time_limit=seconds, **setting)
-    assert data.least is None or result.status == "infeasible"
-    return result.x
+    proof = {} if result.certificate is None else {"certificate": result.certificate}
+    return {"x": result.x, "status": str(result.status), "method": result.method, **proof}
 
 
 @functools.cache
@@ -101,8 +102,8 @@ def lbfgsb(data: Data, seconds: float, memory: int, blas_threads: int) -> np.nda
         return reached.args[0]
 
 
-def pdlp_result(data: Data, seconds: float, eps: float, threads: int = CORES) -> Any:
-    from ortools.pdlp import solvers_pb2
+def pdlp(data: Data, seconds: float, eps: float, threads: int = CORES) -> dict:
+    from ortools.pdlp import solve_log_pb2, solvers_pb2
     from ortools.pdlp.python import pdlp
 
     A, lower, upper = judged_rows(data)
@@ -118,11 +119,9 @@ def pdlp_result(data: Data, seconds: float, eps: float, threads: int = CORES) ->
     criteria = stop.detailed_optimality_criteria
     criteria.eps_optimal_primal_residual_absolute = criteria.eps_optimal_primal_residual_relative = eps
     criteria.eps_optimal_dual_residual_absolute = criteria.eps_optimal_objective_gap_absolute = np.inf
-    return pdlp.primal_dual_hybrid_gradient(program, settings)
-
-
-def pdlp(data: Data, seconds: float, **setting: Any) -> np.ndarray:
-    return pdlp_result(data, seconds, **setting).primal_solution
+    result = pdlp.primal_dual_hybrid_gradient(program, settings)
+    infeasible = result.solve_log.termination_reason == solve_log_pb2.TERMINATION_REASON_PRIMAL_INFEASIBLE
+    return {"x": result.primal_solution, "status": "infeasible" if infeasible else ""}
 
 
 def suppy(data: Data, seconds: float, method: str) -> np.ndarray:
@@ -143,7 +142,7 @@ def suppy_on(
     return x
 
 
-def highs(data: Data, seconds: float, solver: str) -> np.ndarray:
+def highs(data: Data, seconds: float, solver: str) -> dict:
     import highspy
 
     A, lower, upper = judged_rows(data)
@@ -154,7 +153,8 @@ def highs(data: Data, seconds: float, solver: str) -> np.ndarray:
     model.addVars(A.shape[1], *data.bounds)
     model.addRows(A.shape[0], lower, upper, A.nnz, A.indptr[:-1], A.indices, A.data)
     model.run()
-    return np.array(model.getSolution().col_value)
+    infeasible = model.getModelStatus() == highspy.HighsModelStatus.kInfeasible
+    return {"x": np.array(model.getSolution().col_value), "status": "infeasible" if infeasible else ""}
 
 
 def scs(data: Data, seconds: float, linear_solver: str, eps: float) -> np.ndarray:
@@ -189,14 +189,14 @@ def main(name: str, setting: str, seconds: str, source: str, target: str) -> Non
         data = Data(*pickle.load(file))
     # The two that are timed in milliseconds warm up on the problem itself. The others' set-up cannot be cut short.
     if name in ("gpuproj", "lbfgsb"):
-        solve(data, float(seconds) if name == "gpuproj" else 0.1, **options)
+        solve(data, min(float(seconds), 2) if name == "gpuproj" else 0.1, **options)
     else:
         one = np.ones(1)
         tiny = Data(scipy.sparse.csr_array([[1.0, 1.0]]), one, 2 * one, (np.zeros(2), np.ones(2)), one)
         solve(tiny, 1, **options)
     started = time.perf_counter()
-    x = solve(data, float(seconds), **options)
-    np.savez(target, seconds=time.perf_counter() - started, x=x)
+    answer = solve(data, float(seconds), **options)
+    np.savez(target, seconds=time.perf_counter() - started, **answer if isinstance(answer, dict) else {"x": answer})
 
 
 if __name__ == "__main__":

@@ -5,19 +5,15 @@ timed in further rounds, interleaved with the others, unless it was too slow to 
 """
 
 import argparse
-import json
 import math
-import pickle
 import statistics
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import peer_solvers
 import problems
 from peer_solvers import SETTINGS, TOL, Data
+from racing import run_once, stored
 from reporting import add_output, draw_bars, print_table, save
 
 import gpuproj
@@ -35,22 +31,14 @@ def half_squares(data: Data, x: np.ndarray) -> float:
 
 def time_once(solver: str, setting: dict, data: Data, source: Path, limit: float) -> float:
     """Infinite unless the answer passes the check in time."""
-    target = source.with_suffix(".npz")
-    command = [sys.executable, peer_solvers.__file__, solver, json.dumps(setting), str(limit), source, target]
-    try:
-        run = subprocess.run(
-            command, capture_output=True, text=True, timeout=limit + (120 if solver == "gpuproj" else 8)
-        )
-    except subprocess.TimeoutExpired:
+    if not (answer := run_once(solver, setting, source, limit)):
         return math.inf
-    if run.returncode:
-        print(f"{solver} {setting} failed: {run.stderr.strip().splitlines()[-1:]}", file=sys.stderr)
-        return math.inf
-    with np.load(target) as answer:
-        x, seconds = answer["x"], float(answer["seconds"])
+    x, seconds = answer["x"], float(answer["seconds"])
     if x.shape != data.bounds[0].shape or seconds > limit:
         return math.inf
     if data.least is not None:
+        if solver == "gpuproj" and not problems.proves(data, answer.get("certificate", 0 * data.lower)):
+            return math.inf
         return seconds if half_squares(data, x.clip(*data.bounds)) <= data.least * (1 + TOL) else math.inf
     return seconds if problems.violation(data, x) <= TOL else math.inf
 
@@ -62,9 +50,7 @@ def race(name: str, solvers: list[str], rounds: int, limit: float) -> dict[str, 
         # Only these two find the least violation.
         solvers = [solver for solver in solvers if solver in ("gpuproj", "lbfgsb")]
         data = data._replace(least=half_squares(data, gpuproj.solve(problem).x))
-    with tempfile.TemporaryDirectory() as folder:
-        source = Path(folder, "problem.pickle")
-        source.write_bytes(pickle.dumps(tuple(data)))
+    with stored(data) as source:
         found = {}
         for solver in solvers:
             best = {"setting": None, "runs": [math.inf]}

@@ -19,7 +19,7 @@ PRESCRIPTIONS = {"tight": (48.5, 53, 18, 50), "impossible": (49.5, 50.5, 5, 30)}
 
 def data_folder() -> Path:
     if "GPUPROJ_DATA" not in os.environ:
-        raise FileNotFoundError("set GPUPROJ_DATA to the folder that holds tg119/, netlib/ and infeasible/")
+        raise FileNotFoundError("set GPUPROJ_DATA to the folder that holds the real problems")
     return Path(os.environ["GPUPROJ_DATA"])
 
 
@@ -34,7 +34,11 @@ def tg119(prescription: str = "tight") -> Problem:
 
 def model(path: Path) -> Problem:
     with warnings.catch_warnings(action="ignore"):
-        return gpuproj.read(path)
+        return gpuproj.read(path, relax=True)
+
+
+def is_infeasible(path: Path) -> bool:
+    return path.parent.name == "infeasible" or path.name.startswith(("INF", "IC-"))
 
 
 PROBLEMS: dict[str, Callable[[], Problem]] = {

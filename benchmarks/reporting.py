@@ -34,6 +34,11 @@ def interleaved(
     return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
 
 
+def shifted_mean(seconds: Sequence[float], limit: float, shift: float = 0.1) -> float:
+    """The geometric mean of the shifted times, less the shift. An undecided run counts as the limit."""
+    return statistics.geometric_mean(min(value, limit) + shift for value in seconds) - shift
+
+
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     def text(cell: Any) -> str:
         if not isinstance(cell, float):

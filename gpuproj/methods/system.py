@@ -11,6 +11,9 @@ from gpuproj.backends.protocol import Backend, Matrix
 from gpuproj.constraints import Lineariser
 from gpuproj.helpers.arrays import Array, clip, largest, ratio
 
+# With fewer, the vectors stay in the cache, and another variant of each kernel is not worth compiling.
+_MANY_VARIABLES = 100_000
+
 
 class Cut(NamedTuple):
     """At some point x: every solution x* has dᵀ(x* − x) >= rho. The rest says how far x is from being one."""
@@ -75,8 +78,14 @@ class System:
 
     @cached_property
     def box(self) -> tuple[Array, Array]:
-        """The bounds, as numbers if there are none, which a kernel need not load."""
-        return (self.low, self.high) if self.bounded else (-math.inf, math.inf)
+        """The bounds, each as a number if it is the same for all of many variables, so that no kernel loads it."""
+        if not self.bounded:
+            return -math.inf, math.inf
+        if self.matrix.shape[1] < _MANY_VARIABLES:
+            return self.low, self.high
+        xp, sides = self.xp, (self.low, self.high)
+        ends = self.backend.read(*(end(side) for side in sides for end in (xp.min, xp.max)))
+        return ends[0] if ends[0] == ends[1] else self.low, ends[2] if ends[2] == ends[3] else self.high
 
     @cached_property
     def totals(self) -> Sequence[int]:

@@ -67,16 +67,17 @@ class NumbaMatrix(Matrix):
     def _layout(self) -> tuple[Any, ...]:
         return self._count, self._shards, self._blocks, self._begin, self._end, self._columns, self._values, self.scale
 
-    def _partial(self) -> Array:
-        return np.empty((self._count, *self._width))
+    def _sums(self, spare: Array | None = None) -> tuple[Array, Array]:
+        """Room for a sum over rows in float64, and for the part of each further shard."""
+        total = spare.reshape(self._width) if spare is not None and spare.itemsize == 8 else np.empty(self._width)
+        return total, np.empty((self._count - 1, *self._width))
 
-    def _add_up(self, partial: Array, spare: Array | None = None) -> Array:
-        if self._count == 1:
-            return partial.reshape(-1).astype(self.dtype, copy=False)
-        out = np.empty(partial[0].size, self.dtype) if spare is None else spare
-        shards = max(1, min(self._count, out.size // SHARD_ENTRIES))
-        vectors.add_up(shards, shards, partial.reshape(self._count, -1), out)
-        return out
+    def _add_up(self, total: Array, partial: Array, spare: Array | None = None) -> Array:
+        total = total.reshape(-1)
+        if self._count > 1:
+            shards = max(1, min(self._count, total.size // SHARD_ENTRIES))
+            vectors.add_up(shards, shards, partial.reshape(self._count - 1, -1), total)
+        return spare if spare is not None and spare.itemsize == 8 else total.astype(self.dtype, copy=False)
 
     def product(self, x: Array, spare: Array | None = None) -> Array:
         out = np.empty(self.shape[0], self.dtype) if spare is None else spare
@@ -85,18 +86,18 @@ class NumbaMatrix(Matrix):
         return out
 
     def transposed(self, y: Array, spare: Array | None = None) -> Array:
-        partial, read = self._partial(), np.empty(self._count, np.int64)
-        kernels.transposed(*self._layout, y, partial, read)
+        sums, read = self._sums(spare), np.empty(self._count, np.int64)
+        kernels.transposed(*self._layout, y, *sums, read)
         self.backend.entries_read += sum(read.tolist())
-        return self._add_up(partial, spare)
+        return self._add_up(*sums, spare)
 
     def sweep(self, x: Array, lower: Array, upper: Array, floor: Array | None = None) -> tuple[Array, Residual]:
-        r, partial = np.empty(self.shape[0], self.dtype), self._partial()
+        r, sums = np.empty(self.shape[0], self.dtype), self._sums()
         read, measures = np.empty(self._count, np.int64), np.empty((self._count, 3))
-        kernels.sweep(*self._layout, x.reshape(self._width), lower, upper, floor, r, partial, read, measures)
+        kernels.sweep(*self._layout, x.reshape(self._width), lower, upper, floor, r, *sums, read, measures)
         self.backend.entries_read += self.entries + sum(read.tolist())
         squares, distances, violations = measures.T.tolist()
-        return self._add_up(partial), measured(r, sum(squares), max(distances), max(violations))
+        return self._add_up(*sums), measured(r, sum(squares), max(distances), max(violations))
 
     def select(self, selection: Selection) -> Matrix:
         rows = selection.rows
@@ -127,7 +128,7 @@ class NumbaMatrix(Matrix):
         return out
 
     def column_squares(self, weights: Array) -> Array:
-        partial = self._partial()
+        sums = self._sums()
         rows = self._begin, self._end, self._columns, self._values, self.scale
-        kernels.column_squares(self._count, self._shards, *rows, weights, partial)
-        return self._add_up(partial)
+        kernels.column_squares(self._count, self._shards, *rows, weights, *sums)
+        return self._add_up(*sums)

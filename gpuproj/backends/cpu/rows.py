@@ -106,6 +106,14 @@ def _rows_of(shards: Array, shard: int, blocks: Array, block: int) -> range:
     return range(max(shards[shard], blocks[block]), min(shards[shard + 1], blocks[block + 1]))
 
 
+@compiled(forceinline=True)
+def _cleared(shard: int, block: int, total: Array, partial: Array) -> Array:
+    """The first shard adds into the total itself."""
+    out = partial[shard - 1, block] if shard else total[block]
+    out.fill(0)
+    return out
+
+
 @Sharded
 @compiled()
 def product(
@@ -122,13 +130,12 @@ def product(
 @compiled()
 def transposed(
     shard: int, shards: Array, blocks: Array, begin: Array, end: Array, columns: Array, values: Array, scale: Array,
-    y: Array, partial: Array, read: Array,
+    y: Array, total: Array, partial: Array, read: Array,
 ) -> None:  # fmt: skip
-    """Each shard adds its rows into its own `partial[shard]`, and skips those with a zero multiplier."""
+    """Each shard adds its rows into its own part of the sum, and skips those with a zero multiplier."""
     entries = uint64(0)
-    for block in range(partial.shape[1]):
-        out = partial[shard, block]
-        out.fill(0)
+    for block in range(total.shape[0]):
+        out = _cleared(shard, block, total, partial)
         rows = _rows_of(shards, shard, blocks, block)
         # Listing the rows that count takes no branch, and tells each which comes next.
         listed, count = np.empty(len(rows) + 1, np.uint64), 0
@@ -147,14 +154,14 @@ def transposed(
 @compiled()
 def sweep(
     shard: int, shards: Array, blocks: Array, begin: Array, end: Array, columns: Array, values: Array, scale: Array,
-    x: Array, lower: Array, upper: Array, floor: Array, r: Array, partial: Array, read: Array, measures: Array,
+    x: Array, lower: Array, upper: Array, floor: Array, r: Array, total: Array, partial: Array, read: Array,
+    measures: Array,
 ) -> None:  # fmt: skip
     """The fused pass: a violated row is added to the direction while it is still in the cache."""
     entries = uint64(0)
     squares = distance = violation = 0.0
     for block in range(x.shape[0]):
-        own, out = x[block], partial[shard, block]
-        out.fill(0)
+        own, out = x[block], _cleared(shard, block, total, partial)
         for i in _rows_of(shards, shard, blocks, block):
             z = scale[i] * _row_dot(values, columns, begin[i], end[i], begin[min(i + 1, begin.size - 1)], own)
             side = min(max(z, lower[i]), upper[i])
@@ -203,10 +210,9 @@ def _scaled_square(value: float, factor: float) -> float:
 @compiled()
 def column_squares(
     shard: int, shards: Array, begin: Array, end: Array, columns: Array, values: Array, scale: Array, weights: Array,
-    partial: Array,
+    total: Array, partial: Array,
 ) -> None:  # fmt: skip
-    out = partial[shard, 0]
-    out.fill(0)
+    out = _cleared(shard, 0, total, partial)
     for i in range(shards[shard], shards[shard + 1]):
         if weights[i] != 0:
             for k in range(begin[i], end[i]):

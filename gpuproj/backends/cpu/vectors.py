@@ -67,15 +67,13 @@ def combine(shard: int, shards: int, factors: Array, rows: Array, out: Array) ->
 
 @Sharded
 @compiled()
-def add_up(shard: int, shards: int, rows: Array, out: Array) -> None:
-    first, last = _span(shard, shards, out.size)
+def add_up(shard: int, shards: int, rows: Array, total: Array) -> None:
+    first, last = _span(shard, shards, total.size)
     for start in range(first, last, _TILE):
         tile = uint64(start), uint64(min(start + _TILE, last))
-        for row in range(1, rows.shape[0] - 1):
+        for row in range(rows.shape[0]):
             for j in range(*tile):
-                rows[0, j] += rows[row, j]
-        for j in range(*tile):
-            out[j] = rows[0, j] + rows[rows.shape[0] - 1, j]
+                total[j] += rows[row, j]
 
 
 @compiled(forceinline=True)

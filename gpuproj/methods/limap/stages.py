@@ -16,6 +16,8 @@ from gpuproj.methods.system import System
 
 PLAIN_STEPS = 200
 LEAST_MEMORY, FIRST_MEMORY, LONG_MEMORY = 8, 15, 30
+# Where the vectors outweigh the matrix and overflow the cache, a shorter memory saves more time than it costs in steps.
+_WIDE_MEMORY, _WIDE_VARIABLES, _WIDE_COLUMN = 5, 200_000, 4
 # Its n × n matrix then takes at most 50 MiB.
 NEWTON_VARIABLES = 2560
 _LEAST_NEWTON_STEPS = 30
@@ -44,6 +46,8 @@ def first_stage(system: System, memory: int | None) -> Stage:
     cost = _newton_cost(rows, n, stored, system.matrix.has_sparse_gram) if possible else math.inf
     # A long memory pays only where it adds little to the matrix and to a step's fixed costs.
     affordable = max(LEAST_MEMORY, min(LONG_MEMORY, (stored + 300_000) // (3 * n)))
+    if n >= _WIDE_VARIABLES and system.matrix.has_rows and stored <= _WIDE_COLUMN * n:
+        affordable = _WIDE_MEMORY
     long_memory = memory or affordable
     if system.roots is None:
         return Stage(Memory(system, memory or min(affordable, FIRST_MEMORY)), PLAIN_STEPS, long_memory, cost)
