@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
 import scipy.sparse
 from peer_solvers import Data
 
@@ -98,3 +99,33 @@ def violation(problem: Any, x: np.ndarray) -> float:
         side = np.clip(values, low, high)
         worst.append(np.max(np.abs(values - side) / np.maximum(np.maximum(norms, np.abs(side)), 1e-300), initial=0))
     return float(np.max(worst))
+
+
+def scan(size: int = 128, angles: int = 60) -> tuple[Any, np.ndarray, float]:
+    """The matrix, the noisy sinogram, and the length of the noise."""
+    problem = generators.tomography(size, angles)
+    sinogram = (problem.lower + problem.upper) / 2
+    return problem.A, sinogram, float(np.linalg.norm(problem.A @ generators.phantom(size).ravel() - sinogram))
+
+
+def tg119_structures() -> list[Any]:
+    """The doses of the target, the core and the body."""
+    folder = data_folder() / "tg119"
+    structure, dose = np.load(folder / "voxels.npz")["structure"], scipy.sparse.load_npz(folder / "dose.npz")
+    return [dose[structure == number] for number in range(3)]
+
+
+def tg119_goals(kind: Any, core_limit: float, structures: list[Any] | None = None) -> Problem:
+    """TG-119's own: 95% of the target gets 50 Gy, 10% of it at most 55, and 10% of the core at most 25 or 10."""
+    target, core, _ = structures or tg119_structures()
+    goals = [kind(target, 0.05, lower=50), kind(target, 0.1, upper=55), kind(core, 0.1, upper=core_limit)]
+    return Problem(constraints=goals, bounds=(0, None))
+
+
+def quadratic_program(path: Path) -> Problem:
+    """One of Maros and Mészáros. Its last n rows are the bounds."""
+    data = scipy.io.loadmat(path)
+    A, n = scipy.sparse.csr_array(data["A"], dtype=float), data["A"].shape[1]
+    lower, upper, c = (data[name].ravel().astype(float) for name in "luq")
+    objective = gpuproj.Quadratic(scipy.sparse.csr_array(data["P"], dtype=float), c)
+    return Problem(A[:-n], upper[:-n], lower=lower[:-n], bounds=(lower[-n:], upper[-n:]), minimize=objective)

@@ -1,10 +1,11 @@
-"""Find a point that satisfies millions of constraints, or prove that there is none."""
+"""Find a point that satisfies millions of constraints, or the best such point, or prove that there is none."""
 
 from gpuproj import generators
-from gpuproj.constraints import Ball, Convex, NormBound, TotalVariation
+from gpuproj.constraints import Ball, Cone, Convex, NormBound, Quota, TailMean, TotalVariation
 from gpuproj.helpers import pickles as _pickles
 from gpuproj.io import read
 from gpuproj.methods import ACIPA, DACCIM, EPA, EPACIM, IPACIM, LIMAP
+from gpuproj.objectives import Distance, Linear, Norm, Quadratic, Squares
 from gpuproj.problem import Problem
 from gpuproj.result import Iterate, Result, Status
 from gpuproj.solve import solve
@@ -20,12 +21,20 @@ __all__ = [
     "IPACIM",
     "LIMAP",
     "Ball",
+    "Cone",
     "Convex",
+    "Distance",
     "Iterate",
+    "Linear",
+    "Norm",
     "NormBound",
     "Problem",
+    "Quadratic",
+    "Quota",
     "Result",
+    "Squares",
     "Status",
+    "TailMean",
     "TotalVariation",
     "generators",
     "read",

@@ -9,15 +9,16 @@ import numpy as np
 
 from gpuproj.constraints import Constraint
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import HOST, Array, Place, is_operator, place_of, to_host
+from gpuproj.helpers.arrays import Array, Place, first_device, home_of_operator, is_operator, place_of, to_host
 from gpuproj.helpers.labels import Labels, require_one_order
 from gpuproj.helpers.matrices import checked_matrix, stored_entries
+from gpuproj.objectives import Objective, Term
 
 _KEEP: Any = object()
 
 
 class Problem:
-    """Find x with `lower <= A @ x <= upper`, `bounds[0] <= x <= bounds[1]` and every convex constraint met.
+    """Find x with `lower <= A @ x <= upper`, `bounds[0] <= x <= bounds[1]` and every constraint met.
 
     Parameters
     ----------
@@ -32,7 +33,9 @@ class Problem:
     weights
         Positive numbers that weight each row's squared distance in the compromise found when there is no solution.
     constraints
-        `Ball`, `NormBound`, `TotalVariation` and `Convex` objects.
+        `Ball`, `NormBound`, `TotalVariation`, `Cone`, `TailMean`, `Quota` and `Convex` objects.
+    minimize
+        A term such as `Distance(point)`, or a sum of terms with factors. By default any solution will do.
     groups
         A label for each row, for `Result.report`.
     names
@@ -47,6 +50,7 @@ class Problem:
     bounds: tuple[Array, Array]
     weights: Array | None
     constraints: tuple[Constraint, ...]
+    minimize: Objective | None = None
     groups: Array | None
     names: tuple[str, ...] | None
     row_norms: Array | None
@@ -63,16 +67,17 @@ class Problem:
         bounds: Any = None,
         weights: Any = None,
         constraints: Iterable[Constraint] = (),
+        minimize: Term | Objective | None = None,
         groups: Any = None,
         names: Sequence[str] | None = None,
         row_norms: Any = None,
     ) -> None:
-        convex = _checked_constraints(constraints)
+        convex, objective = _checked_constraints(constraints), _checked_objective(minimize)
         pair = bounds if isinstance(bounds, tuple) else (getattr(bounds, "lb", None), getattr(bounds, "ub", None))
         if A is None:
             if upper is not None or lower is not None:
                 raise ValueError("upper and lower limit A @ x, so they need A; limits on x itself go in bounds")
-            A = _no_rows(convex, pair)
+            A = _no_rows([*convex, *_terms(objective)], pair)
         labels = Labels.of(A)
         require_one_order({} if labels.rows is not None else {"upper": upper, "lower": lower, "groups": groups})
         with place_of(A).active():
@@ -80,7 +85,7 @@ class Problem:
         m, n = (int(size) for size in A.shape)
         if n == 0:
             raise ValueError("A has no columns, so there is no variable to solve for")
-        place = _home_of_operator(A, (upper, lower, *pair)) if is_operator(A) else place_of(A)
+        place = home_of_operator(A, (upper, lower, *pair)) if is_operator(A) else place_of(A)
         if row_norms is not None:
             if not is_operator(A):
                 raise ValueError("row_norms is for operators: the norms of a stored matrix are computed exactly")
@@ -102,6 +107,7 @@ class Problem:
             _prepared={},
         )
         self._set_vectors(upper, lower, bounds, weights)
+        self._set_objective(objective)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -109,9 +115,18 @@ class Problem:
         return int(self.A.shape[0]), int(self.A.shape[1])
 
     def replace(
-        self, *, upper: Any = _KEEP, lower: Any = _KEEP, bounds: Any = _KEEP, weights: Any = _KEEP
+        self,
+        *,
+        upper: Any = _KEEP,
+        lower: Any = _KEEP,
+        bounds: Any = _KEEP,
+        weights: Any = _KEEP,
+        minimize: Any = _KEEP,
     ) -> "Problem":
-        """The same problem with other vectors; `None` removes one. The two share all that was prepared from A."""
+        """The same problem with other vectors or another objective, and `None` removes one.
+
+        The two share all that was prepared from A.
+        """
         other = copy.copy(self)
         vars(other)["_prepared"] = self._prepared
         other._set_vectors(
@@ -120,7 +135,16 @@ class Problem:
             self.bounds if bounds is _KEEP else bounds,
             self.weights if weights is _KEEP else weights,
         )
+        if minimize is not _KEEP:
+            other._set_objective(_checked_objective(minimize))
         return other
+
+    def _set_objective(self, objective: Objective | None) -> None:
+        for term in _terms(objective):
+            if term.size not in (None, self.shape[1]):
+                kind, n = type(term).__name__, self.shape[1]
+                raise ValueError(f"minimize has a {kind} for {term.size} variables, but the problem has {n}")
+        vars(self)["minimize"] = objective
 
     def _set_vectors(self, upper: Any, lower: Any, bounds: Any, weights: Any) -> None:
         (m, n), place = self.shape, self._place
@@ -152,7 +176,8 @@ class Problem:
 
     def __repr__(self) -> str:
         convex = f", {len(self.constraints)} convex constraints" if self.constraints else ""
-        return f"Problem({self.shape[0]} rows, {self.shape[1]} variables{convex})"
+        objective = "" if self.minimize is None else ", an objective"
+        return f"Problem({self.shape[0]} rows, {self.shape[1]} variables{convex}{objective})"
 
 
 def home_of(problem: Problem) -> Place:
@@ -161,7 +186,15 @@ def home_of(problem: Problem) -> Place:
 
 
 def entries_of(problem: Problem) -> int:
-    return stored_entries(problem.A) + sum(constraint.entries for constraint in problem.constraints)
+    return stored_entries(problem.A) + sum(part.entries for part in _parts(problem))
+
+
+def _terms(objective: Objective | None) -> list[Term]:
+    return [] if objective is None else [term for _, term in objective.terms]
+
+
+def _parts(problem: Problem) -> list[Constraint | Term]:
+    return [*problem.constraints, *_terms(problem.minimize)]
 
 
 def cache_of(problem: Problem) -> dict[Any, Any]:
@@ -179,10 +212,11 @@ def point_in(problem: Problem, name: str, given: Any) -> Array:
 def as_problem(A: Any, x0: Any, **parts: Any) -> Problem:
     """The problem that `solve` was given, whole or in parts."""
     if isinstance(A, Problem):
+        minimize = parts.pop("minimize")
         for name, value in parts.items():
             if value is not None:
                 raise TypeError(f"{name} cannot be given beside a Problem: put it in the Problem, or use its replace()")
-        return A
+        return A if minimize is None else A.replace(minimize=minimize)
     if A is None and x0 is not None and parts["upper"] is None and parts["lower"] is None:
         start = checks.real_array("x0", x0)
         if start.ndim:
@@ -196,36 +230,31 @@ def _checked_constraints(constraints: Any) -> tuple[Constraint, ...]:
     given = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
     for index, constraint in enumerate(given):
         if not isinstance(constraint, Constraint):
-            raise TypeError(
-                f"constraints[{index}] must be a Ball, NormBound, TotalVariation or Convex, not {constraint!r}"
-            )
+            kinds = "Ball, NormBound, TotalVariation, Cone, TailMean, Quota or Convex"
+            raise TypeError(f"constraints[{index}] must be a {kinds}, not {constraint!r}")
+        constraint.require_constraint(f"constraints[{index}]")
     return given
 
 
-def _no_rows(constraints: Sequence[Constraint], bounds: Sequence[Any]) -> Array:
+def _checked_objective(minimize: Any) -> Objective | None:
+    if minimize is not None and not isinstance(minimize, Term | Objective):
+        kinds = "Linear, Quadratic, Distance, Squares, Norm or TotalVariation term"
+        raise TypeError(f"minimize must be a {kinds}, or a sum of them, not {type(minimize).__name__}")
+    return None if minimize is None else minimize.as_objective()
+
+
+def _no_rows(constraints: Sequence[Constraint | Term], bounds: Sequence[Any]) -> Array:
     """A matrix with no rows, as wide as the constraints or the bounds imply, and where their data lives."""
     sizes = [constraint.size for constraint in constraints if constraint.size]
     sizes += [np.size(side) if isinstance(side, list) else side.size for side in bounds if _is_vector(side)]
     if not sizes:
         raise ValueError("without A, the number of variables is unknown: give a vector as x0, or in bounds")
-    place = _first_device([*(constraint.data for constraint in constraints), *bounds])
+    place = first_device([*(constraint.data for constraint in constraints), *bounds])
     return place.full((0, max(sizes)), 0, place.xp.float64)
 
 
 def _is_vector(side: Any) -> bool:
     return isinstance(side, list) or getattr(side, "ndim", 0) > 0
-
-
-def _home_of_operator(A: Any, vectors: Sequence[Any]) -> Place:
-    if any(kind.__module__.startswith("cupyx") for kind in type(A).__mro__):
-        import cupy
-
-        return place_of(cupy.empty(0))
-    return _first_device(vectors)
-
-
-def _first_device(values: Sequence[Any]) -> Place:
-    return next((place for place in map(place_of, values) if place is not HOST), HOST)
 
 
 def _checked_groups(groups: Any, rows: int) -> Array | None:

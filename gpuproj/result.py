@@ -10,10 +10,12 @@ from gpuproj.helpers.arrays import Array
 
 
 class Status(StrEnum):
-    """How a solve ended. The first two are verdicts, and the rest leave the question open."""
+    """How a solve ended. The first four are verdicts, and the rest leave the question open."""
 
     FEASIBLE = "feasible"
     INFEASIBLE = "infeasible"
+    OPTIMAL = "optimal"
+    UNBOUNDED = "unbounded"
     ITERATION_LIMIT = "iteration_limit"
     TIME_LIMIT = "time_limit"
     STALLED = "stalled"
@@ -46,8 +48,14 @@ class Result:
         Matrix entries read by products, over twice the number stored.
     history
         A NumPy record array with the fields `passes` and `violation`: the start, then one entry an iteration.
+        With an objective it also has `objective` and `gap`, as they were last measured.
     certificate
-        With status `infeasible`, the multipliers of the rows that prove it. Otherwise `None`.
+        With status `infeasible`, the multipliers that prove it: one for each row, then each constraint's. With
+        `unbounded`, a ray from x along which the objective falls for ever. Otherwise `None`.
+    objective, bound, gap
+        The objective at x, a value that no solution is below, and their relative difference. `None` with no objective.
+    multipliers
+        Those that the bound comes from, with the layout and the signs of a certificate.
     """
 
     x: Array
@@ -64,14 +72,19 @@ class Result:
     backend: str
     kernels: str
     _findings: Findings = field(repr=False)
+    objective: float | None = None
+    bound: float | None = None
+    gap: float | None = None
+    multipliers: Array | None = None
+    _warm: tuple[Any, ...] | None = field(default=None, repr=False)
 
     @property
     def success(self) -> bool:
-        """Whether x is a solution."""
-        return self.status is Status.FEASIBLE
+        """Whether x is a solution, and with an objective whether it is the best one."""
+        return self.status is (Status.FEASIBLE if self.objective is None else Status.OPTIMAL)
 
     def report(self, *, limit: int | None = 20) -> str:
-        """A table of the `limit` most violated groups of rows, and for an infeasible problem the ones in conflict."""
+        """A table of the `limit` most violated groups of rows, and the ones in conflict or what each costs."""
         return describe(self.message, self._findings, limit)
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, ax: Any = None, label: str | None = None) -> Any:
@@ -84,7 +97,13 @@ class Result:
         return draw_history(self.history, label or self.method, ax, path)
 
     def __repr__(self) -> str:
+        best = "" if self.objective is None else f"objective={self.objective:.7g}, gap={self.gap:.2g}, "
         return (
-            f"Result({self.status}, violation={self.violation:.2g}, iterations={self.iterations}, "
+            f"Result({self.status}, {best}violation={self.violation:.2g}, iterations={self.iterations}, "
             f"passes={self.passes:.1f}, seconds={self.seconds:.3g}, {self.method} on {self.backend}/{self.kernels})"
         )
+
+
+def warm_start_of(result: Result) -> tuple[Any, ...] | None:
+    """What a later solve needs, beside x and the multipliers, to go on where this one ended."""
+    return result._warm

@@ -9,9 +9,11 @@ import numpy as np
 from gpuproj.backends.choice import join_team
 from gpuproj.constraints import Constraint
 from gpuproj.methods import Method
-from gpuproj.problem import as_problem
+from gpuproj.objectives import Objective, Term
+from gpuproj.problem import Problem, as_problem
 from gpuproj.result import Iterate, Result
-from gpuproj.run.course import iterate
+from gpuproj.run.course import Course, iterate
+from gpuproj.run.optimisation import Optimisation
 from gpuproj.run.options import resolve_options
 from gpuproj.run.prepare import prepare
 from gpuproj.run.site import open_site
@@ -27,6 +29,7 @@ def solve(
     bounds: Any = None,
     weights: Any = None,
     constraints: Iterable[Constraint] | None = None,
+    minimize: Term | Objective | None = None,
     groups: Any = None,
     row_norms: Any = None,
     method: str | Method[Any] = "auto",
@@ -35,6 +38,7 @@ def solve(
     presolve: bool = True,
     x0: Any = None,
     tol: float | None = None,
+    gap: float = 1e-4,
     stop: str = "rowwise",
     max_iter: int | None = None,
     time_limit: float | None = None,
@@ -44,12 +48,14 @@ def solve(
     progress: bool = False,
     comm: Any = None,
 ) -> Result:
-    """Find x with `lower <= A @ x <= upper` within `bounds`, or prove that there is none.
+    """Find x with `lower <= A @ x <= upper` within `bounds`, or the best such x, or prove that there is none.
 
     Parameters
     ----------
     A, upper, lower, bounds, weights, constraints, groups, row_norms
         The problem, as `Problem` takes it; or a `Problem` as `A`, and none of the others.
+    minimize
+        The objective. It may also go with a `Problem`, and then takes the place of that one's.
     method
         "auto", "limap", "daccim", "acipa", "epacim", "ipacim", "epa", or settings such as `ACIPA(blocks=8)`.
     backend
@@ -59,10 +65,12 @@ def solve(
     presolve
         Whether LIMAP may first remove the rows and variables that need no search.
     x0
-        The start, zero by default.
+        The start, zero by default. From a `Result`, its multipliers are reused too.
     tol, stop
         With "rowwise", stop when `violation <= tol`: 1e-6 by default, and 1e-4 in float32. With "initial", the paper's
         rule, stop when the largest distance to a row is at most `tol * max(1, that at x0)`.
+    gap
+        With an objective, stop when no solution can be better by more than this part of it.
     max_iter, time_limit
         Limits; the time is in seconds, and includes set-up. With neither, an iteration limit applies.
     dtype
@@ -87,15 +95,17 @@ def solve(
     # Overflow and NaN are noticed by the loop, which gives them a status.
     with interruptible(), join_team(comm) as team, np.errstate(all="ignore"):
         problem = as_problem(
-            A, x0, upper=upper, lower=lower, bounds=bounds, weights=weights, constraints=constraints, groups=groups,
-            row_norms=row_norms,
+            A, x0.x if isinstance(x0, Result) else x0, upper=upper, lower=lower, bounds=bounds, weights=weights,
+            constraints=constraints, minimize=minimize, groups=groups, row_norms=row_norms,
         )  # fmt: skip
         options = resolve_options(
-            problem, method=method, backend=backend, kernels=kernels, x0=x0, tol=tol, stop=stop, max_iter=max_iter,
-            time_limit=time_limit, dtype=dtype, threads=threads, callback=callback, progress=progress, started=started,
-            presolve=presolve, reusable=problem is A,
+            problem, method=method, backend=backend, kernels=kernels, presolve=presolve, x0=x0, tol=tol, gap=gap,
+            stop=stop, max_iter=max_iter, time_limit=time_limit, dtype=dtype, threads=threads, callback=callback,
+            progress=progress, started=started, reusable=isinstance(A, Problem),
         )  # fmt: skip
         with open_site(problem, options, team) as site:
             prepared = prepare(problem, options, site)
             judge = Judge(problem, prepared.original)
-            return conclude(prepared, judge, iterate(prepared, judge))
+            return conclude(
+                prepared, judge, iterate(Course if problem.minimize is None else Optimisation, prepared, judge)
+            )

@@ -8,12 +8,13 @@ from support import ROOT
 
 # Imports point down this list. Modules on one line may import each other.
 LAYERS = [
-    {"__main__", "__init__", "cli", "io", "generators"},
+    {"__main__", "__init__", "cli", "io", "generators", "integrations"},
     {"solve"},
     {"run"},
     {"methods"},
     {"backends"},
-    {"problem", "result", "constraints"},
+    {"problem", "result", "constraints", "objectives"},
+    {"geometry"},
     {"display"},
     {"helpers"},
 ]

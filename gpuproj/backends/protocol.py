@@ -7,18 +7,21 @@ can do faster.
 import contextlib
 import copy
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias, cast
 
-from gpuproj.helpers.arrays import Array, Place, along_rows, clip, largest, to_host
+from gpuproj.helpers.arrays import Array, Place, along_rows, clip, is_sparse, largest, to_host
 from gpuproj.helpers.matrices import checksum
 
 # Squares are summed again at this scale, or its inverse, for rows whose squares vanish or overflow.
 _RESCALE = 2.0**600
 _SAFE_SQUARES = 1e280
 _CHUNK_ENTRIES = 1 << 20
+# A dense n × n matrix then takes at most 50 MiB.
+DENSE_VARIABLES = 2560
 
 
 def row_chunks(m: int, n: int) -> list[slice]:
@@ -166,6 +169,49 @@ class Matrix(ABC):
         return other
 
 
+class Piece(NamedTuple):
+    """Of a Hessian: Mᵀ diag(weights) M; or with a number for the weights, that times M; or with no M, a diagonal."""
+
+    matrix: Matrix | None
+    weights: Array | float
+
+
+class Solver:
+    """Newton's equations, as a dense matrix."""
+
+    def __init__(self, backend: "Backend", pieces: Sequence[Piece]) -> None:
+        self._backend, n = backend, cast(Matrix, pieces[0].matrix).shape[1]
+        grams = [matrix for matrix, weights in pieces if matrix and not isinstance(weights, float)]
+        rows, stored = backend.tally(
+            [sum(matrix.shape[0] for matrix in grams), sum(matrix.entries for matrix in grams)]
+        )
+        gram = min(rows * n**2 / 40, 5 * stored**2 / max(1, rows) if grams[0].has_sparse_gram else math.inf)
+        self.time = 1e6 + gram + 30 * n**2 + n**3 / 50 if n <= DENSE_VARIABLES else math.inf
+        """Of a step, roughly and in nanoseconds. A model, so that no iterate depends on the machine."""
+
+    def load(self, pieces: Sequence[Piece]) -> None:
+        xp, total = self._backend.xp, None
+        for matrix, weights in pieces:
+            if matrix is None:
+                position = self._backend.place.arange(cast(Array, weights).shape[0])
+                part = xp.where(position[:, None] == position, weights, 0.0)
+            elif isinstance(weights, float):
+                part = weights * xp.astype(
+                    matrix.stored.toarray() if is_sparse(matrix.stored) else matrix.stored, matrix.dtype
+                )
+            else:
+                part = matrix.gram(weights)
+            total = part if total is None else total + part
+        self._hessian = xp.reshape(self._backend.total(xp.reshape(total, (-1,)))[0], part.shape)
+
+    def solve_on(self, free: Array, shift: Array, right: Array, pinned: Array) -> Array:
+        """Solve the `free` rows of (hessian + diag(shift)) p = right. The rest of p is `pinned`, elsewhere zero."""
+        xp, position = self._backend.xp, self._backend.place.arange(free.shape[0])
+        diagonal = xp.where(position[:, None] == position, xp.where(free, shift, 1.0), 0.0)
+        matrix = xp.where(free[:, None] & free, self._hessian, 0.0) + diagonal
+        return pinned + xp.linalg.solve(matrix, xp.where(free, right - self._hessian @ pinned, 0.0))
+
+
 class Backend(ABC):
     """The primitives on vectors. An instance serves one solve, and counts its work."""
 
@@ -251,12 +297,9 @@ class Backend(ABC):
         size, unit = xp.abs(r), xp.maximum(xp.abs(inside), 1.0 if floor is None else floor)
         return Residual(r, self.dot(r, r), largest(xp, size), largest(xp, size / unit))
 
-    def solve_on(self, free: Array, gram: Array, shift: Array, right: Array, pinned: Array) -> Array:
-        """Solve the `free` rows of (gram + diag(shift)) p = right. The rest of p is `pinned`, elsewhere zero."""
-        xp, position = self.xp, self.place.arange(free.shape[0])
-        diagonal = xp.where(position[:, None] == position, xp.where(free, shift, 1.0), 0.0)
-        matrix = xp.where(free[:, None] & free, gram, 0.0) + diagonal
-        return pinned + xp.linalg.solve(matrix, xp.where(free, right - gram @ pinned, 0.0))
+    def solver(self, pieces: Sequence[Piece], outer: "Backend", may_be_large: bool) -> Solver:
+        """For Hessians with the pattern of these pieces. `outer` is this backend, or the one that wraps it."""
+        return Solver(outer, pieces)
 
     def indices(self, mask: Array, count: int) -> Array:
         """The positions where `mask` holds. Knowing their `count` spares a device a wait."""

@@ -1,11 +1,13 @@
-"""What every convex constraint offers to the solver."""
+"""What every constraint offers to the solver."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from functools import cached_property
+from typing import Any, NamedTuple
 
-from gpuproj.helpers.arrays import Array, Place, along_rows, is_sparse
-from gpuproj.helpers.matrices import least_entries, tolerance_scale
+from gpuproj.geometry.workplace import LinearMap, Workplace, mean_square_row
+from gpuproj.helpers.arrays import Array, along_rows, clip, is_sparse, largest
+from gpuproj.helpers.matrices import ENTRY_RANGE, least_entries, tolerance_scale
 
 
 class Linearisation(NamedTuple):
@@ -15,6 +17,8 @@ class Linearisation(NamedTuple):
     gradients: Array
     side: float = 0.0
     """The limit that was subtracted to give g. Like the side of a row, it makes a large limit's tolerance relative."""
+    judged: tuple[Array, Array] | None = None
+    """The excess and the violation of each of its members, for a constraint that has a rule of its own."""
 
     def norms(self, xp: Any) -> Array:
         rows = self.gradients
@@ -28,24 +32,100 @@ class Linearisation(NamedTuple):
 
     def violations(self, xp: Any, norms: Array) -> Array:
         """By the rule for a row, with the gradient as its entries."""
+        if self.judged is not None:
+            return self.judged[1]
         return self.distances(xp, xp.maximum(tolerance_scale(xp, norms, least_entries(self.gradients)), self.side))
 
 
-Lineariser: TypeAlias = Callable[[Array], Linearisation]
+class Placed(ABC):
+    """A constraint on a backend. The paper's methods and the judge see only its linearisation."""
+
+    name: str
+
+    @abstractmethod
+    def linearise(self, x: Array) -> Linearisation: ...
 
 
-class Products(Protocol):
-    def product(self, x: Array) -> Array: ...
+class PlacedSet(Placed):
+    """`matrix @ x` lies in a closed set. LIMAP sees the map, the projection and the support function."""
 
-    def transposed(self, y: Array) -> Array: ...
+    is_convex = True
+    side = 0.0
+
+    def __init__(self, backend: Workplace, matrix: LinearMap) -> None:
+        self.backend, self.xp, self.matrix = backend, backend.xp, matrix
+
+    @abstractmethod
+    def residual(self, z: Array) -> Array:
+        """The projection of z onto the set, less z."""
+
+    @abstractmethod
+    def support(self, y: Array) -> Array:
+        """Terms that add up to the most that yᵀz can be in the set, for an `admissible` y."""
+
+    @abstractmethod
+    def recession(self) -> "PlacedSet":
+        """The directions in which the set goes on for ever."""
+
+    @abstractmethod
+    def excess(self, z: Array) -> Array:
+        """A convex function of z, in the user's units, that is positive outside the set."""
+
+    def outward(self, z: Array) -> Array:
+        """A subgradient of `excess`."""
+        raise NotImplementedError
+
+    def price(self, y: Array) -> Array:
+        """How fast the support grows as the limit is eased."""
+        return self.xp.sum(self.xp.abs(y))
+
+    @cached_property
+    def weights(self) -> Array | float:
+        """Of the squared distance, such that a typical row of the map counts as a unit row."""
+        return 1 / mean_square_row(self.backend, self.matrix)
+
+    @cached_property
+    def column_squares(self) -> Array:
+        return self.matrix.column_squares(
+            self.backend.place.full(self.matrix.shape[0], 0, self.matrix.dtype) + self.weights
+        )
+
+    def admissible(self, y: Array) -> Array:
+        """The nearest multipliers whose support is finite: the polar of the recession cone."""
+        return -self.recession().residual(y)
+
+    def relaxed(self) -> "PlacedSet":
+        """A convex set around this one, with the same map."""
+        return self if self.is_convex else Slab(self.backend, self.matrix, -math.inf, math.inf)
+
+    def error(self, z: Array) -> Array:
+        """About the violation, with no product."""
+        return self.xp.maximum(self.excess(z), 0.0) / max(self.side, min(self.weights**-0.5, ENTRY_RANGE))
+
+    def linearise(self, x: Array) -> Linearisation:
+        z = self.matrix.product(x)
+        gradient = self.matrix.transposed(self.outward(z))
+        return Linearisation(self.xp.reshape(self.excess(z), (1,)), gradient[None, :], self.side)
 
 
-class Workplace(Protocol):
-    """The part of a backend that a constraint needs."""
+class Slab(PlacedSet):
+    """Every entry lies between two sides. It serves as a recession cone, so each side is zero or infinite."""
 
-    place: Place
+    def __init__(self, backend: Workplace, matrix: LinearMap, lower: Array, upper: Array) -> None:
+        super().__init__(backend, matrix)
+        self._sides = lower, upper
 
-    def matrix(self, A: Array, dtype: Any) -> Products: ...
+    def residual(self, z: Array) -> Array:
+        return clip(self.xp, z, *self._sides) - z
+
+    def support(self, y: Array) -> Array:
+        return 0 * y
+
+    def recession(self) -> PlacedSet:
+        return self
+
+    def excess(self, z: Array) -> Array:
+        return largest(self.xp, self.xp.abs(self.residual(z)))
 
 
 class Constraint(ABC):
@@ -57,9 +137,16 @@ class Constraint(ABC):
     entries: int = 0
     """Those of the constraint's own matrix, which count towards a pass."""
 
+    is_convex = True
+    has_projection = True
+
     @abstractmethod
-    def bind(self, backend: Workplace, dtype: Any) -> Lineariser:
-        """Move the data to the backend, and return the function that linearises the constraint at a point."""
+    def bind(self, backend: Workplace, dtype: Any, n: int, tol: float) -> list[Placed]:
+        """Move the data to the backend, for a problem of n variables. A limit on both sides makes two sets."""
+
+    def require_constraint(self, name: str) -> None:
+        """Raise if this object is meant as something else."""
+        return
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(name={self.name!r})"

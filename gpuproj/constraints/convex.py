@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from gpuproj.constraints.base import Constraint, Linearisation, Lineariser, Workplace
+from gpuproj.constraints.base import Constraint, Linearisation, Placed
+from gpuproj.geometry.workplace import Workplace
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, is_sparse, place_of
 from gpuproj.helpers.matrices import put_csr, sparse_module
@@ -16,6 +17,8 @@ class Convex(Constraint):
     dense or sparse k × n matrix. Both get a copy of x, in the array library that the solve runs on.
     """
 
+    has_projection = False
+
     def __init__(
         self, value: Callable[[Array], Any], gradient: Callable[[Array], Any], *, name: str = "convex"
     ) -> None:
@@ -23,32 +26,34 @@ class Convex(Constraint):
             raise TypeError("value and gradient must both be functions of x")
         self.value, self.gradient, self.name = value, gradient, name
 
-    def bind(self, backend: Workplace, dtype: Any) -> Lineariser:
-        place, xp = backend.place, backend.place.xp
-        first_call = True
+    def bind(self, backend: Workplace, dtype: Any, n: int, tol: float) -> list[Placed]:
+        return [_Function(self, backend, dtype)]
 
-        def linearise(x: Array) -> Linearisation:
-            nonlocal first_call
-            values = checks.real_array(f"the value of {self.name!r}", self.value(xp.asarray(x, copy=True)))
-            values = xp.reshape(place.put(values, dtype), (-1,))
-            rows = self.gradient(xp.asarray(x, copy=True))
-            if is_sparse(rows):
-                rows = sparse_module(place_of(rows)).csr_array(rows.tocsr(), dtype=dtype).copy()
-                rows.sum_duplicates()
-                rows = put_csr(place, rows)
-            else:
-                rows = place.put(checks.real_array(f"the gradient of {self.name!r}", rows), dtype)
-                rows = xp.reshape(rows, (1, -1)) if rows.ndim < 2 else rows
-            if tuple(rows.shape) != (values.shape[0], x.shape[0]):
-                raise ValueError(
-                    f"the gradient of {self.name!r} must have shape {(values.shape[0], x.shape[0])}, "
-                    f"a row for each value and a column for each variable, not {tuple(rows.shape)}"
-                )
-            # Only at the start, since the test makes a device wait. A later NaN ends the solve as stalled.
-            if first_call:
-                first_call = False
-                checks.require_finite(f"the value of {self.name!r}", values)
-                checks.require_finite(f"the gradient of {self.name!r}", rows.data if is_sparse(rows) else rows)
-            return Linearisation(values, rows)
 
-        return linearise
+class _Function(Placed):
+    def __init__(self, source: Convex, backend: Workplace, dtype: Any) -> None:
+        self._source, self._place, self._dtype, self._is_checked = source, backend.place, dtype, False
+
+    def linearise(self, x: Array) -> Linearisation:
+        place, xp, dtype, name = self._place, self._place.xp, self._dtype, self._source.name
+        values = checks.real_array(f"the value of {name!r}", self._source.value(xp.asarray(x, copy=True)))
+        values = xp.reshape(place.put(values, dtype), (-1,))
+        rows = self._source.gradient(xp.asarray(x, copy=True))
+        if is_sparse(rows):
+            rows = sparse_module(place_of(rows)).csr_array(rows.tocsr(), dtype=dtype).copy()
+            rows.sum_duplicates()
+            rows = put_csr(place, rows)
+        else:
+            rows = place.put(checks.real_array(f"the gradient of {name!r}", rows), dtype)
+            rows = xp.reshape(rows, (1, -1)) if rows.ndim < 2 else rows
+        if tuple(rows.shape) != (values.shape[0], x.shape[0]):
+            raise ValueError(
+                f"the gradient of {name!r} must have shape {(values.shape[0], x.shape[0])}, "
+                f"a row for each value and a column for each variable, not {tuple(rows.shape)}"
+            )
+        # Only at the start, since the test makes a device wait. A later NaN ends the solve as stalled.
+        if not self._is_checked:
+            self._is_checked = True
+            checks.require_finite(f"the value of {name!r}", values)
+            checks.require_finite(f"the gradient of {name!r}", rows.data if is_sparse(rows) else rows)
+        return Linearisation(values, rows)

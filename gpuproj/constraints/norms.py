@@ -1,12 +1,14 @@
-"""Bounds on a Euclidean norm."""
+"""Bounds on a norm."""
 
 from typing import Any
 
-from gpuproj.constraints.base import Constraint, Linearisation, Lineariser, Workplace
+from gpuproj.constraints.base import Constraint, Placed, PlacedSet, Slab
+from gpuproj.geometry.mapped import OnMatrix
+from gpuproj.geometry.maps import Identity
+from gpuproj.geometry.norms import VectorNorm, checked_order
+from gpuproj.geometry.workplace import LinearMap, Workplace
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, place_of
-from gpuproj.helpers.labels import Labels
-from gpuproj.helpers.matrices import checked_matrix, stored_entries
 
 
 class Ball(Constraint):
@@ -22,37 +24,56 @@ class Ball(Constraint):
         self.size = center.shape[0] if center.ndim else None
         self.name = name
 
-    def bind(self, backend: Workplace, dtype: Any) -> Lineariser:
+    def bind(self, backend: Workplace, dtype: Any, n: int, tol: float) -> list[Placed]:
         center = backend.place.put(self.center, dtype)
-
-        def linearise(x: Array) -> Linearisation:
-            excess, outward = _norm_excess(backend.place.xp, x - center, self.radius)
-            return Linearisation(excess, outward[None, :], self.radius)
-
-        return linearise
+        return [NormBall(backend, Identity(backend, n, dtype), center, self.radius, VectorNorm(backend, 2))]
 
 
-class NormBound(Constraint):
-    """‖B @ x − center‖ <= radius, where B is a matrix or an operator, in any form that A may take."""
+class NormBound(OnMatrix, Constraint):
+    """‖B @ x − center‖ <= radius, in the norm of `order` 1, 2 or inf. B may take any form that A may."""
 
-    def __init__(self, B: Any, center: Any, radius: float, *, name: str = "norm bound") -> None:
-        self.B, center = checked_matrix("B", B), Labels.of(B).of_rows("center", center)
-        self.center = self.data = checks.finite_vector("center", center, self.B.shape[0], "row", place_of(center))
-        self.radius = checks.real_number("radius", radius, closed=True)
-        self.size, self.entries = int(self.B.shape[1]), stored_entries(self.B)
-        self.name = name
+    order = 2.0
 
-    def bind(self, backend: Workplace, dtype: Any) -> Lineariser:
+    def __init__(self, B: Any, center: Any, radius: float, order: float = 2, *, name: str = "norm bound") -> None:
+        self._take_matrix(B, center)
+        self.center, self.radius = (
+            self._row_vector("center", center, B),
+            checks.real_number("radius", radius, closed=True),
+        )
+        self.order, self.name = checked_order(order), name
+
+    def bind(self, backend: Workplace, dtype: Any, n: int, tol: float) -> list[Placed]:
+        if not self.B.shape[0]:
+            return []
         matrix, center = backend.matrix(self.B, dtype), backend.place.put(self.center, dtype)
-
-        def linearise(x: Array) -> Linearisation:
-            excess, outward = _norm_excess(backend.place.xp, matrix.product(x) - center, self.radius)
-            return Linearisation(excess, matrix.transposed(outward)[None, :], self.radius)
-
-        return linearise
+        return [NormBall(backend, matrix, center, self.radius, VectorNorm(backend, self.order))]
 
 
-def _norm_excess(xp: Any, offset: Array, radius: float) -> tuple[Array, Array]:
-    """‖offset‖ − radius, and a subgradient of the norm."""
-    norm = xp.sqrt(xp.sum(offset * offset, keepdims=True))
-    return norm - radius, offset / xp.where(norm > 0, norm, 1.0)
+class NormBall(PlacedSet):
+    def __init__(
+        self, backend: Workplace, matrix: LinearMap, center: Array | None, radius: float, norm: VectorNorm
+    ) -> None:
+        super().__init__(backend, matrix)
+        self._center, self.side, self._norm = center, radius, norm
+
+    def _offset(self, z: Array) -> Array:
+        return z if self._center is None else z - self._center
+
+    def residual(self, z: Array) -> Array:
+        return -self._norm.outside(self._offset(z), self.side)
+
+    def support(self, y: Array) -> Array:
+        reach = self.xp.reshape(self.side * self.price(y), (1,))
+        return reach if self._center is None else self.xp.concat([y * self._center, reach])
+
+    def recession(self) -> PlacedSet:
+        return Slab(self.backend, self.matrix, 0.0, 0.0)
+
+    def excess(self, z: Array) -> Array:
+        return self._norm.of(self._offset(z)) - self.side
+
+    def outward(self, z: Array) -> Array:
+        return self._norm.subgradient(self._offset(z))
+
+    def price(self, y: Array) -> Array:
+        return self._norm.dual().of(y)

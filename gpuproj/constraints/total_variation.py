@@ -1,26 +1,32 @@
-"""A bound on the total variation of an image or a volume."""
+"""The total variation of an image or a volume: with a bound a constraint, and without one a term of an objective."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
-from gpuproj.constraints.base import Constraint, Linearisation, Lineariser, Workplace
+from gpuproj.constraints.base import Constraint, Placed
+from gpuproj.constraints.norms import NormBall
+from gpuproj.geometry.maps import Differences
+from gpuproj.geometry.norms import VectorNorm
+from gpuproj.geometry.workplace import Workplace
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, place_of
+from gpuproj.helpers.arrays import place_of
+from gpuproj.objectives.base import PlacedTerm, Term
+from gpuproj.objectives.norm import PlacedNorm
 
 
-class TotalVariation(Constraint):
-    """TV(x) <= bound, where x is an array of `shape` flattened in C order.
+class TotalVariation(Constraint, Term):
+    """TV(x) <= bound, where x is an array of `shape` flattened in C order. With no bound, it goes in `minimize`.
 
     TV is isotropic: the sum, over all pixels, of the length of the vector of forward differences along each axis.
     A difference past the edge is zero.
     """
 
-    def __init__(self, shape: Sequence[int], bound: float, *, name: str = "total variation") -> None:
+    def __init__(self, shape: Sequence[int], bound: float | None = None, *, name: str = "total variation") -> None:
         if not isinstance(shape, Sequence) or not shape:
             raise TypeError(f"shape must be a tuple such as (128, 128), not {shape!r}")
         self.shape = tuple(checks.whole_number("shape", size, 1) for size in shape)
-        self.bound = checks.real_number("bound", bound, closed=True)
+        self.bound = None if bound is None else checks.real_number("bound", bound, closed=True)
         self.size = math.prod(self.shape)
         self.name = name
 
@@ -29,30 +35,26 @@ class TotalVariation(Constraint):
         """The total variation of `image`, to choose a bound by."""
         image = checks.real_array("image", image)
         xp = place_of(image).xp
-        return float(xp.sum(_differences(xp, xp.astype(image, xp.float64))[1]))
+        image = xp.astype(image, xp.float64)
+        squares = xp.zeros_like(image)
+        for axis in range(image.ndim):
+            head, tail = ((*[slice(None)] * axis, part, ...) for part in (slice(None, -1), slice(1, None)))
+            squares[head] += (image[tail] - image[head]) ** 2
+        return float(xp.sum(xp.sqrt(squares)))
 
-    def bind(self, backend: Workplace, dtype: Any) -> Lineariser:
-        xp = backend.place.xp
+    def require_constraint(self, name: str) -> None:
+        if self.bound is None:
+            raise ValueError(f"{name} is a TotalVariation with no bound: give it one, or put it in minimize")
 
-        def linearise(x: Array) -> Linearisation:
-            differences, lengths = _differences(xp, xp.reshape(x, self.shape))
-            inverse = 1 / xp.where(lengths > 0, lengths, 1.0)
-            gradient = xp.zeros_like(lengths)
-            for axis, difference in enumerate(differences):
-                # The last difference along an axis is zero, so rolling it to the front brings in nothing.
-                slope = difference * inverse
-                gradient += xp.roll(slope, 1, axis=axis) - slope
-            excess = xp.reshape(xp.sum(lengths) - self.bound, (1,))
-            return Linearisation(excess, xp.reshape(gradient, (1, -1)), self.bound)
+    def require_term(self) -> None:
+        if self.bound is not None:
+            raise ValueError("a TotalVariation with a bound is a constraint: leave the bound out to minimize it")
 
-        return linearise
+    def bind(self, backend: Workplace, dtype: Any, n: int, tol: float) -> list[Placed]:
+        assert self.bound is not None
+        norm = VectorNorm(backend, 1, len(self.shape))
+        return [NormBall(backend, Differences(backend, self.shape, dtype), None, self.bound, norm)]
 
-
-def _differences(xp: Any, image: Array) -> tuple[list[Array], Array]:
-    differences = []
-    for axis in range(image.ndim):
-        head, tail = ((*[slice(None)] * axis, part, ...) for part in (slice(None, -1), slice(1, None)))
-        difference = xp.zeros_like(image)
-        difference[head] = image[tail] - image[head]
-        differences.append(difference)
-    return differences, xp.sqrt(sum(difference * difference for difference in differences))
+    def place(self, backend: Workplace, dtype: Any, n: int, factor: float) -> PlacedTerm:
+        norm = VectorNorm(backend, 1, len(self.shape))
+        return PlacedNorm(backend, Differences(backend, self.shape, dtype), factor, None, norm)

@@ -20,6 +20,11 @@ def draw_history(history: Array, label: str, ax: Any, path: str | os.PathLike[st
     floor = violation[violation > 0].min(initial=1.0) / 10
     ax.semilogy(history["passes"], np.maximum(violation, floor), label=label, marker="o", markevery=[-1], markersize=4)
     ax.set(xlabel="passes over the matrix", ylabel="violation")
+    if "gap" in history.dtype.names:
+        name, colour = f"{label}: gap (objective {history['objective'][-1]:.6g})", ax.lines[-1].get_color()
+        gap = np.where(np.isfinite(history["gap"]), np.maximum(history["gap"], floor), np.nan)
+        ax.semilogy(history["passes"], gap, "--", color=colour, label=name, marker="s", markevery=[-1], markersize=4)
+        ax.set(ylabel="violation and gap")
     ax.grid(visible=True, alpha=0.3)
     ax.legend()
     if path is not None:

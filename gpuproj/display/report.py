@@ -1,5 +1,6 @@
 """The table that explains an answer, group by group."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,10 @@ class Findings(NamedTuple):
     """The size of each row's multiplier in the certificate, on unit rows."""
     convex: list[tuple[str, int, int, float]]
     """For each convex constraint: its name, its rows, how many are violated, and the worst excess."""
+    convex_shares: Sequence[float] = ()
+    """For each of them, what `conflict` or `prices` is for a row."""
+    prices: Array | None = None
+    """The size of each row's multiplier for the objective, in the user's units."""
 
 
 class _Line(NamedTuple):
@@ -31,20 +36,25 @@ class _Line(NamedTuple):
 
 
 def describe(message: str, findings: Findings, limit: int | None) -> str:
-    lines = _row_groups(findings) + [_Line(*entry) for entry in findings.convex]
+    shares = findings.convex_shares or [0.0] * len(findings.convex)
+    lines = _row_groups(findings) + [_Line(*entry, share) for entry, share in zip(findings.convex, shares, strict=True)]
+    if findings.conflict is not None and (total := sum(line.share for line in lines)):
+        lines = [line._replace(share=line.share / total) for line in lines]
     lines.sort(key=lambda line: (-line.share, line.violated == 0, -line.worst))
     shown, hidden = (lines, []) if limit is None else (lines[:limit], lines[limit:])
-    proved = findings.conflict is not None
+    proved, priced = findings.conflict is not None, findings.prices is not None
     width = max([len("group"), *(len(line.group) for line in shown)])
     header = f"{'group':<{width}}  {'rows':>9}  {'violated':>9}  {'worst excess':>12}"
-    text = [message, "", header + ("  share of conflict" if proved else "")]
+    text = [message, "", header + ("  share of conflict" if proved else "  cost per unit" if priced else "")]
     for line in shown:
         row = f"{line.group:<{width}}  {line.rows:>9}  {line.violated:>9}  {line.worst:>12.4g}"
-        text.append(row + (f"  {line.share:>17.1%}" if proved else ""))
+        text.append(row + (f"  {line.share:>17.1%}" if proved else f"  {line.share:>13.4g}" if priced else ""))
     if hidden:
         text.append(f"... and {len(hidden)} more groups, {sum(line.violated > 0 for line in hidden)} of them violated")
     if proved and any(line.share for line in lines):
         text += ["", f"The conflict is carried by: {_carriers(lines, limit)}."]
+    if priced and lines:
+        text += ["", "Cost per unit: how fast the objective improves as all limits of that group are eased."]
     return "\n".join(text)
 
 
@@ -55,9 +65,8 @@ def _row_groups(findings: Findings) -> list[_Line]:
     )
     worst = np.zeros(labels.size)
     np.maximum.at(worst, group, excess)
-    share = np.zeros(labels.size)
-    if findings.conflict is not None and (conflict := to_host(findings.conflict)).any():
-        share = np.bincount(group, conflict) / conflict.sum()
+    sizes = findings.prices if findings.conflict is None else findings.conflict
+    share = np.zeros(labels.size) if sizes is None else np.bincount(group, to_host(sizes))
     columns = zip(labels, np.bincount(group), np.bincount(group, violated), worst, share, strict=True)
     return [
         _Line(str(label), int(rows), int(count), float(top), float(part)) for label, rows, count, top, part in columns

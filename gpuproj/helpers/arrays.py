@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -72,6 +72,18 @@ def place_of(value: Any) -> Place:
     if is_pydata_sparse_array(value):
         return HOST
     return Place(array_namespace(value), device(value))
+
+
+def first_device(values: Sequence[Any]) -> Place:
+    return next((place for place in map(place_of, values) if place is not HOST), HOST)
+
+
+def home_of_operator(A: Any, vectors: Sequence[Any]) -> Place:
+    if any(kind.__module__.startswith("cupyx") for kind in type(A).__mro__):
+        import cupy
+
+        return place_of(cupy.empty(0))
+    return first_device(vectors)
 
 
 def to_host(value: Any) -> Array:

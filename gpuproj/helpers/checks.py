@@ -80,7 +80,7 @@ def require_finite(name: str, array: Array) -> None:
 
 
 def vector(name: str, value: Any, size: int, unit: str, place: Place) -> Array:
-    """A private float64 vector with one entry for each `unit` ("row" or "column").
+    """A private float64 vector with one entry for each `unit` ("row" or "column" of A, or such as "row of B").
 
     A scalar is repeated, and an image is flattened in C order.
     """
@@ -90,13 +90,14 @@ def vector(name: str, value: Any, size: int, unit: str, place: Place) -> Array:
     if array.ndim == 0:
         array = array + place.full(size, 0, xp.float64)
     if math.prod(array.shape) != size:
+        each = unit if " " in unit else f"{unit} of A"
         raise ValueError(
-            f"{name} must be a scalar or have {size} entries, one for each {unit} of A, not shape {tuple(array.shape)}"
+            f"{name} must be a scalar or have {size} entries, one for each {each}, not shape {tuple(array.shape)}"
         )
     array = xp.reshape(array, (size,))
     bad = first_true(xp.isnan(array))
     if bad is not None:
-        raise ValueError(f"{name} is NaN at {unit} {bad}")
+        raise ValueError(f"{name} is NaN at {unit.split()[0]} {bad}")
     return array
 
 
@@ -109,13 +110,15 @@ def finite_vector(name: str, value: Any, size: int, unit: str, place: Place) -> 
 def reject(name: str, array: Array, mask: Array, unit: str, rule: str) -> None:
     bad = first_true(mask)
     if bad is not None:
-        raise ValueError(f"{name} is {float(array[bad]):g} at {unit} {bad}: {rule}")
+        raise ValueError(f"{name} is {float(array[bad]):g} at {unit.split()[0]} {bad}: {rule}")
 
 
 def require_ordered(names: tuple[str, str], low: Array, high: Array, unit: str, where: Array = True) -> None:
     bad = first_true((low > high) & where)
     if bad is not None:
-        raise ValueError(f"{names[0]} exceeds {names[1]} at {unit} {bad}: {float(low[bad])!r} > {float(high[bad])!r}")
+        raise ValueError(
+            f"{names[0]} exceeds {names[1]} at {unit.split()[0]} {bad}: {float(low[bad])!r} > {float(high[bad])!r}"
+        )
 
 
 def interval(names: tuple[str, str], low: Any, high: Any, size: int, unit: str, place: Place) -> tuple[Array, Array]:

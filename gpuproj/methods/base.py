@@ -3,10 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.system import System
+
+
+class Duals(NamedTuple):
+    """Multipliers for an objective, and what a later solve needs to go on from them."""
+
+    x: Array
+    """The point that they were found at, which need not be feasible."""
+    y: Array
+    """Of the unit rows and the sets, as a `Stack` has them."""
+    of_terms: Sequence[Array | None]
+    weight: float
+    length: float
+    gradient: float
 
 
 @dataclass(slots=True, kw_only=True)
@@ -20,6 +33,7 @@ class State:
     """Whether the two measures cover only a working set of the rows."""
     multipliers: Array | None = None
     """Offered as a certificate of infeasibility, on unit rows. It is checked before it is returned."""
+    duals: Duals | None = None
     finished: bool = False
     """Whether the method can do no better."""
     kept: Sequence[Array] = ()
@@ -37,7 +51,8 @@ class Method(ABC, Generic[S]):
     blind_steps: ClassVar[int] = 1
     """The steps that may run between two looks of the host. Above 1, a state holds only device arrays."""
     needs_rows: ClassVar[bool] = False
-    takes_convex: ClassVar[bool] = True
+    takes_projections: ClassVar[bool] = False
+    """Whether it sees a constraint through its projection, and not its linearisation."""
     notices_stalls: ClassVar[bool] = False
 
     @abstractmethod

@@ -8,8 +8,9 @@ from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 from gpuproj.backends.protocol import Backend, Matrix
-from gpuproj.constraints import Lineariser
+from gpuproj.constraints import Placed, PlacedSet
 from gpuproj.helpers.arrays import Array, clip, largest, ratio
+from gpuproj.objectives import PlacedTerm
 
 # With fewer, the vectors stay in the cache, and another variant of each kernel is not worth compiling.
 _MANY_VARIABLES = 100_000
@@ -55,8 +56,10 @@ class System:
     bounded: bool
     """False if `low` and `high` are all infinite."""
     weights: Array | None
-    convex: tuple[Lineariser, ...]
+    convex: tuple[Placed, ...]
     goal: Goal
+    terms: tuple[PlacedTerm, ...] = ()
+    """Of the objective."""
     given_units: tuple[Array, Array] | None = None
     """In place of `units`, where the sides are no longer the user's."""
     roots: Array | None = None
@@ -69,6 +72,19 @@ class System:
     @cached_property
     def eps(self) -> float:
         return float(self.xp.finfo(self.matrix.dtype).eps)
+
+    @cached_property
+    def sets(self) -> tuple[PlacedSet, ...]:
+        """Those that this process works on. They follow the rows, so the process with the last rows has them all."""
+        return tuple(each for each in self.convex if isinstance(each, PlacedSet) and self.backend.holds_last_rows)
+
+    @property
+    def own_terms(self) -> tuple[PlacedTerm, ...]:
+        return self.terms if self.backend.holds_last_rows else ()
+
+    @cached_property
+    def is_convex(self) -> bool:
+        return all(each.is_convex for each in self.convex if isinstance(each, PlacedSet))
 
     @cached_property
     def units(self) -> tuple[Array, Array]:
@@ -89,14 +105,16 @@ class System:
 
     @cached_property
     def totals(self) -> Sequence[int]:
-        """The entries and the rows, over all processes."""
+        """The entries of the rows, and their number, over all processes."""
         return self.backend.tally([self.matrix.entries, self.matrix.shape[0]])
 
     @cached_property
     def step_time(self) -> float:
         """Of an ordinary step, roughly and in nanoseconds. A model, so that no iterate depends on the machine."""
         entries, rows = self.totals
-        return 1e5 + entries + 10 * rows + 15 * self.matrix.shape[1]
+        maps = [each.matrix for each in self.convex if isinstance(each, PlacedSet)]
+        in_sets = sum(1e5 + getattr(matrix, "entries", 0) + 50 * matrix.shape[0] for matrix in maps)
+        return 1e5 + entries + 10 * rows + 15 * self.matrix.shape[1] + float(in_sets)
 
     def empty(self, *shape: int, dtype: Any = None) -> Array:
         return self.xp.empty(
@@ -115,10 +133,11 @@ class System:
         return self.xp.sqrt(self.column_squares(1.0))
 
     def column_squares(self, weights: Array | float) -> Array:
-        """The weighted sum of squares in each column of the unit rows. A row with no finite side is left out."""
+        """The weighted sum of squares in each column, over the sets and the unit rows that have a finite side."""
         xp = self.xp
         limits = xp.astype(xp.isfinite(self.lower) | xp.isfinite(self.upper), self.matrix.dtype)
-        return self.backend.total(self.matrix.column_squares(limits * weights))[0]
+        squares = self.matrix.column_squares(limits * weights)
+        return self.backend.total(sum((each.column_squares for each in self.sets), squares))[0]
 
     def cut(self, x: Array) -> Cut:
         """The sum of the exact projections onto every violated row, bound and linearised constraint."""
@@ -135,8 +154,8 @@ class System:
     def convex_cut(self, x: Array) -> Cut:
         """A violated g(x) <= 0 counts as the unit row of its linearisation, at distance g / ‖∇g‖."""
         xp, cuts = self.xp, []
-        for linearise in self.convex:
-            at_x = linearise(x)
+        for constraint in self.convex:
+            at_x = constraint.linearise(x)
             excess, norms = xp.maximum(at_x.values, 0.0), at_x.norms(xp)
             distances = ratio(xp, excess, norms)
             d = -(at_x.gradients.T @ ratio(xp, distances, norms))

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from gpuproj.display.progress import progress_display
+from gpuproj.constraints import PlacedSet
+from gpuproj.display.progress import Display, progress_display
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods import LIMAP
 from gpuproj.methods.proof.polish import polish
@@ -25,9 +26,10 @@ _POLISH_STEPS = 300
 class Course:
     """The runs of one solve, and what they have found."""
 
-    def __init__(self, prepared: Prepared, judge: Judge, limits: Limits) -> None:
-        self._prepared, self._judge, self._limits = prepared, judge, limits
-        self._options, self._system = prepared.options, prepared.system
+    def __init__(self, prepared: Prepared, judge: Judge, show: Display | None) -> None:
+        self._prepared, self._judge, self._options = prepared, judge, prepared.options
+        self._limits = Limits(self._options.max_iter, prepared.site.team.guard(self._options.callback), show)
+        self._system = replace(prepared.system, terms=()) if prepared.system.terms else prepared.system
         self._runs: list[Run[Any]] = []
         self.history: list[tuple[int, float]] = []
         self.solution: Measurement | None = None
@@ -57,7 +59,7 @@ class Course:
         if not isinstance(self._options.method, LIMAP):
             return self._advance(run) or Status.STALLED
         status = self._advance(run, lambda _: True)
-        if status is None and self._options.presolve and self._system.matrix.has_rows:
+        if status is None and self._options.presolve and self._system.matrix.has_rows and not self._system.convex:
             status = self._with_turns(run, until=steps_before_presolve(self._system, self.history[0][1]))
             if status is None and self.claim is None:
                 return self._on_reduced(presolve(self._system, run.last_x))
@@ -102,6 +104,8 @@ class Course:
             first = self._options.method.init(self._system, run.last_x, self._system.adopt(self.claim[1]))
             status = self._advance(run, first=first)
         status = status or self._advance(run) or Status.STALLED
+        if status is Status.STALLED and not self._system.is_convex:
+            self._seek_proof(run, self._system)
         if status is Status.STALLED and self._options.dtype == "float32":
             # The answer so far is worth more than a proof. Among ranks, though, a failure has to be shared.
             with contextlib.suppress(MemoryError) if self._prepared.site.team.size == 1 else contextlib.nullcontext():
@@ -131,7 +135,7 @@ class Course:
 
     def _take_turn(self, run: Run[Any], last: bool) -> bool:
         """Whether the simplex decided."""
-        x, y = self.simplex.turn(run, last)
+        x, y, *_ = self.simplex.turn(run, last)
         if x is not None and (point := self._judge.measure(self._system.adopt(x))).solves:
             self.solution = point
             self.history[-1] = self._system.backend.entries_read, point.violation
@@ -155,18 +159,27 @@ class Course:
         system, worker = self._prepared.original.system, self._prepared.site.worker
         if system.backend is not worker:
             system = prepare_original(self._prepared.problem, worker, system.goal, keep=False).system
-        limits = replace(self._limits, iterations=self._limits.iterations - run.iterations, callback=None, show=None)
-        second = Run(self._options.method, system, self._judge, limits, run.last_x, [])
-        second.advance()
+        self._seek_proof(run, system)
+
+    def _seek_proof(self, run: Run[Any], system: System) -> None:
+        """Aside from the history, and with the convex constraints alone."""
+        convex = tuple(each.relaxed() if isinstance(each, PlacedSet) else each for each in system.convex)
+        second = self._aside(
+            replace(system, convex=convex, terms=()), run.last_x, self._limits.iterations - run.iterations
+        )
+        second.advance(lambda state: not state.partial and state.violation <= system.goal.tol)
         if second.claim:
             self.claim = self._system.adopt(second.claim[0]), second.claim[1]
 
+    def _aside(self, system: System, x: Array, iterations: float) -> Run[Any]:
+        return Run(self._options.method, system, self._judge, Limits(iterations, None, None), x, [])
 
-def iterate(prepared: Prepared, judge: Judge) -> Course:
+
+def iterate(kind: type[Course], prepared: Prepared, judge: Judge) -> Course:
     options, team, interrupt = prepared.options, prepared.site.team, None
     shown = options.progress and team.leads
     with progress_display(options.method.name, options.tol) if shown else contextlib.nullcontext() as show:
-        course = Course(prepared, judge, Limits(options.max_iter, team.guard(options.callback), show))
+        course = kind(prepared, judge, show)
         try:
             course.status = course.follow()
         except KeyboardInterrupt as error:

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple
 
 from gpuproj.backends.protocol import Wish
 from gpuproj.helpers.arrays import Array
-from gpuproj.methods.base import Method, S
+from gpuproj.methods.base import Duals, Method, S
 from gpuproj.methods.system import System
 from gpuproj.result import Iterate, Status
 from gpuproj.run.verify import Judge, Measurement
@@ -24,6 +24,8 @@ class Limits:
     iterations: float
     callback: Callable[[Iterate], object] | None
     show: Callable[[int, float], None] | None
+    settles: Callable[[Measurement, Duals], Status | None] | None = None
+    """With an objective: the verdict on a feasible point and its multipliers, if there is one."""
 
 
 class _Record(NamedTuple):
@@ -56,6 +58,8 @@ class Run(Generic[S]):
         self._method, self.system, self._judge, self._limits = method, system, judge, limits
         self._backend, self._history, self._restore = system.backend, history, restore or (lambda x: x)
         self._is_reduced = restore is not None
+        self._is_estimated = self._is_reduced or (method.takes_projections and bool(system.convex))
+        """Whether the method's violation may differ from the user's."""
         self.solution: Measurement | None = None
         self.claim: tuple[Array, Array] | None = None
         """The latest point and multipliers that the method offered as a proof of infeasibility, not yet checked."""
@@ -143,18 +147,9 @@ class Run(Generic[S]):
         if not error < math.inf:
             return Status.STALLED
         self._tell(state)
-        if error <= self._target and not state.partial:
-            point = self._measure(state.x)
-            if point.solves:
-                self.solution, self.claim = point, None
-                if self._is_reduced:
-                    self._history[-1] = self._history[-1][0], point.violation
-                return Status.FEASIBLE
-            # What presolve left has been solved, so the fault lies in what it removed.
-            if error == 0 or (self._is_reduced and point.violation > _LOST * self._target):
-                return Status.STALLED
-            # Clipping to the bounds, or the working precision, cost more than the slack there was.
-            self._target = error / 2
+        is_whole = state.duals is not None if self.system.terms else not state.partial
+        if error <= self._target and is_whole and (status := self._judged(state, error)):
+            return status
         if state.multipliers is not None:
             self.claim = state.x, state.multipliers
         if state.finished or self._is_stuck(state):
@@ -165,13 +160,30 @@ class Run(Generic[S]):
             self._wish = Wish.OUT_OF_TIME
         return _STATUSES.get(self._backend.agree(self._wish))
 
+    def _judged(self, state: S, error: float) -> Status | None:
+        """For a state that has met the target on all rows."""
+        point = self._measure(state.x)
+        if point.solves:
+            if self._is_estimated:
+                self._history[-1] = self._history[-1][0], point.violation
+            if state.duals is not None and self._limits.settles is not None:
+                return self._limits.settles(point, state.duals)
+            self.solution, self.claim = point, None
+            return Status.FEASIBLE
+        # What presolve left has been solved, so the fault lies in what it removed.
+        if not self.system.terms and (error == 0 or (self._is_reduced and point.violation > _LOST * self._target)):
+            return Status.STALLED
+        # Clipping to the bounds, or the working precision, cost more than the slack there was.
+        self._target = error / 2
+        return None
+
     def _tell(self, state: S) -> None:
         limits, violation = self._limits, self._history[-1][1]
         if limits.show is not None:
             limits.show(self.iterations, violation)
         if limits.callback is None or self.iterations == 0:
             return
-        if state.partial or self._is_reduced:
+        if state.partial or self._is_estimated:
             violation = self._measure(state.x).violation
         if self._wish is Wish.GO_ON:
             x = self.system.xp.asarray(self._restore(state.x), copy=True)

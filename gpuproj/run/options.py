@@ -11,7 +11,7 @@ from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, is_operator
 from gpuproj.methods import DACCIM, LIMAP, METHODS, Method
 from gpuproj.problem import Problem, point_in
-from gpuproj.result import Iterate
+from gpuproj.result import Iterate, Result
 
 METHOD_NAMES = ("auto", *METHODS)
 BACKENDS = ("numpy", "cupy")
@@ -29,7 +29,9 @@ class Options:
     backend: str | None
     kernels: str
     x0: Array
+    warm: Result | None
     tol: float
+    gap: float
     stop: str
     max_iter: float
     dtype: str
@@ -46,9 +48,10 @@ class Options:
 def resolve_options(
     problem: Problem, *, method: object, backend: str | None, kernels: str, x0: Any, tol: float | None, stop: str,
     max_iter: int | None, time_limit: float | None, dtype: object, threads: int | None,
-    callback: Callable[[Iterate], object] | None, progress: bool, presolve: bool, started: float, reusable: bool,
+    callback: Callable[[Iterate], object] | None, progress: bool, presolve: bool, gap: float,
+    started: float, reusable: bool,
 ) -> Options:  # fmt: skip
-    chosen, precision, seconds = _method(problem, method), _dtype(dtype), math.inf
+    chosen, precision, seconds = _method(problem, method, stop), _dtype(dtype), math.inf
     if time_limit not in (None, math.inf):
         seconds = checks.real_number("time_limit", time_limit, closed=True)
     unless_given = chosen.default_max_iter if seconds == math.inf else math.inf
@@ -58,13 +61,17 @@ def resolve_options(
         raise TypeError(f"presolve must be True or False, not {presolve!r}")
     # The paper's rule is about distances to the user's own rows, on the way from x0.
     by_rows = _one_of("stop", stop, STOPS) == "rowwise"
+    if problem.minimize is not None and not by_rows:
+        raise ValueError('stop="initial" is the paper\'s rule for finding any point, so it cannot go with minimize')
     return Options(
         method=chosen,
         may_delegate=by_rows and isinstance(method, str) and method.lower() == "auto",
         presolve=by_rows and bool(presolve),
         backend=None if backend is None else _one_of("backend", backend, BACKENDS),
         kernels=_one_of("kernels", kernels, KERNELS),
-        x0=point_in(problem, "x0", 0 if x0 is None else x0),
+        x0=point_in(problem, "x0", 0 if x0 is None else x0.x if isinstance(x0, Result) else x0),
+        warm=x0 if isinstance(x0, Result) else None,
+        gap=checks.real_number("gap", gap, closed=True),
         tol=DEFAULT_TOL[precision] if tol is None else checks.real_number("tol", tol, closed=True),
         stop=stop.lower(),
         max_iter=unless_given if max_iter is None else checks.whole_number("max_iter", max_iter, 0),
@@ -85,7 +92,7 @@ def _one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
     return value.lower()
 
 
-def _method(problem: Problem, given: Any) -> Method[Any]:
+def _method(problem: Problem, given: Any, stop: Any) -> Method[Any]:
     if isinstance(given, type) and issubclass(given, Method):
         raise TypeError(f"method must be a name or a settings object: write {given.__name__}(), with the brackets")
     if isinstance(given, Method):
@@ -93,17 +100,28 @@ def _method(problem: Problem, given: Any) -> Method[Any]:
     elif (name := _one_of("method", given, METHOD_NAMES)) != "auto":
         method = METHODS[name]()
     else:
-        method = DACCIM() if problem.constraints else LIMAP()
+        # The paper's rule measures the distance to a linearisation.
+        by_tangents = not all(each.has_projection for each in problem.constraints) or (
+            bool(problem.constraints) and stop == "initial" and all(each.is_convex for each in problem.constraints)
+        )
+        method = DACCIM() if by_tangents and problem.minimize is None else LIMAP()
     if method.needs_rows and is_operator(problem.A):
         raise ValueError(
             f"{method.name} picks out blocks of rows, and an operator gives only products with all of them. "
             'Use method="auto", "daccim" or "epacim", or pass A as a matrix'
         )
-    if problem.constraints and not method.takes_convex:
-        raise ValueError(
-            f"{method.name} searches along lines on which every constraint is linear, so it cannot take convex ones. "
-            'Use method="auto" or one of the paper\'s'
-        )
+    if problem.minimize is not None and not method.takes_projections:
+        raise ValueError(f'{method.name} finds any solution, so it cannot take minimize. Use method="auto" or "limap"')
+    for each in problem.constraints:
+        if method.takes_projections and not each.has_projection:
+            remedy = (
+                'Use method="auto" or one of the paper\'s' if problem.minimize is None else "Only limap takes minimize"
+            )
+            raise ValueError(
+                f"{method.name} needs projections, so it cannot take convex functions such as {each!r}. {remedy}"
+            )
+        if not (method.takes_projections or each.is_convex):
+            raise ValueError(f"{method.name} takes only convex constraints, and {each!r} is not. Only limap takes that")
     return method
 
 

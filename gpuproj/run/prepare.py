@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpuproj.backends.operator import Operator
 from gpuproj.backends.protocol import Backend, Matrix
+from gpuproj.constraints import Placed
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, is_operator, is_sparse, largest, place_of
 from gpuproj.helpers.matrices import ENTRY_RANGE, checked_matrix, stored_arrays, tolerance_scale, with_scaled_rows
 from gpuproj.methods.system import Goal, System
+from gpuproj.objectives import Linear, PlacedTerm
 from gpuproj.problem import Problem, cache_of
 from gpuproj.run.options import Options
 from gpuproj.run.site import Site
@@ -90,10 +92,10 @@ def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool)
 
     low, high = (place.put(side) for side in problem.bounds)
     bounded = bool(xp.any(xp.isfinite(low) | xp.isfinite(high)))
-    convex = tuple(constraint.bind(backend, xp.float64) for constraint in problem.constraints)
+    convex, terms = _placed(problem, backend, xp.float64, goal.tol)
     system = System(
         backend, matrix.view(backend, scale), unit_lower, unit_upper, loaded.floor, low, high, bounded,
-        _weights(problem, backend), convex, goal,
+        _weights(problem, backend), convex, goal, terms,
     )  # fmt: skip
     return Original(matrix.view(backend), loaded, lower, upper, unmet, system)
 
@@ -111,11 +113,27 @@ def _in_float32(problem: Problem, original: Original, backend: Backend) -> Syste
         None if exact.floor is None else xp.maximum(rounded(exact.floor), float(xp.finfo(xp.float32).smallest_normal))
     )
     low, high = _bounds_in_float32(exact)
+    convex, terms = _placed(problem, backend, xp.float32, exact.goal.tol)
     return System(
         backend, kept[backend.storage].view(backend), rounded(exact.lower), rounded(exact.upper), floor, rounded(low),
         rounded(high), exact.bounded, None if exact.weights is None else rounded(exact.weights),
-        tuple(constraint.bind(backend, xp.float32) for constraint in problem.constraints), exact.goal,
+        convex, exact.goal, terms,
     )  # fmt: skip
+
+
+def _placed(
+    problem: Problem, backend: Backend, dtype: Any, tol: float
+) -> tuple[tuple[Placed, ...], tuple[PlacedTerm, ...]]:
+    n, convex = problem.shape[1], []
+    for constraint in problem.constraints:
+        for placed in constraint.bind(backend, dtype, n, tol):
+            placed.name = constraint.name
+            convex.append(placed)
+    if problem.minimize is None:
+        return tuple(convex), ()
+    # A term with nothing in it counts for nothing, but an objective keeps at least one.
+    kept = [(factor, term) for factor, term in problem.minimize.terms if factor and not term.is_empty]
+    return tuple(convex), tuple(term.place(backend, dtype, n, factor) for factor, term in kept or [(1, Linear(0))])
 
 
 def _loaded(problem: Problem, backend: Backend, keep: bool) -> Loaded:

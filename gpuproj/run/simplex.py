@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -28,6 +28,8 @@ _GAINING = 0.3
 _LAST_TURN = 2e10
 # HiGHS allows no tolerance below this.
 _LEAST_TOLERANCE = 1e-10
+# Tighter than its default, since what is left of a reduced cost is charged against the bound.
+_DUAL_TOLERANCE = 1e-9
 # A simplex usually ends within so many iterations, and two more for each row. It does best in one go, so it gets them
 # all at once if they take less than this time.
 _USUAL_ITERATIONS, _QUICK = 2000, 3e9
@@ -36,17 +38,32 @@ _USUAL_ITERATIONS, _QUICK = 2000, 3e9
 _ATTEMPTS: list[dict[str, Any]] = [{"presolve": "off"}, {}, {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}]
 
 
+class Proposal(NamedTuple):
+    x: Array | None = None
+    proof: Array | None = None
+    duals: Array | None = None
+    """Like the proof, on the unit rows."""
+    ray: Array | None = None
+
+
 class Simplex:
     name = "highs"
 
     def __init__(self, prepared: Prepared) -> None:
         self._prepared, matrix = prepared, prepared.system.matrix
-        fits = matrix.has_rows and matrix.entries <= _MOST_ENTRIES and matrix.shape[0] <= _MOST_ROWS
+        fits = (
+            matrix.has_rows
+            and not prepared.system.convex
+            and matrix.entries <= _MOST_ENTRIES
+            and matrix.shape[0] <= _MOST_ROWS
+        )
         self._is_wanted = fits and prepared.options.may_delegate and prepared.site.team.size == 1
         self.was_missed = False
         """Whether a turn was due, but highspy is not installed."""
+        self.cost: Array | None = None
+        """Of a linear objective."""
         self._highs: Any = None
-        self._attempts = list(_ATTEMPTS)
+        self._attempts, self._cost_unit = list(_ATTEMPTS), 1.0
         self._stretch, self._f, self._judged_from, self._until = _FIRST_STRETCH, math.inf, 0.0, 0.0
 
     def start_stretch(self, run: Run[DescentState]) -> None:
@@ -64,14 +81,14 @@ class Simplex:
         return state.work >= self._until
 
     def is_due(self, run: Run[DescentState], stalled: bool) -> bool:
-        if not self._is_wanted or (not stalled and run.state and run.state.f <= _GAINING * self._f):
+        is_gaining = not stalled and run.state and not run.system.terms and run.state.f <= _GAINING * self._f
+        if not self._is_wanted or is_gaining:
             return False
         if importlib.util.find_spec("highspy") is None:
             self.was_missed, self._is_wanted = True, False
         return self._is_wanted
 
-    def turn(self, run: Run[DescentState], last: bool) -> tuple[Array | None, Array | None]:
-        """A point, or multipliers on the unit rows, or neither."""
+    def turn(self, run: Run[DescentState], last: bool) -> Proposal:
         import highspy
 
         highs, (m, n) = self._highs or self._load(highspy), self._prepared.problem.shape
@@ -86,12 +103,21 @@ class Simplex:
         if status != highspy.HighsModelStatus.kIterationLimit:
             self._highs, self._is_wanted = None, bool(self._attempts)
         if ray is not None:
-            original = self._prepared.original
-            # Rounding may leave a trace on a side that a row does not have.
-            ray[np.isinf(np.where(ray > 0, to_host(original.upper), to_host(original.lower)))] = 0
-            return None, ray / to_host(original.loaded.scale)
+            return Proposal(proof=self._on_unit_rows(ray))
         solution = highs.getSolution()
-        return np.array(solution.col_value) if self._highs is None and solution.value_valid else None, None
+        if self._highs is not None or not solution.value_valid:
+            return Proposal()
+        x, duals = np.array(solution.col_value), self._on_unit_rows(-np.array(solution.row_dual) * self._cost_unit)
+        is_unbounded = status == highspy.HighsModelStatus.kUnbounded and highs.getPrimalRayExist()[1]
+        return Proposal(
+            x, None, duals if solution.dual_valid else None, highs.getPrimalRay()[2] if is_unbounded else None
+        )
+
+    def _on_unit_rows(self, y: Array) -> Array:
+        original = self._prepared.original
+        # Rounding may leave a trace on a side that a row does not have.
+        has_side = np.isfinite(np.where(y > 0, to_host(original.upper), to_host(original.lower)))
+        return np.where(has_side, y, 0) / to_host(original.loaded.scale)
 
     @property
     def starts_afresh(self) -> bool:
@@ -111,6 +137,12 @@ class Simplex:
         highs.addRows(
             A.shape[0], to_host(original.lower), to_host(original.upper), A.nnz, A.indptr[:-1], A.indices, A.data
         )
+        if self.cost is not None:
+            # HiGHS's tolerances are absolute, so it gets costs whose typical size is 1.
+            sizes = np.abs(cost := to_host(self.cost))
+            self._cost_unit = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+            highs.changeColsCost(cost.size, np.arange(cost.size, dtype=np.int32), cost / self._cost_unit)
+            highs.setOptionValue("dual_feasibility_tolerance", _DUAL_TOLERANCE)
         # With every entry loaded, this goes back to its default: HiGHS also uses it to clean a ray.
         highs.setOptionValue("small_matrix_value", 1e-9)
         highs.HandleUserInterrupt = True

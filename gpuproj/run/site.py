@@ -48,7 +48,7 @@ def _shared_facts(problem: Problem, options: Options) -> dict[str, Any]:
     def digest(*vectors: Array) -> str:
         return "checksum " + hashlib.sha256(b"".join(to_host(vector).tobytes() for vector in vectors)).hexdigest()[:8]
 
-    settings = ("method", "kernels", "tol", "stop", "dtype", "max_iter", "presolve")
+    settings = ("method", "kernels", "tol", "stop", "dtype", "max_iter", "presolve", "gap")
     return {
         "the number of variables": problem.shape[1],
         **{name: getattr(options, name) for name in settings},
@@ -59,9 +59,11 @@ def _shared_facts(problem: Problem, options: Options) -> dict[str, Any]:
         "whether there are weights": problem.weights is not None,
         "whether A is an operator": is_operator(problem.A),
         "constraints": [constraint.name for constraint in problem.constraints],
+        "minimize": repr(problem.minimize),
+        "whether x0 has multipliers": getattr(options.warm, "multipliers", None) is not None,
     }
 
 
 def _has_user_code(problem: Problem) -> bool:
     """Operators and convex functions expect the arrays of the backend that was asked for."""
-    return is_operator(problem.A) or bool(problem.constraints)
+    return is_operator(problem.A) or bool(problem.constraints) or problem.minimize is not None

@@ -1,25 +1,25 @@
-"""From the end of a run to the Result: the status, the certificate and the message."""
+"""From the end of a solve to the Result: the status, the certificate and the history."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from gpuproj.constraints import PlacedSet
 from gpuproj.display.report import Findings
 from gpuproj.helpers.arrays import Array
-from gpuproj.helpers.extras import install_command
-from gpuproj.methods import LIMAP
 from gpuproj.methods.system import System
-from gpuproj.problem import Problem, entries_of, home_of
+from gpuproj.problem import entries_of, home_of
 from gpuproj.result import Result, Status
+from gpuproj.run import messages
 from gpuproj.run.course import Course
-from gpuproj.run.options import Options
+from gpuproj.run.optimisation import Optimisation
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.verify import Judge, Measurement
-
-# Beyond this relative gap, the message warns that x has not reached the least violation.
-_CONVERGED_GAP = 1e-6
+from gpuproj.run.warm import in_users_units, warm_start
 
 
 @contextlib.contextmanager
@@ -41,62 +41,97 @@ def conclude(prepared: Prepared, judge: Judge, course: Course) -> Result:
 
 
 def _result(prepared: Prepared, judge: Judge, course: Course) -> Result:
-    problem, options, system = prepared.problem, prepared.options, prepared.system
-    status = course.status
-    exact = judge.original.system
-    xp = exact.xp
-    proof = course.proof()
-    point: Measurement = proof.point if proof else course.best()
-    violation, certificate = point.violation, None
+    problem, options, exact, home = prepared.problem, prepared.options, judge.original.system, home_of(prepared.problem)
+    xp, proof = exact.xp, course.proof()
+    point = proof.point if proof else course.best()
+    status, violation, y = course.status, point.violation, None
     hopeless, empty_row = judge.unmet_empty_row()
     if hopeless:
-        status, violation = Status.INFEASIBLE, max(violation, 1.0)
-        certificate = xp.astype(judge.original.unmet, xp.float64)
-        row = "A row of another rank" if empty_row is None else f"Row {empty_row}"
-        message = f"No solution exists. {row} has no nonzero entry, and its sides do not allow zero."
+        status, violation, message = Status.INFEASIBLE, max(violation, 1.0), messages.empty_row(empty_row)
+        nothing = [exact.backend.place.full(each.matrix.shape[0], 0, xp.float64) for each in exact.sets]
+        y = judge.stack.join(xp.astype(judge.original.unmet, xp.float64), nothing)
     elif point.solves:
-        status = Status.FEASIBLE
-        rule = "the paper's rule with tolerance" if options.stop == "initial" else "the tolerance"
-        message = f"Found a solution: the violation is {violation:.2g}, which meets {rule} {options.tol:g}."
+        status = status if status in (Status.OPTIMAL, Status.UNBOUNDED) else Status.FEASIBLE
+        message = messages.solution(options, violation)
     elif proof is not None:
-        status, certificate = Status.INFEASIBLE, proof.certificate
-        message = "No solution exists, and `certificate` proves it. " + _about_compromise(proof.gap)
+        status, y, message = Status.INFEASIBLE, proof.y, messages.no_solution(problem, proof.gap)
     else:
-        message = _undecided(problem, options, status, violation)
-        if status is Status.STALLED and (worst := judge.worst_row(point)):
-            message += _about_row(problem, *worst)
-        if course.simplex.was_missed:
-            message += f" The simplex method of HiGHS may decide this model: run {install_command('fast')}."
+        worst = judge.worst_row(point) if status is Status.STALLED else None
+        message = messages.undecided(problem, options, status, violation, worst, course.simplex.was_missed)
 
-    passes, history = _work(problem, exact, system, course.history or [(0, violation)])
-    home = home_of(problem)
-    conflict = None if certificate is None else xp.abs(certificate) / exact.matrix.scale
+    findings, fields = Findings(problem.groups, point.excess, point.violated, None, point.convex), dict[str, Any]()
+    fields |= {"message": message, "certificate": None}
+    if y is not None:
+        of_rows, of_sets = in_users_units(judge.stack, y)
+        fields["certificate"] = home.put(xp.concat([of_rows, *of_sets]))
+        shares = [
+            float(xp.sum(xp.abs(own) / each.weights**0.5)) for each, own in zip(_sets(exact), of_sets, strict=True)
+        ]
+        findings = findings._replace(conflict=xp.abs(of_rows) / exact.matrix.scale, convex_shares=shares)
+    if isinstance(course, Optimisation):
+        findings = _add_objective(prepared, judge, course, point, status, findings, fields)
+    passes, history = _work(prepared, course, violation)
     return Result(
         x=home.put(_in_working_precision(point.x, exact, options.dtype)),
         status=status,
-        message=message,
         violation=violation,
         max_residual=point.max_residual,
         iterations=len(history) - 1,
         passes=passes,
         history=history,
-        certificate=None if certificate is None else home.put(certificate),
         method=course.decided_by if proof or point.solves else options.method.name,
-        backend=system.backend.name,
-        kernels=system.backend.kernels,
-        _findings=Findings(problem.groups, point.excess, point.violated, conflict, point.convex),
+        backend=prepared.system.backend.name,
+        kernels=prepared.system.backend.kernels,
+        _findings=findings,
         seconds=time.perf_counter() - options.started,
+        **fields,
     )
 
 
-def _work(problem: Problem, exact: System, system: System, records: list[tuple[int, float]]) -> tuple[float, Array]:
+def _sets(system: System) -> list[PlacedSet]:
+    return [each for each in system.convex if isinstance(each, PlacedSet)]
+
+
+def _add_objective(
+    prepared: Prepared, judge: Judge, course: Optimisation, point: Measurement, status: Status, findings: Findings,
+    fields: dict[str, Any],
+) -> Findings:  # fmt: skip
+    exact, home, found = judge.original.system, home_of(prepared.problem), course.final(point)
+    sense = prepared.problem.minimize.sense if prepared.problem.minimize else 1
+    bound, gap = found.bound, found.gap
+    if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        bound, gap = math.inf if status is Status.INFEASIBLE else -math.inf, math.inf
+    elif found.duals is not None:
+        of_rows, of_sets = in_users_units(judge.stack, found.duals.y)
+        fields |= {
+            "multipliers": home.put(exact.xp.concat([of_rows, *of_sets])),
+            "_warm": warm_start(found.duals, home),
+        }
+        prices = [float(each.price(own)) for each, own in zip(_sets(exact), of_sets, strict=True)]
+        findings = findings._replace(prices=exact.xp.abs(of_rows), convex_shares=prices)
+    fields |= {"objective": sense * found.objective, "bound": sense * bound, "gap": gap}
+    course.marks.append((len(course.history) - 1, fields["objective"], gap))
+    if status is Status.UNBOUNDED:
+        fields |= {"certificate": home.put(course.ray), "message": messages.unbounded(sense)}
+    elif point.solves and status is not Status.INFEASIBLE:
+        numbers = fields["objective"], fields["bound"], gap
+        fields["message"] = messages.best_point(prepared.options, course.status, point.violation, *numbers)
+    return findings
+
+
+def _work(prepared: Prepared, course: Course, violation: float) -> tuple[float, Array]:
     """The passes in all, and the history."""
-    read = system.backend.entries_read + (exact.backend.entries_read if exact.backend is not system.backend else 0)
-    counts, violations = zip(*records, strict=True)
-    read, stored, *counts_so_far = system.backend.tally([read, entries_of(problem), *counts])
+    worker, checker = prepared.site.worker, prepared.site.checker
+    read = worker.entries_read + (checker.entries_read if checker is not worker else 0)
+    counts, violations = zip(*course.history or [(0, violation)], strict=True)
+    read, stored, *counts_so_far = worker.tally([read, entries_of(prepared.problem), *counts])
     a_pass = 2 * max(1, stored)
-    columns = [np.divide(counts_so_far, a_pass), np.array(violations)]
-    return read / a_pass, np.rec.fromarrays(columns, dtype=[("passes", float), ("violation", float)])
+    columns = {"passes": np.divide(counts_so_far, a_pass), "violation": np.array(violations)}
+    if isinstance(course, Optimisation):
+        marks = np.array([(-math.inf, math.nan, math.nan), *course.marks])
+        latest = marks[np.searchsorted(marks[:, 0], np.arange(len(counts)), side="right") - 1]
+        columns |= {"objective": latest[:, 1], "gap": latest[:, 2]}
+    return read / a_pass, np.rec.fromarrays(list(columns.values()), dtype=[(name, float) for name in columns])
 
 
 def _in_working_precision(x: Array, system: System, dtype: str) -> Array:
@@ -106,35 +141,3 @@ def _in_working_precision(x: Array, system: System, dtype: str) -> Array:
         return x
     rounded = xp.astype(x, xp.float32)
     return rounded if bool(xp.all(xp.astype(rounded, xp.float64) == x)) else x
-
-
-def _about_compromise(gap: float) -> str:
-    advice = "`report()` shows the rows in conflict."
-    if gap <= _CONVERGED_GAP:
-        return f"x is the point within the bounds that is nearest to the rows, in the sum of squares. {advice}"
-    return f"The least sum of squared distances to the rows is at most {100 * gap:.2g}% below that of x. {advice}"
-
-
-def _about_row(problem: Problem, row: int, excess: float, is_rounding: bool) -> str:
-    name = f"Row {row}" + ("" if problem.groups is None else f" ({problem.groups[row]})")
-    if is_rounding:
-        return f" {name} has terms so large that float64 cannot show it to be met: shift or rescale its variables."
-    return f" {name} is the furthest from its tolerance, with an excess of {excess:.3g}."
-
-
-def _undecided(problem: Problem, options: Options, status: Status, violation: float) -> str:
-    state = f"with the violation at {violation:.2g} and the tolerance at {options.tol:g}. x is the best point seen."
-    if problem.constraints:
-        doubt = " With convex constraints no proof of infeasibility is sought, so there may be no solution."
-    elif not isinstance(options.method, LIMAP):
-        doubt = ' There may be no solution: method="auto" can prove that.'
-    else:
-        doubt = ""
-    if status is Status.ITERATION_LIMIT:
-        return f"Reached the iteration limit {state} Raise max_iter, or go on from x with x0.{doubt}"
-    if status is Status.TIME_LIMIT:
-        return f"Reached the time limit {state} Raise time_limit, or go on from x with x0.{doubt}"
-    if status is Status.STOPPED:
-        return f"Stopped on request {state} Go on from x with x0."
-    remedy = "Try dtype=float64." if options.dtype == "float32" else "Try a larger tol, or rescale the variables."
-    return f"Stopped making progress {state} {remedy}{doubt}"

@@ -1,11 +1,12 @@
 """The checks behind a verdict, in float64 and on the user's own data. They measure, and the loop decides."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 from gpuproj.helpers.arrays import Array, clip, first_true, largest
-from gpuproj.methods.proof.farkas import Evidence, Reach, magnitudes, weigh_evidence
-from gpuproj.methods.rows import all_rows
+from gpuproj.methods.proof.farkas import Evidence, weigh_evidence
+from gpuproj.methods.stack import Stack, magnitudes
 from gpuproj.problem import Problem
 from gpuproj.run.prepare import Original
 
@@ -32,8 +33,8 @@ class Measurement(NamedTuple):
 
 class Proof(NamedTuple):
     point: Measurement
-    certificate: Array
-    """On the user's rows. On unit rows it would have length 1."""
+    y: Array
+    """As a `Stack` has them, with length 1."""
     gap: float
 
 
@@ -71,18 +72,19 @@ class Judge:
 
     def _measure_convex(self, x: Array) -> list[tuple[tuple[str, int, int, float], float, float, float]]:
         xp, goal, found = self._xp, self._system.goal, []
-        for constraint, linearise in zip(self._problem.constraints, self._system.convex, strict=True):
-            at_x = linearise(x)
+        for constraint in self._system.convex:
+            at_x = constraint.linearise(x)
+            values = at_x.values if at_x.judged is None else at_x.judged[0]
             norms = at_x.norms(xp)
             violations, distances = at_x.violations(xp, norms), at_x.distances(xp, norms)
             count, distance, violation, excess = self._backend.read(
                 xp.count_nonzero(~(goal.pick(distances, violations) <= goal.tol)),
-                *(largest(xp, values) for values in (distances, violations, xp.maximum(at_x.values, 0.0))),
+                *(largest(xp, values) for values in (distances, violations, xp.maximum(values, 0.0))),
             )
             # An infinite gradient would make any excess look like none.
             if excess > 0 and not bool(xp.all(xp.isfinite(norms))):
                 distance = violation = math.inf
-            found.append(((constraint.name, at_x.values.shape[0], int(count), excess), distance, violation, excess))
+            found.append(((constraint.name, values.shape[0], int(count), excess), distance, violation, excess))
         return found
 
     def _despite_rounding(self, x: Array, length: float, Ax: Array, norms: Array | None) -> tuple[bool, Array]:
@@ -108,19 +110,23 @@ class Judge:
         return worst_case(original.matrix.mapped(magnitudes).product(xp.abs(x)))
 
     def check_proof(self, x: Array, multipliers: Array) -> Proof | None:
-        """The multipliers are on unit rows. What is checked is the very vector that the user gets."""
+        """The multipliers are on unit rows, and each product scales them to the very vector that the user gets."""
         xp, backend, system = self._xp, self._backend, self._system
-        point, y = self.measure(x), xp.astype(backend.place.put(multipliers), xp.float64)
+        stack, point = self.stack, self.measure(x)
+        y = stack.admissible(system.adopt(multipliers))
         y = y / xp.sqrt(backend.total(sums=[backend.dot(y, y)])[1][0])
-        certificate = y * system.matrix.scale
-        g = backend.total(self.original.matrix.transposed(certificate))[0]
         distances = xp.where(self.original.loaded.norms > 0, point.excess * system.matrix.scale, 0.0)
-        weighted = distances if system.weights is None else system.weights * distances
-        (f,) = backend.total(sums=[backend.dot(weighted, distances)])[1]
-        rows = all_rows(system)
-        f, *weighed = backend.read(f, *weigh_evidence(system, rows, point.x, y, g, Reach(system, rows)(y)))
+        f = backend.dot(distances if system.weights is None else system.weights * distances, distances)
+        for each in system.sets:
+            f = f + xp.sum(each.weights * each.residual(each.matrix.product(point.x)) ** 2)
+        evidence = weigh_evidence(stack, point.x, y, stack.transposed(y), stack.reach(y))
+        f, *weighed = backend.read(*backend.total(sums=[f])[1], *evidence)
         evidence = Evidence(*weighed)
-        return Proof(point, certificate, evidence.gap(f)) if evidence.proves(system) else None
+        return Proof(point, y, evidence.gap(f)) if evidence.proves(stack) else None
+
+    @cached_property
+    def stack(self) -> Stack:
+        return Stack(self._system)
 
     def worst_row(self, point: Measurement) -> tuple[int, float, bool] | None:
         """The row of this process that is furthest from its tolerance, its excess, and whether rounding explains it."""

@@ -23,7 +23,7 @@ def stubborn(conflict=False, n=60):
 
 @pytest.fixture(autouse=True)
 def early_turns(monkeypatch):
-    monkeypatch.setattr("gpuproj.methods.limap.stages.NEWTON_VARIABLES", 0)
+    monkeypatch.setattr("gpuproj.methods.limap.stages.PLAIN_STEPS", 10**6)
     monkeypatch.setattr(simplex, "_FIRST_STRETCH", 0)
     monkeypatch.setattr(simplex, "_LEAST_STEPS", 5)
     monkeypatch.setattr(simplex, "_GAINING", 0)

@@ -1,14 +1,15 @@
 """NumPy, with SciPy's sparse products."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
+from gpuproj.backends.cpu.solvers import LapackSolver, SparseSolver
 from gpuproj.backends.csr import CsrMatrix
 from gpuproj.backends.generic import ArrayApiBackend
-from gpuproj.backends.protocol import Matrix, Pass, Segments, Selection, row_chunks
+from gpuproj.backends.protocol import Backend, Matrix, Pass, Piece, Segments, Selection, Solver, row_chunks
 from gpuproj.backends.tracing import namespace
 from gpuproj.helpers.arrays import HOST, Array, is_sparse, to_host
 from gpuproj.helpers.matrices import with_scaled_rows
@@ -119,18 +120,12 @@ class ScipyBackend(ArrayApiBackend):
         # BLAS would wake its threads for a long vector, which costs more than they save and oversubscribes MPI ranks.
         return a.dot(b) if a.ndim == 1 and a.size <= 10_000 else np.einsum("...i,...i->...", a, b)
 
-    def solve_on(self, free: Array, gram: Array, shift: Array, right: Array, pinned: Array) -> Array:
-        chosen, p = np.flatnonzero(free), pinned.copy()
-        if chosen.size:
-            rows = gram[chosen]
-            # Not by NumPy's BLAS, whose threads would still be spinning when SciPy's start.
-            right = right[chosen] - np.einsum("ij,j->i", rows, pinned)
-            matrix = rows.take(chosen, axis=1)
-            matrix.flat[:: chosen.size + 1] += shift[chosen]
-            # Symmetric, so its transpose is the same matrix in the order that LAPACK can overwrite.
-            _, solution, failed = scipy.linalg.get_lapack_funcs("posv", [matrix])(matrix.T, right, True, True)
-            p[chosen] = 0 if failed else solution
-        return p
+    def solver(self, pieces: Sequence[Piece], outer: Backend, may_be_large: bool) -> Solver:
+        dense = LapackSolver(outer, pieces)
+        # Ranks could add up sparse matrices only if they had one pattern.
+        if outer is not self or not (may_be_large or dense.time < math.inf):
+            return dense
+        return min(dense, SparseSolver(pieces), key=lambda solver: solver.time)
 
     def indices(self, mask: Array, count: int) -> Array:
         return np.flatnonzero(mask)

@@ -16,7 +16,7 @@ from gpuproj.backends.cuda.launch import (
     run_elementwise,
     vector_kernel,
 )
-from gpuproj.backends.cuda.library import CusparseBackend
+from gpuproj.backends.cuda.library import FEW_SEGMENTS, CusparseBackend
 from gpuproj.backends.cuda.matrix import CudaMatrix
 from gpuproj.backends.protocol import Matrix, Pass, Residual, Segments
 from gpuproj.helpers.arrays import Array, Place
@@ -119,4 +119,4 @@ class CudaBackend(CusparseBackend):
         return Residual(r, out[0], out[1], out[2])
 
     def segments(self, starts: Sequence[int]) -> Segments:
-        return _CudaSegments(self, starts)
+        return super().segments(starts) if len(starts) > FEW_SEGMENTS else _CudaSegments(self, [*map(int, starts)])

@@ -1,19 +1,23 @@
 """CuPy, with cuSPARSE's products."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import cupy
+import numpy as np
+import scipy.sparse
 
 from gpuproj.backends.csr import CsrMatrix
 from gpuproj.backends.generic import ArrayApiBackend
-from gpuproj.backends.protocol import Backend, Matrix, Selection, row_chunks
+from gpuproj.backends.protocol import Backend, Matrix, Segments, Selection, row_chunks
 from gpuproj.helpers.arrays import Array, is_operator, is_sparse, place_of
 from gpuproj.helpers.matrices import csr, entry_rows, index_type, put_csr
 
 # The vectors that the default method holds at its peak, for each row and for each column.
 ROW_VECTORS, COLUMN_VECTORS = 24, 40
+# The block methods have no more runs than this. Cones may be thousands.
+FEW_SEGMENTS = 64
 
 
 def device_bytes(A: Array, dtype: str) -> int:
@@ -70,9 +74,34 @@ class CusparseMatrix(CsrMatrix):
         return csr(place, xp.take(A.data, source), indices, xp.astype(indptr, index), shape)
 
 
+class ManySegments(Segments):
+    """Sums by a sparse product, which suits thousands of runs of any lengths."""
+
+    def __init__(self, backend: Backend, starts: Sequence[int]) -> None:
+        size, self._place = int(starts[-1]), backend.place
+        self._member = scipy.sparse.csr_array((np.ones(size), np.arange(size), starts), shape=(len(starts) - 1, size))
+        # On a backend of its own, since these entries are no part of a pass.
+        self._backend, self._matrices = type(backend)(backend.place), dict[Any, Matrix]()
+
+    def sum(self, values: Array) -> Array:
+        if values.dtype not in self._matrices:
+            self._matrices[values.dtype] = self._backend.matrix(self._member, values.dtype)
+        return self._matrices[values.dtype].product(values)
+
+    def max(self, magnitudes: Array) -> Array:
+        least = self._place.full(self._member.shape[0], 0, magnitudes.dtype)
+        cupy.minimum.at(
+            least, entry_rows(self._place, self._place.put(self._member.indptr), magnitudes.size), -magnitudes
+        )
+        return 0 - least
+
+
 class CusparseBackend(ArrayApiBackend):
     def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
         return CusparseMatrix(self, put_csr(self.place, A), dtype)
+
+    def segments(self, starts: Sequence[int]) -> Segments:
+        return ManySegments(self, starts) if len(starts) > FEW_SEGMENTS else super().segments(starts)
 
     def read(self, *values: Array) -> list[float]:
         return list(map(float, cupy.concatenate([cupy.reshape(value, (-1,)) for value in values]).get()))

@@ -1,5 +1,6 @@
 """What turns d, the negative gradient, into a step within the bounds."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -26,6 +27,8 @@ class Guide(ABC):
     def __init__(self, system: System, roots: Array | None) -> None:
         """A plain step is `length * roots² * d`."""
         self._system, self._backend, self._roots = system, system.backend, roots
+        self.stationarity = math.inf
+        """The squared length of the projected gradient, in scaled variables."""
         self._p, self._length = system.empty(system.matrix.shape[1]), 1.0
 
     @abstractmethod
@@ -35,9 +38,9 @@ class Guide(ABC):
     def move(self, x: Array, t: Array, d_before: Array, d: Array, out: Array) -> Sequence[Array]:
         """Put x + t p in `out`. Returns what the host has to read: ‖t p‖², ‖x‖², and the values for `learn`."""
 
+    @abstractmethod
     def look(self, x: Array, d: Array) -> Sequence[Array]:
         """Where d has changed without a step: the values for `see`."""
-        return ()
 
     @abstractmethod
     def see(self, values: Sequence[float]) -> None: ...

@@ -14,6 +14,8 @@ _SLOPE_LEFT = 0.03
 _MOST_STEPS = 40
 # Where looking at the slope would make the host wait, this many steps are taken without looking.
 _BLIND_STEPS = 4
+# The most that one step multiplies t by.
+_LEAP = 1000.0
 
 
 def line_search(system: System, parts: Sequence[Part], direction: Direction, thorough: bool) -> Array:
@@ -22,14 +24,21 @@ def line_search(system: System, parts: Sequence[Part], direction: Direction, tho
     The slope is increasing and piecewise linear in t, so Newton's method lands on its root once it is on the right
     piece. A bracket keeps it safe. No product with the matrix is needed.
     """
-    backend, (part,), (_, descent, reach) = system.backend, parts, direction
+    backend, (_, descent, reach) = system.backend, direction
     t, settled, *bracket = backend.scalars(_start, descent, reach)
     for _ in range(_MOST_STEPS if thorough or backend.reads_are_free else _BLIND_STEPS):
-        slopes = backend.total(sums=part.slopes(t))[1]
+        slopes = parts[0].slopes(t)
+        for part in parts[1:]:
+            slopes = backend.scalars(_added, *slopes, *part.slopes(t))
+        slopes = backend.total(sums=slopes)[1]
         t, settled, *bracket = backend.scalars(_narrow, descent, *slopes, t, settled, *bracket)
         if backend.reads_are_free and settled:
             break
     return t
+
+
+def _added(xp: Any, slope: Array, curvature: Array, *others: Array) -> tuple[Array, Array]:
+    return slope + others[0], curvature + others[1]
 
 
 def _start(xp: Any, descent: Array, reach: Array) -> tuple[Array, ...]:
@@ -53,6 +62,8 @@ def _narrow(
     left, left_slope = xp.where(falling, t, left), xp.where(falling, slope, left_slope)
     right, right_slope = xp.where(falling, right, t), xp.where(falling, right_slope, slope)
     newton, level = t - ratio(xp, slope, curvature), xp.abs(slope) <= _SLOPE_LEFT * descent
+    # With a linear objective, f may fall in a straight line for a long way.
+    newton = xp.where(falling & (newton > _LEAP * t) | falling & (curvature <= 0), _LEAP * t, newton)
     # On a level stretch, both derivatives may be mere rounding, and their ratio anything.
     newton = xp.where(level, xp.minimum(newton, 2 * t), newton)
     chord = xp.where(right_slope > 0, left + (right - left) * ratio(xp, -left_slope, right_slope - left_slope), right)

@@ -86,21 +86,25 @@ class Memory(Guide):
         self._take_in(values)
 
     def _take_in(self, values: Sequence[float]) -> Array:
-        size, products = values[0], HOST.xp.asarray(values[1:])
+        self.stationarity = size = values[0] / self._length
+        products = HOST.xp.asarray(values[1:])
         self._with_d, self._next_factor = products[::2], 1 / math.sqrt(size) if 0 < size < math.inf else 1.0
         return products
 
 
-def _free_part(xp: Any, d: Array, length: Array, roots: Array | None, x: Array, low: Array, high: Array) -> Array:
-    _, free = plain_step(xp, d, length, roots, low - x, high - x)
-    return xp.where(free, scaled(d, roots), 0.0)
+def _free_part(
+    xp: Any, d: Array, length: Array, roots: Array | None, x: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """The scaled d of the variables that are deflected, and the descent of the plain step."""
+    plain, free = plain_step(xp, d, length, roots, low - x, high - x)
+    return xp.where(free, scaled(d, roots), 0.0), d * plain
 
 
 def _look(
     xp: Any, d: Array, length: Array, roots: Array | None, x: Array, low: Array, high: Array, factor: Array
 ) -> Pass:
-    free_d = _free_part(xp, d, length, roots, x, low, high)
-    return (factor * free_d,), (free_d * free_d,), ()
+    free_d, descent = _free_part(xp, d, length, roots, x, low, high)
+    return (factor * free_d,), (descent,), ()
 
 
 def _merge(
@@ -120,8 +124,8 @@ def _move(
 ) -> Pass:  # fmt: skip
     s = t * p
     moved = arrival(xp, x, s, low, high)
-    free_d = _free_part(xp, d, length, roots, moved, low, high)
+    free_d, descent = _free_part(xp, d, length, roots, moved, low, high)
     # The memory learns nothing of a variable that its bound held.
     change = xp.where((s == 0) & ((x == low) | (x == high)), 0.0, scaled(d_before - d, roots))
     step = s if roots is None else s / roots
-    return (moved, factor * free_d, factor * step, factor * change), (s * s, x * x, free_d * free_d), ()
+    return (moved, factor * free_d, factor * step, factor * change), (s * s, x * x, descent), ()

@@ -1,17 +1,22 @@
 """LIMAP, the default method: limited-memory aggregated projections."""
 
+import math
 from dataclasses import dataclass, replace
 
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array
-from gpuproj.methods.base import Method
+from gpuproj.methods.base import Duals, Method
+from gpuproj.methods.limap.lagrangian import Progress
 from gpuproj.methods.limap.line_search import line_search
-from gpuproj.methods.limap.parts import aggregate
+from gpuproj.methods.limap.newton import Newton
+from gpuproj.methods.limap.parts import aggregate, stand
 from gpuproj.methods.limap.survey import DescentState, first_survey, survey, survey_is_due
 from gpuproj.methods.system import System
 
 # A step that raises f by more than this factor is taken back.
 _SETBACK = 1.01
+# Times the precision. An objective with no least value may send ‖x‖² this far, which leaves room to square it again.
+_FAR_OUT = 1e25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,19 +32,19 @@ class LIMAP(Method[DescentState]):
     memory: int | None = None
     name = "limap"
     default_max_iter = 100_000
-    takes_convex = False
+    takes_projections = True
     notices_stalls = True
 
     def __post_init__(self) -> None:
         if self.memory is not None:
             checks.whole_number("memory", self.memory, 1)
 
-    def init(self, system: System, x: Array, proof: Array | None = None) -> DescentState:
+    def init(self, system: System, x: Array, proof: Array | None = None, warm: Duals | None = None) -> DescentState:
         """With a `proof` of infeasibility from elsewhere, only the compromise is left to find."""
-        return first_survey(system, system.within_bounds(x), self.memory and int(self.memory), proof)
+        return first_survey(system, system.within_bounds(x), self.memory and int(self.memory), proof, warm)
 
     def step(self, system: System, state: DescentState) -> DescentState:
-        return survey(system, state) if survey_is_due(system, state) else _descend(system, state)
+        return survey(system, state) if survey_is_due(system, state) else _renewed(system, _descend(system, state))
 
 
 def _descend(system: System, state: DescentState) -> DescentState:
@@ -49,19 +54,49 @@ def _descend(system: System, state: DescentState) -> DescentState:
     for part in parts:
         part.aim(direction.p)
     t = line_search(system, parts, direction, thorough=state.failures > 0)
-    d, *measures = aggregate(system, parts, t, spares.other_than(state.d, state.x, *state.kept))
+    d, measures = aggregate(system, parts, t, spares.other_than(state.d, state.x, *state.kept))
     x = spares.other_than(d, state.d, state.x, *state.kept)
-    f, distance, violation, ss, xx, *lesson = system.backend.read(*measures, *guide.move(state.x, t, state.d, d, x))
+    lesson = guide.move(state.x, t, state.d, d, x)
+    f, change, shifts, distance, violation, ss, xx, *lesson = system.backend.read(*measures, *lesson)
 
-    # Where f is flat, rounding in d can send a step a huge way for nothing, at the cost of all the digits of x.
-    if not (f < state.f * (1 - 1000 * system.eps) or (f <= _SETBACK * state.f and ss <= xx + state.f)):
+    if system.terms:
+        # Here f has either sign, and is the small difference of large terms long before its gradient is small.
+        is_better = ss > (10 * system.eps) ** 2 * xx
+        is_sound = f <= state.f + (_SETBACK - 1) * (abs(state.f) + change + ss) and xx + ss < _FAR_OUT / system.eps
+    else:
+        is_better = f < state.f * (1 - 4 * system.eps)
+        # Where f is flat, rounding in d can send a step a huge way for nothing, at the cost of all the digits of x.
+        is_sound = f < state.f * (1 - 1000 * system.eps) or (f <= _SETBACK * state.f and ss <= xx + state.f)
+    if not is_sound:
         guide.forget()
-        return replace(state, age=state.age + 1, failures=state.failures + 1, multipliers=None)
+        stuck = Progress(math.inf, 1.0, 0.0, xx, is_stuck=True) if system.terms else None
+        return replace(
+            state, age=state.age + 1, failures=state.failures + 1, multipliers=None, duals=None, progress=stuck
+        )
     guide.learn(lesson)
     for part in parts:
         part.stay()
-    failures = 0 if f < state.f * (1 - 4 * system.eps) else state.failures + 1
     return DescentState(
-        x=x, d=d, f=f, distance=distance, violation=violation, partial=state.round.choice.member is not None,
-        round=state.round, age=state.age + 1, failures=failures,
+        x=x, d=d, f=f, distance=distance, violation=violation, round=state.round, age=state.age + 1,
+        progress=Progress(guide.stationarity, change, shifts, xx, not is_better) if system.terms else None,
+        partial=state.round.choice.member is not None, failures=0 if is_better else state.failures + 1,
     )  # fmt: skip
+
+
+def _renewed(system: System, state: DescentState) -> DescentState:
+    """With new multipliers, if they are due. That takes one product, and one more read."""
+    lagrangian, parts, stage = state.round.lagrangian, state.round.parts, state.round.stage
+    if lagrangian is None or state.progress is None:
+        return state
+    factor = lagrangian.factor_due(state.progress, isinstance(stage.guide, Newton))
+    if factor is None:
+        return state
+    if state.failures:
+        # The parts last visited a point that was given up.
+        stand(system, parts)
+    lagrangian.renew(parts, factor)
+    d, measures = stand(system, parts)
+    f, *seen = system.backend.read(measures.f, *stage.guide.look(state.x, d))
+    stage.guide.see(seen)
+    lagrangian.note_response(state.progress, stage.guide.stationarity)
+    return replace(state, d=d, f=f)

@@ -6,21 +6,26 @@ No stage changes f, so none changes which point has the least violation.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from gpuproj.backends.protocol import Piece, Solver
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.limap.guide import Guide
+from gpuproj.methods.limap.lagrangian import Lagrangian
 from gpuproj.methods.limap.memory import Memory
 from gpuproj.methods.limap.newton import Newton
+from gpuproj.methods.limap.parts import Part
+from gpuproj.methods.limap.term_parts import has_hessian
 from gpuproj.methods.system import System
 
 PLAIN_STEPS = 200
 LEAST_MEMORY, FIRST_MEMORY, LONG_MEMORY = 8, 15, 30
 # Where the vectors outweigh the matrix and overflow the cache, a shorter memory saves more time than it costs in steps.
 _WIDE_MEMORY, _WIDE_VARIABLES, _WIDE_COLUMN = 5, 200_000, 4
-# Its n × n matrix then takes at most 50 MiB.
-NEWTON_VARIABLES = 2560
 _LEAST_NEWTON_STEPS = 30
+# With an objective, Newton's method gets so many times the work of the memory. It is far more often the better.
+_NEWTON_SHARE = 6
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,49 +34,62 @@ class Stage:
     until: float
     """The count of steps at which the next stage begins."""
     long_memory: int
-    newton_cost: float
-    """A step of Newton's method, in ordinary steps. Infinite if it is out of the question."""
     column_squares: Array | None = None
+    """Of the rows and the sets."""
+    solver: Solver | None = None
+    newton_cost: float = math.inf
+    """A step of Newton's method, in ordinary steps. Infinite if it is out of the question, or not yet known."""
 
     @property
     def kinds(self) -> int:
         """How many stages must stall in a row before nothing is left to try."""
         return 3 if self.newton_cost < math.inf else 2
 
+    @property
+    def step_cost(self) -> float:
+        return self.newton_cost if isinstance(self.guide, Newton) else 1
+
 
 def first_stage(system: System, memory: int | None) -> Stage:
-    stored, rows = system.totals
-    n = system.matrix.shape[1]
-    possible = system.matrix.has_rows and n <= NEWTON_VARIABLES
-    cost = _newton_cost(rows, n, stored, system.matrix.has_sparse_gram) if possible else math.inf
+    stored, n, has_entries = system.totals[0], system.matrix.shape[1], system.matrix.has_rows
     # A long memory pays only where it adds little to the matrix and to a step's fixed costs.
     affordable = max(LEAST_MEMORY, min(LONG_MEMORY, (stored + 300_000) // (3 * n)))
-    if n >= _WIDE_VARIABLES and system.matrix.has_rows and stored <= _WIDE_COLUMN * n:
+    if n >= _WIDE_VARIABLES and has_entries and stored <= _WIDE_COLUMN * n:
         affordable = _WIDE_MEMORY
     long_memory = memory or affordable
     if system.roots is None:
-        return Stage(Memory(system, memory or min(affordable, FIRST_MEMORY)), PLAIN_STEPS, long_memory, cost)
-    # A system that comes scaled starts at the second stage.
-    until = max(PLAIN_STEPS / 2, 3 * cost)
-    return Stage(Memory(system, long_memory, system.roots), until, long_memory, cost, _column_squares(system))
+        return Stage(Memory(system, memory or min(affordable, FIRST_MEMORY)), PLAIN_STEPS, long_memory)
+    return Stage(Memory(system, long_memory, system.roots), PLAIN_STEPS // 2, long_memory)
 
 
-def next_stage(system: System, stage: Stage, steps: int) -> Stage:
-    xp = system.xp
-    squares = _column_squares(system) if stage.column_squares is None else stage.column_squares
+def next_stage(
+    system: System, stage: Stage, steps: int, work: float, others: Sequence[Part], lagrangian: Lagrangian | None
+) -> Stage:
+    """`others` are the parts beside the rows."""
+    xp, is_first = system.xp, stage.column_squares is None
+    if is_first:
+        stage = _with_solver(system, replace(stage, column_squares=_column_squares(system)), others)
+    squares: Array = stage.column_squares if lagrangian is None else stage.column_squares + lagrangian.column_squares()
     roots = 1 / xp.sqrt(xp.where(squares > 0, squares, 1.0)) if system.roots is None else system.roots
-    if stage.column_squares is not None and isinstance(stage.guide, Memory) and stage.newton_cost < math.inf:
-        length = max(_LEAST_NEWTON_STEPS, steps / stage.newton_cost)
-        return replace(stage, guide=Newton(system, squares, roots), until=steps + length)
-    memory = Memory(system, stage.long_memory, roots)
-    return replace(stage, guide=memory, until=steps + max(steps / 2, 3 * stage.newton_cost), column_squares=squares)
+    cost, share = stage.newton_cost, 1 if lagrangian is None else _NEWTON_SHARE
+    # A system that came scaled has had its second stage.
+    is_ripe = not is_first or (work >= 3 * cost and (system.roots is not None or lagrangian is not None))
+    if is_ripe and isinstance(stage.guide, Memory) and stage.solver is not None:
+        until = steps + max(_LEAST_NEWTON_STEPS, share * steps / cost)
+        return replace(stage, guide=Newton(system, stage.solver, squares, roots), until=until)
+    guide = stage.guide if is_first and system.roots is not None else Memory(system, stage.long_memory, roots)
+    return replace(stage, guide=guide, until=steps + max(steps / 2, 3 * cost))
+
+
+def _with_solver(system: System, stage: Stage, others: Sequence[Part]) -> Stage:
+    if not system.matrix.has_rows or system.convex or not all(map(has_hessian, system.terms)):
+        return stage
+    pieces = [Piece(system.matrix, system.lower), *(part.hessian() for part in others)]
+    # A large model with no objective does better to spend its time on steps.
+    solver = system.backend.solver(pieces, system.backend, may_be_large=bool(system.terms))
+    ordinary = 3e5 + 3 * system.totals[0] + 100 * system.matrix.shape[1]
+    return stage if solver.time == math.inf else replace(stage, solver=solver, newton_cost=solver.time / ordinary)
 
 
 def _column_squares(system: System) -> Array:
     return system.column_norms**2 if system.weights is None else system.column_squares(system.weights)
-
-
-def _newton_cost(rows: int, n: int, stored: int, sparse: bool) -> float:
-    """From rough times in nanoseconds. They are constants, so that the iterates do not depend on the machine."""
-    gram = min(rows * n**2 / 40, 5 * stored**2 / max(1, rows) if sparse else math.inf)
-    return (1e6 + gram + 30 * n**2 + n**3 / 50) / (3e5 + 3 * stored + 100 * n)

@@ -1,18 +1,22 @@
 """LIMAP's look at all rows, between runs of steps: it picks the working set, seeks a proof, and notices a stall."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from gpuproj.helpers.arrays import Array
-from gpuproj.methods.base import State
+from gpuproj.methods.base import Duals, State
+from gpuproj.methods.limap.lagrangian import Lagrangian, Progress
 from gpuproj.methods.limap.newton import Newton
-from gpuproj.methods.limap.parts import Part, RowPart, aggregate
+from gpuproj.methods.limap.parts import Part, RowPart, stand
 from gpuproj.methods.limap.proofs import Search
+from gpuproj.methods.limap.set_part import SetPart
 from gpuproj.methods.limap.spares import Spares
 from gpuproj.methods.limap.stages import Stage, first_stage, next_stage
 from gpuproj.methods.limap.working_set import Choice
-from gpuproj.methods.proof.farkas import Evidence, reach_by_norms, weigh_evidence
+from gpuproj.methods.proof.farkas import Evidence, weigh_evidence
 from gpuproj.methods.rows import all_rows
+from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 
 # The most steps between surveys, which also end the drift of z from A @ x.
@@ -47,7 +51,13 @@ class Round:
     stage: Stage
     spares: Spares
     search: Search
-    parts: tuple[Part, ...] = ()
+    lagrangian: Lagrangian | None
+    others: Sequence[Part]
+    """The parts beside the rows."""
+    rows: RowPart | None = None
+    """The working set."""
+    parts: Sequence[Part] = ()
+    """Those that a step has to visit."""
     choice: Choice = field(default_factory=Choice)
     violation: float = math.inf
     steps: int = 0
@@ -65,6 +75,8 @@ class DescentState(State):
     round: Round
     d: Array
     f: float
+    progress: Progress | None = None
+    """Of the step that led here, if there is an objective."""
     age: int = 0
     """The steps since the survey."""
     failures: int = 0
@@ -73,13 +85,15 @@ class DescentState(State):
     @property
     def work(self) -> float:
         """The cost of the run so far, in ordinary steps."""
-        stage = self.round.stage
-        return self.round.work + self.age * (stage.newton_cost if isinstance(stage.guide, Newton) else 1)
+        return self.round.work + self.age * self.round.stage.step_cost
 
 
 def survey_is_due(system: System, state: DescentState) -> bool:
     last = state.round
     solved = system.goal.pick(state.distance, state.violation) <= system.goal.tol
+    if last.lagrangian is not None:
+        # A feasible point may still be far from the best one, so not each of them is worth a look.
+        solved = solved and state.age * last.stage.step_cost >= max(_LEAST_STEPS, _SETTLING_SHARE * last.work)
     ahead = state.partial and not last.choice.warm and state.violation <= _AHEAD * last.violation
     # Near its least value f stops changing long before the gradient does, so idle rounds get more patience.
     failing = state.failures >= _FAILURES + _FAILURES_WHEN_IDLE * min(last.idle, _patience(system))
@@ -88,20 +102,24 @@ def survey_is_due(system: System, state: DescentState) -> bool:
     )
 
 
-def first_survey(system: System, x: Array, memory: int | None, proof: Array | None) -> DescentState:
-    return _survey(
-        system,
-        x,
-        Round(first_stage(system, memory), Spares(system, _SPARES), Search(proof), levelling=proof is not None),
-    )
+def first_survey(system: System, x: Array, memory: int | None, proof: Array | None, warm: Duals | None) -> DescentState:
+    lagrangian = Lagrangian(system, x, warm) if system.terms else None
+    others = lagrangian.parts if lagrangian else [SetPart(system, each) for each in system.sets]
+    first = Round(first_stage(system, memory), Spares(system, _SPARES), Search(proof), lagrangian, others)
+    return _survey(system, x, replace(first, levelling=proof is not None))
 
 
 def survey(system: System, state: DescentState) -> DescentState:
     last = state.round
     steps, stage = last.steps_before + state.age, last.stage
     if steps >= stage.until or (last.idle and last.idle % _patience(system) == 0):
-        stage = next_stage(system, stage, steps)
+        stage = next_stage(system, stage, steps, state.work, last.others, last.lagrangian)
     levelling = last.levelling or (state.f > _LEVELLING * last.least_f and not state.partial) or state.failures > 0
+    if last.lagrangian is not None and last.rows is not None:
+        member, shift = last.choice.member, last.rows.shift
+        last.lagrangian.shift = shift if member is None else system.backend.expand(shift, member)
+        # f changes with the shifts, so only steps that go nowhere show a stall.
+        last = replace(last, least_f=-math.inf if state.failures >= _FAILURES else math.inf)
     return _survey(
         system, state.x, replace(last, stage=stage, steps_before=steps, levelling=levelling, work=state.work)
     )
@@ -109,32 +127,41 @@ def survey(system: System, state: DescentState) -> DescentState:
 
 def _survey(system: System, x: Array, last: Round) -> DescentState:
     """It leaves x where it is, and takes one read by the host."""
-    guide, every = last.stage.guide, RowPart(system, all_rows(system), system.matrix.product(x))
-    d, f, distance, violation = aggregate(system, [every], 0.0)
-    stored, y, z = 0 if isinstance(guide, Newton) else system.totals[0], every.y, every.z
-    member, sizes = last.choice.candidates(system, stored, z, distance, violation)
-    weighed = weigh_evidence(system, every.rows, x, -y, -d, reach_by_norms(system, y)) if last.levelling else ()
-    f, distance, violation, *rest = system.backend.read(f, distance, violation, *sizes, *weighed, *guide.look(x, d))
+    xp, guide, lagrangian = system.xp, last.stage.guide, last.lagrangian
+    shift = lagrangian.shift if lagrangian else None
+    every = RowPart(system, all_rows(system), system.matrix.product(x), shift)
+    for part in last.others:
+        part.refresh(x)
+    d, measures = stand(system, [every, *last.others])
+    stored = 0 if isinstance(guide, Newton) else system.totals[0]
+    shifted = every.z if shift is None else every.z + shift
+    member, sizes = last.choice.candidates(system, stored, shifted, shift, measures.distance, measures.violation)
+    y, weighed = None, tuple[Array, ...]()
+    if last.levelling and lagrangian is None and system.is_convex:
+        stack = Stack(system)
+        y = -stack.join(every.y, [part.y for part in last.others])
+        weighed = weigh_evidence(stack, x, y, -d, stack.reach_by_norms(y))
+    f, _, _, distance, violation, *rest = system.backend.read(*measures, *sizes, *weighed, *guide.look(x, d))
     guide.see(rest[len(sizes) + len(weighed) :])
 
-    choice, rows = last.choice.renewed(system, stored, z, violation, member, rest[: len(sizes)])
+    choice, rows = last.choice.renewed(system, stored, shifted, violation, member, rest[: len(sizes)])
     idle = 0 if f < last.least_f * (1 - max(_LEAST_FALL, _LEAST_ROUNDINGS * system.eps)) else last.idle + 1
     search, exhausted = last.search, idle > last.stage.kinds * _patience(system)
     if weighed:
-        search = search.after(system, x, -y, Evidence(*rest[len(sizes) :][: len(weighed)]), f, last.work, exhausted)
+        search = search.after(system, x, y, Evidence(*rest[len(sizes) :][: len(weighed)]), f, last.work, exhausted)
     if idle > 1:
         guide.forget()
-    # The choice keeps z, so the steps get their own.
-    working = RowPart(
-        system, rows, system.xp.asarray(z, copy=True) if rows.chosen is None else system.xp.take(z, rows.chosen)
-    )
+    duals = lagrangian.duals(xp.asarray(x, copy=True), every) if lagrangian else None
+    working = every.on(system, rows)
+    has_rows = rows.matrix.shape[0] or not last.others or isinstance(guide, Newton)
     following = replace(
-        last, parts=(working,), choice=choice, violation=violation, least_f=min(f, last.least_f), idle=idle,
-        search=search, steps=_round_length(last, choice, search.proof is not None),
+        last, rows=working, parts=[working, *last.others] if has_rows else last.others,
+        choice=choice, violation=violation, least_f=min(f, last.least_f), idle=idle, search=search,
+        steps=_round_length(last, choice, search.proof is not None),
         levelling=f > _LEVELLING * last.least_f or search.proof is not None,
     )  # fmt: skip
     return DescentState(
-        x=x, d=d, f=f, distance=distance, violation=violation, round=following, multipliers=search.proof,
+        x=x, d=d, f=f, distance=distance, violation=violation, round=following, multipliers=search.proof, duals=duals,
         finished=search.finished or exhausted,
     )  # fmt: skip
 

@@ -33,7 +33,7 @@ class Choice:
     surveys: int = 0
 
     def candidates(
-        self, system: System, stored: int, z: Array, distance: Array, violation: Array
+        self, system: System, stored: int, z: Array, shift: Array | None, distance: Array, violation: Array
     ) -> tuple[Array | None, list[Array]]:
         """The rows for the next set; and their number, their entries, and their entries over all processes."""
         if stored < _LEAST_ENTRIES or not system.matrix.has_rows:
@@ -45,6 +45,8 @@ class Choice:
             margin = (_WARM_MARGIN if self.warm else _MARGIN) * distance
         before = z if self.z is None else self.z
         member = system.backend.elementwise(_within_reach, z, before, system.lower, system.upper, margin)
+        if shift is not None:
+            member = member | (shift != 0)
         if self.member is not None and self.surveys >= _KEEP_FROM:
             member = member | self.member
         entries = xp.sum(xp.where(member, system.matrix.lengths, 0), dtype=xp.int64)

@@ -1,10 +1,10 @@
 """How good a proof of infeasibility some multipliers are."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gpuproj.helpers.arrays import Array, largest, ratio
-from gpuproj.methods.rows import Rows
+from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 
 # An entry of g = Aᵀy that points at an infinite bound counts as zero up to this part of Σ_i |a_ij y_i|.
@@ -29,43 +29,17 @@ class Evidence(NamedTuple):
     squares: Array
     """Σ y_i² / weight_i"""
 
-    def proves(self, system: System) -> bool:
-        """Only if the leftover was measured against a `Reach`."""
-        return bool(self.margin > self.doubt and self.leftover <= allowed_leftover(system))
+    def proves(self, stack: Stack) -> bool:
+        """Only if the leftover was measured against `Stack.reach`."""
+        return bool(self.margin > self.doubt and self.leftover <= allowed_leftover(stack))
 
     def gap(self, f: float) -> float:
         """The part by which a weighted sum of squared distances `f` may exceed the least one, by duality."""
         return float(1 - (self.margin / self.squares) * (self.margin / f)) if f > 0 < self.squares else math.inf
 
 
-def allowed_leftover(system: System) -> float:
-    return LEFTOVER if system.matrix.has_rows else OPERATOR_LEFTOVER
-
-
-def magnitudes(xp: Any, values: Array) -> Array:
-    return xp.abs(values)
-
-
-class Reach:
-    """Σ_i |a_ij y_i| for each column, from below and from above. For a stored matrix the two are the same."""
-
-    def __init__(self, system: System, rows: Rows) -> None:
-        self._system, self._matrix = system, rows.matrix
-        self._magnitudes = rows.matrix.mapped(magnitudes) if rows.matrix.has_rows else None
-
-    def __call__(self, y: Array) -> tuple[Array, Array]:
-        system = self._system
-        if self._magnitudes is None:
-            least, most = system.backend.total(self._matrix.least_reach(y))[0], reach_by_norms(system, y)[1]
-            return system.xp.minimum(least, most), system.xp.maximum(least, most)
-        reach = system.backend.total(self._magnitudes.transposed(system.xp.abs(y)))[0]
-        return reach, reach
-
-
-def reach_by_norms(system: System, y: Array) -> tuple[Array, Array]:
-    """The bound of Cauchy and Schwarz in place of a `Reach`. It needs no product, but one huge entry fools it."""
-    reach = system.column_norms * system.xp.sqrt(system.backend.total(sums=[system.backend.dot(y, y)])[1][0])
-    return reach, reach
+def allowed_leftover(stack: Stack) -> float:
+    return LEFTOVER if stack.is_stored else OPERATOR_LEFTOVER
 
 
 def leftovers(system: System, g: Array) -> Array:
@@ -74,11 +48,11 @@ def leftovers(system: System, g: Array) -> Array:
     return xp.where(xp.isinf(xp.where(g > 0, system.low, system.high)), xp.abs(g), 0.0)
 
 
-def weigh_evidence(system: System, rows: Rows, x: Array, y: Array, g: Array, reach: tuple[Array, Array]) -> Evidence:
-    """For multipliers y on unit rows, positive on an upper side, and g = Aᵀy summed over all rows."""
+def weigh_evidence(stack: Stack, x: Array, y: Array, g: Array, reach: tuple[Array, Array]) -> Evidence:
+    """For admissible multipliers y, positive on an upper side, and their product g with the transpose."""
+    system, terms = stack.system, stack.support(y)
     xp, backend = system.xp, system.backend
-    terms = y * xp.where(y > 0, rows.upper, xp.where(y < 0, rows.lower, 0.0))
-    local = [xp.sum(terms), xp.sum(xp.abs(terms)), backend.dot(y, y if rows.weights is None else y / rows.weights)]
+    local = [xp.sum(terms), xp.sum(xp.abs(terms)), stack.squares(y)]
     sides, sides_size, squares = backend.total(sums=local)[1]
 
     corner, leftover = xp.where(g > 0, system.low, system.high), leftovers(system, g)

@@ -3,8 +3,9 @@
 from typing import Any
 
 from gpuproj.helpers.arrays import Array, largest, ratio
-from gpuproj.methods.proof.farkas import Evidence, Reach, allowed_leftover, leftovers, weigh_evidence
+from gpuproj.methods.proof.farkas import Evidence, allowed_leftover, leftovers, weigh_evidence
 from gpuproj.methods.rows import Rows, all_rows, some_rows
+from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 
 # Multipliers below one of these parts of the largest may be noise, which spoils every column that only they touch.
@@ -15,74 +16,79 @@ _NEARLY_WRONG = 1e-6
 _VANISHED = 1e-7
 # Each round drops the multipliers that vanished, and takes in the columns that have turned the wrong way.
 _ROUNDS = 12
+# A correction may also take multipliers out of their cone, and the two then have to be met by turns.
+_ROUNDS_WITH_SETS = 40
 _STEPS_BETWEEN_LOOKS = 10
 
 
 def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | None, float]:
     """A proof near the multipliers y, if about so many steps find one, and the steps that it took."""
     backend, xp = system.backend, system.xp
-    rows = _support(system, y)
-    reach = Reach(system, rows)
-    used, y = y != 0, y if rows.chosen is None else xp.take(y, rows.chosen)
+    stack, used = Stack(system, _support(system, y)), y != 0
+    chosen, allowed = stack.rows.chosen, allowed_leftover(stack)
+    y = stack.admissible(y) if chosen is None else xp.take(y, chosen)
     open_ended = xp.isinf(system.low) | xp.isinf(system.high)
     cancelled, spent = xp.zeros_like(open_ended), 0.0
-    for attempt in range(_ROUNDS):
-        g, sums = backend.total(rows.matrix.transposed(y))[0], reach(y)
-        evidence = Evidence(*backend.read(*weigh_evidence(system, rows, x, y, g, sums)))
-        if evidence.proves(system):
-            return y if rows.chosen is None else backend.expand(y, used), spent
+    for attempt in range(_ROUNDS_WITH_SETS if system.convex else _ROUNDS):
+        g, sums = stack.transposed(y), stack.reach(y)
+        evidence = Evidence(*backend.read(*weigh_evidence(stack, x, y, g, sums)))
+        if evidence.proves(stack):
+            return y if chosen is None else backend.expand(y, used), spent
         # Float32 has too few digits to cancel anything.
-        if not evidence.margin > 0 or spent >= steps or system.eps > allowed_leftover(system):
+        if not evidence.margin > 0 or spent >= steps or system.eps > allowed:
             break
         if attempt == 0:
-            y, spent = _without_noise(system, rows, reach, y), len(_NOISE_LEVELS)
+            y, spent = stack.admissible(_without_noise(stack, y)), len(_NOISE_LEVELS)
             continue
-        if evidence.leftover <= allowed_leftover(system):
+        if evidence.leftover <= allowed:
             break
         cancelled = cancelled | (leftovers(system, g) > 0) | (open_ended & (xp.abs(g) <= _NEARLY_WRONG * sums[0]))
-        factors, taken = _cancel(system, rows, y, g, xp.where(cancelled, ratio(xp, 1.0, sums[0]), 0.0), steps - spent)
+        factors, taken = _cancel(stack, y, g, xp.where(cancelled, ratio(xp, 1.0, sums[0]), 0.0), steps - spent)
         y, spent = xp.where(factors > _VANISHED, y * factors, 0.0), spent + taken + 1
+        if system.convex:
+            # Reflected in the edge of their cone, multipliers land inside it, with room for the next correction.
+            y = stack.admissible(2 * stack.admissible(y) - y)
     return None, spent
 
 
 def _support(system: System, y: Array) -> Rows:
-    if not system.matrix.has_rows:
+    if system.convex or not system.matrix.has_rows:
         return all_rows(system)
     xp, used = system.xp, y != 0
     sizes = xp.count_nonzero(used), xp.sum(xp.where(used, system.matrix.lengths, 0), dtype=xp.int64)
     return some_rows(system, used, *map(int, system.backend.read(*sizes)))
 
 
-def _without_noise(system: System, rows: Rows, reach: Reach, y: Array) -> Array:
+def _without_noise(stack: Stack, y: Array) -> Array:
     """y without the entries below whichever level leaves the columns nearest to cancelling."""
-    backend, xp = system.backend, system.xp
+    system, backend, xp = stack.system, stack.system.backend, stack.system.xp
     top = backend.total(maxima=[largest(xp, xp.abs(y))])[2][0]
 
     def above(level: float) -> Array:
         return xp.where(xp.abs(y) > level * top, y, 0.0)
 
     def misfit(y: Array) -> Array:
-        parts = ratio(xp, leftovers(system, backend.total(rows.matrix.transposed(y))[0]), reach(y)[0])
+        parts = ratio(xp, leftovers(system, stack.transposed(y)), stack.reach(y)[0])
         return backend.dot(parts, parts)
 
     misfits = backend.read(*(misfit(above(level)) for level in _NOISE_LEVELS))
     return above(_NOISE_LEVELS[misfits.index(min(misfits))])
 
 
-def _cancel(system: System, rows: Rows, y: Array, g: Array, weights: Array, steps: float) -> tuple[Array, int]:
+def _cancel(stack: Stack, y: Array, g: Array, weights: Array, steps: float) -> tuple[Array, int]:
     """The factors u nearest to 1 with weights · Aᵀ(u y) = 0, by conjugate gradients on the least squares (CGLS).
 
     Factors keep the zeros and the signs of y, and with these weights no scaling of rows or columns changes them.
     """
-    backend, xp = system.backend, system.xp
+    system, backend, xp = stack.system, stack.system.backend, stack.system.xp
     u, p, r = xp.ones_like(y), xp.zeros_like(y), -weights * g
-    squares_before, enough, step = backend.place.full((), 0, y.dtype)[()], allowed_leftover(system) / 16, 0
+    squares_before, enough, step = backend.place.full((), 0, y.dtype)[()], allowed_leftover(stack) / 16, 0
     while step < steps:
         step += 1
-        s = y * rows.matrix.product(weights * r)
+        s = y * stack.product(weights * r)
         (squares,) = backend.total(sums=[backend.dot(s, s)])[1]
         p = backend.elementwise(_conjugate, s, squares, squares_before, p)
-        q = weights * backend.total(rows.matrix.transposed(y * p))[0]
+        q = weights * stack.transposed(y * p)
         length, squares_before = ratio(xp, squares, backend.dot(q, q)), squares
         u, r = u + length * p, r - length * q
         # Small systems are solved in a few steps, after which further ones would only stir the rounding.

@@ -4,7 +4,7 @@ A rule is a function from a `Model` to a smaller one and its `Undo`. Nothing her
 on the user's own data, and if it falls short the solve goes on there.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.limap.working_set import WARM
@@ -44,9 +44,9 @@ class Reduction:
             x = undo.restore(x)
         return x
 
-    def lift(self, y: Array) -> Array:
+    def lift(self, y: Array, rest: Array = 0.0) -> Array:
         for undo in reversed(self.undos):
-            y = undo.lift(y)
+            y = undo.lift(y, rest)
         return y
 
 
@@ -60,6 +60,16 @@ def steps_before_presolve(system: System, violation: float) -> int:
     if evident < _EVIDENT_SHARE * (rows + n) and (n <= rows or entries > _SHORT_COLUMN * n):
         return _PLAIN_STEPS
     return _FEW_STEPS if violation < WARM or entries < _SMALL else 0
+
+
+def tighten(system: System, x: Array) -> Reduction:
+    """The rules that keep every column and every solution, and so are sound with an objective and with sets."""
+    model, undo = tighten_bounds(Model.of(system, x))
+    if undo is None:
+        return Reduction(system, x, [], None)
+    model, _ = drop_redundant_sides(model)
+    sides = {"lower": model.lower, "upper": model.upper, "low": model.low, "high": model.high}
+    return Reduction(replace(system, **sides, bounded=True, given_units=model.units), model.x, [undo], model.conflict)
 
 
 def presolve(system: System, x: Array) -> Reduction:

@@ -18,7 +18,7 @@ def compact(model: Model) -> tuple[Model, Undo]:
     smaller = Model(
         model.source, Entries(matrix.view(backend, scale)), lower, upper, (below, above), low, high, kept, x
     )
-    return smaller, Undo(lambda x: backend.expand(x, live), lambda y: backend.expand(y, live_rows))
+    return smaller, Undo(lambda x: backend.expand(x, live), lambda y, _: backend.expand(y, live_rows))
 
 
 def scaled_system(model: Model) -> tuple[System, Undo]:
@@ -39,7 +39,7 @@ def scaled_system(model: Model) -> tuple[System, Undo]:
         bounded=bool(model.count_columns(xp.isfinite(model.low) | xp.isfinite(model.high))),
         given_units=(model.units[0] / growth, model.units[1] / growth), roots=xp.sqrt(squares),
     )  # fmt: skip
-    return system, Undo(lift=lambda y: y * growth)
+    return system, Undo(lift=lambda y, _: y * growth)
 
 
 def _submatrix(backend: Backend, A: Array, live_rows: Array, live: Array, rows: Array, columns: Array) -> Array:

@@ -22,7 +22,8 @@ class Undo(NamedTuple):
     """From after a rule to before it: for a point, and for the multipliers of a proof."""
 
     restore: Callable[[Array], Array] = _same
-    lift: Callable[[Array], Array] = _same
+    lift: Callable[[Array, Array], Array] = lambda y, rest: y
+    """Its second argument is the share of the sets and the objective in the reduced costs."""
 
 
 class Entries:

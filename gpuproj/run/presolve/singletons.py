@@ -35,9 +35,9 @@ def tighten_bounds(model: Model) -> tuple[Model, Undo | None]:
     low = xp.minimum(low, model.high)
     high = xp.maximum(-high, low)
 
-    def lift(y: Array) -> Array:
+    def lift(y: Array, rest: Array) -> Array:
         """Where a proof leans on a new bound, the rows behind it take its place."""
-        g = model.over_columns(matrix, y)
+        g = model.over_columns(matrix, y) + rest
         on_low = xp.where(raising, pattern.product(low_share * xp.maximum(g, 0.0)), 0.0)
         on_high = xp.where(lowering, pattern.product(high_share * xp.minimum(g, 0.0)), 0.0)
         return y - (on_low + on_high) / entry

@@ -15,8 +15,8 @@ __version__ = "0+double"
 FUNCTIONS = {
     **dict.fromkeys(("abs", "sqrt", "hypot", "isfinite", "isinf", "isnan", "imag", "nextafter"), ()),
     **dict.fromkeys(("maximum", "minimum", "where", "any", "all", "argmax", "count_nonzero"), ()),
-    **dict.fromkeys(("zeros", "ones", "full", "zeros_like", "ones_like", "full_like"), ("dtype",)),
-    **dict.fromkeys(("max", "min", "take", "stack", "concatenate", "roll"), ("axis",)),
+    **dict.fromkeys(("zeros", "ones", "full", "zeros_like", "ones_like", "full_like", "empty_like"), ("dtype",)),
+    **dict.fromkeys(("max", "min", "take", "stack", "concatenate", "sort"), ("axis",)),
     "sum": ("axis", "dtype", "keepdims"),
     "cumsum": ("axis", "dtype"),
     "arange": ("stop", "step", "dtype"),

@@ -108,6 +108,9 @@ class csr_array(_Sparse):
         ledger.wait(1)
         return _of(self._host().multiply(other._host()).tocsr())
 
+    def diagonal(self):
+        return compute(self._host().diagonal)
+
     def sum(self, axis=None):
         return compute(self._host().sum, axis=axis)
 

@@ -1,0 +1,33 @@
+"""The data that constraints and terms on `B @ x` have in common."""
+
+from typing import Any
+
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array, Place, first_device, home_of_operator, is_operator, place_of
+from gpuproj.helpers.labels import Labels
+from gpuproj.helpers.matrices import checked_matrix, stored_entries
+
+
+class OnMatrix:
+    B: Array
+    size: int | None
+    entries: int
+    data: Array
+
+    def _take_matrix(self, B: Any, *vectors: Any) -> Place:
+        """Returns where B's vectors belong."""
+        with place_of(B).active():
+            self.B = checked_matrix("B", B)
+        self.size, self.entries = int(self.B.shape[1]), stored_entries(self.B)
+        place = home_of_operator(self.B, vectors) if is_operator(self.B) else first_device([self.B, *vectors])
+        with place.active():
+            self.data = place.full(0, 0, place.xp.float64)
+        return place
+
+    def _row_vector(self, name: str, value: Any, source: Any) -> Array:
+        """`source` is B as it was given, which may have labels."""
+        place = place_of(self.data)
+        with place.active():
+            return checks.finite_vector(
+                name, Labels.of(source).of_rows(name, value), self.B.shape[0], "row of B", place
+            )

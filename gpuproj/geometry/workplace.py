@@ -1,0 +1,49 @@
+"""The part of a backend that a constraint or a term needs. `backends/protocol.py` describes each primitive."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+from gpuproj.helpers.arrays import Array, Place
+
+
+class LinearMap(Protocol):
+    shape: tuple[int, int]
+    dtype: Any
+    has_rows: bool
+
+    def product(self, x: Array, spare: Array | None = None) -> Array: ...
+
+    def transposed(self, y: Array, spare: Array | None = None) -> Array: ...
+
+    def mapped(self, function: Callable[[Any, Array], Array]) -> "LinearMap": ...
+
+    def row_norms(self) -> Array: ...
+
+    def least_entries(self) -> Array: ...
+
+    def column_squares(self, weights: Array) -> Array: ...
+
+
+class Workplace(Protocol):
+    place: Place
+    xp: Any
+    reads_are_free: bool
+
+    def matrix(self, A: Array, dtype: Any) -> LinearMap: ...
+
+    def elementwise(self, function: Callable[..., Any], *arguments: Any) -> Any: ...
+
+    def fused(self, function: Callable[..., Any], *arguments: Any, out: Sequence[Array] = ()) -> Sequence[Array]: ...
+
+    def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[Array]: ...
+
+    def dot(self, a: Array, b: Array) -> Array: ...
+
+    def segments(self, starts: Sequence[int]) -> Any: ...
+
+
+def mean_square_row(backend: Workplace, matrix: LinearMap) -> float:
+    """The mean squared length of the rows that have entries, or 1 if none has."""
+    xp, norms = backend.xp, matrix.row_norms()
+    filled = int(xp.count_nonzero(norms))
+    return float(xp.sum(xp.astype(norms, xp.float64) ** 2)) / filled if filled else 1.0

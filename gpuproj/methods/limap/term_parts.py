@@ -1,0 +1,129 @@
+"""The terms of an objective as parts of f, each multiplied by the objective's weight."""
+
+from collections.abc import Sequence
+from typing import Any, cast
+
+from gpuproj.backends.protocol import Matrix, Pass, Piece
+from gpuproj.helpers.arrays import Array
+from gpuproj.methods.limap.parts import Part, RowPart
+from gpuproj.methods.limap.set_part import ProjectedPart
+from gpuproj.methods.rows import Rows
+from gpuproj.methods.system import System
+from gpuproj.objectives import PlacedNorm, PlacedQuadratic, PlacedSquares, PlacedTerm
+
+
+def term_part(system: System, term: PlacedTerm, weight: float, dual: Array | None) -> Part:
+    if isinstance(term, PlacedNorm):
+        return NormPart(system, term, weight, dual)
+    if isinstance(term, PlacedSquares):
+        return _SquaresPart(system, term, weight)
+    return QuadraticPart(system, cast(PlacedQuadratic, term), weight)
+
+
+def has_hessian(term: PlacedTerm) -> bool:
+    if isinstance(term, PlacedQuadratic):
+        return term.P is None or term.P.has_rows
+    return isinstance(term, PlacedSquares) and term.matrix.has_rows
+
+
+class _SquaresPart(RowPart):
+    """Rows that nothing has to meet."""
+
+    def __init__(self, system: System, term: PlacedSquares, weight: float) -> None:
+        rows = Rows(cast(Matrix, term.matrix), term.lower, term.upper, (0.0, 0.0), weight * term.weights)
+        super().__init__(system, rows, term.lower)
+
+    def visit(self, t: Array) -> Sequence[Array]:
+        return super().visit(t)[0], 0.0, 0.0, 0.0, 0.0
+
+    def renew(self, factor: float) -> None:
+        self.rows = self.rows._replace(weights=factor * cast(Array, self.rows.weights))
+
+
+class NormPart(ProjectedPart):
+    """The Moreau envelope of a norm, whose gradient is a projection onto a ball of the dual norm."""
+
+    def __init__(self, system: System, term: PlacedNorm, weight: float, dual: Array | None) -> None:
+        zeros = system.backend.place.full(term.matrix.shape[0], 0, system.matrix.dtype)
+        super().__init__(system, term.matrix, term.weights, zeros if dual is None else weight / term.weights * dual)
+        self._term, self._radius = term, weight * term.factor / term.weights
+
+    def _residual(self, v: Array) -> Array:
+        return -self._term.dual_norm.inside(self._term.offset(v), self._radius)
+
+    def visit(self, t: Array) -> Sequence[Array]:
+        v, (squares, change, _, _) = self._visit(t)
+        (f,) = self.backend.scalars(_envelope, self.backend.dot(self.y, self._term.offset(v)), squares)
+        return f, change, squares, 0.0, 0.0
+
+    def renew(self, factor: float) -> None:
+        super().renew(factor)
+        self._radius *= factor
+
+
+class QuadraticPart(Part):
+    """Its z is x itself, and it keeps the gradient, which moves linearly too."""
+
+    def __init__(self, system: System, term: PlacedQuadratic, weight: float) -> None:
+        super().__init__(system, None)
+        self.term, self._weight = term, weight
+        self._direction: tuple[Array, Array] | None = None
+
+    def _curved(self, v: Array) -> Array:
+        return self.term.weights * v if self.term.P is None else self.term.factor * self.term.P.product(v)
+
+    def refresh(self, x: Array) -> None:
+        term = self.term
+        self.z, self._gradient = self.xp.asarray(x, copy=True), term.c + self._curved(x - term.point)
+        if self._direction is not None and term.P is not None:
+            term.check_curvature(self.backend.dot(*self._direction), self._direction[0])
+
+    def halt(self) -> None:
+        self.w = self._bend = self.z
+
+    def aim(self, p: Array) -> None:
+        self.w, self._bend = p, self._curved(p)
+        self._line = self.backend.fused(_line, p, self._gradient, self._bend, self._weight)
+        if self.term.P is not None:
+            self._direction = self.xp.asarray(p, copy=True), self._bend
+
+    def slopes(self, t: Array) -> Sequence[Array]:
+        return self.backend.scalars(_on_line, *self._line, t)
+
+    def visit(self, t: Array) -> Sequence[Array]:
+        self._next, self._next_gradient, self.y = out = [self.xp.empty_like(self.z) for _ in range(3)]
+        vectors = self.z, self.w, self._gradient, self._bend, self.term.c, self.term.point
+        return *self.backend.fused(_quadratic_visit, *vectors, t, self._weight, out=out), 0.0, 0.0, 0.0, 0.0
+
+    def pull(self, spare: Array | None = None) -> Array:
+        return self.y
+
+    def stay(self) -> None:
+        self.z, self._gradient = self._next, self._next_gradient
+
+    def renew(self, factor: float) -> None:
+        self._weight *= factor
+
+    def hessian(self) -> Piece:
+        if self.term.P is None:
+            return Piece(None, self._weight * self.term.weights)
+        return Piece(cast(Matrix, self.term.P), float(self._weight * self.term.factor))
+
+
+def _envelope(xp: Any, inner: Array, squares: Array) -> tuple[Array]:
+    return (-2 * inner - squares,)
+
+
+def _line(xp: Any, p: Array, gradient: Array, bend: Array, weight: Array) -> Pass:
+    return (), (weight * gradient * p, weight * bend * p), ()
+
+
+def _on_line(xp: Any, slope: Array, curvature: Array, t: Array) -> tuple[Array, Array]:
+    return slope + t * curvature, curvature
+
+
+def _quadratic_visit(
+    xp: Any, x: Array, p: Array, gradient: Array, bend: Array, c: Array, point: Array, t: Array, weight: Array
+) -> Pass:
+    x, gradient = x + t * p, gradient + t * bend
+    return (x, gradient, -weight * gradient), (weight * (2 * c * x + (gradient - c) * (x - point)),), ()

@@ -1,0 +1,78 @@
+"""The squared distances of `B @ x` from targets or intervals."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+from gpuproj.geometry.mapped import OnMatrix
+from gpuproj.geometry.workplace import LinearMap, Workplace
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array, clip
+from gpuproj.helpers.labels import Labels
+from gpuproj.objectives.base import PlacedTerm, Term
+
+
+class Squares(OnMatrix, Term):
+    """½ Σ weights_i d_i², with d_i the distance of `(B @ x)_i` from its target, or from its interval.
+
+    With no target and no side, the target is zero. B may take any form that A may.
+    """
+
+    def __init__(
+        self, B: Any, target: Any = None, *, lower: Any = None, upper: Any = None, weights: Any = None
+    ) -> None:
+        place = self._take_matrix(B, target, lower, upper, weights)
+        if lower is None and upper is None:
+            self.lower = self.upper = self._row_vector("target", 0 if target is None else target, B)
+        elif target is not None:
+            raise ValueError("Squares takes a target, or lower and upper, but not both")
+        else:
+            lower, upper = Labels.of(B).of_rows("lower", lower), Labels.of(B).of_rows("upper", upper)
+            with place.active():
+                self.lower, self.upper = checks.interval(
+                    ("lower", "upper"), lower, upper, self.B.shape[0], "row of B", place
+                )
+        self.weights = self._row_vector("weights", 1 if weights is None else weights, B)
+        with place.active():
+            checks.reject("weights", self.weights, self.weights < 0, "row", "a weight cannot be negative")
+
+    def place(self, backend: Workplace, dtype: Any, n: int, factor: float) -> PlacedTerm:
+        vectors = (backend.place.put(vector, dtype) for vector in (self.lower, self.upper, factor * self.weights))
+        return PlacedSquares(backend, backend.matrix(self.B, dtype), *vectors)
+
+
+class PlacedSquares(PlacedTerm):
+    def __init__(self, backend: Workplace, matrix: LinearMap, lower: Array, upper: Array, weights: Array) -> None:
+        self.backend, self.matrix, self.lower, self.upper, self.weights = backend, matrix, lower, upper, weights
+
+    def _excess(self, x: Array) -> Array:
+        z = self.matrix.product(x)
+        return z - clip(self.backend.xp, z, self.lower, self.upper)
+
+    def value(self, x: Array) -> Array:
+        excess = self._excess(x)
+        return self.backend.dot(self.weights * excess, excess) / 2
+
+    def minorant(self, x: Array, dual: Array | None) -> tuple[Array, Array]:
+        excess = self._excess(x)
+        return self.backend.dot(self.weights * excess, excess) / 2, self.matrix.transposed(self.weights * excess)
+
+    def slopes(self) -> float:
+        return 0.0
+
+    @cached_property
+    def _curvatures(self) -> Array:
+        return self.matrix.column_squares(self.weights)
+
+    def curvatures(self) -> Array:
+        return self._curvatures
+
+    def flat_along(self) -> list[tuple[LinearMap, Array, Array]]:
+        xp, counts = self.backend.xp, self.weights > 0
+        lower, upper = (
+            xp.where(counts & xp.isfinite(side), 0.0, xp.full_like(side, math.inf)) for side in (self.lower, self.upper)
+        )
+        return [(self.matrix, -lower, upper)]
+
+    def far_slope(self, ray: Array) -> tuple[Array, Array]:
+        return 0.0, 0.0

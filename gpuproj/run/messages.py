@@ -1,0 +1,83 @@
+"""What a Result says in words: what was found, and what to try if that is not enough."""
+
+from gpuproj.helpers.extras import install_command
+from gpuproj.methods import LIMAP
+from gpuproj.problem import Problem
+from gpuproj.result import Status
+from gpuproj.run.options import Options
+
+# Beyond this relative gap, the message warns that x has not reached the least violation.
+_CONVERGED_GAP = 1e-6
+_ENDINGS = {
+    Status.ITERATION_LIMIT: ("Reached the iteration limit", "Raise max_iter, or go on from x with x0."),
+    Status.TIME_LIMIT: ("Reached the time limit", "Raise time_limit, or go on from x with x0."),
+    Status.STOPPED: ("Stopped on request", "Go on from x with x0."),
+}
+
+
+def empty_row(row: int | None) -> str:
+    name = "A row of another rank" if row is None else f"Row {row}"
+    return f"No solution exists. {name} has no nonzero entry, and its sides do not allow zero."
+
+
+def solution(options: Options, violation: float) -> str:
+    rule = "the paper's rule with tolerance" if options.stop == "initial" else "the tolerance"
+    return f"Found a solution: the violation is {violation:.2g}, which meets {rule} {options.tol:g}."
+
+
+def no_solution(problem: Problem, gap: float) -> str:
+    rows = "constraints" if problem.constraints else "rows"
+    if gap <= _CONVERGED_GAP:
+        compromise = f"x is the point within the bounds that is nearest to the {rows}, in the sum of squares."
+    else:
+        compromise = f"The least sum of squared distances to the {rows} is at most {100 * gap:.2g}% below that of x."
+    return f"No solution exists, and `certificate` proves it. {compromise} `report()` shows the {rows} in conflict."
+
+
+def unbounded(sense: int) -> str:
+    way = "falls" if sense > 0 else "rises"
+    return f"There is no best solution: x is one, and the objective {way} for ever along the ray `certificate`."
+
+
+def best_point(options: Options, status: Status, violation: float, objective: float, bound: float, gap: float) -> str:
+    figures = (
+        f"objective is {objective:.7g}, the bound {bound:.7g}, the gap {gap:.2g} and the violation {violation:.2g}."
+    )
+    if status is Status.OPTIMAL:
+        return f"Found the best solution: the {figures}"
+    if status is Status.FEASIBLE:
+        return (
+            f"Found a solution that is the best nearby. A Quota is not convex, so a better one may exist. The {figures}"
+        )
+    ending, remedy = _ENDINGS.get(status, ("Stopped making progress", "Try a larger gap, or rescale the variables."))
+    remedy = remedy.replace("from x with x0", "with this result as x0")
+    return f"{ending} with a solution that is not shown to be the best within {options.gap:g}. The {figures} {remedy}"
+
+
+def undecided(
+    problem: Problem, options: Options, status: Status, violation: float, worst: tuple[int, float, bool] | None,
+    missed_simplex: bool,
+) -> str:  # fmt: skip
+    remedy = "Try dtype=float64." if options.dtype == "float32" else "Try a larger tol, or rescale the variables."
+    doubt = ""
+    if not all(each.is_convex for each in problem.constraints):
+        remedy = remedy if options.dtype == "float32" else "Try another x0, or ease the limit."
+        doubt = " A Quota is not convex, so failing to meet one proves nothing. `report()` shows by how much."
+    elif not all(each.has_projection for each in problem.constraints):
+        doubt = " With a Convex function no proof of infeasibility is sought, so there may be no solution."
+    elif not isinstance(options.method, LIMAP):
+        doubt = ' There may be no solution: method="auto" can prove that.'
+    ending, remedy = _ENDINGS.get(status, ("Stopped making progress", remedy))
+    text = f"{ending} with the violation at {violation:.2g} and the tolerance at {options.tol:g}."
+    text += f" x is the best point seen. {remedy}{'' if status is Status.STOPPED else doubt}"
+    text += _about_row(problem, *worst) if worst else ""
+    if missed_simplex:
+        text += f" The simplex method of HiGHS may decide this model: run {install_command('fast')}."
+    return text
+
+
+def _about_row(problem: Problem, row: int, excess: float, is_rounding: bool) -> str:
+    name = f"Row {row}" + ("" if problem.groups is None else f" ({problem.groups[row]})")
+    if is_rounding:
+        return f" {name} has terms so large that float64 cannot show it to be met: shift or rescale its variables."
+    return f" {name} is the furthest from its tolerance, with an excess of {excess:.3g}."

@@ -1,0 +1,252 @@
+"""The course of a solve with an objective.
+
+LIMAP with multipliers nears the best point from outside. So between its stretches, plain LIMAP looks for a feasible
+point nearby, or for a proof that there is none, and a run that heads for infinity is searched for a ray.
+"""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+from gpuproj.display.progress import Display
+from gpuproj.helpers.arrays import Array
+from gpuproj.methods import LIMAP
+from gpuproj.methods.base import Duals
+from gpuproj.methods.limap.survey import DescentState
+from gpuproj.methods.stack import Stack
+from gpuproj.methods.system import System
+from gpuproj.objectives import PlacedQuadratic
+from gpuproj.result import Status
+from gpuproj.run.course import Course
+from gpuproj.run.loop import Run
+from gpuproj.run.optimality import Appraiser, Assessment, Bound, recession_of
+from gpuproj.run.prepare import Prepared
+from gpuproj.run.presolve import Reduction, tighten
+from gpuproj.run.verify import Judge, Measurement
+from gpuproj.run.warm import duals_from
+
+# The steps of the first stretch. Each later one is this share of the work so far.
+_FIRST_STRETCH, _STRETCH = 30, 0.2
+# With no feasible point after so many steps, the search for one gets this share of the work.
+_PATIENCE, _SEARCH_SHARE = 200, 0.3
+# A try to make a nearly best point feasible may take this share. After one that fails, the work has to grow by this.
+_REPAIR_SHARE, _REPAIR_WAIT = 0.25, 1.5
+# This share of a limit is kept for making the last point feasible.
+_RESERVE = 0.15
+# A ray is sought when x is so many typical lengths away, and again whenever it is so many times further.
+_FAR, _FURTHER = 1e3, 30
+# Its entries below one of these parts of the largest may be noise.
+_NOISE_LEVELS = (0.0, 1e-12, 1e-8, 1e-4)
+_RAY_STEPS = 300
+
+
+class Optimisation(Course):
+    def __init__(self, prepared: Prepared, judge: Judge, show: Display | None) -> None:
+        super().__init__(prepared, judge, show)
+        assert prepared.problem.minimize is not None
+        self._appraiser, self._sense = Appraiser(judge, prepared.problem.minimize), prepared.problem.minimize.sense
+        self._limits = replace(
+            self._limits, settles=self._settles, show=show and (lambda k, violation: show(k, violation, self._note()))
+        )
+        self.standing: Assessment | None = None
+        """Of the best feasible point so far."""
+        self.marks: list[tuple[int, float, float]] = []
+        """The iteration, the objective and the gap, whenever they were measured."""
+        self.ray: Array | None = None
+        self._bound: Bound | None = None
+        self._reduction = Reduction(self._system, self._system.adopt(self._options.x0), [], None)
+        self._search: Run[DescentState] | None = None
+        self._repair_due, self._far, self._has_reserve = 0.0, _FAR, True
+        terms = judge.original.system.terms
+        if all(isinstance(term, PlacedQuadratic) and term.is_linear for term in terms):
+            self.simplex.cost = sum(term.c for term in terms if isinstance(term, PlacedQuadratic))
+
+    def best(self) -> Measurement:
+        return super().best() if self.standing is None else self.standing.point
+
+    def final(self, point: Measurement) -> Assessment:
+        """Of the point that is returned, with the latest multipliers."""
+        if self.standing is not None and self.status in (Status.OPTIMAL, Status.UNBOUNDED):
+            return self.standing
+        return self._appraiser.assess(point, self._bound, self._options.gap)
+
+    def follow(self) -> Status:
+        if self._options.presolve and self._system.matrix.has_rows:
+            self._reduction = tighten(self._system, self._system.within_bounds(self._reduction.x))
+        assert self._reduction.system is not None and isinstance(self._options.method, LIMAP)
+        self._plain, x = self._reduction.system, self._reduction.x
+        system = replace(self._plain, terms=self._prepared.system.terms, weights=None)
+        main = self._start(system, x)
+        first = self._options.method.init(system, x, warm=duals_from(self._options.warm, system))
+        status, until = self._advance(main, lambda _: True, first), float(_FIRST_STRETCH)
+        self.simplex.start_stretch(main)
+        if self._judge.unmet_empty_row()[0]:
+            return Status.STALLED
+        while status is None:
+            status = self._advance(main, lambda state: self._is_pause(state, until))  # noqa: B023
+            if status in (None, Status.STALLED):
+                status = self._between_stretches(main, stalled=status is not None) or status
+            assert main.state is not None
+            until = (1 + _STRETCH) * main.state.work
+        if self.claim is None and status is not Status.OPTIMAL and main.state and main.state.duals:
+            self._bound = self._appraiser.bound(self._lifted(main.state.duals))
+        return status
+
+    def _is_pause(self, state: DescentState, until: float) -> bool:
+        return state.duals is not None and (state.work >= until or self._limit_is_near())
+
+    def _limit_is_near(self) -> bool:
+        options = self._options
+        late = time.perf_counter() - options.started >= (1 - _RESERVE) * (options.deadline - options.started)
+        return self._has_reserve and self._system.backend.anywhere(
+            late or len(self.history) >= (1 - _RESERVE) * options.max_iter
+        )
+
+    def _between_stretches(self, main: Run[DescentState], stalled: bool) -> Status | None:
+        state = main.state
+        assert state is not None and state.round.lagrangian is not None
+        is_last, work, x = stalled or self._limit_is_near(), state.work, self._system.xp.asarray(main.last_x, copy=True)
+        self._has_reserve = self._has_reserve and not is_last
+        distance = math.sqrt(float(self._system.backend.dot(x, x))) / state.round.lagrangian.scales.length
+        if self.ray is None and (stalled or distance >= self._far):
+            self._far = _FURTHER * distance
+            self.ray = self._ray_near(x - self._reduction.x, max(_RAY_STEPS, work))
+        if self.ray is not None:
+            return self._find_point(self._reduction.x, math.inf) or Status.STALLED
+        if state.duals is not None:
+            self._bound = self._appraiser.bound(self._lifted(state.duals))
+        outside = self._appraiser.assess(self._judge.measure(x), self._bound, self._options.gap)
+        self._mark(outside)
+        is_near = outside.doubt <= self._options.gap or outside.is_local_optimum
+        status = self._offer(outside.point) if outside.point.solves else None
+        if not outside.point.solves and (is_last or (is_near and work >= self._repair_due)):
+            self._repair_due = _REPAIR_WAIT * work
+            status = self._repair(
+                x, math.inf if is_last and self.standing is None else max(_FIRST_STRETCH, _REPAIR_SHARE * work)
+            )
+        inner, outer = (part / max(self._options.gap, self._system.eps) for part in outside.parts)
+        # If all that was wrong could not be repaired, the rows lag after all.
+        state.round.lagrangian.advise(inner, max(outer, 2.0) if is_near else outer)
+        if status is None and self.standing is None and (work >= _PATIENCE or stalled):
+            status = self._find_point(x if distance < _FAR else self._reduction.x, _SEARCH_SHARE * work)
+        if status is None and (stalled or self.simplex.ends_stretch(state)):
+            status = self._turns(main, stalled)
+            self.simplex.start_stretch(main)
+        return status
+
+    def _repair(self, x: Array, steps: float) -> Status | None:
+        return self._pursue(self._start(self._plain, x), steps)
+
+    def _find_point(self, x: Array, steps: float) -> Status | None:
+        """One run, which goes on from call to call."""
+        if self.standing is not None:
+            return None if self.ray is None else Status.UNBOUNDED
+        self._search = self._search or self._start(self._plain, x)
+        status = self._pursue(self._search, steps)
+        if status is None and self.standing is None and steps == math.inf:
+            status = self._turns(self._search, stalled=True)
+        return status
+
+    def _pursue(self, run: Run[DescentState], steps: float) -> Status | None:
+        """Advance a run with no objective. Returns a status only if the solve ends."""
+        if run.state is not None and (run.state.finished or run.solution):
+            return None
+        status = self._advance(run, lambda state: state.work >= steps or state.multipliers is not None)
+        self.solution = None
+        if run.solution is not None:
+            return self._offer(run.solution)
+        if run.claim is not None and self._consider(run.claim[0], self._lift(run.claim[1], 0.0)):
+            return self._compromise(run.last_x)
+        if status is Status.STALLED and self.standing is None and self._system.eps > 1e-10:
+            self._seek_proof_in_float64(run)
+        elif status is Status.STALLED and self.standing is None and not self._system.is_convex:
+            self._seek_proof(run, self._system)
+        return status if status is not Status.STALLED or self.claim else None
+
+    def _compromise(self, x: Array) -> Status:
+        status = self._finish(self._start(self._system, x))
+        if self.solution is None:
+            return status
+        # It misses by less than the tolerance.
+        point, self.solution, self.claim, self._first_claim = self.solution, None, None, None
+        return self._offer(point) or Status.STALLED
+
+    def _turns(self, run: Run[DescentState], stalled: bool) -> Status | None:
+        """The simplex can finish a linear objective. With any other it can only find a point, or a proof."""
+        simplex, exact = self.simplex, self._judge.original.system
+        while (simplex.cost is not None or self.standing is None) and simplex.is_due(run, stalled):
+            x, proof, y, ray = simplex.turn(run, stalled)
+            status = None
+            if proof is not None and self._consider(run.last_x, proof):
+                self.decided_by = simplex.name
+                return self._compromise(run.last_x)
+            if ray is not None and self.ray is None:
+                self.ray = self._ray_near(self._system.adopt(ray), _RAY_STEPS)
+            if x is not None and (point := self._judge.measure(self._system.adopt(x))).solves:
+                if y is not None and simplex.cost is not None:
+                    self._bound = self._appraiser.bound(Duals(point.x, exact.adopt(y), [], 0.0, 0.0, 0.0))
+                status = self._offer(point)
+            if status is not None:
+                self.decided_by = simplex.name
+                return status
+            if not simplex.starts_afresh:
+                break
+        return None
+
+    def _settles(self, point: Measurement, duals: Duals) -> Status | None:
+        self._bound = self._appraiser.bound(self._lifted(duals))
+        return self._offer(point)
+
+    def _offer(self, point: Measurement) -> Status | None:
+        """A feasible point, to go with the latest bound."""
+        found = self._appraiser.assess(point, self._bound, self._options.gap)
+        self._mark(found)
+        is_optimal = found.doubt <= self._options.gap and found.duals is not None
+        if self.standing is None or is_optimal or found.objective < self.standing.objective:
+            self.standing = found
+        if self.ray is not None:
+            return Status.UNBOUNDED
+        return Status.OPTIMAL if is_optimal else Status.FEASIBLE if found.is_local_optimum else None
+
+    def _lift(self, y: Array, gradient: Array) -> Array:
+        """Multipliers on the rows that presolve turned into bounds."""
+        if not self._reduction.undos:
+            return y
+        stack, m = Stack(self._system), self._system.matrix.shape[0]
+        of_sets = self._system.xp.concat([0 * y[:m], y[m:]])
+        rest = gradient + (stack.transposed(of_sets) if self._system.convex else 0.0)
+        return self._system.xp.concat([self._reduction.lift(y[:m], rest), y[m:]])
+
+    def _lifted(self, duals: Duals) -> Duals:
+        if not self._reduction.undos:
+            return duals
+        system, x = self._prepared.system, duals.x
+        shares = [term.gradient(x, u) for term, u in zip(system.own_terms, duals.of_terms, strict=True)]
+        return duals._replace(y=self._lift(duals.y, system.backend.total(sum(shares, 0 * x))[0]))
+
+    def _ray_near(self, direction: Array, steps: float) -> Array | None:
+        exact: System = self._judge.original.system
+        xp, cone, ray = exact.xp, recession_of(exact), exact.adopt(direction)
+        for level in _NOISE_LEVELS:
+            top = float(xp.max(xp.abs(ray)))
+            if not (0 < top < math.inf and sum(float(term.far_slope(ray / top)[0]) for term in exact.terms) < 0):
+                break
+            # What counts as noise stays at zero, and the rest is moved onto the cone.
+            noise = xp.abs(ray) < level * top
+            held = replace(cone, low=xp.where(noise, 0.0, cone.low), high=xp.where(noise, 0.0, cone.high), bounded=True)
+            ray = held.within_bounds(ray / top)
+            if not self._appraiser.is_ray(ray):
+                run: Run[Any] = self._aside(held, ray, steps // len(_NOISE_LEVELS))
+                run.advance()
+                ray = run.last_x
+                if not self._appraiser.is_ray(ray):
+                    continue
+            return ray / xp.max(xp.abs(ray))
+        return None
+
+    def _mark(self, found: Assessment) -> None:
+        self.marks.append((len(self.history) - 1, self._sense * found.objective, found.gap))
+
+    def _note(self) -> str:
+        return ", objective {1:.7g}, gap {2:.1e}".format(*self.marks[-1]) if self.marks else ""

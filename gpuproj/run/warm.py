@@ -1,0 +1,49 @@
+"""Multipliers on their way out to a `Result`, and back in from one."""
+
+from typing import Any
+
+from gpuproj.constraints import PlacedSet
+from gpuproj.helpers.arrays import Array, Place
+from gpuproj.methods.base import Duals
+from gpuproj.methods.stack import Stack
+from gpuproj.methods.system import System
+from gpuproj.objectives import PlacedNorm
+from gpuproj.result import Result, warm_start_of
+
+
+def in_users_units(stack: Stack, y: Array) -> tuple[Array, list[Array]]:
+    """Those of this process's rows, and those of each set, which every process gets."""
+    system, (of_rows, of_sets) = stack.system, stack.split(y)
+    sets = [each for each in system.convex if isinstance(each, PlacedSet)]
+    of_sets = of_sets or [system.backend.place.full(each.matrix.shape[0], 0, y.dtype) for each in sets]
+    return of_rows * system.matrix.scale, [system.backend.total(own)[0] for own in of_sets]
+
+
+def warm_start(duals: Duals, home: Place) -> tuple[Any, ...]:
+    """Plain data, since a `Result` may be pickled."""
+    return [None if u is None else home.put(u) for u in duals.of_terms], duals.weight, duals.length, duals.gradient
+
+
+def duals_from(result: Result | None, system: System) -> Duals | None:
+    """`None` unless the result has multipliers that fit these rows and sets."""
+    if result is None or result.multipliers is None or (warm := warm_start_of(result)) is None:
+        return None
+    sizes = [system.matrix.shape[0], *(each.matrix.shape[0] for each in system.convex if isinstance(each, PlacedSet))]
+    if system.backend.anywhere(result.multipliers.shape[0] != sum(sizes)):
+        return None
+    xp, flat, parts = system.xp, system.adopt(result.multipliers), []
+    for size in sizes:
+        parts.append(flat[:size])
+        flat = flat[size:] if size < flat.shape[0] else flat[:0]
+    # A side may have gone since.
+    of_rows = xp.where(
+        xp.isfinite(xp.where(parts[0] > 0, system.upper, system.lower)), parts[0] / system.matrix.scale, 0.0
+    )
+    stored, *scales = warm
+    of_terms = [
+        system.adopt(u)
+        if u is not None and isinstance(term, PlacedNorm) and u.shape[0] == term.matrix.shape[0]
+        else None
+        for term, u in zip(system.own_terms, [*stored, *[None] * len(system.terms)], strict=False)
+    ]
+    return Duals(None, Stack(system).join(of_rows, parts[1 : 1 + len(system.sets)]), of_terms, *scales)
