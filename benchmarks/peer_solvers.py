@@ -68,7 +68,7 @@ def gpuproj(data: Data, seconds: float, **setting: Any) -> dict:
 
 
 @functools.cache
-def _blas() -> Any:
+def blas() -> Any:
     """Finding the libraries takes milliseconds, so it is left to the warm-up."""
     from threadpoolctl import ThreadpoolController
 
@@ -93,7 +93,7 @@ def lbfgsb(data: Data, seconds: float, memory: int, blas_threads: int) -> np.nda
     bounds = scipy.optimize.Bounds(*data.bounds) if np.isfinite(data.bounds).any() else None
     options = {"maxcor": memory, "ftol": 0, "gtol": 0, "maxiter": 10**9, "maxfun": 10**9}
     try:
-        with _blas().limit(limits=blas_threads):
+        with blas().limit(limits=blas_threads):
             start = np.zeros(A.shape[1]).clip(*data.bounds)
             return scipy.optimize.minimize(
                 objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
@@ -102,7 +102,8 @@ def lbfgsb(data: Data, seconds: float, memory: int, blas_threads: int) -> np.nda
         return reached.args[0]
 
 
-def pdlp(data: Data, seconds: float, eps: float, threads: int = CORES) -> dict:
+def pdlp(data: Data, seconds: float, eps: float, threads: int = CORES, gap: float | None = None) -> dict:
+    """With a `gap`, it finds the nearest point to zero."""
     from ortools.pdlp import solve_log_pb2, solvers_pb2
     from ortools.pdlp.python import pdlp
 
@@ -119,6 +120,10 @@ def pdlp(data: Data, seconds: float, eps: float, threads: int = CORES) -> dict:
     criteria = stop.detailed_optimality_criteria
     criteria.eps_optimal_primal_residual_absolute = criteria.eps_optimal_primal_residual_relative = eps
     criteria.eps_optimal_dual_residual_absolute = criteria.eps_optimal_objective_gap_absolute = np.inf
+    if gap is not None:
+        program.set_objective_matrix_diagonal(np.ones(A.shape[1]))
+        criteria.eps_optimal_dual_residual_absolute = criteria.eps_optimal_dual_residual_relative = gap
+        criteria.eps_optimal_objective_gap_absolute, criteria.eps_optimal_objective_gap_relative = 0, gap
     result = pdlp.primal_dual_hybrid_gradient(program, settings)
     infeasible = result.solve_log.termination_reason == solve_log_pb2.TERMINATION_REASON_PRIMAL_INFEASIBLE
     return {"x": result.primal_solution, "status": "infeasible" if infeasible else ""}

@@ -13,15 +13,13 @@ import numpy as np
 import peer_solvers
 import problems
 from peer_solvers import SETTINGS, TOL, Data
-from racing import run_once, stored
+from racing import race, run_once, stored
 from reporting import add_output, draw_bars, print_table, save
 
 import gpuproj
 
 LABELS = {"gpuproj": "gpuproj", "lbfgsb": "L-BFGS-B", "pdlp": "PDLP", "suppy": "SupPy", "highs": "HiGHS", "scs": "SCS"}
 DEFAULT = ["zlatev-20", "zlatev-100", "random", "tomography", "tg119-tight", "tg119-impossible"]
-# A peer this many times slower than the fastest peer is timed only once.
-OUT_OF_THE_RACE = 3
 
 
 def half_squares(data: Data, x: np.ndarray) -> float:
@@ -43,7 +41,7 @@ def time_once(solver: str, setting: dict, data: Data, source: Path, limit: float
     return seconds if problems.violation(data, x) <= TOL else math.inf
 
 
-def race(name: str, solvers: list[str], rounds: int, limit: float) -> dict[str, dict]:
+def race_on(name: str, solvers: list[str], rounds: int, limit: float) -> dict[str, dict]:
     problem = problems.PROBLEMS[name]()
     data = problems.plain(problem)
     if name.endswith("impossible"):
@@ -51,26 +49,10 @@ def race(name: str, solvers: list[str], rounds: int, limit: float) -> dict[str, 
         solvers = [solver for solver in solvers if solver in ("gpuproj", "lbfgsb")]
         data = data._replace(least=half_squares(data, gpuproj.solve(problem).x))
     with stored(data) as source:
-        found = {}
-        for solver in solvers:
-            best = {"setting": None, "runs": [math.inf]}
-            for setting in SETTINGS[solver]:
-                if (seconds := time_once(solver, setting, data, source, min(limit, best["runs"][0]))) < best["runs"][0]:
-                    best = {"setting": setting, "runs": [seconds]}
-            found[solver] = best
-        fastest = min((best["runs"][0] for solver, best in found.items() if solver != "gpuproj"), default=math.inf)
-        close = {
-            s: best
-            for s, best in found.items()
-            if best["setting"] is not None and best["runs"][0] <= OUT_OF_THE_RACE * fastest
-        }
-        # The first round chose the best of several, which would flatter it.
-        for best in close.values():
-            best["runs"] = []
-        for _ in range(rounds):
-            for solver, best in close.items():
-                best["runs"].append(time_once(solver, best["setting"], data, source, limit))
-    return {solver: {**best, "median": statistics.median(best["runs"])} for solver, best in found.items()}
+        settings = {solver: SETTINGS[solver] for solver in solvers}
+        return race(
+            settings, lambda solver, setting, most: time_once(solver, setting, data, source, most), rounds, limit
+        )
 
 
 def main() -> None:
@@ -83,7 +65,7 @@ def main() -> None:
     options = parser.parse_args()
     solvers, results, rows, leads = ["gpuproj", *options.peers], {}, [], []
     for name in problems.available(options.problems):
-        found = results[name] = race(name, solvers, options.rounds, options.limit)
+        found = results[name] = race_on(name, solvers, options.rounds, options.limit)
         medians = {solver: best["median"] for solver, best in found.items()}
         lead = (
             min(options.limit, *(seconds for solver, seconds in medians.items() if solver != "gpuproj"))

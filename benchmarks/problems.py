@@ -33,9 +33,9 @@ def tg119(prescription: str = "tight") -> Problem:
     return Problem(scipy.sparse.load_npz(folder / "dose.npz"), np.take(most, structure), lower=lower, bounds=(0, None))
 
 
-def model(path: Path) -> Problem:
+def model(path: Path, objective: bool = False) -> Problem:
     with warnings.catch_warnings(action="ignore"):
-        return gpuproj.read(path, relax=True)
+        return gpuproj.read(path, relax=True, objective=objective)
 
 
 def is_infeasible(path: Path) -> bool:

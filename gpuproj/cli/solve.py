@@ -12,22 +12,38 @@ from gpuproj.helpers.extras import require
 from gpuproj.io import read, vector_or_file
 from gpuproj.io.files import kind_of
 from gpuproj.io.output import VECTOR_FORMATS, atomically, check_destination, write_vector
-from gpuproj.problem import Problem
+from gpuproj.objectives import Distance
+from gpuproj.problem import Problem, point_in
 from gpuproj.result import Result, Status
 from gpuproj.run.options import BACKENDS, DEFAULT_TOL, KERNELS, METHOD_NAMES, STOPS
 from gpuproj.solve import solve
 
 UNDECIDED = 3
 INTERRUPTED = 130
-_EXIT_CODES = {Status.FEASIBLE: 0, Status.INFEASIBLE: 1}
+_EXIT_CODES = {Status.INFEASIBLE: 1, Status.UNBOUNDED: 4}
 _PICTURE_FORMATS = (".png", ".pdf", ".svg")
-_SETTINGS = ("method", "backend", "kernels", "tol", "stop", "max_iter", "time_limit", "dtype", "threads", "presolve")
+_SETTINGS = (
+    "method",
+    "backend",
+    "kernels",
+    "tol",
+    "stop",
+    "max_iter",
+    "time_limit",
+    "dtype",
+    "threads",
+    "presolve",
+    "gap",
+)
 _SCALARS = ("status", "success", "message", "violation", "max_residual", "iterations", "passes", "seconds")
 _SCALARS_OF_THE_RUN = ("method", "backend", "kernels")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Exit status: 0 feasible, 1 infeasible, 2 bad input, 3 undecided, 130 interrupted."
+    parser.epilog = (
+        "Exit status: 0 feasible, or with an objective optimal; 1 infeasible; 2 bad input; 3 undecided; 4 unbounded; "
+        "130 interrupted."
+    )
     vector: dict[str, Any] = {"type": _number_or_path, "metavar": "VALUE"}
     add = parser.add_argument_group("the problem", "A VALUE is a number, or a file that holds a vector.").add_argument
     add("file", help="a model (.mps, .lp) or a matrix (.mtx, .npz, .npy, .csv, .mat), plain or compressed")
@@ -39,6 +55,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--variable", metavar="NAME", help="the matrix in a .mat file")
     add("--relax", action="store_true", help="treat integer variables as continuous")
     add("--mpi", action="store_true", help="each MPI rank reads its own rows: {rank} in a file name is its number")
+    add = (
+        parser.add_argument_group("the objective", "By default, any solution will do.")
+        .add_mutually_exclusive_group()
+        .add_argument
+    )
+    add("--objective", action="store_true", help="find the best solution by the model's own objective")
+    add("--nearest", **vector, help="find the solution that is nearest to this point")
     add = parser.add_argument_group("the solver").add_argument
     add("--method", type=str.lower, choices=METHOD_NAMES, default="auto")
     add("--backend", choices=BACKENDS)
@@ -46,6 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-presolve", dest="presolve", action="store_false", help="keep every row and variable")
     add("--x0", **vector, help="the start")
     add("--tol", type=float, help="1e-6 by default, and 1e-4 in float32")
+    add("--gap", type=float, default=1e-4, help="with an objective, the part of it that may be left to gain")
     add("--stop", choices=STOPS, default="rowwise", help="the stopping rule; initial is the paper's")
     add("--max-iter", type=int, metavar="N")
     add("--time-limit", type=float, metavar="SECONDS")
@@ -53,7 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--threads", type=int, metavar="N")
     add = parser.add_argument_group("the output").add_argument
     add("--out", metavar="FILE", help="write x to a .npy, .mtx or .csv file")
-    add("--certificate", metavar="FILE", help="write the proof, if the problem is infeasible")
+    add("--certificate", metavar="FILE", help="write the proof if the problem is infeasible, or the ray if unbounded")
     add("--plot", metavar="FILE", help="draw violation against passes in a .png, .pdf or .svg file")
     add("--json", action="store_true", help="print the result as one JSON object")
     add("--progress", action=argparse.BooleanOptionalAction, help="by default, shown on a terminal only")
@@ -79,17 +103,21 @@ def run(options: argparse.Namespace) -> int:
     progress = sys.stderr.isatty() if options.progress is None else options.progress
     try:
         result = solve(problem, x0=x0, progress=progress, comm=comm, **settings)
-        code = _EXIT_CODES.get(result.status, UNDECIDED)
+        code = 0 if result.success else _EXIT_CODES.get(result.status, UNDECIDED)
     except KeyboardInterrupt as interrupt:
         if vars(interrupt).get("result") is None:
             raise
         result, code = vars(interrupt)["result"], INTERRUPTED
     with join_team(comm) as team:
-        reports = team.gather(result.message if result.success else result.report())
+        reports = team.gather(result.message if result.success and result.objective is None else result.report())
         if team.leads:
             _write_answer(options, problem, result, reports)
         if options.certificate and result.certificate is not None:
-            write_vector(options.certificate, result.certificate, _row_names(problem))
+            write_vector(
+                options.certificate,
+                result.certificate,
+                problem.names if result.status is Status.UNBOUNDED else _row_names(problem),
+            )
     return code
 
 
@@ -103,7 +131,15 @@ def _fill_in_rank(options: argparse.Namespace, rank: int, ranks: int) -> None:
 
 
 def _check_outputs(options: argparse.Namespace, leads: bool) -> None:
-    inputs = [options.file, options.upper, options.lower, options.weights, options.groups, *(options.bounds or ())]
+    inputs = [
+        options.file,
+        options.upper,
+        options.lower,
+        options.weights,
+        options.groups,
+        options.nearest,
+        *(options.bounds or ()),
+    ]
     taken = {os.path.realpath(path) for path in inputs if isinstance(path, str)}
     outputs = [(options.certificate, VECTOR_FORMATS)]
     for path, formats in (
@@ -128,10 +164,14 @@ def _read_problem(options: argparse.Namespace) -> Problem:
         groups=options.groups,
         variable=options.variable,
         relax=options.relax,
+        objective=options.objective,
     )
     if options.upper is None and options.lower is None and kind_of(options.file) not in (".mps", ".lp"):
         raise ValueError(f"{options.file} holds only a matrix: give its sides with --upper, --lower or both")
-    return problem
+    if options.nearest is None:
+        return problem
+    point = point_in(problem, "--nearest", vector_or_file(options.nearest, problem.shape[1], "column"))
+    return problem.replace(minimize=Distance(point))
 
 
 def _row_names(problem: Problem) -> list[str] | None:
@@ -144,14 +184,17 @@ def _write_answer(options: argparse.Namespace, problem: Problem, result: Result,
         write_vector(options.out, result.x, problem.names)
     if options.json:
         fields = {name: getattr(result, name) for name in _SCALARS + _SCALARS_OF_THE_RUN}
+        fields |= (
+            {} if result.objective is None else {name: getattr(result, name) for name in ("objective", "bound", "gap")}
+        )
         # JSON has no infinity.
-        print(json.dumps({name: None if value == math.inf else value for name, value in fields.items()}))
+        print(json.dumps({name: None if value in (math.inf, -math.inf) else value for name, value in fields.items()}))
     else:
         print(
             f"{result.status}: {result.iterations} iterations, {result.passes:.1f} passes, {result.seconds:.3g} s "
             f"({result.method} on {result.backend}, {result.kernels} kernels)"
         )
-        if result.success or len(reports) == 1:
+        if len(set(reports)) == 1:
             print(reports[0])
         else:
             print("\n\n".join(f"Rank {rank}: {report}" for rank, report in enumerate(reports)))

@@ -30,6 +30,7 @@ def read(
     groups: Any = None,
     variable: str | None = None,
     relax: bool = False,
+    objective: bool = False,
 ) -> Problem:
     """Read a model (.mps, .lp) or a matrix (.mtx, .npz, .npy, .csv, .mat), plain or compressed.
 
@@ -41,6 +42,8 @@ def read(
         The matrix in a .mat file: a name, or a path into structs and cells such as `dij.physicalDose{1}`.
     relax
         Read a model with integer variables as its continuous relaxation. Otherwise it is refused.
+    objective
+        Keep a model's objective, with its constant and its sense, as `minimize`.
 
     Warns
     -----
@@ -49,7 +52,10 @@ def read(
     """
     if variable is not None and kind_of(path) != ".mat":
         raise ValueError(f"{path}: variable names the matrix in a .mat file, and this is not one")
-    data = read_model(path, relax) if kind_of(path) in (".mps", ".lp") else {"A": read_matrix(path, variable)}
+    is_model = kind_of(path) in (".mps", ".lp")
+    if objective and not is_model:
+        raise ValueError(f"{path}: only a model (.mps, .lp) has an objective, and this file holds a matrix")
+    data = read_model(path, relax, objective) if is_model else {"A": read_matrix(path, variable)}
     if kind_of(path) in TEXT_FORMATS:
         data["A"] = _without_numbered_header(path, data["A"], [upper, lower, weights])
     m, n = data["A"].shape

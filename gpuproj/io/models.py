@@ -15,6 +15,7 @@ import scipy.sparse
 from gpuproj.helpers.extras import require
 from gpuproj.io.aliases import Aliases
 from gpuproj.io.files import FilePath, kind_of, line_number, read_text, reading
+from gpuproj.objectives import Linear, Objective, Quadratic
 
 # By default HiGHS drops entries up to 1e-9, refuses those from 1e15, and makes sides infinite from 1e20.
 # It allows no threshold below 1e-12.
@@ -46,7 +47,7 @@ _LP_BOUNDS = re.compile(r"^\s*bounds?\b(?!\s*:)(.*?)^\s*(?:gen|bin|int|semi|sos|
 _NOTES_SHOWN = 10
 
 
-def read_model(path: FilePath, relax: bool) -> dict[str, Any]:
+def read_model(path: FilePath, relax: bool, objective: bool) -> dict[str, Any]:
     """The arguments of `Problem`."""
     highspy = require("highspy", "io", "Reading MPS and LP files")
     with reading(path):
@@ -68,15 +69,16 @@ def read_model(path: FilePath, relax: bool) -> dict[str, Any]:
             )
         entries = np.array(lp.a_matrix_.value_), np.array(lp.a_matrix_.index_, np.int32), lp.a_matrix_.start_
         A = scipy.sparse.csc_array(entries, shape=(lp.num_row_, lp.num_col_))
+        minimize = _objective(highspy, model) if objective else None
     if (unused := np.flatnonzero((np.diff(A.indptr) == 0) & (np.array(lp.col_cost_) == 0))).size:
         notes.append(
             f"variable {names[unused[0]]} is in no row ({unused.size} in all). A misspelt name in a bound does that"
         )
     if len(notes) > _NOTES_SHOWN:
         notes[_NOTES_SHOWN:] = [f"and {len(notes) - _NOTES_SHOWN} more remarks"]
-    if model.hessian_.dim_ or np.any(lp.col_cost_):
-        objective = "the objective, with its quadratic terms," if model.hessian_.dim_ else "the objective"
-        notes.append(f"{objective} is ignored, since gpuproj looks for any point that meets the constraints")
+    if not objective and (model.hessian_.dim_ or np.any(lp.col_cost_)):
+        what = "the objective, with its quadratic terms," if model.hessian_.dim_ else "the objective"
+        notes.append(f"{what} is ignored, since it was not asked for: any point that meets the constraints will do")
     for note in notes:
         warnings.warn(f"{path}: {note}", stacklevel=3)
     return {
@@ -86,7 +88,21 @@ def read_model(path: FilePath, relax: bool) -> dict[str, Any]:
         "bounds": (low, high),
         "groups": lp.row_names_ or None,
         "names": names or None,
+        "minimize": minimize,
     }
+
+
+def _objective(highspy: Any, model: Any) -> Objective:
+    lp, hessian = model.lp_, model.hessian_
+    sense = -1 if lp.sense_ == highspy.ObjSense.kMaximize else 1
+    c = sense * np.array(lp.col_cost_)
+    if not hessian.dim_:
+        return Objective(((1.0, Linear(c)),), sense * lp.offset_, sense)
+    P = scipy.sparse.csc_array((hessian.value_, hessian.index_, hessian.start_), shape=(hessian.dim_,) * 2)
+    P.resize((c.size, c.size))
+    if hessian.format_ == highspy.HessianFormat.kTriangular:
+        P = P + P.T - scipy.sparse.diags_array(P.diagonal())
+    return Objective(((1.0, Quadratic(sense * P, c)),), sense * lp.offset_, sense)
 
 
 def _parse(highspy: Any, text: str, kind: str, name: str, notes: list[str]) -> Any:

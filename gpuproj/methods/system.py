@@ -14,6 +14,7 @@ from gpuproj.objectives import PlacedTerm
 
 # With fewer, the vectors stay in the cache, and another variant of each kernel is not worth compiling.
 _MANY_VARIABLES = 100_000
+_PROJECTION_COST = 10
 
 
 class Cut(NamedTuple):
@@ -112,9 +113,14 @@ class System:
     def step_time(self) -> float:
         """Of an ordinary step, roughly and in nanoseconds. A model, so that no iterate depends on the machine."""
         entries, rows = self.totals
+        fixed = 1e5 * (1 + len(self.convex))
+        return fixed + entries + self.other_entries + 10 * rows + 15 * self.matrix.shape[1]
+
+    @cached_property
+    def other_entries(self) -> int:
+        """Those of the sets' maps, with a projection counted as so many for each row."""
         maps = [each.matrix for each in self.convex if isinstance(each, PlacedSet)]
-        in_sets = sum(1e5 + getattr(matrix, "entries", 0) + 50 * matrix.shape[0] for matrix in maps)
-        return 1e5 + entries + 10 * rows + 15 * self.matrix.shape[1] + float(in_sets)
+        return sum(getattr(matrix, "entries", 0) + _PROJECTION_COST * matrix.shape[0] for matrix in maps)
 
     def empty(self, *shape: int, dtype: Any = None) -> Array:
         return self.xp.empty(

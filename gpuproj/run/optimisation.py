@@ -22,7 +22,7 @@ from gpuproj.run.course import Course
 from gpuproj.run.loop import Run
 from gpuproj.run.optimality import Appraiser, Assessment, Bound, recession_of
 from gpuproj.run.prepare import Prepared
-from gpuproj.run.presolve import Reduction, tighten
+from gpuproj.run.presolve import Reduction, has_singletons, tighten
 from gpuproj.run.verify import Judge, Measurement
 from gpuproj.run.warm import duals_from
 
@@ -30,10 +30,12 @@ from gpuproj.run.warm import duals_from
 _FIRST_STRETCH, _STRETCH = 30, 0.2
 # With no feasible point after so many steps, the search for one gets this share of the work.
 _PATIENCE, _SEARCH_SHARE = 200, 0.3
+# With none after so many, the simplex may look for one.
+_STUBBORN = 1000
 # A try to make a nearly best point feasible may take this share. After one that fails, the work has to grow by this.
 _REPAIR_SHARE, _REPAIR_WAIT = 0.25, 1.5
-# This share of a limit is kept for making the last point feasible.
-_RESERVE = 0.15
+# With this share of a limit left, the run makes for a feasible point. With this share left, its point is repaired.
+_RESERVES = (0.25, 0.1)
 # A ray is sought when x is so many typical lengths away, and again whenever it is so many times further.
 _FAR, _FURTHER = 1e3, 30
 # Its entries below one of these parts of the largest may be noise.
@@ -57,7 +59,7 @@ class Optimisation(Course):
         self._bound: Bound | None = None
         self._reduction = Reduction(self._system, self._system.adopt(self._options.x0), [], None)
         self._search: Run[DescentState] | None = None
-        self._repair_due, self._far, self._has_reserve = 0.0, _FAR, True
+        self._repair_due, self._far, self._reserves = 0.0, _FAR, list(_RESERVES)
         terms = judge.original.system.terms
         if all(isinstance(term, PlacedQuadratic) and term.is_linear for term in terms):
             self.simplex.cost = sum(term.c for term in terms if isinstance(term, PlacedQuadratic))
@@ -72,7 +74,7 @@ class Optimisation(Course):
         return self._appraiser.assess(point, self._bound, self._options.gap)
 
     def follow(self) -> Status:
-        if self._options.presolve and self._system.matrix.has_rows:
+        if self._options.presolve and self._system.matrix.has_rows and has_singletons(self._system):
             self._reduction = tighten(self._system, self._system.within_bounds(self._reduction.x))
         assert self._reduction.system is not None and isinstance(self._options.method, LIMAP)
         self._plain, x = self._reduction.system, self._reduction.x
@@ -89,8 +91,8 @@ class Optimisation(Course):
                 status = self._between_stretches(main, stalled=status is not None) or status
             assert main.state is not None
             until = (1 + _STRETCH) * main.state.work
-        if self.claim is None and status is not Status.OPTIMAL and main.state and main.state.duals:
-            self._bound = self._appraiser.bound(self._lifted(main.state.duals))
+        if self._bound is None and self.claim is None and main.state and main.state.duals:
+            self._note_bound(main.state.duals)
         return status
 
     def _is_pause(self, state: DescentState, until: float) -> bool:
@@ -98,24 +100,27 @@ class Optimisation(Course):
 
     def _limit_is_near(self) -> bool:
         options = self._options
-        late = time.perf_counter() - options.started >= (1 - _RESERVE) * (options.deadline - options.started)
-        return self._has_reserve and self._system.backend.anywhere(
-            late or len(self.history) >= (1 - _RESERVE) * options.max_iter
-        )
+        if not self._reserves:
+            return False
+        late = time.perf_counter() - options.started >= (1 - self._reserves[0]) * (options.deadline - options.started)
+        return self._system.backend.anywhere(late or len(self.history) >= (1 - self._reserves[0]) * options.max_iter)
 
     def _between_stretches(self, main: Run[DescentState], stalled: bool) -> Status | None:
         state = main.state
         assert state is not None and state.round.lagrangian is not None
-        is_last, work, x = stalled or self._limit_is_near(), state.work, self._system.xp.asarray(main.last_x, copy=True)
-        self._has_reserve = self._has_reserve and not is_last
+        is_last, work, x = stalled, state.work, self._system.xp.asarray(main.last_x, copy=True)
+        while self._limit_is_near():
+            state.round.lagrangian.hurry()
+            del self._reserves[0]
+            is_last = is_last or not self._reserves
         distance = math.sqrt(float(self._system.backend.dot(x, x))) / state.round.lagrangian.scales.length
         if self.ray is None and (stalled or distance >= self._far):
             self._far = _FURTHER * distance
             self.ray = self._ray_near(x - self._reduction.x, max(_RAY_STEPS, work))
         if self.ray is not None:
-            return self._find_point(self._reduction.x, math.inf) or Status.STALLED
+            return self._point_for_ray()
         if state.duals is not None:
-            self._bound = self._appraiser.bound(self._lifted(state.duals))
+            self._note_bound(state.duals)
         outside = self._appraiser.assess(self._judge.measure(x), self._bound, self._options.gap)
         self._mark(outside)
         is_near = outside.doubt <= self._options.gap or outside.is_local_optimum
@@ -135,13 +140,18 @@ class Optimisation(Course):
             self.simplex.start_stretch(main)
         return status
 
+    def _point_for_ray(self) -> Status:
+        """One near the start if possible, since the run itself is far out by now."""
+        far, self.standing, self._search = self.standing, None, None
+        status = self._find_point(self._reduction.x, math.inf)
+        self.standing = self.standing or far
+        return Status.UNBOUNDED if self.standing else status or Status.STALLED
+
     def _repair(self, x: Array, steps: float) -> Status | None:
         return self._pursue(self._start(self._plain, x), steps)
 
     def _find_point(self, x: Array, steps: float) -> Status | None:
         """One run, which goes on from call to call."""
-        if self.standing is not None:
-            return None if self.ray is None else Status.UNBOUNDED
         self._search = self._search or self._start(self._plain, x)
         status = self._pursue(self._search, steps)
         if status is None and self.standing is None and steps == math.inf:
@@ -175,7 +185,8 @@ class Optimisation(Course):
     def _turns(self, run: Run[DescentState], stalled: bool) -> Status | None:
         """The simplex can finish a linear objective. With any other it can only find a point, or a proof."""
         simplex, exact = self.simplex, self._judge.original.system
-        while (simplex.cost is not None or self.standing is None) and simplex.is_due(run, stalled):
+        is_lost = self.standing is None and (stalled or (run.state is not None and run.state.work >= _STUBBORN))
+        while (simplex.cost is not None or is_lost) and simplex.is_due(run, stalled):
             x, proof, y, ray = simplex.turn(run, stalled)
             status = None
             if proof is not None and self._consider(run.last_x, proof):
@@ -195,8 +206,15 @@ class Optimisation(Course):
         return None
 
     def _settles(self, point: Measurement, duals: Duals) -> Status | None:
-        self._bound = self._appraiser.bound(self._lifted(duals))
+        self._note_bound(duals)
         return self._offer(point)
+
+    def _note_bound(self, duals: Duals) -> None:
+        """The latest multipliers count, unless they come from a run in a hurry and are worse."""
+        bound = self._appraiser.bound(self._lifted(duals))
+        is_hurried = len(self._reserves) < len(_RESERVES)
+        if not (is_hurried and self._bound and (bound.cancels, bound.local) < (self._bound.cancels, self._bound.local)):
+            self._bound = bound
 
     def _offer(self, point: Measurement) -> Status | None:
         """A feasible point, to go with the latest bound."""
@@ -247,6 +265,8 @@ class Optimisation(Course):
 
     def _mark(self, found: Assessment) -> None:
         self.marks.append((len(self.history) - 1, self._sense * found.objective, found.gap))
+        if self._limits.show is not None:
+            self._limits.show(len(self.history) - 1, found.point.violation)
 
     def _note(self) -> str:
         return ", objective {1:.7g}, gap {2:.1e}".format(*self.marks[-1]) if self.marks else ""

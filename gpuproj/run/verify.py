@@ -45,7 +45,7 @@ class Judge:
 
     def measure(self, x: Array) -> Measurement:
         xp, backend, original, goal = self._xp, self._backend, self.original, self._system.goal
-        x = backend.same(self._system.within_bounds(xp.astype(backend.place.put(x), xp.float64, copy=False)))
+        x = backend.same(self._system.within_bounds(xp.astype(backend.place.put(x), xp.float64, copy=True)))
         Ax = original.matrix.product(x)
         side = clip(xp, Ax, original.lower, original.upper)
         excess = xp.abs(Ax - side)

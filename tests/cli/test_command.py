@@ -137,3 +137,37 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_keeps_the_best_point(tmp_path):
     os.close(terminal)
     assert (process.returncode, fields["status"]) == (130, "stopped")
     assert violation(problem, np.load(tmp_path / "x.npy")) == pytest.approx(fields["violation"])
+
+
+MODEL = "{sense}\n obj: 3 x + 2 y + 10 {quadratic}\nsubject to\n cap: x + y {relation} 4\nbounds\n x <= 3\nend\n"
+
+
+@pytest.mark.parametrize(
+    ("sense", "quadratic", "relation", "code", "best"),
+    [
+        ("maximize", "", "<=", 0, 21),
+        ("minimize", "", ">=", 0, 18),
+        ("maximize", "+ [ -2 x^2 - 2 x*y - 2 y^2 ] / 2", "<=", 0, 10 + 7 / 3),
+        ("maximize", "", ">=", 4, None),
+    ],
+)
+def test_a_models_own_objective(tmp_path, capsys, sense, quadratic, relation, code, best):
+    (model := tmp_path / "model.lp").write_text(MODEL.format(sense=sense, quadratic=quadratic, relation=relation))
+    assert main(["solve", str(model), "--objective", "--json", "--certificate", str(tmp_path / "ray.csv")]) == code
+    out, err = capsys.readouterr()
+    found = json.loads(out)
+    assert not err and found["status"] == ("unbounded" if code else "optimal")
+    if code:
+        assert found["bound"] is None and (tmp_path / "ray.csv").read_text().endswith("y,1.0\n")
+    else:
+        assert [found["objective"], found["bound"]] == pytest.approx([best, best], rel=1e-4)
+        assert (found["bound"] - found["objective"]) * (1 if sense == "maximize" else -1) >= 0
+
+
+def test_the_nearest_point(tmp_path, capsys):
+    (model := tmp_path / "model.lp").write_text(MODEL.format(sense="minimize", quadratic="", relation="<="))
+    np.save(point := tmp_path / "point.npy", [3, 3])
+    command = ["solve", str(model), "--nearest", str(point), "--out", str(tmp_path / "x.npy"), "--no-presolve"]
+    assert main([*command, "--gap", "1e-8"]) == 0 and "cost per unit" in capsys.readouterr().out
+    assert np.load(tmp_path / "x.npy") == pytest.approx([2, 2], abs=1e-3)
+    assert main([*command, "--max-iter", "0"]) == 3 and "feasible" in capsys.readouterr().out

@@ -37,12 +37,12 @@ def test_rows_bounds_and_every_kind_of_constraint_together(engine, method):
 
 def test_one_step_onto_a_ball_without_a():
     result = gpuproj.solve(constraints=[Ball([3, 4], 1)])
-    assert (result.iterations, result.method) == (1, "daccim")
+    assert (result.iterations, result.method) == (1, "limap")
     assert_allclose(result.x, [2.4, 3.2])
 
 
 def test_passes_count_the_matrix_of_a_norm_bound():
-    result = gpuproj.solve(constraints=[NormBound(np.eye(40), 1, 1)])
+    result = gpuproj.solve(constraints=[NormBound(np.eye(40), 1, 1)], method="daccim")
     assert (result.iterations, result.passes) == (1, 3)
 
 
@@ -74,8 +74,9 @@ def test_total_variation_of_an_image_and_of_a_volume():
     assert TotalVariation.of(np.arange(2)[:, None, None] * np.ones((2, 3, 4))) == 12
 
 
-def test_disjoint_balls_are_left_undecided_and_reported():
-    result = gpuproj.solve(constraints=[Ball([0, 0], 1, name="left"), Ball([5, 0], 1, name="right")], max_iter=200)
+def test_the_papers_methods_leave_disjoint_balls_undecided_and_report_them():
+    balls = [Ball([0, 0], 1, name="left"), Ball([5, 0], 1, name="right")]
+    result = gpuproj.solve(constraints=balls, method="daccim", max_iter=200)
     assert result.status in ("iteration_limit", "stalled") and result.certificate is None
     assert np.isfinite(result.x).all() and "left" in result.report() and "right" in result.report()
 
@@ -91,7 +92,11 @@ def test_disjoint_balls_are_left_undecided_and_reported():
         (lambda: Problem(np.eye(2), 1, constraints=[Ball([0, 0, 0], 1)]), ValueError, "is for 3 variables"),
         (lambda: Problem(np.eye(2), 1, constraints=[abs]), TypeError, "must be a Ball"),
         (lambda: Problem(constraints=[Ball(0, 1)]), ValueError, "number of variables is unknown"),
-        (lambda: gpuproj.solve(constraints=[Ball([2], 1)], method="limap"), ValueError, "cannot take convex"),
+        (
+            lambda: gpuproj.solve(constraints=[Convex(np.sum, np.sign)], x0=[1], method="limap"),
+            ValueError,
+            "cannot take convex",
+        ),
         (
             lambda: gpuproj.solve(constraints=[Convex(np.sum, np.sum)], x0=[1, 1]),
             ValueError,

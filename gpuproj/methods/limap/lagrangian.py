@@ -23,7 +23,7 @@ _SOLVED, _LEAST_STEPS = 0.3, 3
 _FIRMER, _ENOUGH = 0.5, 0.5
 # But not once the shifts are this short beside x: firmer rows only make the steps slow, and the multipliers noisy.
 # Newton's method can take far firmer ones. Both limits fall for as long as the rows lag behind the multipliers.
-_LEAST_SHIFT, _LEAST_NEWTON_SHIFT = 0.01, 1e-3
+_LEAST_SHIFT, _LEAST_NEWTON_SHIFT = 0.01, 1e-4
 # Shifts that are this many times shorter still show rows that are too firm.
 _TOO_FIRM = 10
 # The weight stays within this factor of the first, beyond which one side is lost in the rounding of the other.
@@ -83,6 +83,7 @@ class Lagrangian:
         """`parts` are those of the sets and the terms, and `shift` is that of all rows at the last survey."""
         self._system, self._stack, self._steps, self._change = system, Stack(system), 0, math.inf
         self._solved, self._firmness, self._response = _SOLVED, 1.0, 1.0
+        self._is_hurried = False
         self.scales = scales_of(system, x, warm.length if warm and warm.length else None)
         self.weight = self._first_weight = _FIRST_PULL * self.scales.length / self.scales.gradient
         rows = system.matrix.shape[0] + sum(each.matrix.shape[0] for each in system.sets)
@@ -119,9 +120,16 @@ class Lagrangian:
         if outer > max(inner, 1 / 2):
             self._firmness *= 2
 
+    def hurry(self) -> None:
+        """A limit is near, so a feasible point matters more than a bound. The rows get firmer at every renewal."""
+        self._is_hurried = True
+
     def factor_due(self, progress: Progress, is_newton: bool) -> float | None:
         """After a step: if the shifts are to be renewed, the factor on the weight."""
         self._steps += 1
+        if self._is_hurried:
+            is_solved = self._steps >= _LEAST_STEPS and progress.stationarity <= _SOLVED**2 * progress.change
+            return _FIRMER if is_solved and self.weight * _RANGE > self._first_weight else None
         change, is_solved = progress.change, progress.stationarity <= self._solved**2 * self._response * progress.change
         if self._steps >= (1 if is_newton else _LEAST_STEPS) and change > 0 and (is_solved or progress.is_stuck):
             least = (_LEAST_NEWTON_SHIFT if is_newton else _LEAST_SHIFT) / self._firmness

@@ -14,8 +14,8 @@ _SLOPE_LEFT = 0.03
 _MOST_STEPS = 40
 # Where looking at the slope would make the host wait, this many steps are taken without looking.
 _BLIND_STEPS = 4
-# The most that one step multiplies t by.
-_LEAP = 1000.0
+# The most that one step multiplies t by, and the most that t gets where an objective may fall for ever.
+_LEAP, _LONGEST = 1000.0, 1e6
 
 
 def line_search(system: System, parts: Sequence[Part], direction: Direction, thorough: bool) -> Array:
@@ -25,7 +25,7 @@ def line_search(system: System, parts: Sequence[Part], direction: Direction, tho
     piece. A bracket keeps it safe. No product with the matrix is needed.
     """
     backend, (_, descent, reach) = system.backend, direction
-    t, settled, *bracket = backend.scalars(_start, descent, reach)
+    t, settled, *bracket = backend.scalars(_start, descent, reach, _LONGEST if system.terms else math.inf)
     for _ in range(_MOST_STEPS if thorough or backend.reads_are_free else _BLIND_STEPS):
         slopes = parts[0].slopes(t)
         for part in parts[1:]:
@@ -41,9 +41,9 @@ def _added(xp: Any, slope: Array, curvature: Array, *others: Array) -> tuple[Arr
     return slope + others[0], curvature + others[1]
 
 
-def _start(xp: Any, descent: Array, reach: Array) -> tuple[Array, ...]:
+def _start(xp: Any, descent: Array, reach: Array, most: Array) -> tuple[Array, ...]:
     zero = 0 * descent
-    longest = xp.where(reach > 0, ratio(xp, 1.0, reach), math.inf)
+    longest = xp.where(reach * most > 1, ratio(xp, 1.0, reach), most)
     return (
         xp.where(descent > 0, xp.minimum(longest, 1.0), zero),
         xp.where(descent > 0, zero, 1.0),

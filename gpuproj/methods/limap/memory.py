@@ -13,6 +13,8 @@ from gpuproj.methods.system import System
 # From this many variables on, reading the memory is most of a step, so it is kept in float32. It only shapes the
 # direction: the descent and the line search are exact.
 _FLOAT32_FROM = 10_000
+# While an objective falls in a straight line, each plain step is so many times as long as the last.
+_BOLDER = 10
 
 
 class Memory(Guide):
@@ -74,6 +76,8 @@ class Memory(Guide):
         if sy > 0 and yy > 0:
             self._inverse[:used, slot] = self._inverse[:used, :used] @ with_y[1::2] / -sy
             self._inverse[slot, slot], self._sy[slot], self._gamma = 1 / sy, sy, sy / yy
+        elif self._system.terms:
+            self._gamma *= _BOLDER
         return None
 
     def look(self, x: Array, d: Array) -> Sequence[Array]:

@@ -23,7 +23,12 @@ PLAIN_STEPS = 200
 LEAST_MEMORY, FIRST_MEMORY, LONG_MEMORY = 8, 15, 30
 # Where the vectors outweigh the matrix and overflow the cache, a shorter memory saves more time than it costs in steps.
 _WIDE_MEMORY, _WIDE_VARIABLES, _WIDE_COLUMN = 5, 200_000, 4
+# A later stage of the memory lasts until the steps have grown by this factor.
+_GROWTH = 1.5
 _LEAST_NEWTON_STEPS = 30
+# Before them, the memory gets as much work as they take. If one takes less than so many nanoseconds, it gets only that
+# of a few.
+_CHEAP_NEWTON, _CHEAP_WAIT = 1e9, 3
 # With an objective, Newton's method gets so many times the work of the memory. It is far more often the better.
 _NEWTON_SHARE = 6
 
@@ -53,7 +58,7 @@ class Stage:
 def first_stage(system: System, memory: int | None) -> Stage:
     stored, n, has_entries = system.totals[0], system.matrix.shape[1], system.matrix.has_rows
     # A long memory pays only where it adds little to the matrix and to a step's fixed costs.
-    affordable = max(LEAST_MEMORY, min(LONG_MEMORY, (stored + 300_000) // (3 * n)))
+    affordable = max(LEAST_MEMORY, min(LONG_MEMORY, (stored + system.other_entries + 300_000) // (3 * n)))
     if n >= _WIDE_VARIABLES and has_entries and stored <= _WIDE_COLUMN * n:
         affordable = _WIDE_MEMORY
     long_memory = memory or affordable
@@ -63,22 +68,32 @@ def first_stage(system: System, memory: int | None) -> Stage:
 
 
 def next_stage(
-    system: System, stage: Stage, steps: int, work: float, others: Sequence[Part], lagrangian: Lagrangian | None
+    system: System,
+    stage: Stage,
+    steps: int,
+    work: float,
+    others: Sequence[Part],
+    lagrangian: Lagrangian | None,
+    is_stalled: bool,
 ) -> Stage:
     """`others` are the parts beside the rows."""
     xp, is_first = system.xp, stage.column_squares is None
-    if is_first:
-        stage = _with_solver(system, replace(stage, column_squares=_column_squares(system)), others)
+    stage = replace(stage, column_squares=_column_squares(system)) if is_first else stage
     squares: Array = stage.column_squares if lagrangian is None else stage.column_squares + lagrangian.column_squares()
     roots = 1 / xp.sqrt(xp.where(squares > 0, squares, 1.0)) if system.roots is None else system.roots
-    cost, share = stage.newton_cost, 1 if lagrangian is None else _NEWTON_SHARE
+    wait = 0.0
     # A system that came scaled has had its second stage.
-    is_ripe = not is_first or (work >= 3 * cost and (system.roots is not None or lagrangian is not None))
-    if is_ripe and isinstance(stage.guide, Memory) and stage.solver is not None:
-        until = steps + max(_LEAST_NEWTON_STEPS, share * steps / cost)
-        return replace(stage, guide=Newton(system, stage.solver, squares, roots), until=until)
-    guide = stage.guide if is_first and system.roots is not None else Memory(system, stage.long_memory, roots)
-    return replace(stage, guide=guide, until=steps + max(steps / 2, 3 * cost))
+    if isinstance(stage.guide, Memory) and not (is_first and system.roots is None):
+        stage = stage if stage.solver else _with_solver(system, stage, others)
+        cost, share = stage.newton_cost, 1 if lagrangian is None else _NEWTON_SHARE
+        wait = cost * (_CHEAP_WAIT if stage.solver and stage.solver.time <= _CHEAP_NEWTON else _LEAST_NEWTON_STEPS)
+        if stage.solver is not None and (work >= wait or (is_stalled and cost < math.inf)):
+            until = steps + max(_LEAST_NEWTON_STEPS, share * steps / cost)
+            return replace(stage, guide=Newton(system, stage.solver, squares, roots), until=until)
+        if lagrangian is None and not is_stalled:
+            return replace(stage, until=wait)
+    wait = wait if wait < math.inf else 0.0
+    return replace(stage, guide=Memory(system, stage.long_memory, roots), until=max(_GROWTH * steps, wait))
 
 
 def _with_solver(system: System, stage: Stage, others: Sequence[Part]) -> Stage:
@@ -88,7 +103,7 @@ def _with_solver(system: System, stage: Stage, others: Sequence[Part]) -> Stage:
     # A large model with no objective does better to spend its time on steps.
     solver = system.backend.solver(pieces, system.backend, may_be_large=bool(system.terms))
     ordinary = 3e5 + 3 * system.totals[0] + 100 * system.matrix.shape[1]
-    return stage if solver.time == math.inf else replace(stage, solver=solver, newton_cost=solver.time / ordinary)
+    return replace(stage, solver=solver, newton_cost=solver.time / ordinary)
 
 
 def _column_squares(system: System) -> Array:

@@ -112,8 +112,9 @@ def first_survey(system: System, x: Array, memory: int | None, proof: Array | No
 def survey(system: System, state: DescentState) -> DescentState:
     last = state.round
     steps, stage = last.steps_before + state.age, last.stage
-    if steps >= stage.until or (last.idle and last.idle % _patience(system) == 0):
-        stage = next_stage(system, stage, steps, state.work, last.others, last.lagrangian)
+    is_stalled = last.idle > 0 and last.idle % _patience(system) == 0
+    if steps >= stage.until or is_stalled:
+        stage = next_stage(system, stage, steps, state.work, last.others, last.lagrangian, is_stalled)
     levelling = last.levelling or (state.f > _LEVELLING * last.least_f and not state.partial) or state.failures > 0
     if last.lagrangian is not None and last.rows is not None:
         member, shift = last.choice.member, last.rows.shift

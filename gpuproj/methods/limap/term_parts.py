@@ -27,10 +27,12 @@ def has_hessian(term: PlacedTerm) -> bool:
 
 
 class _SquaresPart(RowPart):
-    """Rows that nothing has to meet."""
+    """Rows that nothing has to meet, so that their units do not matter."""
 
     def __init__(self, system: System, term: PlacedSquares, weight: float) -> None:
-        rows = Rows(cast(Matrix, term.matrix), term.lower, term.upper, (0.0, 0.0), weight * term.weights)
+        rows = Rows(
+            cast(Matrix, term.matrix), term.lower, term.upper, (term.weights, term.weights), weight * term.weights
+        )
         super().__init__(system, rows, term.lower)
 
     def visit(self, t: Array) -> Sequence[Array]:

@@ -19,6 +19,9 @@ _ROUNDS = 12
 # A correction may also take multipliers out of their cone, and the two then have to be met by turns.
 _ROUNDS_WITH_SETS = 40
 _STEPS_BETWEEN_LOOKS = 10
+# A push aims so many times as far past zero as the worst column falls short, in so many steps. A shortfall above this
+# part of a column would take more of the margin than there usually is.
+_PUSH, _PUSH_STEPS, _MOST_SHORTFALL = 2, 4, 0.03
 
 
 def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | None, float]:
@@ -38,6 +41,11 @@ def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | No
         if not evidence.margin > 0 or spent >= steps or system.eps > allowed:
             break
         if attempt == 0:
+            if (
+                evidence.leftover <= _MOST_SHORTFALL
+                and (y_pushed := _pushed(stack, x, y, g, sums[0], evidence)) is not None
+            ):
+                return y_pushed if chosen is None else backend.expand(y_pushed, used), _PUSH_STEPS
             y, spent = stack.admissible(_without_noise(stack, y)), len(_NOISE_LEVELS)
             continue
         if evidence.leftover <= allowed:
@@ -57,6 +65,22 @@ def _support(system: System, y: Array) -> Rows:
     xp, used = system.xp, y != 0
     sizes = xp.count_nonzero(used), xp.sum(xp.where(used, system.matrix.lengths, 0), dtype=xp.int64)
     return some_rows(system, used, *map(int, system.backend.read(*sizes)))
+
+
+def _pushed(stack: Stack, x: Array, y: Array, g: Array, reach: Array, evidence: Evidence) -> Array | None:
+    """A proof in which no column points at an infinite bound at all, if a few steps find one.
+
+    Where every variable has a bound, as beam weights and pixels do, that is often far easier than to cancel them.
+    """
+    system, xp = stack.system, stack.system.xp
+    way = xp.astype(xp.isinf(system.high), g.dtype) - xp.astype(xp.isinf(system.low), g.dtype)
+    if system.backend.read(xp.count_nonzero((way == 0) & (leftovers(system, g) > 0)))[0]:
+        return None
+    aim = _PUSH * evidence.leftover * reach
+    weights = xp.where((way != 0) & (way * g < aim), ratio(xp, 1.0, reach), 0.0)
+    y = stack.admissible(y * xp.maximum(_cancel(stack, y, g - way * aim, weights, _PUSH_STEPS)[0], 0.0))
+    found = Evidence(*system.backend.read(*weigh_evidence(stack, x, y, stack.transposed(y), stack.reach(y))))
+    return y if found.proves(stack) else None
 
 
 def _without_noise(stack: Stack, y: Array) -> Array:

@@ -28,6 +28,8 @@ _SMALL, _FEW_STEPS = 10_000, 50
 # Otherwise it waits for these steps. Scans and dose matrices, with more entries a line than this, wait longer: there it
 # seldom removes anything, and its copies of the matrix cost as much as hundreds of steps on a working set.
 _PLAIN_STEPS, _LONG_LINE, _LONG_LINE_STEPS = 200, 40, 2000
+# A singleton row that becomes a bound saves about as much as presolve spends on so many entries.
+_ENTRIES_A_SINGLETON = 1000
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,12 @@ def steps_before_presolve(system: System, violation: float) -> int:
     if evident < _EVIDENT_SHARE * (rows + n) and (n <= rows or entries > _SHORT_COLUMN * n):
         return _PLAIN_STEPS
     return _FEW_STEPS if violation < WARM or entries < _SMALL else 0
+
+
+def has_singletons(system: System) -> bool:
+    """Enough of them to be worth a copy of the matrix."""
+    singletons = system.backend.total(sums=[system.xp.count_nonzero(system.matrix.lengths == 1)])[1]
+    return system.backend.read(*singletons)[0] * _ENTRIES_A_SINGLETON > system.totals[0]
 
 
 def tighten(system: System, x: Array) -> Reduction:

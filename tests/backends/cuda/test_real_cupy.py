@@ -6,6 +6,7 @@ import json
 import re
 
 import pytest
+from conic import random_problem
 from support import HAS_GPU, METHODS, ROOT, Engine, conflicting, need, python, roomy
 
 
@@ -48,6 +49,11 @@ def sources(double, monkeypatch):
             patch.setattr("gpuproj.methods.limap.stages.PLAIN_STEPS", 1)
             patch.setattr("gpuproj.methods.limap.working_set._LEAST_ENTRIES", 1)
             engine.solve(conflicting(bounds=(0, 1)), dtype=dtype, max_iter=20)
+        for seed in range(6):
+            problem = random_problem(seed, sets=3, terms=seed % 2 * 3)
+            engine.solve(
+                problem, constraints=problem.constraints, minimize=problem.minimize, dtype=dtype, max_iter=2, x0=9
+            )
     return sorted(found)
 
 

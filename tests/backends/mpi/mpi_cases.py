@@ -7,6 +7,7 @@ import time
 from types import SimpleNamespace
 from unittest import mock
 
+import conic
 import numpy as np
 import pytest
 import scipy.sparse.linalg
@@ -39,7 +40,9 @@ def own(problem, edges=None):
     rows = slice(edges[rank], edges[rank + 1])
     weights = None if problem.weights is None else problem.weights[rows]
     sides = {"lower": problem.lower[rows], "bounds": problem.bounds, "weights": weights}
-    return Problem(problem.A[rows], problem.upper[rows], constraints=problem.constraints, **sides)
+    return Problem(
+        problem.A[rows], problem.upper[rows], constraints=problem.constraints, minimize=problem.minimize, **sides
+    )
 
 
 def solve(problem, edges=None, **settings):
@@ -113,6 +116,26 @@ def answers():
         )
         calls.append(counting.calls)
     assert calls[1] - calls[0] == 2 * 20
+
+
+def sets_and_objectives():
+    for seed in range(14):
+        problem = conic.random_problem(seed, sets=seed % 3, terms=seed % 2 * 2)
+        alone, result = gpuproj.solve(problem, method="limap"), solve(problem)
+        assert result.status == alone.status
+        if result.status == "infeasible":
+            m = own(problem).shape[0]
+            conic.assert_proves(
+                problem, np.concatenate([*comm.allgather(result.certificate[:m]), result.certificate[m:]])
+            )
+        elif result.status == "optimal":
+            assert result.objective == pytest.approx(alone.objective, rel=2e-4, abs=1e-6)
+            assert solve(problem, x0=result).iterations <= result.iterations
+    problem = model_like().replace(minimize=gpuproj.Distance(3))
+    assert solve(problem).objective == pytest.approx(gpuproj.solve(problem).objective, rel=2e-4)
+    assert solve(Problem([[1, -1]], 1, bounds=(0, None), minimize=gpuproj.Linear(-1))).status == "unbounded"
+    quota = gpuproj.Quota(np.eye(8), 0.5, upper=0)
+    assert conic.excess(quota, solve(Problem(roomy(m=4)[0].A, 9, constraints=[quota]), x0=1).x) <= 0
 
 
 def endings():

@@ -27,7 +27,7 @@ def mpiexec(ranks, *arguments, cwd=Path(__file__).parent):
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
-@pytest.mark.parametrize("group", ["answers", "endings", "cores", "devices"])
+@pytest.mark.parametrize("group", ["answers", "sets_and_objectives", "endings", "cores", "devices"])
 def test_ranks(group, ranks):
     if group == "devices" and not HAS_GPU:
         need_double()

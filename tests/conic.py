@@ -1,0 +1,205 @@
+"""Sets and terms by their definitions, in NumPy and for Clarabel, with none of gpuproj's code."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from support import INF
+
+import gpuproj
+from gpuproj import Ball, Cone, Distance, Linear, Norm, NormBound, Quadratic, Squares, TailMean, TotalVariation
+
+DUAL_ORDER = {1: INF, 2: 2, INF: 1}
+
+
+def dense(B):
+    return B.toarray() if scipy.sparse.issparse(B) else B @ np.eye(B.shape[1])
+
+
+def differences(shape):
+    pixels = np.eye(np.prod(shape)).reshape(*shape, -1)
+    blocks = [np.diff(pixels, axis=axis, append=pixels.take([-1], axis)) for axis in range(len(shape))]
+    return np.concatenate(blocks).reshape(-1, pixels.shape[-1])
+
+
+def tail_mean(values, fraction):
+    k = max(1, fraction * values.size)
+    return np.sort(values)[::-1] @ np.clip(k - np.arange(values.size), 0, 1) / k
+
+
+def signed_limits(constraint):
+    return [(sign, limit) for sign, limit in ((1, constraint.upper), (-1, constraint.lower)) if limit is not None]
+
+
+def excess(constraint, x):
+    """In the user's units. For a `Quota`, the entries too many."""
+    c, x = constraint, np.asarray(x, float)
+    if isinstance(c, Ball):
+        return np.linalg.norm(x - c.center) - c.radius
+    if isinstance(c, TotalVariation):
+        return np.linalg.norm((differences(c.shape) @ x).reshape(len(c.shape), -1), axis=0).sum() - (c.bound or 0)
+    z = c.B @ x
+    if isinstance(c, NormBound):
+        return np.linalg.norm(z - c.center, c.order) - c.radius
+    if isinstance(c, Cone):
+        return max(np.linalg.norm(run[1:]) - run[0] for run in np.split(z + c.offset, np.cumsum(c.sizes)[:-1]))
+    if isinstance(c, TailMean):
+        return max(tail_mean(sign * z, c.fraction) - sign * limit for sign, limit in signed_limits(c))
+    return max(np.sum(sign * z > sign * limit) for sign, limit in signed_limits(c)) - int(c.fraction * z.size + 1e-9)
+
+
+def blocks(constraint, n):
+    """For each block of a certificate: its map, and its support function, which asserts that it is finite."""
+    c = constraint
+    if isinstance(c, Ball):
+        return [(np.eye(n), lambda y: np.sum(y * c.center) + c.radius * np.linalg.norm(y))]
+    if isinstance(c, TotalVariation):
+        return [(differences(c.shape), lambda y: c.bound * np.linalg.norm(y.reshape(len(c.shape), -1), axis=0).max())]
+    if isinstance(c, NormBound):
+        return [(dense(c.B), lambda y: y @ c.center + c.radius * np.linalg.norm(y, DUAL_ORDER[c.order]))]
+
+    def of_cones(y):
+        for run in np.split(y, np.cumsum(c.sizes)[:-1]):
+            assert np.linalg.norm(run[1:]) <= -run[0] * (1 + 1e-12)
+        return -y @ c.offset
+
+    def of_tail(y, sign, limit):
+        assert (sign * y >= 0).all() and (isinstance(c, TailMean) or not y.any())
+        assert abs(y).max() * max(1, c.fraction * y.size) <= abs(y).sum() * (1 + 1e-12)
+        return limit * y.sum()
+
+    if isinstance(c, Cone):
+        return [(dense(c.B), of_cones)]
+    return [(dense(c.B), lambda y, side=side: of_tail(y, *side)) for side in signed_limits(c)]
+
+
+def stacked(problem):
+    maps = [block for constraint in problem.constraints for block in blocks(constraint, problem.shape[1])]
+    return np.vstack([dense(problem.A), *(B for B, _ in maps)]), maps
+
+
+def assert_proves(problem, y):
+    (M, maps), m = stacked(problem), problem.shape[0]
+    g = M.T @ y
+    own, *parts = np.split(y, np.cumsum([m, *(len(B) for B, _ in maps)])[:-1])
+    most = own @ np.where(own > 0, problem.upper, np.where(own < 0, problem.lower, 0))
+    most += sum(support(part) for (_, support), part in zip(maps, parts, strict=True))
+    corner = np.where(g > 0, *problem.bounds)
+    assert (abs(g) <= 1e-12 * (abs(M).T @ abs(y)))[np.isinf(corner)].all()
+    assert g @ np.where(np.isinf(corner), 0, corner) > most
+
+
+def value(objective, x):
+    def of(term):
+        if isinstance(term, Linear):
+            return np.sum(term.c * x)
+        if isinstance(term, Quadratic):
+            return x @ (term.P @ x) / 2 + term.c @ x
+        if isinstance(term, Distance):
+            return np.sum(term.weights * (x - term.point) ** 2) / 2
+        if isinstance(term, Squares):
+            return term.weights @ (term.B @ x - np.clip(term.B @ x, term.lower, term.upper)) ** 2 / 2
+        return np.linalg.norm(term.B @ x - term.center, term.order) if isinstance(term, Norm) else excess(term, x)
+
+    return sum(factor * of(term) for factor, term in objective.terms)
+
+
+def by_clarabel(problem):
+    """Its status, and the least value."""
+    cp = pytest.importorskip("cvxpy")
+    x, kept = cp.Variable(problem.shape[1]), []
+
+    def variation(shape):
+        return cp.sum(cp.norm(cp.reshape(differences(shape) @ x, (len(shape), -1), order="C"), axis=0))
+
+    for M, lower, upper in ((dense(problem.A), problem.lower, problem.upper), (np.eye(x.size), *problem.bounds)):
+        kept += [
+            sign * M[i] @ x <= sign * side[i]
+            for sign, side in ((1, upper), (-1, lower))
+            if (i := np.isfinite(side)).any()
+        ]
+    for c in problem.constraints:
+        if isinstance(c, Ball):
+            kept.append(cp.norm(x - c.center) <= c.radius)
+        elif isinstance(c, TotalVariation):
+            kept.append(variation(c.shape) <= c.bound)
+        elif isinstance(c, NormBound):
+            kept.append(cp.norm(c.B @ x - c.center, c.order) <= c.radius)
+        elif isinstance(c, Cone):
+            z, ends = c.B @ x + c.offset, np.cumsum(c.sizes)
+            kept += [
+                (cp.norm(z[a + 1 : b]) if b > a + 1 else 0) <= z[a] for a, b in zip(ends - c.sizes, ends, strict=True)
+            ]
+        else:
+            k, t = max(1, c.fraction * c.B.shape[0]), cp.Variable(2)
+            kept += [
+                t[i] + cp.sum(cp.pos(s * c.B @ x - t[i])) / k <= s * v for i, (s, v) in enumerate(signed_limits(c))
+            ]
+
+    def of(term):
+        if isinstance(term, Linear):
+            return term.c @ x
+        if isinstance(term, Quadratic):
+            return cp.quad_form(x, cp.psd_wrap(term.P)) / 2 + term.c @ x
+        if isinstance(term, Distance):
+            return cp.sum_squares(cp.multiply(np.sqrt(term.weights), x - term.point)) / 2
+        if isinstance(term, Squares):
+            sides = ((1, term.upper), (-1, term.lower))
+            return sum(cp.sum_squares(cp.pos(s * (term.B @ x - v))) / 2 for s, v in sides if np.isfinite(v).all())
+        return cp.norm(term.B @ x - term.center, term.order) if isinstance(term, Norm) else variation(term.shape)
+
+    terms = problem.minimize.terms if problem.minimize else ()
+    model = cp.Problem(cp.Minimize(sum(factor * of(term) for factor, term in terms)), kept)
+    try:
+        model.solve(solver="CLARABEL")
+    except (cp.SolverError, UserWarning):
+        return "undecided", None
+    return model.status, model.value
+
+
+def random_sets(random, point, room):
+    """One of each kind. They hold at `point` if `room` is not negative."""
+    n = point.size
+    B = [random.normal(size=(7, n)) * 10.0 ** random.integers(-1, 2) for _ in range(5)]
+    size, order, fraction = (
+        [abs(each).mean() for each in B],
+        random.choice([1, 2, INF]),
+        random.choice([0, 0.3, 0.5, 1]),
+    )
+    center, offset = B[0] @ point + size[0] * random.normal(size=7), size[1] * random.normal(size=7) - B[1] @ point
+    for head, end in ((0, 3), (3, 4), (4, 7)):
+        offset[head] += (
+            np.linalg.norm((B[1] @ point + offset)[head + 1 : end]) - (B[1] @ point + offset)[head] + room * size[1]
+        )
+    return [
+        Ball(point + np.eye(n)[0] * 3, max(0, 3 + room)),
+        NormBound(B[0], center, max(0, np.linalg.norm(B[0] @ point - center, order) + room * size[0]), order),
+        TotalVariation((2, n // 2), max(0, TotalVariation.of(point.reshape(2, -1)) + room)),
+        Cone(scipy.sparse.csr_array(B[1]), offset, [3, 1, 3]),
+        TailMean(B[2], fraction, upper=tail_mean(B[2] @ point, fraction) + room * size[2]),
+        TailMean(B[3], 0.4, lower=-tail_mean(-B[3] @ point, 0.4) - room * size[3]),
+    ]
+
+
+def random_terms(random, n):
+    F, B = random.normal(size=(3, n)), random.normal(size=(2, 5, n))
+    return [
+        Linear(random.normal(size=n)),
+        Quadratic(F.T @ F, random.normal(size=n)),
+        Distance(3 * random.normal(size=n), random.choice([0, 1, 5], n)),
+        Squares(B[0], upper=random.normal(size=5), lower=random.choice([-9, -INF])),
+        Norm(B[1], random.normal(size=5), random.choice([1, 2, INF])),
+        TotalVariation((2, n // 2)),
+    ]
+
+
+def random_problem(seed, sets=3, terms=0, n=6):
+    random = np.random.default_rng(seed)
+    point, room = 2 * random.normal(size=n), random.choice([1, 0.1, 0.1, -1, -3] if not terms else [1, 1, 1, 0.1, -3])
+    A = random.normal(size=(random.integers(0, 5), n))
+    lower = np.where(random.random(len(A)) < 0.3, A @ point - max(room, 0), -INF)
+    bounds = [None, (point - 1, None), (point - 2, point + 2)][random.integers(3)]
+    kinds, summands = random_sets(random, point, room), random_terms(random, n)
+    chosen = [kinds[k] for k in random.choice(6, sets, replace=False)]
+    minimize = sum(random.uniform(0.1, 2) * summands[k] for k in random.choice(6, terms, replace=False)) or None
+    sides = {"lower": lower, "bounds": bounds or (np.full(n, -INF), None)}
+    return gpuproj.Problem(A, A @ point + max(room, 0), constraints=chosen, minimize=minimize, **sides)
