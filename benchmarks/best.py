@@ -27,11 +27,11 @@ def eps(value: float) -> dict:
     return {"eps_abs": value, "eps_rel": value}
 
 
-STEP_RATIOS = (1e-3, 3e-4, 3e-3, 1e-4, 1e-2)
+STEP_RATIOS = (3e-5, 1e-5, 1e-4, 3e-6, 3e-4)
 SOLVERS = {
     "gpuproj": ("gpuproj", [{}]),
-    # The peers beside it are told when they are there. This one need not prove it either.
-    "gpuproj, loose gap": ("gpuproj", [{"gap": 1e-2}]),
+    "gpuproj in CVXPY": ("gpuproj_in_cvxpy", [{}]),
+    "HiGHS": by_cvxpy("HIGHS"),
     "SCS": by_cvxpy("SCS", eps(1e-7)),
     "Clarabel": by_cvxpy("CLARABEL"),
     "OSQP": by_cvxpy("OSQP", eps(1e-7) | {"max_iter": 10**8}),
@@ -72,10 +72,10 @@ TASKS = {
     "scan, 1.1": (lambda: bounded_variation(1.1), CONIC),
     "scan, 0.9": (lambda: bounded_variation(0.9), CONIC),
     "tg119 tail means": (tail_means, CONIC),
-    "least variation": (least_variation, ["gpuproj, loose gap", "CP, SciPy", "CP, PyProximal"]),
+    "least variation": (least_variation, ["CP, SciPy", "CP, PyProximal"]),
     "nearest zlatev-20": (lambda: nearest(problems.PROBLEMS["zlatev-20"]()), NEAREST),
     "nearest random": (lambda: nearest(problems.PROBLEMS["random"]()), NEAREST),
-    "nearest tomography": (lambda: nearest(generators.tomography(96, 60)), NEAREST),
+    "nearest tomography": (lambda: nearest(generators.tomography(96, 60)), [*NEAREST, "HiGHS", "gpuproj in CVXPY"]),
     "nearest tg119": (lambda: nearest(problems.tg119()), NEAREST),
 }
 

@@ -124,12 +124,22 @@ def cvxpy_model(task: Task) -> tuple[Any, Any]:
 def through_cvxpy(task: Task, seconds: float, solver: str, **options: Any) -> dict:
     model, x = cvxpy_model(task)
     limit = {"SCS": "time_limit_secs", "OSQP": "time_limit", "CLARABEL": "time_limit", "HIGHS": "time_limit"}
-    data, chain, inverse = model.get_problem_data(solver)
+    options |= {limit[solver]: seconds} if solver in limit else {}
+    data, chain, inverse = model.get_problem_data(solver, solver_opts=options)
     started = time.perf_counter()
-    raw = chain.solve_via_data(model, data, solver_opts=options | ({limit[solver]: seconds} if solver in limit else {}))
+    raw = chain.solve_via_data(model, data, solver_opts=options)
     own = time.perf_counter() - started
     model.unpack_results(raw, chain, inverse)
     return {"x": np.zeros(0) if x.value is None else x.value.clip(*task.bounds), "status": model.status, "seconds": own}
+
+
+def gpuproj_in_cvxpy(task: Task, seconds: float) -> dict:
+    """Here CVXPY's compilation does count."""
+    from gpuproj.integrations.cvxpy import GPUPROJ
+
+    model, x = cvxpy_model(task)
+    model.solve(solver=GPUPROJ(), time_limit=seconds)
+    return {"x": x.value.clip(*task.bounds), "status": model.status}
 
 
 class _Reached(Exception):
@@ -215,8 +225,8 @@ def main(name: str, setting: str, seconds: str, source: str, target: str) -> Non
     solve, options = globals()[name], json.loads(setting)
     with open(source, "rb") as file:
         task = Task(*pickle.load(file))
-    if name in ("gpuproj", "dual_lbfgsb", "chambolle_pock"):
-        solve(task, min(float(seconds), 3) if name == "gpuproj" else 0.05, **options)
+    if name in ("gpuproj", "gpuproj_in_cvxpy", "dual_lbfgsb", "chambolle_pock"):
+        solve(task, min(float(seconds), 3) if "gpuproj" in name else 0.05, **options)
     elif name == "pdlp":
         import ortools.pdlp.python.pdlp  # noqa: F401
     started = time.perf_counter()

@@ -1,6 +1,6 @@
 """`optimal` on the quadratic programs of Maros and Mészáros, and on Netlib's linear ones with their objectives.
 
-The least values are those of qp/optima.csv, and of HiGHS. An `optimal` is wrong if its point fails the check with SciPy,
+The least values are those of qp/optima.csv, and of HiGHS. An `optimal` is wrong if its point fails the check,
 or its objective is more than 1e-4 above the least. One that far below it is counted apart: the tolerance on the rows
 allows that, where the multipliers are huge.
 """

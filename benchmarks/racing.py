@@ -34,7 +34,7 @@ def run_once(solver: str, setting: dict, source: Path, limit: float, script: str
     target = source.with_suffix(".npz")
     command = [sys.executable, script, solver, json.dumps(setting), str(limit), source, target]
     try:
-        timeout = limit + (_OWN_GRACE if solver == "gpuproj" else _GRACE)
+        timeout = limit + (_OWN_GRACE if "gpuproj" in solver else _GRACE)
         run = subprocess.run(command, capture_output=True, text=True, timeout=timeout)
     except subprocess.TimeoutExpired:
         return {}

@@ -10,7 +10,7 @@ from gpuproj.problem import Problem
 from gpuproj.result import Iterate, Result, Status
 from gpuproj.solve import solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _pickles.keep_old_names()
 
 __all__ = [

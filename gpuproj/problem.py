@@ -10,6 +10,7 @@ import numpy as np
 from gpuproj.constraints import Constraint
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, Place, first_device, home_of_operator, is_operator, place_of, to_host
+from gpuproj.helpers.foreign import adapter, as_given, is_scipy_constraint, native, on_arrays, tensor_device
 from gpuproj.helpers.labels import Labels, require_one_order
 from gpuproj.helpers.matrices import checked_matrix, stored_entries
 from gpuproj.objectives import Objective, Term
@@ -23,7 +24,7 @@ class Problem:
     Parameters
     ----------
     A
-        A dense array, a nested list, a SciPy or CuPy sparse matrix, or an operator with `shape`, `matvec` and
+        A dense array, a nested list, a sparse matrix, a tensor, or an operator with `shape`, `matvec` and
         `rmatvec`. `None` if there are only `constraints`. Sorted CSR and dense arrays of floats are shared, and
         all else is converted. A solve goes by `problem.A` as it is then.
     upper, lower
@@ -33,7 +34,8 @@ class Problem:
     weights
         Positive numbers that weight each row's squared distance in the compromise found when there is no solution.
     constraints
-        `Ball`, `NormBound`, `TotalVariation`, `Cone`, `TailMean`, `Quota` and `Convex` objects.
+        `Ball`, `NormBound`, `TotalVariation`, `Cone`, `TailMean`, `Quota` and `Convex` objects, and SciPy's
+        `NonlinearConstraint` and `LinearConstraint`. The rows of the last are appended to A.
     minimize
         A term such as `Distance(point)`, or a sum of terms with factors. By default any solution will do.
     groups
@@ -55,6 +57,7 @@ class Problem:
     names: tuple[str, ...] | None
     row_norms: Array | None
     _place: Place
+    _tensor_device: str | None = None
     _labels = Labels()
     _prepared: dict[Any, Any]
 
@@ -72,16 +75,19 @@ class Problem:
         names: Sequence[str] | None = None,
         row_norms: Any = None,
     ) -> None:
-        convex, objective = _checked_constraints(constraints), _checked_objective(minimize)
+        (convex, linear), objective = _checked_constraints(constraints), _checked_objective(minimize)
         pair = bounds if isinstance(bounds, tuple) else (getattr(bounds, "lb", None), getattr(bounds, "ub", None))
+        device = tensor_device(A, *((upper, lower, *pair) if A is None or is_operator(A) else ()))
         if A is None:
+            parts: list[Constraint | Term] = [*convex, *_terms(objective)]
+            device = device or next(filter(None, (part.tensor_device for part in parts)), None)
             if upper is not None or lower is not None:
                 raise ValueError("upper and lower limit A @ x, so they need A; limits on x itself go in bounds")
-            A = _no_rows([*convex, *_terms(objective)], pair)
+            A = np.zeros((0, linear[0][1].A.shape[1])) if linear else _no_rows(parts, [*map(native, pair)])
         labels = Labels.of(A)
         require_one_order({} if labels.rows is not None else {"upper": upper, "lower": lower, "groups": groups})
         with place_of(A).active():
-            A = checked_matrix("A", A)
+            A = checked_matrix("A", on_arrays(A, device))
         m, n = (int(size) for size in A.shape)
         if n == 0:
             raise ValueError("A has no columns, so there is no variable to solve for")
@@ -103,11 +109,14 @@ class Problem:
             names=None if names is None else tuple(map(str, names)),
             row_norms=row_norms,
             _place=place,
+            _tensor_device=device,
             _labels=labels,
             _prepared={},
         )
         self._set_vectors(upper, lower, bounds, weights)
         self._set_objective(objective)
+        if linear:
+            self._append_rows(linear)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -138,6 +147,16 @@ class Problem:
         if minimize is not _KEEP:
             other._set_objective(_checked_objective(minimize))
         return other
+
+    def _append_rows(self, linear: list[tuple[str, Any]]) -> None:
+        m, xp = self.shape[0], self._place.xp
+        with self._place.active():
+            A, lower, upper, labels = adapter("scipy").joined_rows(self.A, self.lower, self.upper, linear)
+            ones = self._place.full(len(labels), 1, xp.float64)
+            weights = None if self.weights is None else xp.concat([self.weights, ones])
+        groups = np.array([*(["A"] * m if self.groups is None else self.groups.astype(str)), *labels])
+        vars(self).update(A=A, lower=lower, upper=upper, weights=weights, groups=groups)
+        vars(self)["_labels"] = self._labels._replace(rows=None)
 
     def _set_objective(self, objective: Objective | None) -> None:
         for term in _terms(objective):
@@ -185,6 +204,11 @@ def home_of(problem: Problem) -> Place:
     return problem._place
 
 
+def tensor_device_of(problem: Problem) -> str | None:
+    """If its data came as tensors, where its answer goes as one."""
+    return problem._tensor_device
+
+
 def entries_of(problem: Problem) -> int:
     return stored_entries(problem.A) + sum(part.entries for part in _parts(problem))
 
@@ -220,20 +244,28 @@ def as_problem(A: Any, x0: Any, **parts: Any) -> Problem:
     if A is None and x0 is not None and parts["upper"] is None and parts["lower"] is None:
         start = checks.real_array("x0", x0)
         if start.ndim:
-            A = place_of(start).full((0, math.prod(start.shape)), 0, place_of(start).xp.float64)
+            A = as_given(
+                place_of(start).full((0, math.prod(start.shape)), 0, place_of(start).xp.float64), tensor_device(x0)
+            )
     return Problem(A, **parts)
 
 
-def _checked_constraints(constraints: Any) -> tuple[Constraint, ...]:
-    if constraints is None:
-        return ()
-    given = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
+def _checked_constraints(constraints: Any) -> tuple[tuple[Constraint, ...], list[tuple[str, Any]]]:
+    """Also SciPy's linear ones, with their names."""
+    given = () if constraints is None else tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
+    convex, linear = [], []
     for index, constraint in enumerate(given):
+        if is_scipy_constraint(constraint) and hasattr(constraint, "A"):
+            linear.append((f"constraints[{index}]", constraint))
+            continue
+        if is_scipy_constraint(constraint):
+            constraint = adapter("scipy").as_convex(f"constraints[{index}]", constraint)
         if not isinstance(constraint, Constraint):
             kinds = "Ball, NormBound, TotalVariation, Cone, TailMean, Quota or Convex"
             raise TypeError(f"constraints[{index}] must be a {kinds}, not {constraint!r}")
         constraint.require_constraint(f"constraints[{index}]")
-    return given
+        convex.append(constraint)
+    return tuple(convex), linear
 
 
 def _checked_objective(minimize: Any) -> Objective | None:

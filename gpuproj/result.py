@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
-from gpuproj.display.report import Findings, describe
+from gpuproj.display.report import Findings, describe, in_conflict
 from gpuproj.helpers.arrays import Array
 
 
@@ -107,3 +107,7 @@ class Result:
 def warm_start_of(result: Result) -> tuple[Any, ...] | None:
     """What a later solve needs, beside x and the multipliers, to go on where this one ended."""
     return result._warm
+
+
+def conflicting_groups(result: Result) -> list[str]:
+    return in_conflict(result._findings)

@@ -1,9 +1,8 @@
 """Sets and terms by their definitions, in NumPy and for Clarabel, with none of gpuproj's code."""
 
 import numpy as np
-import pytest
 import scipy.sparse
-from support import INF
+from support import INF, library
 
 import gpuproj
 from gpuproj import Ball, Cone, Distance, Linear, Norm, NormBound, Quadratic, Squares, TailMean, TotalVariation
@@ -105,7 +104,7 @@ def value(objective, x):
 
 def by_clarabel(problem):
     """Its status, and the least value."""
-    cp = pytest.importorskip("cvxpy")
+    cp = library("cvxpy")
     x, kept = cp.Variable(problem.shape[1]), []
 
     def variation(shape):

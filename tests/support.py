@@ -1,5 +1,6 @@
 """The backends under test, and checks of an answer that use none of gpuproj's code."""
 
+import importlib
 import os
 import shutil
 import subprocess
@@ -43,6 +44,13 @@ def need(present, what):
     """Skip without a tool, except in CI, which installs them all."""
     if not present:
         (pytest.fail if os.environ.get("GPUPROJ_REQUIRE_TOOLS") else pytest.skip)(f"needs {what}")
+
+
+def library(name):
+    """An optional library, without which the test or its whole module is skipped."""
+    if not os.environ.get("GPUPROJ_REQUIRE_TOOLS"):
+        pytest.importorskip(name, reason=f"needs {name}")
+    return importlib.import_module(name)
 
 
 def need_double():

@@ -134,6 +134,8 @@ class Constraint(ABC):
     """The number of variables, if the constraint fixes it."""
     data: Array = None
     """An array of the constraint's own, which tells where a problem without A lives."""
+    tensor_device: str | None = None
+    """Where its data was, if that came as tensors."""
     entries: int = 0
     """Those of the constraint's own matrix, which count towards a pass."""
 

@@ -7,6 +7,7 @@ from gpuproj.constraints.base import Constraint, Linearisation, Placed
 from gpuproj.geometry.workplace import Workplace
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, is_sparse, place_of
+from gpuproj.helpers.foreign import as_given, native
 from gpuproj.helpers.matrices import put_csr, sparse_module
 
 
@@ -26,6 +27,10 @@ class Convex(Constraint):
             raise TypeError("value and gradient must both be functions of x")
         self.value, self.gradient, self.name = value, gradient, name
 
+    def on_tensors(self, device: str) -> "Convex":
+        value, gradient = self.value, self.gradient
+        return Convex(lambda x: value(as_given(x, device)), lambda x: gradient(as_given(x, device)), name=self.name)
+
     def bind(self, backend: Workplace, dtype: Any, n: int, tol: float) -> list[Placed]:
         return [_Function(self, backend, dtype)]
 
@@ -38,7 +43,7 @@ class _Function(Placed):
         place, xp, dtype, name = self._place, self._place.xp, self._dtype, self._source.name
         values = checks.real_array(f"the value of {name!r}", self._source.value(xp.asarray(x, copy=True)))
         values = xp.reshape(place.put(values, dtype), (-1,))
-        rows = self._source.gradient(xp.asarray(x, copy=True))
+        rows = native(self._source.gradient(xp.asarray(x, copy=True)))
         if is_sparse(rows):
             rows = sparse_module(place_of(rows)).csr_array(rows.tocsr(), dtype=dtype).copy()
             rows.sum_duplicates()

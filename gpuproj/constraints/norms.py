@@ -9,13 +9,14 @@ from gpuproj.geometry.norms import VectorNorm, checked_order
 from gpuproj.geometry.workplace import LinearMap, Workplace
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, place_of
+from gpuproj.helpers.foreign import tensor_device
 
 
 class Ball(Constraint):
     """‖x − center‖ <= radius. A scalar `center` stands for that value in every variable."""
 
     def __init__(self, center: Any, radius: float, *, name: str = "ball") -> None:
-        center = checks.real_array("center", center)
+        self.tensor_device, center = tensor_device(center), checks.real_array("center", center)
         checks.require_finite("center", center)
         xp = place_of(center).xp
         center = xp.reshape(center, (-1,)) if center.ndim > 1 else center

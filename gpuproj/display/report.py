@@ -35,12 +35,26 @@ class _Line(NamedTuple):
     share: float = 0.0
 
 
-def describe(message: str, findings: Findings, limit: int | None) -> str:
+def _lines(findings: Findings) -> list[_Line]:
     shares = findings.convex_shares or [0.0] * len(findings.convex)
     lines = _row_groups(findings) + [_Line(*entry, share) for entry, share in zip(findings.convex, shares, strict=True)]
     if findings.conflict is not None and (total := sum(line.share for line in lines)):
         lines = [line._replace(share=line.share / total) for line in lines]
     lines.sort(key=lambda line: (-line.share, line.violated == 0, -line.worst))
+    return lines
+
+
+def in_conflict(findings: Findings) -> list[str]:
+    """The groups that carry the proof, or with no proof those that are violated."""
+    lines = _lines(findings)
+    if findings.conflict is None:
+        return [line.group for line in lines if line.violated]
+    count = int(np.searchsorted(np.cumsum([line.share for line in lines]), _CONFLICT_COVERED)) + 1
+    return [line.group for line in lines[:count]]
+
+
+def describe(message: str, findings: Findings, limit: int | None) -> str:
+    lines = _lines(findings)
     shown, hidden = (lines, []) if limit is None else (lines[:limit], lines[limit:])
     proved, priced = findings.conflict is not None, findings.prices is not None
     width = max([len("group"), *(len(line.group) for line in shown)])
@@ -52,7 +66,7 @@ def describe(message: str, findings: Findings, limit: int | None) -> str:
     if hidden:
         text.append(f"... and {len(hidden)} more groups, {sum(line.violated > 0 for line in hidden)} of them violated")
     if proved and any(line.share for line in lines):
-        text += ["", f"The conflict is carried by: {_carriers(lines, limit)}."]
+        text += ["", f"The conflict is carried by: {_listed(in_conflict(findings), limit)}."]
     if priced and lines:
         text += ["", "Cost per unit: how fast the objective improves as all limits of that group are eased."]
     return "\n".join(text)
@@ -73,8 +87,6 @@ def _row_groups(findings: Findings) -> list[_Line]:
     ]
 
 
-def _carriers(lines: list[_Line], limit: int | None) -> str:
-    count = int(np.searchsorted(np.cumsum([line.share for line in lines]), _CONFLICT_COVERED)) + 1
-    names = [line.group for line in lines[:count]]
-    more = f" and {count - limit} more" if limit is not None and count > limit else ""
+def _listed(names: list[str], limit: int | None) -> str:
+    more = f" and {len(names) - limit} more" if limit is not None and len(names) > limit else ""
     return ", ".join(names[:limit]) + more

@@ -4,6 +4,7 @@ from typing import Any
 
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, Place, first_device, home_of_operator, is_operator, place_of
+from gpuproj.helpers.foreign import on_arrays, tensor_device
 from gpuproj.helpers.labels import Labels
 from gpuproj.helpers.matrices import checked_matrix, stored_entries
 
@@ -13,11 +14,13 @@ class OnMatrix:
     size: int | None
     entries: int
     data: Array
+    tensor_device: str | None
 
     def _take_matrix(self, B: Any, *vectors: Any) -> Place:
         """Returns where B's vectors belong."""
+        self.tensor_device = tensor_device(B, *vectors)
         with place_of(B).active():
-            self.B = checked_matrix("B", B)
+            self.B = checked_matrix("B", on_arrays(B, self.tensor_device))
         self.size, self.entries = int(self.B.shape[1]), stored_entries(self.B)
         place = home_of_operator(self.B, vectors) if is_operator(self.B) else first_device([self.B, *vectors])
         with place.active():

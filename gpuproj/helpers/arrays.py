@@ -9,6 +9,8 @@ import numpy as np
 from array_api_compat import array_namespace, device, is_array_api_obj, is_pydata_sparse_array
 from array_api_compat import numpy as numpy_namespace
 
+from gpuproj.helpers.foreign import is_tensor, native
+
 # The array API has no static type that covers NumPy, CuPy and their sparse matrices.
 Array: TypeAlias = Any
 # CuPy's `asarray` spares the host a wait by pinning a whole copy of what it uploads, which suits only small arrays.
@@ -33,6 +35,7 @@ class Place(NamedTuple):
 
     def put(self, value: Any, dtype: Any = None) -> Array:
         """Bring `value` here, with no copy if it is here already."""
+        value = native(value)
         source = place_of(value)
         if source.library == self.library:
             return self.xp.asarray(value, dtype=dtype, device=self.device)
@@ -69,6 +72,8 @@ def place_of(value: Any) -> Place:
         value = getattr(value, "data", None)
     if isinstance(value, np.ndarray | np.generic | list | tuple | float | int | None) or not is_array_api_obj(value):
         return HOST
+    if is_tensor(value):
+        return place_of(native(value.new_empty(0).to_dense())) if value.is_cuda else HOST
     if is_pydata_sparse_array(value):
         return HOST
     return Place(array_namespace(value), device(value))
@@ -88,6 +93,7 @@ def home_of_operator(A: Any, vectors: Sequence[Any]) -> Place:
 
 def to_host(value: Any) -> Array:
     """The NumPy or SciPy form of an array from any library."""
+    value = native(value)
     library = place_of(value).library
     if library == "numpy":
         return value

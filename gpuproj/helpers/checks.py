@@ -8,6 +8,7 @@ import numpy as np
 from array_api_compat import is_array_api_obj, is_pydata_sparse_array
 
 from gpuproj.helpers.arrays import Array, Place, first_true, is_sparse, place_of
+from gpuproj.helpers.foreign import native
 
 # Modelling tools write this, or more, for "no limit".
 NO_LIMIT = 1e20
@@ -25,7 +26,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 def real_number(name: str, value: Any, low: float = 0, high: float = math.inf, *, closed: bool = False) -> float:
     """A number strictly between `low` and `high`; with `closed`, it may equal `low`."""
     if is_array_api_obj(value) and value.ndim == 0:
-        value = float(value)
+        value = float(native(value))
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
     number = float(value)
@@ -36,6 +37,7 @@ def real_number(name: str, value: Any, low: float = 0, high: float = math.inf, *
 
 def real_array(name: str, value: Any) -> Array:
     """`value` as a dense array of real numbers, in the library that it came in."""
+    value = native(value)
     if is_pydata_sparse_array(value):
         value = value.todense()
     if np.ma.is_masked(value):
@@ -84,6 +86,7 @@ def vector(name: str, value: Any, size: int, unit: str, place: Place) -> Array:
 
     A scalar is repeated, and an image is flattened in C order.
     """
+    value = native(value)
     array = real_array(name, value.toarray() if is_sparse(value) and not is_pydata_sparse_array(value) else value)
     xp = place.xp
     array = xp.astype(place.put(array), xp.float64, copy=True)

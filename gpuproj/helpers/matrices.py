@@ -10,6 +10,7 @@ from array_api_compat import is_pydata_sparse_array
 
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import HOST, Array, Place, along_rows, first_true, is_operator, is_sparse, place_of, to_host
+from gpuproj.helpers.foreign import native
 
 # A row's tolerance is relative to its norm, but to no more than this many times its smallest entry, or than this.
 ENTRY_RANGE = 100.0
@@ -19,6 +20,7 @@ _CHECKSUM_CHUNK = 1 << 22
 
 def checked_matrix(name: str, A: Any) -> Array:
     """`A` with finite float32 or float64 entries. It shares memory with the original where it can, and never writes."""
+    A = native(A)
     if is_operator(A):
         if not hasattr(A, "rmatvec") or len(getattr(A, "shape", ())) != 2:
             raise TypeError(f"{name} is an operator, so it needs `shape` (rows, columns), `matvec` and `rmatvec`")

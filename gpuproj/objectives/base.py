@@ -82,6 +82,8 @@ class Term(Summand, ABC):
     """The number of variables, if the term fixes it."""
     data: Array = None
     """An array of the term's own, which tells where a problem without A lives."""
+    tensor_device: str | None = None
+    """Where its data was, if that came as tensors."""
     entries: int = 0
     """Those of the term's own matrix, which count towards a pass."""
 

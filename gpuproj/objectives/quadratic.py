@@ -8,6 +8,7 @@ from gpuproj.geometry.maps import Identity
 from gpuproj.geometry.workplace import LinearMap, Workplace
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, first_device, home_of_operator, is_operator, place_of
+from gpuproj.helpers.foreign import on_arrays, tensor_device
 from gpuproj.helpers.matrices import checked_matrix, stored_entries
 from gpuproj.objectives.base import PlacedTerm, Term
 from gpuproj.objectives.curvature import checked_diagonal, require_no_negative_curvature
@@ -34,7 +35,7 @@ class Linear(Term):
 
     def __init__(self, c: Any) -> None:
         self.c = self.data = _flat("c", c)
-        self.size = _size_of(c=self.c)
+        self.size, self.tensor_device = _size_of(c=self.c), tensor_device(c)
 
     def place(self, backend: Workplace, dtype: Any, n: int, factor: float) -> PlacedTerm:
         return PlacedQuadratic(backend, dtype, n, factor, c=self.c)
@@ -45,6 +46,7 @@ class Distance(Term):
 
     def __init__(self, point: Any = 0, weights: Any = None) -> None:
         self.point, self.weights = _flat("point", point), _flat("weights", 1 if weights is None else weights)
+        self.tensor_device = tensor_device(point, weights)
         each = place_of(self.weights).xp.reshape(self.weights, (-1,))
         checks.reject("weights", each, each < 0, "column", "a weight cannot be negative")
         self.size, self.data = _size_of(point=self.point, weights=self.weights), self.point
@@ -61,8 +63,9 @@ class Quadratic(Term):
     """
 
     def __init__(self, P: Any, c: Any = None) -> None:
+        self.tensor_device = tensor_device(P, c)
         with place_of(P).active():
-            self.P = checked_matrix("P", P)
+            self.P = checked_matrix("P", on_arrays(P, self.tensor_device))
         if self.P.shape[0] != self.P.shape[1]:
             raise ValueError(f"P must be square, not of shape {tuple(self.P.shape)}")
         self.size, self.entries = int(self.P.shape[0]), stored_entries(self.P)

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, is_operator
+from gpuproj.helpers.foreign import as_given
 from gpuproj.methods import DACCIM, LIMAP, METHODS, Method
-from gpuproj.problem import Problem, point_in
+from gpuproj.problem import Problem, point_in, tensor_device_of
 from gpuproj.result import Iterate, Result
 
 METHOD_NAMES = ("auto", *METHODS)
@@ -77,12 +78,16 @@ def resolve_options(
         max_iter=unless_given if max_iter is None else checks.whole_number("max_iter", max_iter, 0),
         dtype=precision,
         threads=None if threads is None else checks.whole_number("threads", threads, 1),
-        callback=callback,
+        callback=None if callback is None else _with_tensors(callback, tensor_device_of(problem)),
         progress=bool(progress),
         started=started,
         deadline=started + seconds,
         reusable=reusable,
     )
+
+
+def _with_tensors(callback: Callable[[Iterate], object], device: str | None) -> Callable[[Iterate], object]:
+    return callback if device is None else lambda iterate: callback(replace(iterate, x=as_given(iterate.x, device)))
 
 
 def _one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:

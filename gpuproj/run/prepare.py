@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 from gpuproj.backends.operator import Operator
 from gpuproj.backends.protocol import Backend, Matrix
-from gpuproj.constraints import Placed
+from gpuproj.constraints import Convex, Placed
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, is_operator, is_sparse, largest, place_of
 from gpuproj.helpers.matrices import ENTRY_RANGE, checked_matrix, stored_arrays, tolerance_scale, with_scaled_rows
 from gpuproj.methods.system import Goal, System
 from gpuproj.objectives import Linear, PlacedTerm
-from gpuproj.problem import Problem, cache_of
+from gpuproj.problem import Problem, cache_of, tensor_device_of
 from gpuproj.run.options import Options
 from gpuproj.run.site import Site
 
@@ -126,6 +126,8 @@ def _placed(
 ) -> tuple[tuple[Placed, ...], tuple[PlacedTerm, ...]]:
     n, convex = problem.shape[1], []
     for constraint in problem.constraints:
+        if isinstance(constraint, Convex) and (device := tensor_device_of(problem)):
+            constraint = constraint.on_tensors(device)
         for placed in constraint.bind(backend, dtype, n, tol):
             placed.name = constraint.name
             convex.append(placed)

@@ -11,8 +11,9 @@ import numpy as np
 from gpuproj.constraints import PlacedSet
 from gpuproj.display.report import Findings
 from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.foreign import as_given
 from gpuproj.methods.system import System
-from gpuproj.problem import entries_of, home_of
+from gpuproj.problem import entries_of, home_of, tensor_device_of
 from gpuproj.result import Result, Status
 from gpuproj.run import messages
 from gpuproj.run.course import Course
@@ -71,8 +72,11 @@ def _result(prepared: Prepared, judge: Judge, course: Course) -> Result:
     if isinstance(course, Optimisation):
         findings = _add_objective(prepared, judge, course, point, status, findings, fields)
     passes, history = _work(prepared, course, violation)
+    fields["x"] = home.put(_in_working_precision(point.x, exact, options.dtype))
+    fields |= {
+        name: as_given(fields.get(name), tensor_device_of(problem)) for name in ("x", "certificate", "multipliers")
+    }
     return Result(
-        x=home.put(_in_working_precision(point.x, exact, options.dtype)),
         status=status,
         violation=violation,
         max_residual=point.max_residual,

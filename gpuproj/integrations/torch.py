@@ -1,0 +1,64 @@
+"""PyTorch's tensors, as NumPy or CuPy arrays on the same memory, and back. No gradient flows through."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.extras import require
+
+torch = require("torch", "torch", "Working with tensors")
+
+
+def from_tensor(tensor: Any) -> Array:
+    tensor = tensor.detach()
+    if tensor.layout == torch.strided:
+        return _dense(tensor)
+    if tensor.ndim != 2 or tensor.dense_dim():
+        return _dense(tensor.to_dense())
+    sparse = _cupy("cupyx.scipy.sparse") if tensor.is_cuda else scipy.sparse
+    if tensor.layout == torch.sparse_csr:
+        values, *index = map(_dense, (tensor.values(), tensor.col_indices(), tensor.crow_indices()))
+        return sparse.csr_array(
+            (values.astype(float) if values.dtype.kind in "biu" else values, *index), shape=tuple(tensor.shape)
+        )
+    entries = tensor.to_sparse_coo().coalesce()
+    values = _dense(
+        entries.values() if tensor.is_floating_point() or tensor.is_complex() else entries.values().double()
+    )
+    return sparse.coo_array((values, tuple(_dense(entries.indices()))), shape=tuple(tensor.shape))
+
+
+def _dense(tensor: Any) -> Array:
+    if tensor.is_floating_point() and tensor.dtype.itemsize < 4:
+        tensor = tensor.float()
+    tensor = tensor.resolve_conj().resolve_neg()
+    return _cupy("cupy").from_dlpack(tensor) if tensor.is_cuda else np.from_dlpack(tensor.cpu())
+
+
+def _cupy(module: str) -> Any:
+    return require(module, "cuda13", "A tensor on a CUDA device")
+
+
+def to_tensor(array: Array, device: str) -> Any:
+    # DLPack cannot say that an array is read-only to older versions of PyTorch.
+    is_frozen = isinstance(array, np.ndarray) and not array.flags.writeable
+    return torch.from_dlpack(array.copy() if is_frozen else array).to(device)
+
+
+class TensorOperator:
+    """An operator that works on tensors, for a solve that works on arrays."""
+
+    def __init__(self, operator: Any, device: str) -> None:
+        self.shape, self._operator, self._device = tuple(operator.shape), operator, device
+        self._dtype = dtype if isinstance(dtype := getattr(operator, "dtype", None), torch.dtype) else None
+
+    def _tensor(self, vector: Array) -> Any:
+        return to_tensor(vector, self._device).to(self._dtype or torch.float64)
+
+    def matvec(self, x: Array) -> Array:
+        return from_tensor(torch.as_tensor(self._operator.matvec(self._tensor(x))))
+
+    def rmatvec(self, y: Array) -> Array:
+        return from_tensor(torch.as_tensor(self._operator.rmatvec(self._tensor(y))))

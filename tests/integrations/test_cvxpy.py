@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import library
+
+cp = library("cvxpy")
+from cvxpy.tests import solver_test_helpers as standard  # noqa: E402
+
+from gpuproj.integrations.cvxpy import GPUPROJ  # noqa: E402
+
+GROUPS = standard.StandardTestLPs, standard.StandardTestQPs, standard.StandardTestSOCPs
+CASES = {
+    name: getattr(group, name)
+    for group in GROUPS
+    for name in vars(group)
+    if name.startswith("test_") and "_mi_" not in name
+}
+INFEASIBLE = standard.StandardTestInfeasibleProblems
+CASES |= {
+    name: getattr(INFEASIBLE, name) for name in ("test_lp_ineq_constraints", "test_lp_eq_constraints", "test_soc")
+}
+# The first is ill-posed on purpose, for solvers in multiple precision. The second looks into OSQP's form of the data.
+del CASES["test_lp_7"], CASES["test_qp_bound_attr"]
+
+
+def test_the_problem_of_the_standard_case_with_bounds():
+    case = standard.qp_bound_attr()
+    case.solve(GPUPROJ())
+    case.verify_objective(4)
+    case.verify_primal_values(4)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_standard_case(name):
+    CASES[name](solver=GPUPROJ())
+
+
+def model(size=6):
+    random, x, side = np.random.default_rng(0), cp.Variable(size, bounds=[-2, 2]), cp.Parameter(value=1.0)
+    A = random.normal(size=(4, size))
+    limits = [A @ x <= side, A @ x >= -1, cp.sum(x) == 1, cp.norm(x[:3]) <= 1]
+    return cp.Problem(cp.Maximize(7 - cp.sum_squares(x - 3 * random.normal(size=size))), limits), x, side
+
+
+def test_values_and_duals_agree_with_clarabel(request, capsys):
+    problem, x, _ = model()
+    best = problem.solve(solver="CLARABEL", tol_gap_rel=1e-12, tol_gap_abs=1e-12, tol_feas=1e-12)
+    expected = np.hstack([x.value, *(each.dual_value for each in problem.constraints)])
+    request.getfixturevalue("double")
+    assert problem.solve(solver=GPUPROJ(kernels="library"), backend="cupy", verbose=True) == pytest.approx(best)
+    assert_allclose(np.hstack([x.value, *(each.dual_value for each in problem.constraints)]), expected, atol=1e-3)
+    stats = problem.solver_stats
+    assert (
+        (stats.solver_name, stats.extra_stats.backend) == ("GPUPROJ", "cupy") and stats.num_iters and stats.solve_time
+    )
+    assert "Found the best solution" in capsys.readouterr().out
+
+
+def test_two_sides_of_a_row_are_merged_unless_they_cross():
+    x, A = cp.Variable(3), np.arange(6.0).reshape(2, 3)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [A @ x <= 5, A @ x >= 1])
+    problem.solve(solver=GPUPROJ())
+    assert problem.solver_stats.extra_stats.multipliers.size == 2
+    assert cp.Problem(cp.Minimize(0), [A @ x <= 1, A @ x >= 5]).solve(solver=GPUPROJ()) == np.inf
+
+
+def test_a_warm_start_saves_iterations():
+    (problem, _, side), iterations, solver = model(), [], GPUPROJ(gap=1e-4)
+    for value, warm in ((1, False), (1.0001, True), (1.0001, False)):
+        side.value = value
+        problem.solve(solver=solver, warm_start=warm)
+        iterations.append(problem.solver_stats.num_iters)
+    assert iterations[1] < iterations[2]
+
+
+def test_undecided_is_never_optimal():
+    problem, *_ = model()
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve(solver=GPUPROJ(), max_iter=2)
+    assert problem.status == "user_limit"
+
+
+def test_what_it_cannot_do_is_refused():
+    x = cp.Variable(2)
+    for limit in (cp.exp(x) <= 2, cp.Variable(2, integer=True) == x, cp.Variable((2, 2), PSD=True)[0] == x):
+        with pytest.raises(cp.SolverError):
+            cp.Problem(cp.Minimize(cp.sum_squares(x)), [limit]).solve(solver=GPUPROJ())
+    with pytest.raises(TypeError, match="tolerance"):
+        model()[0].solve(solver=GPUPROJ(), tolerance=1)

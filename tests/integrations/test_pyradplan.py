@@ -1,0 +1,89 @@
+"""pyRadPlan's own TG-119 phantom, on a coarse grid. `.ci/run` has an environment for it, since it holds NumPy back."""
+
+import sys
+
+import numpy as np
+import pytest
+from support import HAS_GPU
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+with pytest.MonkeyPatch.context() as patch:
+    # It would take the double for CuPy.
+    for name in () if HAS_GPU else ("cupy", "cupyx"):
+        patch.setitem(sys.modules, name, None)
+    rad = pytest.importorskip("pyRadPlan", reason="needs the pyradplan extra")
+from pyRadPlan.optimization import objectives  # noqa: E402
+
+from gpuproj.integrations.pyradplan import LimitsNotMet  # noqa: E402
+
+
+@pytest.fixture(scope="module")
+def patient():
+    ct, cst = rad.load_tg119()
+    pln = rad.PhotonPlan(machine="Generic")
+    pln.prop_stf = {"gantry_angles": [0, 72, 144, 216, 288], "couch_angles": [0] * 5, "bixel_width": 15}
+    pln.prop_dose_calc = {"dose_grid": {"resolution": dict.fromkeys("xyz", 10)}}
+    stf = rad.generate_stf(ct, cst, pln)
+    return ct, cst, stf, rad.calc_dose_influence(ct, cst, stf, pln), pln
+
+
+def plan(patient, changes=None, **prop_opt):
+    """The dose in each structure, and pyRadPlan's own value of the objective."""
+    ct, cst, stf, dij, pln = patient
+    cst, pln, info = cst.model_copy(deep=True), pln.model_copy(), {}
+    for voi in cst.vois:
+        voi.objectives = (changes or {}).get(voi.name, voi.objectives)
+    pln.prop_opt = {"problem": "gpuproj", **prop_opt}
+    weights = rad.fluence_optimization(ct, cst, stf, dij, pln, opt_info=info)
+    on_grid = cst.apply_overlap_priorities().resample_on_new_ct(ct.resample_to_grid(dij.dose_grid))
+    doses = {voi.name: (dij.physical_dose.flat[0] @ weights)[voi.indices_numpy] for voi in on_grid.vois}
+    value = sum(each.priority * each.compute_objective(doses[voi.name]) for voi in cst.vois for each in voi.objectives)
+    assert (weights >= 0).all()
+    return doses, value, info["result_info"]
+
+
+def test_it_minimises_pyradplans_own_objective(patient):
+    core = [
+        objectives.MeanDose(priority=5),
+        objectives.MeanDose(d_ref=3, f_diff="linear"),
+        objectives.SquaredUnderdosing(d_min=30),
+    ]
+    _, value, info = plan(patient, {"Core": core})
+    assert info["result"].objective == pytest.approx(value, rel=1e-5)
+    assert value <= 1.002 * plan(patient, {"Core": core}, problem="nonlin_fluence", solver="scipy")[1]
+
+
+def test_hard_limits_are_met(patient):
+    target = {"min": 44, "max": 57, "min_mean": 50, "min_dvh": (48, 90)}
+    limits = {"OuterTarget": target, "Core": {"max_mean": 20, "max_dvh": [(22, 20), (26, 0)]}}
+    doses, *_ = plan(patient, limits=limits)
+    target, core = doses["OuterTarget"], doses["Core"]
+    assert target.min() >= 44 - 1e-3 and target.max() <= 57 + 1e-3 and target.mean() >= 50 - 1e-3
+    assert np.mean(target >= 48 - 1e-4) >= 0.9 and np.mean(core > 22 + 1e-4) <= 0.2
+    assert core.mean() <= 20 + 1e-3 and core.max() <= 26 + 1e-3
+
+
+def test_limits_alone_will_do(patient):
+    nothing = {name: [] for name in ("Core", "OuterTarget", "BODY")}
+    assert plan(patient, nothing, limits={"OuterTarget": {"min": 50}})[0]["OuterTarget"].min() >= 50 - 1e-3
+
+
+def test_an_impossible_prescription_names_its_structures(patient):
+    with pytest.raises(LimitsNotMet, match="cannot all be met") as caught:
+        plan(patient, limits={"OuterTarget": {"min": 50}, "Core": {"max": 0.5}, "BODY": {"max_mean": 500}})
+    assert sorted(caught.value.structures) == ["Core", "OuterTarget"] and caught.value.result.status == "infeasible"
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"changes": {"Core": [objectives.EUD()]}}, "cannot express the objective 'EUD'"),
+        ({"limits": {"Heart": {"max": 1}}}, "Heart"),
+        ({"limits": {"Core": {"maximum": 1}}}, "maximum"),
+        ({"limits": {"Core": {"max_dvh": (10, 200)}}}, "percent"),
+        ({"limts": {}}, "limts"),
+    ],
+)
+def test_nothing_is_dropped(patient, keywords, message):
+    with pytest.raises(ValueError, match=message):
+        plan(patient, **keywords)
