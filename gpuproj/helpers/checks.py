@@ -25,7 +25,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def real_number(name: str, value: Any, low: float = 0, high: float = math.inf, *, closed: bool = False) -> float:
     """A number strictly between `low` and `high`; with `closed`, it may equal `low`."""
-    if is_array_api_obj(value) and value.ndim == 0:
+    if not isinstance(value, numbers.Real) and is_array_api_obj(value) and value.ndim == 0:
         value = float(native(value))
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")

@@ -76,9 +76,12 @@ def test_a_turn_keeps_to_the_time_limit(monkeypatch):
     assert 0 < limits[0] < 1000
 
 
-def test_ctrl_c_ends_a_turn(monkeypatch):
+def test_ctrl_c_ends_a_turn(monkeypatch, request):
     import highspy
 
+    # A shell starts a background job with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     cancelled = threading.Event()
 
     def until_cancelled(*_):
