@@ -1,4 +1,4 @@
-"""Find beam weights that meet a dose prescription, explain one that cannot be met, and weigh a compromise.
+"""Plan to dose-volume goals, explain a prescription that cannot be met, and spare the core as far as one allows.
 
 This is research software and no medical device. Do not use it to plan anyone's treatment.
 
@@ -19,6 +19,8 @@ STRUCTURES = np.array(["target", "core", "body"])
 COLOURS = ["tab:red", "tab:blue", "tab:gray"]
 # In Gy: the least and the most for the target, and the most for the core and for the body.
 TIGHT, IMPOSSIBLE = (48.5, 53, 18, 50), (49.5, 50.5, 5, 30)
+# TG-119's harder goals: a structure, the share of it that may pass a dose, on which side, and that dose.
+GOALS = [(0, 0.05, "lower", 50), (0, 0.1, "upper", 55), (1, 0.1, "upper", 10)]
 
 
 def load(folder):
@@ -45,7 +47,15 @@ def limits(structure, prescription):
     return {"lower": np.where(structure == 0, prescription[0], -np.inf), "upper": np.take(prescription[1:], structure)}
 
 
-def draw(axes, title, dose, prescription, structure, index, grid):
+def marks_of(prescription):
+    """A limit on every voxel is a goal with no share."""
+    return [
+        (0, 0, "lower", prescription[0]),
+        *((number, 0, "upper", dose) for number, dose in enumerate(prescription[1:])),
+    ]
+
+
+def draw(axes, title, dose, goals, structure, index, grid):
     doses, labels = np.full((2, np.prod(grid)), np.nan)
     doses[index], labels[index] = dose, structure
     level = int(np.median(np.unravel_index(index[structure == 0], grid)[0]))
@@ -59,10 +69,9 @@ def draw(axes, title, dose, prescription, structure, index, grid):
     for number, (name, colour) in enumerate(zip(STRUCTURES, COLOURS, strict=True)):
         own = np.sort(dose[structure == number])
         axes[1].plot(levels, 100 - 100 * np.searchsorted(own, levels) / own.size, color=colour, label=name)
-    for limit, colour in zip(prescription, [COLOURS[0], *COLOURS], strict=True):
-        axes[1].axvline(
-            limit, color=colour, linestyle=":", linewidth=1, label="limits" if colour == COLOURS[2] else None
-        )
+    for number, share, side, level in goals:
+        volume, marker = (100 - 100 * share, "^") if side == "lower" else (100 * share, "v")
+        axes[1].plot(level, volume, marker, color=COLOURS[number], markeredgecolor="black", markersize=8)
     axes[1].set(xlabel="dose, Gy", xlim=(0, 60))
     return picture
 
@@ -76,22 +85,40 @@ def main():
     print("Research software, and no medical device.")
     A, structure, *geometry = load(options.path) if options.path else make(options.size)
 
+    core, name_of = A[structure == 1], STRUCTURES.tolist()
+    quotas = [
+        gpuproj.Quota(A[structure == number], share, **{side: dose}, name=f"{name_of[number]}, {side} {dose} Gy")
+        for number, share, side, dose in GOALS
+    ]
     tight = gpuproj.Problem(A, **limits(structure, TIGHT), bounds=(0, None), groups=STRUCTURES[structure])
-    impossible = tight.replace(**limits(structure, IMPOSSIBLE))
-    weighted = impossible.replace(weights=np.take([100, 1, 1], structure))
-    plans = {"tight prescription": tight, "impossible prescription": impossible, "target weighted 100×": weighted}
-
-    figure, x = Figure((12, 6), layout="constrained"), None
-    for axes, (name, problem) in zip(
-        figure.subplots(2, 3, sharey="row", height_ratios=[3, 4]).T, plans.items(), strict=True
-    ):
-        result = gpuproj.solve(problem, x0=x)
+    gentle = tight.replace(minimize=gpuproj.Linear(core.mean(axis=0)))
+    plans = {
+        "TG-119's goals": (gpuproj.Problem(constraints=quotas, bounds=(0, None)), GOALS),
+        "impossible": (tight.replace(**limits(structure, IMPOSSIBLE)), marks_of(IMPOSSIBLE)),
+        "least dose to the core": (gentle, marks_of(TIGHT)),
+    }
+    figure = Figure((15, 6), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=[3.3, 1])
+    panels = left.subplots(2, 3, sharey="row", height_ratios=[3, 4])
+    for axes, (name, (problem, goals)) in zip(panels.T, plans.items(), strict=True):
+        result = gpuproj.solve(problem, gap=0.01)
         print(f"\n{name}: {result}\n{result.report()}")
-        x, prescription = result.x, TIGHT if problem is tight else IMPOSSIBLE
-        picture = draw(axes, f"{name}: {result.status}", A @ x, prescription, structure, *geometry)
-    figure.axes[3].set_ylabel("volume with at least that dose, %")
-    figure.axes[3].legend(loc="center", bbox_to_anchor=(0.55, 0.55))
-    figure.colorbar(picture, ax=figure.axes[:3], label="dose, Gy", shrink=0.85, panchor=False)
+        picture = draw(axes, f"{name}: {result.status}", A @ result.x, goals, structure, *geometry)
+    panels[1, 0].set_ylabel("volume with at least that dose, %")
+    panels[1, 0].legend(loc="center", bbox_to_anchor=(0.55, 0.55))
+    left.colorbar(picture, ax=panels[0], label="dose, Gy", shrink=0.85, panchor=False)
+
+    # Each solve goes on from the last one's point and multipliers.
+    least_doses, means = TIGHT[0] - 0.5 * np.arange(6), []
+    for least in least_doses:
+        result = gpuproj.solve(gentle.replace(**limits(structure, (least, *TIGHT[1:]))), x0=result, gap=0.01)
+        print(
+            f"target from {least} Gy: core mean {result.objective:.2f} Gy, {result.status}, {result.iterations} steps"
+        )
+        means.append(result.objective)
+    ax = right.subplots()
+    ax.plot(least_doses, means, "o-", color=COLOURS[1])
+    ax.set(title="the trade-off", xlabel="least dose in the target, Gy", ylabel="least mean dose in the core, Gy")
     figure.savefig(options.out, dpi=110)
     print(f"\nsaved {options.out}")
 

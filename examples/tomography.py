@@ -1,6 +1,6 @@
 """Reconstruct an image from its projections.
 
-With no arguments: a head phantom from few noisy views, with and without a bound on its total variation, beside
+With no arguments: a head phantom from few noisy views, with and without the least total variation, beside
 scikit-image's filtered back-projection and SART.
 
 With the path of a scan in the Data Exchange format, such as TomoPy's tooth.h5 (Argonne National Laboratory): its
@@ -30,20 +30,16 @@ def phantom(size, views):
     kept = np.arange(odd) < size
     A = gpuproj.generators.tomography(odd, views).A[np.tile(kept, views)][:, np.outer(kept, kept).ravel()]
     data = gpuproj.NormBound(A, sinogram.T.ravel(), noise * np.sqrt(sinogram.size))
-    plain = result = gpuproj.solve(constraints=[data], bounds=(0, 1), tol=1e-4)
-    # Lower the bound on the total variation for as long as an image can still be found that fits the data.
-    smooth = plain.x
-    while result.success:
-        smooth = result.x
-        bound = gpuproj.TotalVariation(truth.shape, 0.97 * gpuproj.TotalVariation.of(smooth.reshape(truth.shape)))
-        result = gpuproj.solve(constraints=[data, bound], bounds=(0, 1), x0=smooth, tol=1e-4, max_iter=300)
+    plain = gpuproj.solve(constraints=[data], bounds=(0, 1))
+    smoothest = gpuproj.solve(constraints=[data], bounds=(0, 1), minimize=gpuproj.TotalVariation(truth.shape), gap=1e-3)
+    print(smoothest)
 
     # SART gets the same bounds, and its best number of sweeps.
     sweeps = [iradon_sart(sinogram, degrees, clip=(0, 1))]
     for _ in range(49):
         sweeps.append(iradon_sart(sinogram, degrees, image=sweeps[-1].copy(), clip=(0, 1)))
     images = {"filtered back-projection": iradon(sinogram, degrees).clip(0, 1), "SART": min(sweeps, key=error)}
-    images |= {"gpuproj": plain.x.reshape(truth.shape), "gpuproj, total variation": smooth.reshape(truth.shape)}
+    images |= {"gpuproj": plain.x.reshape(truth.shape), "gpuproj, total variation": smoothest.x.reshape(truth.shape)}
     for name, image in images.items():
         print(f"{name}: relative error {error(image):.3f}")
     return {"phantom": truth} | {f"{name}\nerror {error(image):.1%}": image for name, image in images.items()}, 0.5

@@ -1,9 +1,10 @@
 """Every Python snippet of the manual, and the examples at a small size."""
 
+import importlib.util
 import re
 
 import pytest
-from support import HAS_GPU, ROOT, need, need_double, python
+from support import HAS_GPU, ROOT, library, need, need_double, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -15,13 +16,23 @@ def snippets(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
 def test_snippets(page, tmp_path):
     """A page's snippets run as one program."""
-    program = "\n".join(snippets(page))
-    if "cupy" in program and not HAS_GPU:
+    program = "\n".join(snippet for snippet in snippets(page) if "pyRadPlan" not in snippet)
+    if re.search(r"^[^#]*cupy", program, re.MULTILINE) and not HAS_GPU:
         need_double()
         program = f"import sys; sys.path.insert(0, {str(ROOT / 'tests' / 'doubles')!r})\n{program}"
+    for name in {"cvxpy", "torch"} & set(re.findall(r"^import (\w+)", program, re.MULTILINE)):
+        library(name)
     if "mpi4py" in program:
         need(python("-c", "from mpi4py import MPI").returncode == 0, "mpi4py and an MPI library")
     run = python("-c", program, cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+
+
+def test_the_snippet_for_pyradplan(tmp_path):
+    if importlib.util.find_spec("pyRadPlan") is None:
+        pytest.skip("needs the pyradplan extra")
+    (snippet,) = (snippet for snippet in snippets(ROOT / "docs" / "integrations.md") if "pyRadPlan" in snippet)
+    run = python("-c", snippet, cwd=tmp_path)
     assert run.returncode == 0, run.stderr
 
 
@@ -52,7 +63,9 @@ def test_the_tooth(tmp_path, data):
 
 def test_radiotherapy(tmp_path):
     out = example(tmp_path, "radiotherapy", "--size", 40)
-    assert re.findall(r"Result\((\w+)", out) == ["feasible", "infeasible", "infeasible"] and "no medical device" in out
+    assert re.findall(r"Result\((\w+)", out) == ["feasible", "infeasible", "optimal"] and "no medical device" in out
+    means = [float(mean) for mean in re.findall(r"core mean (\S+) Gy", out)]
+    assert len(means) == 6 and means == sorted(means, reverse=True)
 
 
 def test_separability(tmp_path):

@@ -11,6 +11,7 @@ from gpuproj.helpers.extras import install_command
 
 _CORE = ("numpy", "scipy", "array-api-compat")
 _EXTRAS = {"numba": "fast", "highspy": "io", "matplotlib": "plot", "tqdm": "progress", "mpi4py": "mpi"}
+_EXTRAS |= {"cvxpy": "cvxpy", "pyRadPlan": "pyradplan", "torch": "torch"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

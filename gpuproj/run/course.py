@@ -47,7 +47,7 @@ class Course:
         if self.status is Status.STALLED and not self._system.is_convex and not self._prepared.system.terms:
             # Where it came to rest says most about what a Quota misses by.
             return self._judge.measure(self._runs[0].last_x)
-        points = [point for run in self._runs for point in run.best()]
+        points = [point for run in self._runs for point in run.best()] or [self._judge.measure(self._options.x0)]
         return min(points, key=lambda point: self._system.goal.pick(point.distance, point.violation))
 
     def proof(self) -> Proof | None:

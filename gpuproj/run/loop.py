@@ -89,6 +89,9 @@ class Run(Generic[S]):
         method, system, limits = self._method, self.system, self._limits
         watchful = self._backend.reads_are_free or limits.callback is not None
         stride, status = 1 if watchful else method.blind_steps, None
+        # Another run may have used up the iterations.
+        if self._history and self.iterations >= limits.iterations:
+            return Status.ITERATION_LIMIT
         if self.state is None:
             self.state = self._note(first or method.init(system, self.last_x))
             status = self._look(self.state)

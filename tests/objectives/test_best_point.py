@@ -250,3 +250,10 @@ def test_negative_curvature_that_shows_only_in_the_solve(monkeypatch):
     P[0, 1] = P[1, 0] = 1.5
     with pytest.raises(ValueError, match="not positive semidefinite"):
         gpuproj.solve(minimize=Quadratic(P, np.eye(40)[0]), bounds=(-5, 5))
+
+
+def test_every_iteration_limit_is_kept():
+    problem = conflicting(m=8, bounds=(-2, 2)).replace(lower=None, minimize=Linear(np.arange(6) - 2.5))
+    for limit in range(60):
+        result = gpuproj.solve(problem, max_iter=limit, method="limap", gap=0)
+        assert result.iterations <= limit and result.violation == pytest.approx(violation(problem, result.x), abs=1e-12)

@@ -39,7 +39,8 @@ def outcome(system, result, x, certificate, tol=1e-6):
 def test_hunt(part):
     counts = Counter()
     for seed, system in systems(range(part, SYSTEMS, PARTS)):
-        assert not system.has_solution or system.violation(system.point) == 0 or max(map(abs, system.point)) > 2**53
+        if system.has_solution and all(float(value) == value for value in system.point):
+            assert system.violation(system.point) == 0
         paper = {"method": PAPER_METHODS[seed % 5], "max_iter": 2 if seed % 5 == 4 else 20}
         problem = system.problem(scipy.sparse.csr_array if seed % 3 else np.asarray)
         for settings in (paper, SETTINGS[seed % len(SETTINGS)]):
