@@ -147,12 +147,12 @@ def suppy_on(
     return x
 
 
-def highs(data: Data, seconds: float, solver: str) -> dict:
+def highs(data: Data, seconds: float, **setting: str) -> dict:
     import highspy
 
     A, lower, upper = judged_rows(data)
     model = highspy.Highs()
-    options = {"output_flag": False, "time_limit": float(seconds), "solver": solver, "run_crossover": "off"}
+    options = {"output_flag": False, "time_limit": float(seconds), "run_crossover": "off", **setting}
     for name, value in (options | {"primal_feasibility_tolerance": TOL, "threads": CORES}).items():
         model.setOptionValue(name, value)
     model.addVars(A.shape[1], *data.bounds)
@@ -183,7 +183,7 @@ SETTINGS = {
     "suppy": [
         {"method": f"{name}Hyperslab"} for name in ("ExtrapolatedLandweber", "AdaptiveStepLandweber", "SequentialAMS")
     ],
-    "highs": [{"solver": solver} for solver in ("simplex", "ipm", "pdlp")],
+    "highs": [{"solver": "simplex"}, {"solver": "simplex", "presolve": "off"}, {"solver": "ipm"}, {"solver": "pdlp"}],
     "scs": [{"linear_solver": solver, "eps": TOL} for solver in ("auto", "cpu_indirect")],
 }
 

@@ -138,7 +138,7 @@ class Course:
 
     def _take_turn(self, run: Run[Any], last: bool) -> bool:
         """Whether the simplex decided."""
-        x, y, *_ = self.simplex.turn(run, last)
+        x, y, *_ = self.simplex.turn(last)
         if x is not None and (point := self._judge.measure(self._system.adopt(x))).solves:
             self.solution = point
             self.history[-1] = self._system.backend.entries_read, point.violation

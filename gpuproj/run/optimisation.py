@@ -187,7 +187,7 @@ class Optimisation(Course):
         simplex, exact = self.simplex, self._judge.original.system
         is_lost = self.standing is None and (stalled or (run.state is not None and run.state.work >= _STUBBORN))
         while (simplex.cost is not None or is_lost) and simplex.is_due(run, stalled):
-            x, proof, y, ray = simplex.turn(run, stalled)
+            x, proof, y, ray = simplex.turn(stalled)
             status = None
             if proof is not None and self._consider(run.last_x, proof):
                 self.decided_by = simplex.name

@@ -9,7 +9,7 @@ import scipy.sparse
 from support import assert_proves, violation
 
 import gpuproj
-from gpuproj.run import simplex
+from gpuproj.run import highs, simplex
 
 
 def stubborn(conflict=False, n=60):
@@ -26,7 +26,7 @@ def early_turns(monkeypatch):
     monkeypatch.setattr("gpuproj.methods.limap.stages.PLAIN_STEPS", 10**6)
     monkeypatch.setattr(simplex, "_FIRST_STRETCH", 0)
     monkeypatch.setattr(simplex, "_LEAST_STEPS", 5)
-    monkeypatch.setattr(simplex, "_GAINING", 0)
+    monkeypatch.setattr(simplex, "_HORIZON", 0)
 
 
 @pytest.mark.parametrize("backend", ["numpy", "cupy"])
@@ -42,6 +42,25 @@ def test_it_decides_and_says_so(request, backend, conflict):
         assert_proves(problem, result.certificate, result.x)
     else:
         assert violation(problem, result.x) <= 1e-6
+
+
+@pytest.mark.parametrize("conflict", [False, True])
+@pytest.mark.parametrize("tiny_entry", [0, 1e-10])
+@pytest.mark.parametrize("attempt", simplex._ATTEMPTS, ids=str)
+def test_each_attempt_decides_over_several_turns(monkeypatch, attempt, tiny_entry, conflict):
+    """The last row is one for HiGHS's presolve to remove, with an entry that HiGHS would refuse by default."""
+    monkeypatch.setattr(simplex, "_ATTEMPTS", [attempt])
+    monkeypatch.setattr(simplex, "_QUICK", 0)
+    monkeypatch.setattr("gpuproj.methods.system.System.step_time", 2e4)
+    turns, turn = [], simplex.Simplex.turn
+    monkeypatch.setattr(simplex.Simplex, "turn", lambda *arguments: turns.append(1) or turn(*arguments))
+    hard = stubborn(conflict)
+    A = scipy.sparse.vstack([hard.A, np.r_[1, tiny_entry, np.zeros(58)][None]])
+    problem = gpuproj.Problem(A, np.append(hard.upper, np.inf), lower=np.append(hard.lower, -1), bounds=(0, None))
+    result = gpuproj.solve(problem, max_iter=1000, presolve=False)
+    assert result.method == "highs" and result.success != conflict and len(turns) > 1
+    if conflict:
+        assert_proves(problem, result.certificate, result.x)
 
 
 def test_limap_by_name_never_calls_it(monkeypatch):
@@ -65,13 +84,14 @@ def test_without_highspy_the_message_says_what_to_install(monkeypatch):
 
 
 def test_a_turn_keeps_to_the_time_limit(monkeypatch):
-    limits, solve = [], simplex._solve
+    limits, limited = [], highs.Attempt._limited
 
-    def noted(highspy, highs):
-        limits.append(highs.getOptionValue("time_limit")[1])
-        return solve(highspy, highs)
+    def noted(*arguments):
+        solver = limited(*arguments)
+        limits.append(solver.getOptionValue("time_limit")[1])
+        return solver
 
-    monkeypatch.setattr(simplex, "_solve", noted)
+    monkeypatch.setattr(highs.Attempt, "_limited", noted)
     gpuproj.solve(stubborn(), time_limit=1000)
     assert 0 < limits[0] < 1000
 
@@ -89,7 +109,7 @@ def test_ctrl_c_ends_a_turn(monkeypatch, request):
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         assert cancelled.wait(60)
 
-    monkeypatch.setattr(simplex, "_solve", until_cancelled)
+    monkeypatch.setattr(highs.Attempt, "_advance", until_cancelled)
     monkeypatch.setattr(highspy.Highs, "cancelSolve", lambda _: cancelled.set())
     with pytest.raises(KeyboardInterrupt) as caught:
         gpuproj.solve(stubborn())

@@ -1,0 +1,132 @@
+"""One attempt by HiGHS's simplex method, which can be put aside and taken up again."""
+
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from gpuproj.helpers.arrays import Array, to_host
+from gpuproj.run.prepare import Prepared
+
+# HiGHS allows no tolerance below this.
+_LEAST_TOLERANCE = 1e-10
+# What it takes for zero by default, and the least that it allows for that.
+_SMALL, _LEAST_SMALL = 1e-9, 1e-12
+# Tighter than its default, since what is left of a reduced cost is charged against the bound.
+_DUAL_TOLERANCE = 1e-9
+
+
+class Proposal(NamedTuple):
+    x: Array | None = None
+    proof: Array | None = None
+    duals: Array | None = None
+    """Like the proof, on the unit rows."""
+    ray: Array | None = None
+
+
+class Attempt:
+    """HiGHS's presolve loses rays, but not duals. So with it, a model with no cost gets one more column, which makes up
+    what the rows miss by at the origin. Its least value is positive only if there is no solution, as the duals prove.
+    """
+
+    def __init__(self, prepared: Prepared, cost: Array | None, presolve: bool, **settings: Any) -> None:
+        import highspy
+
+        self._highspy, self._original, self._deadline = highspy, prepared.original, prepared.options.deadline
+        self._has_cost, self._cost_unit, self._presolve = cost is not None, 1.0, presolve
+        self._A = scipy.sparse.csr_array(to_host(prepared.original.loaded.A), dtype=float)
+        # HiGHS drops entries below this, and also cleans a ray by it, for which its default does best.
+        is_fine = presolve or bool((abs(self._A.data[self._A.data != 0]) <= _SMALL).any())
+        self._settings = {
+            "output_flag": False, "solver": "simplex", "parallel": "off", "presolve": "on" if presolve else "off",
+            "small_matrix_value": _LEAST_SMALL if is_fine else _SMALL, "large_matrix_value": math.inf,
+            "primal_feasibility_tolerance": min(1e-7, max(_LEAST_TOLERANCE, prepared.options.tol / 10)), **settings,
+        } | ({"dual_feasibility_tolerance": _DUAL_TOLERANCE} if self._has_cost else {})  # fmt: skip
+        self._whole = self._working = self._new(lambda highs: self._load(highs, cost))
+
+    def advance(self, iterations: int) -> Proposal | None:
+        """`None` if there is more to do. It runs in a thread, since Python sees Ctrl-C only between its own steps."""
+        with ThreadPoolExecutor(1, "gpuproj simplex") as pool:
+            try:
+                return pool.submit(self._advance, iterations).result()
+            except BaseException:
+                self._whole.cancelSolve()
+                self._working.cancelSolve()
+                raise
+
+    def _advance(self, iterations: int) -> Proposal | None:
+        whole, kinds = self._whole, self._highspy.HighsModelStatus
+        if self._presolve:
+            # Apart from the run, which would otherwise start it again at every turn.
+            self._presolve, outcomes = False, self._highspy.HighsPresolveStatus
+            self._limited(whole, iterations).presolve()
+            if whole.getModelPresolveStatus() == outcomes.kReduced:
+                self._working = self._new(lambda highs: highs.passModel(whole.getPresolvedLp()))
+            if whole.getModelPresolveStatus() != outcomes.kReducedToEmpty:
+                self._working.setOptionValue("presolve", "off")
+        self._limited(self._working, iterations).run()
+        if self._working.getModelStatus() in (kinds.kIterationLimit, kinds.kTimeLimit):
+            return None
+        if self._working is not whole:
+            if self._working.getModelStatus() != kinds.kOptimal:
+                return Proposal()
+            self._limited(whole, iterations).postsolve(self._working.getSolution(), self._working.getBasis())
+        return self._proposal()
+
+    def _proposal(self) -> Proposal:
+        highs, kinds, n = self._whole, self._highspy.HighsModelStatus, self._original.system.matrix.shape[1]
+        status = highs.getModelStatus()
+        # HiGHS often has a ray even where it is unsure of its verdict.
+        if status == kinds.kInfeasible or (status == kinds.kUnknown and highs.getDualRayExist()[1]):
+            _, found, ray = highs.getDualRay()
+            return Proposal(proof=self._on_unit_rows(-ray) if found else None)
+        solution = highs.getSolution()
+        if not solution.value_valid:
+            return Proposal()
+        x, missing = np.split(np.array(solution.col_value), [n])
+        duals = self._on_unit_rows(-np.array(solution.row_dual) * self._cost_unit) if solution.dual_valid else None
+        if not self._has_cost:
+            return Proposal(x, duals if missing.any() else None)
+        is_unbounded = status == kinds.kUnbounded and highs.getPrimalRayExist()[1]
+        return Proposal(x, None, duals, highs.getPrimalRay()[2] if is_unbounded else None)
+
+    def _limited(self, highs: Any, iterations: int) -> Any:
+        highs.setOptionValue("simplex_iteration_limit", iterations)
+        # Its clock runs on from turn to turn.
+        highs.setOptionValue("time_limit", highs.getRunTime() + max(0, self._deadline - time.perf_counter()))
+        return highs
+
+    def _new(self, load: Callable[[Any], object]) -> Any:
+        highs = self._highspy.Highs()
+        for name, value in self._settings.items():
+            highs.setOptionValue(name, value)
+        load(highs)
+        highs.HandleUserInterrupt = True
+        return highs
+
+    def _load(self, highs: Any, cost: Array | None) -> None:
+        original, A = self._original, self._A
+        low, high, lower, upper = map(
+            to_host, (original.system.low, original.system.high, original.lower, original.upper)
+        )
+        highs.addVars(A.shape[1], low, high)
+        highs.addRows(A.shape[0], lower, upper, A.nnz, A.indptr[:-1], A.indices, A.data)
+        if cost is not None:
+            # HiGHS's tolerances are absolute, so it gets costs whose typical size is 1.
+            sizes = np.abs(cost := to_host(cost))
+            self._cost_unit = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+            highs.changeColsCost(cost.size, np.arange(cost.size, dtype=np.int32), cost / self._cost_unit)
+        elif self._presolve:
+            z = A @ np.clip(0.0, low, high)
+            rows = np.flatnonzero(misses := np.clip(z, lower, upper) - z).astype(np.int32)
+            highs.addCol(1.0, 0.0, math.inf, rows.size, rows, misses[rows] / np.abs(misses).max())
+
+    def _on_unit_rows(self, y: Array) -> Array:
+        original = self._original
+        # Rounding may leave a trace on a side that a row does not have.
+        has_side = np.isfinite(np.where(y > 0, to_host(original.upper), to_host(original.lower)))
+        return np.where(has_side, y, 0) / to_host(original.loaded.scale)
