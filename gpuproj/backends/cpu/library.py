@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from gpuproj.backends.cpu.solvers import LapackSolver, SparseSolver
 from gpuproj.backends.csr import CsrMatrix
@@ -33,12 +34,15 @@ def host_gram(A: Array, scale: Array, weights: Array) -> Array:
     if is_sparse(A) and 200 * np.sum(np.diff(A.indptr)[counted] ** 2.0) < counted.size * n**2:
         rows = with_scaled_rows(A[counted], factors, dtype)
         return (rows.T.tocsr() @ rows).toarray()
-    gram = np.zeros((n, n), dtype)
+    # In place, and by SciPy's BLAS, which the factorisation uses: the threads of two would fight for the cores.
+    gram, add_gram = np.zeros((n, n), dtype, order="F"), scipy.linalg.get_blas_funcs("syrk", dtype=dtype)
     for chunk in row_chunks(counted.size, n):
         rows = A[counted[chunk]]
         rows = with_scaled_rows(rows.toarray() if is_sparse(A) else rows, factors[chunk], dtype)
-        gram += rows.T @ rows
-    return gram
+        gram = add_gram(1.0, rows.T, 1.0, gram, overwrite_c=True) if rows.size else gram
+    whole = np.add(gram, gram.T, order="C")
+    np.fill_diagonal(whole, gram.diagonal())
+    return whole
 
 
 class ScipyMatrix(CsrMatrix):
