@@ -19,7 +19,7 @@ SOLVERS = {
     "gpuproj": ("gpuproj", [{}]),
     "limap": ("gpuproj", [{"method": "limap"}]),
     "PDLP": ("pdlp", SETTINGS["pdlp"]),
-    "HiGHS": ("highs", SETTINGS["highs"][:3]),
+    "HiGHS": ("highs", [{"solver": "simplex", "as_given": True}, *SETTINGS["highs"][1:3]]),
 }
 OUTCOMES = ("solved", "proved infeasible", "undecided", "wrong")
 

@@ -147,10 +147,10 @@ def suppy_on(
     return x
 
 
-def highs(data: Data, seconds: float, **setting: str) -> dict:
+def highs(data: Data, seconds: float, as_given: bool = False, **setting: str) -> dict:
     import highspy
 
-    A, lower, upper = judged_rows(data)
+    A, lower, upper = data[:3] if as_given else judged_rows(data)
     model = highspy.Highs()
     options = {"output_flag": False, "time_limit": float(seconds), "run_crossover": "off", **setting}
     for name, value in (options | {"primal_feasibility_tolerance": TOL, "threads": CORES}).items():

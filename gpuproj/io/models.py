@@ -78,7 +78,7 @@ def read_model(path: FilePath, relax: bool, objective: bool) -> dict[str, Any]:
         notes[_NOTES_SHOWN:] = [f"and {len(notes) - _NOTES_SHOWN} more remarks"]
     if not objective and (model.hessian_.dim_ or np.any(lp.col_cost_)):
         what = "the objective, with its quadratic terms," if model.hessian_.dim_ else "the objective"
-        notes.append(f"{what} is ignored, since it was not asked for: any point that meets the constraints will do")
+        notes.append(f"{what} is ignored, since it was not asked for")
     for note in notes:
         warnings.warn(f"{path}: {note}", stacklevel=3)
     return {

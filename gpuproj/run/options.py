@@ -119,9 +119,9 @@ def _method(problem: Problem, given: Any, stop: Any) -> Method[Any]:
         raise ValueError(f'{method.name} finds any solution, so it cannot take minimize. Use method="auto" or "limap"')
     for each in problem.constraints:
         if method.takes_projections and not each.has_projection:
-            remedy = (
-                'Use method="auto" or one of the paper\'s' if problem.minimize is None else "Only limap takes minimize"
-            )
+            remedy = 'Use method="auto" or one of the paper\'s'
+            if problem.minimize is not None:
+                remedy = "Only limap takes minimize: state the constraint as rows, a Ball, a NormBound or a Cone"
             raise ValueError(
                 f"{method.name} needs projections, so it cannot take convex functions such as {each!r}. {remedy}"
             )
