@@ -27,7 +27,7 @@ def eps(value: float) -> dict:
     return {"eps_abs": value, "eps_rel": value}
 
 
-STEP_RATIOS = (3e-5, 1e-5, 1e-4, 3e-6, 3e-4)
+STEP_RATIOS = (3e-6, 1e-6, 1e-5, 3e-7, 3e-5)
 SOLVERS = {
     "gpuproj": ("gpuproj", [{}]),
     "gpuproj in CVXPY": ("gpuproj_in_cvxpy", [{}]),

@@ -35,7 +35,7 @@ def time_once(solver: str, setting: dict, data: Data, source: Path, limit: float
     if x.shape != data.bounds[0].shape or seconds > limit:
         return math.inf
     if data.least is not None:
-        if solver == "gpuproj" and not problems.proves(data, answer.get("certificate", 0 * data.lower)):
+        if solver == "gpuproj" and not problems.proves(data, answer.get("certificate", np.zeros(data.lower.size))):
             return math.inf
         return seconds if half_squares(data, x.clip(*data.bounds)) <= data.least * (1 + TOL) else math.inf
     return seconds if problems.violation(data, x) <= TOL else math.inf

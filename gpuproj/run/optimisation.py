@@ -27,7 +27,7 @@ from gpuproj.run.verify import Judge, Measurement
 from gpuproj.run.warm import duals_from
 
 # The steps of the first stretch. Each later one is this share of the work so far.
-_FIRST_STRETCH, _STRETCH = 30, 0.2
+_FIRST_STRETCH, _STRETCH = 30, 0.1
 # With no feasible point after so many steps, the search for one gets this share of the work.
 _PATIENCE, _SEARCH_SHARE = 200, 0.3
 # With none after so many, the simplex may look for one.

@@ -16,14 +16,14 @@ from gpuproj.methods.system import System
 from gpuproj.objectives import PlacedNorm
 
 # At first the objective pulls x this part of a typical length away from the rows.
-_FIRST_PULL = 0.1
+_FIRST_PULL = 0.03
 # The shifts are renewed once the projected gradient is this part of what that would make it, and after so many steps.
 _SOLVED, _LEAST_STEPS = 0.3, 3
 # The objective's weight is multiplied by this if a renewal fails to take the change down to this part.
 _FIRMER, _ENOUGH = 0.5, 0.5
 # But not once the shifts are this short beside x: firmer rows only make the steps slow, and the multipliers noisy.
 # Newton's method can take far firmer ones. Both limits fall for as long as the rows lag behind the multipliers.
-_LEAST_SHIFT, _LEAST_NEWTON_SHIFT = 0.01, 1e-4
+_LEAST_SHIFT, _LEAST_NEWTON_SHIFT = 0.003, 1e-4
 # Shifts that are this many times shorter still show rows that are too firm.
 _TOO_FIRM = 10
 # The weight stays within this factor of the first, beyond which one side is lost in the rounding of the other.

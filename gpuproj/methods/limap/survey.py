@@ -30,6 +30,8 @@ _AHEAD = 0.05
 _LEVELLING = 0.5
 # With a proof in hand, surveys come this often, or after this share of the steps so far, to see x settle.
 _SETTLING_STEPS, _SETTLING_SHARE = 12, 0.1
+# Only a survey gives a bound on an objective. Unless a working set makes them dear, they come at that share too.
+_BOUND_STEPS = 20
 # The shortest rounds: on all rows, and on a working set.
 _LEAST_FULL_STEPS, _LEAST_STEPS = 8, 4
 # The first working set is soon out of date, unless the start was warm. Later ones last for this share of the steps.
@@ -179,6 +181,8 @@ def _round_length(last: Round, choice: Choice, has_proof: bool) -> int:
         return _NEWTON_PERIOD
     if has_proof:
         return min(_PERIOD, max(_SETTLING_STEPS, int(_SETTLING_SHARE * steps)))
+    if choice.member is None and last.lagrangian is not None:
+        return min(_PERIOD, max(_BOUND_STEPS, int(_SETTLING_SHARE * steps)))
     if choice.member is None:
         return min(_PERIOD, max(_LEAST_FULL_STEPS, steps))
     affordable = _PASSES_A_ROUND / max(choice.share, _LEAST_STEP_COST)
