@@ -27,7 +27,7 @@ def eps(value: float) -> dict:
     return {"eps_abs": value, "eps_rel": value}
 
 
-STEP_RATIOS = (3e-6, 1e-6, 1e-5, 3e-7, 3e-5)
+STEP_RATIOS = (3e-7, 1e-7, 1e-6, 3e-8, 3e-6, 1e-8)
 SOLVERS = {
     "gpuproj": ("gpuproj", [{}]),
     "gpuproj in CVXPY": ("gpuproj_in_cvxpy", [{}]),
@@ -80,7 +80,7 @@ TASKS = {
 }
 
 
-def race_on(name: str, rounds: int, limit: float) -> dict[str, dict]:
+def race_on(name: str, peers: list[str], rounds: int, limit: float) -> dict[str, dict]:
     task = TASKS[name][0]()
     with stored(task) as source:
 
@@ -91,18 +91,20 @@ def race_on(name: str, rounds: int, limit: float) -> dict[str, dict]:
             is_right = answer.get("status") == "infeasible" if name == "scan, 0.9" else passes_check(task, answer["x"])
             return float(answer["seconds"]) if is_right else math.inf
 
-        return race({solver: SOLVERS[solver][1] for solver in ["gpuproj", *TASKS[name][1]]}, time_once, rounds, limit)
+        solvers = ["gpuproj", *(peer for peer in TASKS[name][1] if peer in peers)]
+        return race({solver: SOLVERS[solver][1] for solver in solvers}, time_once, rounds, limit)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--peers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--limit", type=float, default=20, help="seconds for each run")
     add_output(parser)
     options, results, rows = parser.parse_args(), {}, []
     for name in options.tasks:
-        found = results[name] = race_on(name, options.rounds, options.limit)
+        found = results[name] = race_on(name, options.peers, options.rounds, options.limit)
         print(name, {solver: (round(best["median"], 3), best["setting"]) for solver, best in found.items()}, flush=True)
         seconds, peer = min((best["median"], solver) for solver, best in found.items() if "gpuproj" not in solver)
         own = found["gpuproj"]["median"]
