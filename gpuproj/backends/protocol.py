@@ -14,7 +14,7 @@ from enum import IntEnum
 from typing import Any, NamedTuple, Self, TypeAlias, cast
 
 from gpuproj.helpers.arrays import Array, Place, along_rows, clip, is_sparse, largest, to_host
-from gpuproj.helpers.matrices import checksum
+from gpuproj.helpers.matrices import checksum, with_scaled_rows
 
 # Squares are summed again at this scale, or its inverse, for rows whose squares vanish or overflow.
 _RESCALE = 2.0**600
@@ -90,8 +90,6 @@ class Matrix(ABC):
 
     has_rows = True
     """False for an operator, whose rows cannot be picked out."""
-    has_sparse_gram = False
-    """Whether `gram` skips the zeros of a sparse matrix."""
     lengths: Array
     """The entries in each row."""
     stored: Array
@@ -146,6 +144,12 @@ class Matrix(ABC):
         """A few rows of A, without the scale."""
         raise NotImplementedError
 
+    def dense_block(self, rows: Array, columns: Array, factors: Array) -> Array:
+        """On the host: those rows and columns of A, with the factors in place of the scale."""
+        block = self.stored[rows]
+        block = (block.toarray() if is_sparse(block) else block).take(columns, axis=1)
+        return with_scaled_rows(block, factors, self.dtype)
+
     def sweep(self, x: Array, lower: Array, upper: Array, floor: Array | None = None) -> tuple[Array, Residual]:
         """One pass: the residual r of the rows at x, and the transposed product with r."""
         residual = self.backend.residual(self.product(x), lower, upper, floor)
@@ -176,20 +180,28 @@ class Piece(NamedTuple):
     weights: Array | float
 
 
+def grams(pieces: Sequence[Piece]) -> list[tuple[Matrix, Array]]:
+    return [(matrix, weights) for matrix, weights in pieces if matrix and not isinstance(weights, float)]
+
+
 class Solver:
     """Newton's equations, as a dense matrix."""
 
     def __init__(self, backend: "Backend", pieces: Sequence[Piece]) -> None:
-        self._backend, n = backend, cast(Matrix, pieces[0].matrix).shape[1]
-        grams = [matrix for matrix, weights in pieces if matrix and not isinstance(weights, float)]
-        rows, stored = backend.tally(
-            [sum(matrix.shape[0] for matrix in grams), sum(matrix.entries for matrix in grams)]
-        )
-        gram = min(rows * n**2 / 40, 5 * stored**2 / max(1, rows) if grams[0].has_sparse_gram else math.inf)
-        self.time = 1e6 + gram + 30 * n**2 + n**3 / 50 if n <= DENSE_VARIABLES else math.inf
-        """Of a step, roughly and in nanoseconds. A model, so that no iterate depends on the machine."""
+        self._backend, self._variables = backend, cast(Matrix, pieces[0].matrix).shape[1]
 
-    def load(self, pieces: Sequence[Piece]) -> None:
+    def time(self, pieces: Sequence[Piece], free: Array) -> float:
+        """Of a step, roughly and in nanoseconds. A model, so that no iterate depends on the machine."""
+        (rows,) = self._backend.tally([sum(matrix.shape[0] for matrix, _ in grams(pieces))])
+        return self._dense_time(rows, self._variables)
+
+    def _dense_time(self, rows: int, n: int, sparse_gram: float = math.inf) -> float:
+        if self._variables > DENSE_VARIABLES:
+            return math.inf
+        return 1e6 + min(rows * n**2 / 40, sparse_gram) + 30 * n**2 + n**3 / 50
+
+    def load(self, pieces: Sequence[Piece], free: Array) -> None:
+        """Until the next load, only the `free` variables move."""
         xp, total = self._backend.xp, None
         for matrix, weights in pieces:
             if matrix is None:

@@ -15,6 +15,8 @@ class Rows(NamedTuple):
     weights: Array | None
     chosen: Array | None = None
     """Their indices among all rows, or `None` if they are all rows."""
+    member: Array | None = None
+    """The same as a mask."""
 
 
 def all_rows(system: System) -> Rows:
@@ -26,4 +28,4 @@ def some_rows(system: System, mask: Array, count: int, entries: int) -> Rows:
     matrix = system.matrix.select(Selection(chosen, (0, count), entries))
     vectors = system.lower, system.upper, *system.units, system.weights
     lower, upper, below, above, weights = (None if vector is None else take(vector, chosen) for vector in vectors)
-    return Rows(matrix, lower, upper, (below, above), weights, chosen)
+    return Rows(matrix, lower, upper, (below, above), weights, chosen, mask)

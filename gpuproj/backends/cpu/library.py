@@ -1,19 +1,16 @@
 """NumPy, with SciPy's sparse products."""
 
-import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-import scipy.linalg
 
 from gpuproj.backends.cpu.solvers import LapackSolver, SparseSolver
 from gpuproj.backends.csr import CsrMatrix
 from gpuproj.backends.generic import ArrayApiBackend
-from gpuproj.backends.protocol import Backend, Matrix, Pass, Piece, Segments, Selection, Solver, row_chunks
+from gpuproj.backends.protocol import DENSE_VARIABLES, Backend, Matrix, Pass, Piece, Segments, Selection, Solver
 from gpuproj.backends.tracing import namespace
-from gpuproj.helpers.arrays import HOST, Array, is_sparse, to_host
-from gpuproj.helpers.matrices import with_scaled_rows
+from gpuproj.helpers.arrays import HOST, Array, to_host
 
 
 def _scalar_where(condition: Any, yes: Any, no: Any) -> Any:
@@ -26,32 +23,7 @@ _SCALARS = namespace(_scalar_where, np.sqrt)
 _NUMBERS = namespace(lambda condition, yes, no: yes if condition else no, np.sqrt)
 
 
-def host_gram(A: Array, scale: Array, weights: Array) -> Array:
-    """`Matrix.gram`, from only the rows that have a weight."""
-    counted, n, dtype = np.flatnonzero(weights), A.shape[1], weights.dtype
-    factors = scale[counted] * np.sqrt(weights[counted])
-    # A sparse product takes about two hundred times as long for each multiplication as a dense one.
-    if is_sparse(A) and 200 * np.sum(np.diff(A.indptr)[counted] ** 2.0) < counted.size * n**2:
-        rows = with_scaled_rows(A[counted], factors, dtype)
-        return (rows.T.tocsr() @ rows).toarray()
-    # In place, and by SciPy's BLAS, which the factorisation uses: the threads of two would fight for the cores.
-    gram, add_gram = np.zeros((n, n), dtype, order="F"), scipy.linalg.get_blas_funcs("syrk", dtype=dtype)
-    for chunk in row_chunks(counted.size, n):
-        rows = A[counted[chunk]]
-        rows = with_scaled_rows(rows.toarray() if is_sparse(A) else rows, factors[chunk], dtype)
-        gram = add_gram(1.0, rows.T, 1.0, gram, overwrite_c=True) if rows.size else gram
-    whole = np.add(gram, gram.T, order="C")
-    np.fill_diagonal(whole, gram.diagonal())
-    return whole
-
-
 class ScipyMatrix(CsrMatrix):
-    has_sparse_gram = True
-
-    def gram(self, weights: Array) -> Array:
-        self.backend.entries_read += self.entries
-        return host_gram(self.stored, self.scale, weights)
-
     def _transpose(self, A: Array) -> Array:
         return A.T
 
@@ -127,9 +99,10 @@ class ScipyBackend(ArrayApiBackend):
     def solver(self, pieces: Sequence[Piece], outer: Backend, may_be_large: bool) -> Solver:
         dense = LapackSolver(outer, pieces)
         # Ranks could add up sparse matrices only if they had one pattern.
-        if outer is not self or not (may_be_large or dense.time < math.inf):
+        every = np.ones(cast(Matrix, pieces[0].matrix).shape[1], bool)
+        if outer is not self or not (may_be_large or every.size <= DENSE_VARIABLES):
             return dense
-        return min(dense, SparseSolver(pieces), key=lambda solver: solver.time)
+        return min(dense, SparseSolver(pieces), key=lambda solver: solver.time(pieces, every))
 
     def indices(self, mask: Array, count: int) -> Array:
         return np.flatnonzero(mask)

@@ -8,7 +8,6 @@ import numpy as np
 
 from gpuproj.backends.cpu import rows as kernels
 from gpuproj.backends.cpu import vectors
-from gpuproj.backends.cpu.library import host_gram
 from gpuproj.backends.protocol import Matrix, Residual, Selection
 from gpuproj.helpers.arrays import HOST, Array, is_sparse
 from gpuproj.helpers.matrices import csr
@@ -36,7 +35,6 @@ def measured(r: Array, squares: float, distance: float, violation: float) -> Res
 
 class NumbaMatrix(Matrix):
     backend: Any
-    has_sparse_gram = True
 
     def __init__(self, backend: Any, A: Array, dtype: Any) -> None:
         self.stored, (m, n) = A, A.shape
@@ -107,9 +105,12 @@ class NumbaMatrix(Matrix):
         other._set_rows(self._begin[rows], self._end[rows], selection.starts)
         return other
 
-    def gram(self, weights: Array) -> Array:
-        self.backend.entries_read += self.entries
-        return host_gram(self.stored, self.scale, weights)
+    def dense_block(self, rows: Array, columns: Array, factors: Array) -> Array:
+        if self._columns is None:
+            return super().dense_block(rows, columns, factors)
+        out, layout = np.empty((rows.size, columns.size), self.dtype), (self._begin[rows], self._end[rows])
+        kernels.dense_block(*layout, self._columns, self._values, factors, columns, np.zeros(self.shape[1]), out)
+        return out
 
     def least_entries(self) -> Array:
         bits = self._values.view(f"i{self._values.itemsize}")

@@ -218,3 +218,16 @@ def column_squares(
             for k in range(begin[i], end[i]):
                 j = k - begin[i] if columns is None else columns[k]
                 out[j] += weights[i] * _scaled_square(values[k], scale[i])
+
+
+@compiled()
+def dense_block(
+    begin: Array, end: Array, columns: Array, values: Array, factors: Array, kept: Array, line: Array, out: Array
+) -> None:
+    """On one thread, since it runs between calls of the BLAS, whose threads still hold the other cores."""
+    for i in range(begin.size):
+        for k in range(begin[i], end[i]):
+            line[columns[k]] = values[k]
+        for j in range(kept.size):
+            out[i, j] = factors[i] * line[uint64(kept[j])]
+        line[:] = 0

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from gpuproj.backends.protocol import Piece, Solver
+from gpuproj.backends.protocol import Matrix, Piece, Solver, grams, row_chunks
 from gpuproj.helpers.arrays import Array, is_sparse
 from gpuproj.helpers.matrices import with_scaled_rows
 
@@ -19,28 +20,68 @@ _MOST_GRAM_WORK, _MOST_BAND_WORK = 1e7, 1e10
 # In nanoseconds: for a factorisation, for each of its variables, for each entry, and for each multiplication.
 _FIXED, _VARIABLE, _ENTRY, _MULTIPLICATION = 1e6, 500, 30, 0.3
 _SOLVES_A_STEP = 2
+# A sparse product takes about so many times as long for each multiplication as a dense one.
+_SPARSE_COST = 200
 
 
 class LapackSolver(Solver):
+    """Its Hessian has only the rows with a weight, and the variables that are free."""
+
+    def time(self, pieces: Sequence[Piece], free: Array) -> float:
+        lengths = np.concatenate([matrix.lengths[weights != 0] for matrix, weights in grams(pieces)])
+        rows, entries = self._backend.tally([lengths.size, int(lengths.sum())])
+        return self._dense_time(rows, int(np.count_nonzero(free)), 5 * entries**2 / max(1, rows))
+
+    def load(self, pieces: Sequence[Piece], free: Array) -> None:
+        columns = self._columns = np.flatnonzero(free)
+        n = columns.size
+        hessian = np.zeros((n, n), cast(Matrix, pieces[0].matrix).dtype)
+        if not n:
+            return
+        for matrix, weights in pieces:
+            if matrix is None:
+                hessian.flat[:: n + 1] += cast(Array, weights)[columns]
+            elif isinstance(weights, float):
+                block = matrix.stored[columns][:, columns]
+                hessian += weights * (block.toarray() if is_sparse(block) else block)
+            else:
+                matrix.backend.entries_read += int(matrix.lengths[weights != 0].sum())
+                _add_gram(hessian, matrix, weights, columns)
+        self._hessian = self._backend.total(hessian.reshape(-1))[0].reshape(n, n)
+
     def solve_on(self, free: Array, shift: Array, right: Array, pinned: Array) -> Array:
-        chosen, p = np.flatnonzero(free), pinned.copy()
-        if chosen.size:
-            rows = self._hessian[chosen]
+        places, p = np.flatnonzero(free[self._columns]), pinned.copy()
+        if places.size:
+            chosen, hessian = self._columns[places], self._hessian
             # Not by NumPy's BLAS, whose threads would still be spinning when SciPy's start.
-            right = right[chosen] - np.einsum("ij,j->i", rows, pinned)
-            matrix = rows.take(chosen, axis=1)
-            matrix.flat[:: chosen.size + 1] += shift[chosen]
-            # Symmetric, so its transpose is the same matrix in the order that LAPACK can overwrite.
-            _, solution, failed = scipy.linalg.get_lapack_funcs("posv", [matrix])(matrix.T, right, True, True)
+            symv, posv = get_blas_funcs("symv", [hessian]), get_lapack_funcs("posv", [hessian])
+            right = right[chosen] - symv(1.0, hessian.T, pinned[self._columns], lower=True)[places]
+            matrix = hessian[places].take(places, axis=1)
+            matrix.flat[:: places.size + 1] += shift[chosen]
+            _, solution, failed = posv(matrix.T, right, lower=True, overwrite_a=True)
             p[chosen] = 0 if failed else solution
         return p
+
+
+def _add_gram(hessian: Array, matrix: Matrix, weights: Array, columns: Array) -> None:
+    """To the upper triangle, which is the lower one of the transpose that LAPACK sees."""
+    A, counted = matrix.stored, np.flatnonzero(weights)
+    factors = matrix.scale[counted] * np.sqrt(weights[counted])
+    if is_sparse(A) and _SPARSE_COST * np.sum(matrix.lengths[counted] ** 2.0) < counted.size * A.shape[1] ** 2:
+        rows = with_scaled_rows(A[counted][:, columns], factors, hessian.dtype)
+        hessian += (rows.T.tocsr() @ rows).toarray()
+        return
+    syrk = get_blas_funcs("syrk", [hessian])
+    for chunk in row_chunks(counted.size, A.shape[1]) if counted.size else ():
+        rows = matrix.dense_block(counted[chunk], columns, factors[chunk])
+        syrk(1.0, rows.T, 1.0, hessian.T, lower=True, overwrite_c=True)
 
 
 class SparseSolver(Solver):
     """The variables are ordered once, for the Hessian with every row in it."""
 
     def __init__(self, pieces: Sequence[Piece]) -> None:
-        self.time, stored = math.inf, [(matrix.stored, weights) for matrix, weights in pieces if matrix]
+        self._time, stored = math.inf, [(matrix.stored, weights) for matrix, weights in pieces if matrix]
         if not all(is_sparse(A) for A, _ in stored):
             return
         if sum(np.sum(np.diff(A.indptr) ** 2.0) for A, weights in stored if np.ndim(weights)) > _MOST_GRAM_WORK:
@@ -55,9 +96,12 @@ class SparseSolver(Solver):
         factors = _factorise((pattern + scipy.sparse.diags_array(pattern.sum(axis=1))).tocsc(), "MMD_AT_PLUS_A")
         self._order, lengths = np.argsort(factors.perm_c), np.diff(factors.L.indptr)
         time = _FIXED + _VARIABLE * n + _ENTRY * lengths.sum() + _MULTIPLICATION * np.sum(lengths**2.0)
-        self.time = (1 + _SOLVES_A_STEP) * float(time)
+        self._time = (1 + _SOLVES_A_STEP) * float(time)
 
-    def load(self, pieces: Sequence[Piece]) -> None:
+    def time(self, pieces: Sequence[Piece], free: Array) -> float:
+        return self._time
+
+    def load(self, pieces: Sequence[Piece], free: Array) -> None:
         parts = []
         for matrix, weights in pieces:
             if matrix is None:

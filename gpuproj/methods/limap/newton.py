@@ -1,21 +1,26 @@
 """Newton's direction, for problems that are hard but small or sparse enough to factorise."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 from gpuproj.backends.protocol import Pass, Solver
 from gpuproj.helpers.arrays import Array, clip, ratio
 from gpuproj.methods.limap.guide import Direction, Guide, arrival, plain_step, rated
-from gpuproj.methods.limap.parts import Part
+from gpuproj.methods.limap.parts import Part, RowPart
 from gpuproj.methods.system import System
 
 _FIRST_DAMPING = 1e-4
 # In roundings. Below it, the factorisation would be of noise.
 _LEAST_DAMPING = 500
 # A variable that is pushed towards a bound is slowed by this, times the push over the room that is left.
-_BRAKE = 0.1
+_BRAKE = 0.5
 # Each solve pins the variables that the one before took past a bound.
 _SOLVES = 8
+# Rows within about so many of their last moves from a side count too. Without them, a step ends at the first it meets.
+_BLUR = 3
+# The damping falls after the line search has taken more than this part of a step, and rises after less than this.
+_LONG_STEP, _SHORT_STEP = 0.7, 0.3
 
 
 class Newton(Guide):
@@ -24,17 +29,19 @@ class Newton(Guide):
     def __init__(self, system: System, solver: Solver, column_squares: Array, roots: Array) -> None:
         super().__init__(system, roots)
         self._solver, self._column_squares, self._damping = solver, column_squares, _FIRST_DAMPING
+        self._blur = 0.0
 
     def forget(self) -> None:
-        self._damping = _FIRST_DAMPING
+        self._damping, self._blur = _FIRST_DAMPING, 0.0
 
     def direction(self, x: Array, d: Array, parts: Sequence[Part]) -> Direction:
-        """The parts cover all rows."""
+        """The first part is the rows."""
         system, backend, xp = self._system, self._backend, self._system.xp
-        self._solver.load([part.hessian() for part in parts])
         below, above = system.low - x, system.high - x
         room = xp.where(d > 0, above, -below)
         free = (room > 0) & (self._column_squares > 0)
+        self._rows = cast(RowPart, parts[0])
+        self._solver.load([self._rows.hessian(self._blur), *(part.hessian() for part in parts[1:])], free)
         shift = self._damping * self._column_squares + _BRAKE * ratio(xp, xp.abs(d), room)
         p = xp.zeros_like(x)
         for _ in range(_SOLVES if system.bounded else 1):
@@ -48,7 +55,7 @@ class Newton(Guide):
 
     def move(self, x: Array, t: Array, d_before: Array, d: Array, out: Array) -> Sequence[Array]:
         sums = self._backend.fused(_move, x, t, self._p, *self._system.box, out=[out])
-        return *sums, *self.look(out, d), t, self._descent
+        return *sums, *self.look(out, d), t, self._descent, *self._rows.moves()
 
     def look(self, x: Array, d: Array) -> Sequence[Array]:
         return self._backend.fused(_stationarity, d, self._roots, x, *self._system.box)
@@ -57,9 +64,9 @@ class Newton(Guide):
         (self.stationarity,) = values
 
     def learn(self, values: Sequence[float]) -> None:
-        """More damping after a step that went uphill, or that the line search cut very short. Otherwise less."""
-        self.stationarity, t, descent = values
-        factor = (0.1 if t > 0.5 else 3 if t < 0.01 else 0.5) if descent > 0 else 10
+        self.stationarity, t, descent, squares, count = values
+        self._blur = _BLUR * min(t, 1.0) * math.sqrt(squares / max(count, 1.0))
+        factor = (0.1 if t > _LONG_STEP else 3 if t < _SHORT_STEP else 1) if descent > 0 else 10
         self._damping = min(max(factor * self._damping, _LEAST_DAMPING * self._system.eps), 1.0)
 
 

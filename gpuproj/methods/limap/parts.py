@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 
 from gpuproj.backends.protocol import Pass, Piece
 from gpuproj.geometry.workplace import LinearMap
-from gpuproj.helpers.arrays import Array, clip
+from gpuproj.helpers.arrays import Array, clip, ratio
 from gpuproj.methods.rows import Rows
 from gpuproj.methods.system import System
+
+# A row this many blurs from its side would count for a hundredth in a Hessian, and is left out.
+_BLUR_REACH = 9
 
 
 class Measures(NamedTuple):
@@ -64,8 +67,8 @@ class Part(ABC):
     def renew(self, factor: float) -> None:
         """Take the multipliers that y shows, and count the objective `factor` times as much."""
 
-    def hessian(self) -> Piece:
-        """At x. Only for the parts that Newton's method takes."""
+    def hessian(self, blur: float = 0.0) -> Piece:
+        """At x, with the sides of rows blurred over that distance. Only for the parts that Newton's method takes."""
         raise NotImplementedError
 
 
@@ -74,7 +77,7 @@ class RowPart(Part):
 
     def __init__(self, system: System, rows: Rows, z: Array, shift: Array | None = None) -> None:
         super().__init__(system, z)
-        self.rows, self.matrix, self.shift = rows, rows.matrix, shift
+        self.rows, self.matrix, self.shift, self._all = rows, rows.matrix, shift, system.matrix
         self.y, self._next, self._spare = (system.empty(z.shape[0]) for _ in range(3))
 
     def on(self, system: System, rows: Rows) -> "RowPart":
@@ -103,10 +106,19 @@ class RowPart(Part):
     def renew(self, factor: float) -> None:
         self.shift = -factor * self.y
 
-    def hessian(self) -> Piece:
-        rows, z = self.rows, self.z if self.shift is None else self.z + self.shift
-        counted = self.xp.astype((z <= rows.lower) | (z >= rows.upper), z.dtype)
-        return Piece(rows.matrix, counted if rows.weights is None else counted * rows.weights)
+    def hessian(self, blur: float = 0.0) -> Piece:
+        xp, rows, z = self.xp, self.rows, self.z if self.shift is None else self.z + self.shift
+        slack = xp.minimum(z - rows.lower, rows.upper - z)
+        near = xp.where(slack < _BLUR_REACH * blur, ratio(xp, blur + 0 * z, blur + slack) ** 2, 0.0)
+        counted = xp.where(slack <= 0, 1.0, near)
+        counted = counted if rows.weights is None else counted * rows.weights
+        if rows.member is None:
+            return Piece(rows.matrix, counted)
+        return Piece(self._all, self.backend.expand(counted, rows.member))
+
+    def moves(self) -> Sequence[Array]:
+        """Over the rows that pull: the sum of the squared changes along the direction, and their number."""
+        return self.backend.total(sums=self.backend.fused(_row_moves, self.y, self.w))[1]
 
 
 def aggregate(system: System, parts: Sequence[Part], t: Array, spare: Array | None = None) -> tuple[Array, Measures]:
@@ -140,6 +152,10 @@ def _row_slopes(
     z = z + t * w if shift is None else z + t * w + shift
     excess, weighted = z - clip(xp, z, lower, upper), w if weights is None else weights * w
     return (), (excess * weighted, xp.where(excess != 0, w * weighted, 0.0)), ()
+
+
+def _row_moves(xp: Any, y: Array, w: Array) -> Pass:
+    return (), (xp.where(y != 0, w * w, 0.0), xp.where(y != 0, 1.0, 0 * w)), ()
 
 
 def _row_visit(

@@ -8,6 +8,7 @@ No stage changes f, so none changes which point has the least violation.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from gpuproj.backends.protocol import Piece, Solver
 from gpuproj.helpers.arrays import Array
@@ -26,9 +27,9 @@ _WIDE_MEMORY, _WIDE_VARIABLES, _WIDE_COLUMN = 5, 200_000, 4
 # A later stage of the memory lasts until the steps have grown by this factor.
 _GROWTH = 1.5
 _LEAST_NEWTON_STEPS = 30
-# Before them, the memory gets as much work as they take. If one takes less than so many nanoseconds, it gets only that
-# of a few.
-_CHEAP_NEWTON, _CHEAP_WAIT = 1e9, 3
+# Before them, the memory gets the work of as many as they usually need to finish. It gets only that of a few if one
+# takes less than so many nanoseconds, and no working set makes its own steps cheap.
+_WAIT, _CHEAP_WAIT, _CHEAP_NEWTON = 80, 3, 1e9
 # With an objective, Newton's method gets so many times the work of the memory. It is far more often the better.
 _NEWTON_SHARE = 6
 
@@ -55,6 +56,16 @@ class Stage:
         return self.newton_cost if isinstance(self.guide, Newton) else 1
 
 
+class Position(NamedTuple):
+    """Where a run stands, which decides what its steps cost."""
+
+    x: Array
+    rows: Part
+    others: Sequence[Part]
+    share: float
+    """Of the matrix's entries, in the working set."""
+
+
 def first_stage(system: System, memory: int | None) -> Stage:
     stored, n, has_entries = system.totals[0], system.matrix.shape[1], system.matrix.has_rows
     # A long memory pays only where it adds little to the matrix and to a step's fixed costs.
@@ -72,11 +83,10 @@ def next_stage(
     stage: Stage,
     steps: int,
     work: float,
-    others: Sequence[Part],
+    position: Position,
     lagrangian: Lagrangian | None,
     is_stalled: bool,
 ) -> Stage:
-    """`others` are the parts beside the rows."""
     xp, is_first = system.xp, stage.column_squares is None
     stage = replace(stage, column_squares=_column_squares(system)) if is_first else stage
     squares: Array = stage.column_squares if lagrangian is None else stage.column_squares + lagrangian.column_squares()
@@ -84,9 +94,12 @@ def next_stage(
     wait = 0.0
     # A system that came scaled has had its second stage.
     if isinstance(stage.guide, Memory) and not (is_first and system.roots is None):
-        stage = stage if stage.solver else _with_solver(system, stage, others)
-        cost, share = stage.newton_cost, 1 if lagrangian is None else _NEWTON_SHARE
-        wait = cost * (_CHEAP_WAIT if stage.solver and stage.solver.time <= _CHEAP_NEWTON else _LEAST_NEWTON_STEPS)
+        solver = stage.solver or _solver(system, position.others)
+        time = math.inf if solver is None else _newton_time(system, solver, position)
+        ordinary = 3e5 + 3 * position.share * system.totals[0] + 100 * system.matrix.shape[1]
+        cost, share = time / ordinary, 1 if lagrangian is None else _NEWTON_SHARE
+        stage = replace(stage, solver=solver, newton_cost=cost)
+        wait = cost * (_CHEAP_WAIT if time <= _CHEAP_NEWTON and position.share == 1 else _WAIT)
         if stage.solver is not None and (work >= wait or (is_stalled and cost < math.inf)):
             until = steps + max(_LEAST_NEWTON_STEPS, share * steps / cost)
             return replace(stage, guide=Newton(system, stage.solver, squares, roots), until=until)
@@ -96,14 +109,18 @@ def next_stage(
     return replace(stage, guide=Memory(system, stage.long_memory, roots), until=max(_GROWTH * steps, wait))
 
 
-def _with_solver(system: System, stage: Stage, others: Sequence[Part]) -> Stage:
+def _solver(system: System, others: Sequence[Part]) -> Solver | None:
     if not system.matrix.has_rows or system.convex or not all(map(has_hessian, system.terms)):
-        return stage
-    pieces = [Piece(system.matrix, system.lower), *(part.hessian() for part in others)]
+        return None
+    every = system.backend.place.full(system.matrix.shape[0], 1, system.matrix.dtype)
+    pieces = [Piece(system.matrix, every), *(part.hessian() for part in others)]
     # A large model with no objective does better to spend its time on steps.
-    solver = system.backend.solver(pieces, system.backend, may_be_large=bool(system.terms))
-    ordinary = 3e5 + 3 * system.totals[0] + 100 * system.matrix.shape[1]
-    return replace(stage, solver=solver, newton_cost=solver.time / ordinary)
+    return system.backend.solver(pieces, system.backend, may_be_large=bool(system.terms))
+
+
+def _newton_time(system: System, solver: Solver, position: Position) -> float:
+    x, rows, others, _ = position
+    return solver.time([part.hessian() for part in (rows, *others)], (system.low < x) & (x < system.high))
 
 
 def _column_squares(system: System) -> Array:

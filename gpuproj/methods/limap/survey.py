@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.base import Duals, State
@@ -12,7 +13,7 @@ from gpuproj.methods.limap.parts import Part, RowPart, stand
 from gpuproj.methods.limap.proofs import Search
 from gpuproj.methods.limap.set_part import SetPart
 from gpuproj.methods.limap.spares import Spares
-from gpuproj.methods.limap.stages import Stage, first_stage, next_stage
+from gpuproj.methods.limap.stages import Position, Stage, first_stage, next_stage
 from gpuproj.methods.limap.working_set import Choice
 from gpuproj.methods.proof.farkas import Evidence, weigh_evidence
 from gpuproj.methods.rows import all_rows
@@ -116,7 +117,8 @@ def survey(system: System, state: DescentState) -> DescentState:
     steps, stage = last.steps_before + state.age, last.stage
     is_stalled = last.idle > 0 and last.idle % _patience(system) == 0
     if steps >= stage.until or is_stalled:
-        stage = next_stage(system, stage, steps, state.work, last.others, last.lagrangian, is_stalled)
+        position = Position(state.x, cast(RowPart, last.rows), last.others, last.choice.share)
+        stage = next_stage(system, stage, steps, state.work, position, last.lagrangian, is_stalled)
     levelling = last.levelling or (state.f > _LEVELLING * last.least_f and not state.partial) or state.failures > 0
     if last.lagrangian is not None and last.rows is not None:
         member, shift = last.choice.member, last.rows.shift
@@ -136,7 +138,7 @@ def _survey(system: System, x: Array, last: Round) -> DescentState:
     for part in last.others:
         part.refresh(x)
     d, measures = stand(system, [every, *last.others])
-    stored = 0 if isinstance(guide, Newton) else system.totals[0]
+    stored = system.totals[0]
     shifted = every.z if shift is None else every.z + shift
     member, sizes = last.choice.candidates(system, stored, shifted, shift, measures.distance, measures.violation)
     y, weighed = None, tuple[Array, ...]()
