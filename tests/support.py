@@ -193,6 +193,12 @@ def ill_conditioned():
     return gpuproj.Problem(A, b, lower=b, bounds=(0, None))
 
 
+def ill_conditioned_among_loose_rows():
+    hard, loose = ill_conditioned(), np.random.default_rng(1).normal(size=(3400, 60))
+    upper, lower = np.append(hard.upper, np.full(3400, 1e4)), np.append(hard.lower, np.full(3400, -INF))
+    return gpuproj.Problem(scipy.sparse.vstack([hard.A, loose], "csr"), upper, lower=lower, bounds=(0, None))
+
+
 def model_like(seed=0, conflict=False, m=40, n=50):
     """As people write them: with singleton rows, fixed variables, slacks and sides that cannot bind."""
     random = np.random.default_rng(seed)

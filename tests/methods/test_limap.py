@@ -5,10 +5,21 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose
-from support import INF, assert_proves, conflicting, few_rows_matter, half_squares, ill_conditioned, roomy, violation
+from support import (
+    INF,
+    assert_proves,
+    conflicting,
+    few_rows_matter,
+    half_squares,
+    ill_conditioned,
+    ill_conditioned_among_loose_rows,
+    roomy,
+    violation,
+)
 
 import gpuproj
 from gpuproj import LIMAP, Problem, generators
+from gpuproj.methods.limap.newton import Newton
 
 
 def least_half_squares(problem):
@@ -58,6 +69,18 @@ def test_an_ill_conditioned_problem_gets_newton_steps(engine):
     result = engine.solve(problem, method="limap", max_iter=400)
     assert result.iterations > 300, "the problem is meant to resist the first two stages"
     assert violation(problem, engine.get(result.x)) <= 1e-6
+
+
+def test_newton_steps_keep_to_the_working_set(engine, monkeypatch):
+    problem, direction, rows = ill_conditioned_among_loose_rows(), Newton.direction, []
+
+    def counted(self, x, d, parts):
+        rows.append(parts[0].matrix.shape[0])
+        return direction(self, x, d, parts)
+
+    monkeypatch.setattr(Newton, "direction", counted)
+    result = engine.solve(problem, method="limap", presolve=False, max_iter=500)
+    assert set(rows) == {60} and violation(problem, engine.get(result.x)) <= 1e-6
 
 
 @pytest.mark.parametrize("slope", [1e-7, 1e-9, 1e-10])
@@ -166,6 +189,15 @@ def test_tg119_tight(data, method):
     result = gpuproj.solve(problem, method=method, kernels="fused")
     assert result.success and violation(problem, result.x) <= 1e-6
     assert method != "auto" or result.passes <= 30
+
+
+def test_tg119_with_the_least_squared_dose_to_the_core(data):
+    problem = tg119(data, 48.5, 53, 18, 50)
+    core = problem.A[np.load(data / "tg119" / "voxels.npz")["structure"] == 1]
+    result = gpuproj.solve(problem, minimize=gpuproj.Squares(core))
+    assert result.status == "optimal" and violation(problem, result.x) <= 1e-6
+    assert np.sum((core @ result.x) ** 2) / 2 == pytest.approx(result.bound, rel=1.01e-4)
+    assert result.passes <= 150
 
 
 def test_tg119_impossible(data):

@@ -22,6 +22,7 @@ from support import (
     few_rows_matter,
     half_squares,
     ill_conditioned,
+    ill_conditioned_among_loose_rows,
     model_like,
     roomy,
     violation,
@@ -75,6 +76,7 @@ def answers():
     assert solve(problem, dtype="float32").success
     assert solve(Problem(problem.A, problem.upper, constraints=[gpuproj.Ball(point, 0.5)])).success
     assert solve(ill_conditioned(), max_iter=400).success
+    assert solve(ill_conditioned_among_loose_rows(), presolve=False, max_iter=500).success
 
     for whole in (generators.tomography(12, 8), few_rows_matter()):
         for method in ("auto", "daccim", "epacim"):

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+from gpuproj.backends.cpu.library import ScipyBackend
+from gpuproj.backends.cpu.solvers import LapackSolver, SparseSolver
+from gpuproj.backends.protocol import Piece
+
+
+@pytest.mark.parametrize(("density", "kind"), [(0.02, "lapack"), (0.5, "lapack"), (None, "lapack"), (0.02, "sparse")])
+def test_newtons_equations_with_held_and_pinned_variables(kernels, density, kind):
+    backend = (
+        ScipyBackend() if kernels == "library" else pytest.importorskip("gpuproj.backends.cpu.fused").NumbaBackend(1)
+    )
+    random, m, n = np.random.default_rng(0), 200, 150
+    A = scipy.sparse.random_array((m, n), density=density or 1, rng=random, format="csr")
+    P = scipy.sparse.csr_array(A[:5].T @ A[:5])
+    scale, weights = random.uniform(1, 2, m), random.random(m) * (random.random(m) < 0.6)
+    diagonal, shift, right, moves = random.uniform(0.1, 1, (4, n))
+    held, pinned, free = random.integers(0, 3, n) == np.arange(3)[:, None]
+    rows = backend.matrix(A if density else A.toarray(), np.float64).view(backend, scale)
+    pieces = [Piece(rows, weights), Piece(None, diagonal), Piece(backend.matrix(P, np.float64), 3.0)]
+
+    solver = LapackSolver(backend, pieces) if kind == "lapack" else SparseSolver(pieces)
+    solver.load(pieces, ~held)
+    p = solver.solve_on(free, shift, right, pinned * moves)
+
+    B = A.toarray() * scale[:, None]
+    hessian = B.T @ (weights[:, None] * B) + np.diag(diagonal + shift) + 3 * P.toarray()
+    assert_allclose((hessian @ p)[free], right[free], rtol=1e-8)
+    assert_allclose(p[~free], (pinned * moves)[~free])
