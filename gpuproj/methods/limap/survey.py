@@ -138,9 +138,8 @@ def _survey(system: System, x: Array, last: Round) -> DescentState:
     for part in last.others:
         part.refresh(x)
     d, measures = stand(system, [every, *last.others])
-    stored = system.totals[0]
     shifted = every.z if shift is None else every.z + shift
-    member, sizes = last.choice.candidates(system, stored, shifted, shift, measures.distance, measures.violation)
+    member, sizes = last.choice.candidates(system, shifted, shift, measures.distance, measures.violation)
     y, weighed = None, tuple[Array, ...]()
     if last.levelling and lagrangian is None and system.is_convex:
         stack = Stack(system)
@@ -149,7 +148,7 @@ def _survey(system: System, x: Array, last: Round) -> DescentState:
     f, _, _, distance, violation, *rest = system.backend.read(*measures, *sizes, *weighed, *guide.look(x, d))
     guide.see(rest[len(sizes) + len(weighed) :])
 
-    choice, rows = last.choice.renewed(system, stored, shifted, violation, member, rest[: len(sizes)])
+    choice, rows = last.choice.renewed(system, shifted, violation, member, rest[: len(sizes)])
     idle = 0 if f < last.least_f * (1 - max(_LEAST_FALL, _LEAST_ROUNDINGS * system.eps)) else last.idle + 1
     search, exhausted = last.search, idle > last.stage.kinds * _patience(system)
     if weighed:

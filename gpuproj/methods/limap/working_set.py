@@ -33,10 +33,10 @@ class Choice:
     surveys: int = 0
 
     def candidates(
-        self, system: System, stored: int, z: Array, shift: Array | None, distance: Array, violation: Array
+        self, system: System, z: Array, shift: Array | None, distance: Array, violation: Array
     ) -> tuple[Array | None, list[Array]]:
         """The rows for the next set; and their number, their entries, and their entries over all processes."""
-        if stored < _LEAST_ENTRIES or not system.matrix.has_rows:
+        if system.totals[0] < _LEAST_ENTRIES or not system.matrix.has_rows:
             return None, []
         xp = system.xp
         if self.z is None:
@@ -53,11 +53,11 @@ class Choice:
         return member, [xp.count_nonzero(member), entries, *system.backend.total(sums=[entries])[1]]
 
     def renewed(
-        self, system: System, stored: int, z: Array, violation: float, member: Array | None, sizes: list[float]
+        self, system: System, z: Array, violation: float, member: Array | None, sizes: list[float]
     ) -> tuple["Choice", Rows]:
         """With the candidates, if they are few enough to be worth it, and otherwise with all rows."""
         warm = violation < WARM if self.z is None else self.warm and self.surveys < _KEEP_FROM
-        share = sizes[2] / stored if sizes else 1.0
+        share = sizes[2] / system.totals[0] if sizes else 1.0
         if share >= (_MOST_FIRST_SHARE if self.z is None else _MOST_SHARE):
             return Choice(None, 1.0, z, warm, self.surveys + 1), all_rows(system)
         return Choice(member, share, z, warm, self.surveys + 1), some_rows(system, member, int(sizes[0]), int(sizes[1]))
