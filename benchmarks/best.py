@@ -106,10 +106,12 @@ def main() -> None:
     for name in options.tasks:
         found = results[name] = race_on(name, options.peers, options.rounds, options.limit)
         print(name, {solver: (round(best["median"], 3), best["setting"]) for solver, best in found.items()}, flush=True)
-        peers = [(best["median"], solver) for solver, best in found.items() if "gpuproj" not in solver]
-        own, (seconds, peer) = found["gpuproj"]["median"], min(peers, default=(math.inf, ""))
-        lead = min(seconds, options.limit) / own if peers else None
-        rows.append([name, own, peer if seconds < math.inf else "none", seconds, lead])
+        own = found["gpuproj"]["median"]
+        if peers := [(best["median"], solver) for solver, best in found.items() if "gpuproj" not in solver]:
+            seconds, peer = min(peers)
+            rows.append([name, own, peer if seconds < math.inf else "none", seconds, min(seconds, options.limit) / own])
+        else:
+            rows.append([name, own, "not run", "", ""])
     print_table(["task", "gpuproj", "fastest peer", "its seconds", "lead"], rows)
     if leads := [row[-1] for row in rows if row[0].startswith("nearest") and row[-1]]:
         print(f"Lead on the nearest point: {statistics.geometric_mean(leads):.1f}× in geometric mean")
