@@ -98,8 +98,8 @@ class ScipyBackend(ArrayApiBackend):
 
     def solver(self, pieces: Sequence[Piece], outer: Backend, may_be_large: bool) -> Solver:
         dense = LapackSolver(outer, pieces)
-        # Ranks could add up sparse matrices only if they had one pattern.
         every = np.ones(cast(Matrix, pieces[0].matrix).shape[1], bool)
+        # Ranks could add up sparse matrices only if they had one pattern.
         if outer is not self or not (may_be_large or every.size <= DENSE_VARIABLES):
             return dense
         return min(dense, SparseSolver(pieces), key=lambda solver: solver.time(pieces, every))

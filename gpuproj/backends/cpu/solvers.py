@@ -84,7 +84,7 @@ class SparseSolver(Solver):
         self._time, stored = math.inf, [(matrix.stored, weights) for matrix, weights in pieces if matrix]
         if not all(is_sparse(A) for A, _ in stored):
             return
-        if sum(np.sum(np.diff(A.indptr) ** 2.0) for A, weights in stored if np.ndim(weights)) > _MOST_GRAM_WORK:
+        if sum(np.sum(matrix.lengths**2.0) for matrix, _ in grams(pieces)) > _MOST_GRAM_WORK:
             return
         n = stored[0][0].shape[1]
         patterns = [(scipy.sparse.csr_array(A != 0, dtype=float), np.ndim(weights)) for A, weights in stored]

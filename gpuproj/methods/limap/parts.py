@@ -67,8 +67,8 @@ class Part(ABC):
     def renew(self, factor: float) -> None:
         """Take the multipliers that y shows, and count the objective `factor` times as much."""
 
-    def hessian(self, blur: float = 0.0) -> Piece:
-        """At x, with the sides of rows blurred over that distance. Only for the parts that Newton's method takes."""
+    def hessian(self) -> Piece:
+        """At x. Only for the parts that Newton's method takes."""
         raise NotImplementedError
 
 
@@ -77,7 +77,9 @@ class RowPart(Part):
 
     def __init__(self, system: System, rows: Rows, z: Array, shift: Array | None = None) -> None:
         super().__init__(system, z)
-        self.rows, self.matrix, self.shift, self._all = rows, rows.matrix, shift, system.matrix
+        self.rows, self.matrix, self.shift = rows, rows.matrix, shift
+        # Only the system's rows have a working set. Those of a term have a matrix of their own.
+        self._all = rows.matrix if rows.member is None else system.matrix
         self.y, self._next, self._spare = (system.empty(z.shape[0]) for _ in range(3))
 
     def on(self, system: System, rows: Rows) -> "RowPart":
@@ -87,6 +89,10 @@ class RowPart(Part):
             return self.xp.asarray(vector, copy=True) if rows.chosen is None else self.xp.take(vector, rows.chosen)
 
         return RowPart(system, rows, some(self.z), None if self.shift is None else some(self.shift))
+
+    def on_all_rows(self, vector: Array) -> Array:
+        """A vector over its rows, with zeros for the others."""
+        return vector if self.rows.member is None else self.backend.expand(vector, self.rows.member)
 
     def aim(self, p: Array) -> None:
         self.w = self._spare = self.matrix.product(p, self._spare)
@@ -107,14 +113,12 @@ class RowPart(Part):
         self.shift = -factor * self.y
 
     def hessian(self, blur: float = 0.0) -> Piece:
+        """With the sides blurred over that distance."""
         xp, rows, z = self.xp, self.rows, self.z if self.shift is None else self.z + self.shift
         slack = xp.minimum(z - rows.lower, rows.upper - z)
         near = xp.where(slack < _BLUR_REACH * blur, ratio(xp, blur + 0 * z, blur + slack) ** 2, 0.0)
         counted = xp.where(slack <= 0, 1.0, near)
-        counted = counted if rows.weights is None else counted * rows.weights
-        if rows.member is None:
-            return Piece(rows.matrix, counted)
-        return Piece(self._all, self.backend.expand(counted, rows.member))
+        return Piece(self._all, self.on_all_rows(counted if rows.weights is None else counted * rows.weights))
 
     def moves(self) -> Sequence[Array]:
         """Over the rows that pull: the sum of the squared changes along the direction, and their number."""

@@ -121,8 +121,7 @@ def survey(system: System, state: DescentState) -> DescentState:
         stage = next_stage(system, stage, steps, state.work, position, last.lagrangian, is_stalled)
     levelling = last.levelling or (state.f > _LEVELLING * last.least_f and not state.partial) or state.failures > 0
     if last.lagrangian is not None and last.rows is not None:
-        member, shift = last.choice.member, last.rows.shift
-        last.lagrangian.shift = shift if member is None else system.backend.expand(shift, member)
+        last.lagrangian.shift = last.rows.on_all_rows(last.rows.shift)
         # f changes with the shifts, so only steps that go nowhere show a stall.
         last = replace(last, least_f=-math.inf if state.failures >= _FAILURES else math.inf)
     return _survey(

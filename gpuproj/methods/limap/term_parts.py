@@ -106,7 +106,7 @@ class QuadraticPart(Part):
     def renew(self, factor: float) -> None:
         self._weight *= factor
 
-    def hessian(self, blur: float = 0.0) -> Piece:
+    def hessian(self) -> Piece:
         if self.term.P is None:
             return Piece(None, self._weight * self.term.weights)
         return Piece(cast(Matrix, self.term.P), float(self._weight * self.term.factor))
