@@ -6,19 +6,25 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conic import excess, value
 from interface import interface
 from support import violation
 
 import gpuproj
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+WITH_OBJECTIVES = [release for release in RELEASES if (release / "best.pickle").exists()]
+
+
+def each(releases):
+    return pytest.mark.parametrize("release", releases, ids=lambda release: release.name)
 
 
 def stored(release, name):
     return pickle.loads((release / f"{name}.pickle").read_bytes())
 
 
+@each(RELEASES)
 def test_every_call_still_means_the_same(release):
     then, now = json.loads((release / "interface.json").read_text()), interface()
     for name, before in then["signatures"].items():
@@ -35,6 +41,7 @@ def test_every_call_still_means_the_same(release):
         assert now["flags"][flag][0] == kind and set(choices) <= set(now["flags"][flag]), flag
 
 
+@each(RELEASES)
 def test_a_stored_problem_is_solved_with_stored_settings(release):
     problem, (limap, *papers) = stored(release, "problem"), stored(release, "methods")
     assert (problem.names, problem.weights.tolist(), problem.groups.tolist()) == ((*"wxyz",), [1, 2, 3], [*"abb"])
@@ -49,6 +56,7 @@ def test_a_stored_problem_is_solved_with_stored_settings(release):
     assert gpuproj.solve(problem.A, problem.upper, lower=problem.lower, method=limap).success
 
 
+@each(RELEASES)
 def test_a_stored_result_is_whole(release, tmp_path):
     feasible, infeasible = stored(release, "results")
     assert (feasible.status, infeasible.status) == (gpuproj.Status.FEASIBLE, gpuproj.Status.INFEASIBLE)
@@ -57,3 +65,28 @@ def test_a_stored_result_is_whole(release, tmp_path):
     assert infeasible.certificate.shape == (3,) and "Result(infeasible" in repr(infeasible)
     feasible.plot(tmp_path / "history.png")
     assert pickle.loads(pickle.dumps(infeasible)).report() == infeasible.report()
+
+
+@each(WITH_OBJECTIVES)
+def test_a_stored_problem_with_every_set_and_term(release):
+    problem, then = stored(release, "best")
+    kinds = {type(part).__name__ for part in (*problem.constraints, *(term for _, term in problem.minimize.terms))}
+    assert kinds == {
+        "Ball", "NormBound", "TotalVariation", "Cone", "TailMean", "Quota", "Linear", "Quadratic", "Distance",
+        "Squares", "Norm",
+    }  # fmt: skip
+    now = gpuproj.solve(problem)
+    assert now.success and violation(problem, now.x) <= 1e-6
+    assert all(excess(constraint, now.x) <= 1e-5 for constraint in problem.constraints)
+    assert value(problem.minimize, now.x) == pytest.approx(then.objective, rel=1e-4)
+    assert gpuproj.solve(stored(release, "function"), x0=1).x.sum() <= 1e-5
+
+
+@each(WITH_OBJECTIVES)
+def test_a_stored_result_with_multipliers(release, tmp_path):
+    problem, then = stored(release, "best")
+    assert then.success and then.bound <= then.objective == pytest.approx(value(problem.minimize, then.x))
+    assert then.multipliers.shape == (30,) and "cost per unit" in then.report() and "objective=14.54" in repr(then)
+    assert "gap" in then.plot(tmp_path / "history.png").get_ylabel()
+    warm = gpuproj.solve(problem, x0=then)
+    assert warm.success and warm.iterations < gpuproj.solve(problem).iterations
