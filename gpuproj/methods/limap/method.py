@@ -53,7 +53,9 @@ def _descend(system: System, state: DescentState) -> DescentState:
     direction = guide.direction(state.x, state.d, parts)
     for part in parts:
         part.aim(direction.p)
-    t = line_search(system, parts, direction, thorough=state.failures > 0)
+    # Rows outside a working set cannot object to a long step, and after a cold start it would violate many.
+    shortest = state.round.choice.member is not None and not state.round.choice.warm
+    t = line_search(system, parts, direction, thorough=state.failures > 0, strict=state.rejected, shortest=shortest)
     d, measures = aggregate(system, parts, t, spares.other_than(state.d, state.x, *state.kept))
     x = spares.other_than(d, state.d, state.x, *state.kept)
     lesson = guide.move(state.x, t, state.d, d, x)
@@ -71,8 +73,9 @@ def _descend(system: System, state: DescentState) -> DescentState:
         guide.forget()
         stuck = Progress(math.inf, 1.0, 0.0, xx, is_stuck=True) if system.terms else None
         return replace(
-            state, age=state.age + 1, failures=state.failures + 1, multipliers=None, duals=None, progress=stuck
-        )
+            state, age=state.age + 1, failures=state.failures + 1, rejected=True, multipliers=None, duals=None,
+            progress=stuck,
+        )  # fmt: skip
     guide.learn(lesson)
     for part in parts:
         part.stay()

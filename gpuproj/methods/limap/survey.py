@@ -84,6 +84,8 @@ class DescentState(State):
     """The steps since the survey."""
     failures: int = 0
     """The steps in a row that did not lower f."""
+    rejected: bool = False
+    """Whether the last step was taken back."""
 
     @property
     def work(self) -> float:
