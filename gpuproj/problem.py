@@ -1,9 +1,10 @@
 """The problem: plain, validated data."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from gpuproj.constraints import Constraint
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, Place, first_device, home_of_operator, is_operator, place_of, to_host
 from gpuproj.helpers.foreign import adapter, as_given, is_scipy_constraint, native, on_arrays, tensor_device
-from gpuproj.helpers.labels import Labels, require_one_order
+from gpuproj.helpers.labels import Labels, labels_of_variables, require_one_order
 from gpuproj.helpers.matrices import checked_matrix, stored_entries
 from gpuproj.objectives import Objective, Term
 
+_Part = TypeVar("_Part", Constraint, Term)
 _KEEP: Any = object()
 
 
@@ -104,7 +106,8 @@ class Problem:
             raise ValueError(f"names must have {n} entries, one for each column of A, not {len(names)}")
         vars(self).update(
             A=A,
-            constraints=convex,
+            constraints=tuple(_in_order(each, labels) for each in convex),
+            minimize=None,
             groups=_checked_groups(labels.of_rows("groups", groups), m),
             names=None if names is None else tuple(map(str, names)),
             row_norms=row_norms,
@@ -163,16 +166,28 @@ class Problem:
             if term.size not in (None, self.shape[1]):
                 kind, n = type(term).__name__, self.shape[1]
                 raise ValueError(f"minimize has a {kind} for {term.size} variables, but the problem has {n}")
+        if objective is not None and self._labels.columns is not None:
+            terms = tuple((factor, _in_order(term, self._labels)) for factor, term in objective.terms)
+            objective = dataclasses.replace(objective, terms=terms)
         vars(self)["minimize"] = objective
+        self._require_one_order({})
+
+    def _require_one_order(self, vectors: dict[str, Any]) -> None:
+        """Of the variables, where A has no labels to settle it."""
+        if self._labels.columns is None:
+            found = [vars(self).get("_bound_labels", {}), *(part.labels() for part in _parts(self))]
+            require_one_order(vectors, [item for labels in found for item in labels.items()])
 
     def _set_vectors(self, upper: Any, lower: Any, bounds: Any, weights: Any) -> None:
         (m, n), place = self.shape, self._place
         given = {"upper": upper, "lower": lower, "weights": weights}
         given = {name: self._labels.of_rows(name, vector) for name, vector in given.items()}
         upper, lower, weights = given.values()
-        if isinstance(bounds, tuple):
+        if isinstance(bounds, tuple) and bounds is not vars(self).get("bounds"):
             bounds = tuple(self._labels.of_columns(f"bounds[{k}]", side) for k, side in enumerate(bounds))
-            require_one_order({f"bounds[{k}]": side for k, side in enumerate(bounds)})
+            found = {f"bounds[{k}]": labels_of_variables(side) for k, side in enumerate(bounds)}
+            vars(self)["_bound_labels"] = {name: labels for name, labels in found.items() if labels is not None}
+            self._require_one_order({})
         require_one_order(given)
         with place.active():
             lower, upper = checks.interval(("lower", "upper"), lower, upper, m, "row", place)
@@ -217,6 +232,10 @@ def _terms(objective: Objective | None) -> list[Term]:
     return [] if objective is None else [term for _, term in objective.terms]
 
 
+def _in_order(part: _Part, labels: Labels) -> _Part:
+    return part if labels.columns is None else part.in_order_of(labels.columns)
+
+
 def _parts(problem: Problem) -> list[Constraint | Term]:
     return [*problem.constraints, *_terms(problem.minimize)]
 
@@ -228,6 +247,7 @@ def cache_of(problem: Problem) -> dict[Any, Any]:
 
 def point_in(problem: Problem, name: str, given: Any) -> Array:
     """A checked vector with an entry for each variable."""
+    problem._require_one_order({name: given})
     given = problem._labels.of_columns(name, given)
     with problem._place.active():
         return checks.finite_vector(name, given, problem.shape[1], "column", problem._place)

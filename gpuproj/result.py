@@ -56,6 +56,10 @@ class Result:
         The objective at x, a value that no solution is below, and their relative difference. `None` with no objective.
     multipliers
         Those that the bound comes from, with the layout and the signs of a certificate.
+    tangents
+        For each term of the objective, the tangent that takes its place in the bound, without the term's factor: the
+        point of contact for a `Quadratic`, and the slope in each row for `Squares`, `Norm` and `TotalVariation`.
+        `Linear` and `Distance` need none, and have `None`.
     """
 
     x: Array
@@ -77,6 +81,7 @@ class Result:
     gap: float | None = None
     multipliers: Array | None = None
     _warm: tuple[Any, ...] | None = field(default=None, repr=False)
+    tangents: tuple[Array | None, ...] | None = None
 
     @property
     def success(self) -> bool:

@@ -18,7 +18,6 @@ from gpuproj.run.options import resolve_options
 from gpuproj.run.prepare import prepare
 from gpuproj.run.site import open_site
 from gpuproj.run.verdict import conclude, interruptible
-from gpuproj.run.verify import Judge
 
 
 def solve(
@@ -39,6 +38,7 @@ def solve(
     x0: Any = None,
     tol: float | None = None,
     gap: float = 1e-4,
+    abs_gap: float = 0.0,
     stop: str = "rowwise",
     max_iter: int | None = None,
     time_limit: float | None = None,
@@ -69,8 +69,9 @@ def solve(
     tol, stop
         With "rowwise", stop when `violation <= tol`: 1e-6 by default, and 1e-4 in float32. With "initial", the paper's
         rule, stop when the largest distance to a row is at most `tol * max(1, that at x0)`.
-    gap
-        With an objective, stop when no solution can be better by more than this part of it.
+    gap, abs_gap
+        With an objective, stop when no solution can be better by more than `gap` times the objective, without its
+        constant, or by more than `abs_gap`.
     max_iter, time_limit
         Limits; the time is in seconds, and includes set-up. With neither, an iteration limit applies.
     dtype
@@ -100,12 +101,9 @@ def solve(
         )  # fmt: skip
         options = resolve_options(
             problem, method=method, backend=backend, kernels=kernels, presolve=presolve, x0=x0, tol=tol, gap=gap,
-            stop=stop, max_iter=max_iter, time_limit=time_limit, dtype=dtype, threads=threads, callback=callback,
-            progress=progress, started=started, reusable=isinstance(A, Problem),
+            abs_gap=abs_gap, stop=stop, max_iter=max_iter, time_limit=time_limit, dtype=dtype, threads=threads,
+            callback=callback, progress=progress, started=started, reusable=isinstance(A, Problem),
         )  # fmt: skip
         with open_site(problem, options, team) as site:
             prepared = prepare(problem, options, site)
-            judge = Judge(problem, prepared.original)
-            return conclude(
-                prepared, judge, iterate(Course if problem.minimize is None else Optimisation, prepared, judge)
-            )
+            return conclude(prepared, iterate(Course if problem.minimize is None else Optimisation, prepared))

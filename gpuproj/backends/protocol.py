@@ -216,12 +216,24 @@ class Solver:
             total = part if total is None else total + part
         self._hessian = xp.reshape(self._backend.total(xp.reshape(total, (-1,)))[0], part.shape)
 
-    def solve_on(self, free: Array, shift: Array, right: Array, pinned: Array) -> Array:
-        """Solve the `free` rows of (hessian + diag(shift)) p = right. The rest of p is `pinned`, elsewhere zero."""
+    def factorise(self, free: Array, shift: Array) -> Callable[[Array], Array] | None:
+        """A function that solves the `free` rows and columns of hessian + diag(shift), and leaves the rest zero.
+
+        `None` if that matrix is seen not to be positive definite.
+        """
         xp, position = self._backend.xp, self._backend.place.arange(free.shape[0])
         diagonal = xp.where(position[:, None] == position, xp.where(free, shift, 1.0), 0.0)
         matrix = xp.where(free[:, None] & free, self._hessian, 0.0) + diagonal
-        return pinned + xp.linalg.solve(matrix, xp.where(free, right - self._hessian @ pinned, 0.0))
+        return lambda right: xp.linalg.solve(matrix, xp.where(free, right, 0.0))
+
+    def times(self, p: Array) -> Array:
+        """The Hessian's product, among the variables that were free at the load."""
+        return self._hessian @ p
+
+    def solve_on(self, free: Array, shift: Array, right: Array, pinned: Array) -> Array:
+        """Solve the `free` rows of (hessian + diag(shift)) p = right. The rest of p is `pinned`, elsewhere zero."""
+        solve = self.factorise(free, shift)
+        return pinned if solve is None else pinned + solve(right - self.times(pinned))
 
 
 class Backend(ABC):

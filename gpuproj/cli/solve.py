@@ -10,7 +10,7 @@ from typing import Any
 from gpuproj.backends.choice import join_team
 from gpuproj.helpers.extras import require
 from gpuproj.io import read, vector_or_file
-from gpuproj.io.files import kind_of
+from gpuproj.io.files import is_model
 from gpuproj.io.output import VECTOR_FORMATS, atomically, check_destination, write_vector
 from gpuproj.objectives import Distance
 from gpuproj.problem import Problem, point_in
@@ -34,6 +34,7 @@ _SETTINGS = (
     "threads",
     "presolve",
     "gap",
+    "abs_gap",
 )
 _SCALARS = ("status", "success", "message", "violation", "max_residual", "iterations", "passes", "seconds")
 _SCALARS_OF_THE_RUN = ("method", "backend", "kernels")
@@ -46,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     vector: dict[str, Any] = {"type": _number_or_path, "metavar": "VALUE"}
     add = parser.add_argument_group("the problem", "A VALUE is a number, or a file that holds a vector.").add_argument
-    add("file", help="a model (.mps, .lp) or a matrix (.mtx, .npz, .npy, .csv, .mat), plain or compressed")
+    add("file", help="a model (.mps, .qps, .lp) or a matrix (.mtx, .npz, .npy, .csv, .mat), plain or compressed")
     add("--upper", **vector, help="A x <= upper")
     add("--lower", **vector, help="A x >= lower")
     add("--bounds", type=_number_or_path, nargs=2, metavar=("LOW", "HIGH"), help="limits on x, such as 0 inf")
@@ -70,6 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--x0", **vector, help="the start")
     add("--tol", type=float, help="1e-6 by default, and 1e-4 in float32")
     add("--gap", type=float, default=1e-4, help="with an objective, the part of it that may be left to gain")
+    add("--abs-gap", type=float, default=0.0, help="or the amount that may be left, in the objective's units")
     add("--stop", choices=STOPS, default="rowwise", help="the stopping rule; initial is the paper's")
     add("--max-iter", type=int, metavar="N")
     add("--time-limit", type=float, metavar="SECONDS")
@@ -166,7 +168,7 @@ def _read_problem(options: argparse.Namespace) -> Problem:
         relax=options.relax,
         objective=options.objective,
     )
-    if options.upper is None and options.lower is None and kind_of(options.file) not in (".mps", ".lp"):
+    if options.upper is None and options.lower is None and not is_model(options.file):
         raise ValueError(f"{options.file} holds only a matrix: give its sides with --upper, --lower or both")
     if options.nearest is None:
         return problem

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from gpuproj.geometry.variables import OnVariables
 from gpuproj.geometry.workplace import LinearMap, Workplace, mean_square_row
 from gpuproj.helpers.arrays import Array, along_rows, clip, is_sparse, largest
 from gpuproj.helpers.matrices import ENTRY_RANGE, least_entries, tolerance_scale
@@ -51,6 +52,8 @@ class PlacedSet(Placed):
 
     is_convex = True
     side = 0.0
+    has_faces = False
+    """Whether the multipliers are limited by more than their signs."""
 
     def __init__(self, backend: Workplace, matrix: LinearMap) -> None:
         self.backend, self.xp, self.matrix = backend, backend.xp, matrix
@@ -71,6 +74,14 @@ class PlacedSet(Placed):
     def excess(self, z: Array) -> Array:
         """A convex function of z, in the user's units, that is positive outside the set."""
 
+    def narrowed(self) -> "PlacedSet":
+        """For a recession cone: one slightly inside it, if it is curved."""
+        return self
+
+    def holds_ray(self, z: Array, sizes: Array, leftover: float) -> Array:
+        """For a recession cone: whether z is in it, if each entry may be off by a `leftover` part of its size."""
+        return self.xp.all(self.xp.abs(self.residual(z)) <= leftover * sizes)
+
     def outward(self, z: Array) -> Array:
         """A subgradient of `excess`."""
         raise NotImplementedError
@@ -83,6 +94,10 @@ class PlacedSet(Placed):
     def weights(self) -> Array | float:
         """Of the squared distance, such that a typical row of the map counts as a unit row."""
         return 1 / mean_square_row(self.backend, self.matrix)
+
+    @cached_property
+    def row_norms(self) -> Array:
+        return self.matrix.row_norms()
 
     @cached_property
     def column_squares(self) -> Array:
@@ -128,7 +143,7 @@ class Slab(PlacedSet):
         return largest(self.xp, self.xp.abs(self.residual(z)))
 
 
-class Constraint(ABC):
+class Constraint(OnVariables, ABC):
     name: str
     size: int | None = None
     """The number of variables, if the constraint fixes it."""

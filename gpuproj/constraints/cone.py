@@ -14,6 +14,11 @@ from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, largest, ratio, to_host
 from gpuproj.helpers.matrices import tolerance_scale
 
+# A ray is sought in a cone that is narrower by this part, so that rounding leaves it inside the true one.
+_NARROWER = 1e-9
+# The error of an entry of a product, in roundings of the sum of its terms' sizes.
+_ROUNDINGS = 4
+
 
 class Cone(OnMatrix, Constraint):
     """`B @ x + offset` is cut into runs of `sizes`, and in each the first entry is at least the norm of the rest.
@@ -22,7 +27,7 @@ class Cone(OnMatrix, Constraint):
     """
 
     def __init__(self, B: Any, offset: Any = 0, sizes: Any = None, *, name: str = "cone") -> None:
-        self._take_matrix(B, offset)
+        self._take_matrix(B, offset=offset)
         self.offset, self.name, rows = self._row_vector("offset", offset, B), name, int(self.B.shape[0])
         given = np.array([rows][:rows]) if sizes is None else to_host(checks.real_array("sizes", sizes))
         if given.ndim != 1:
@@ -40,6 +45,10 @@ class Cone(OnMatrix, Constraint):
 
 
 class _Cones(PlacedSet):
+    has_faces = True
+    _aperture = 1.0
+    """The most that the norm of the rest may be, as a part of the first entry."""
+
     def __init__(self, backend: Workplace, matrix: LinearMap, offset: Array, sizes: Array) -> None:
         super().__init__(backend, matrix)
         starts, put = np.append(0, np.cumsum(sizes)), backend.place.put
@@ -54,7 +63,8 @@ class _Cones(PlacedSet):
 
     def residual(self, z: Array) -> Array:
         xp, (v, head, rest) = self.xp, self._split(z)
-        rise, factor = (xp.take(each, self._owner) for each in self.backend.elementwise(_moves, head, rest))
+        moves = self.backend.elementwise(_moves, head, rest, self._aperture)
+        rise, factor = (xp.take(each, self._owner) for each in moves)
         return xp.where(self._is_head, rise, factor * v)
 
     def support(self, y: Array) -> Array:
@@ -65,6 +75,23 @@ class _Cones(PlacedSet):
         other._offset = 0.0
         vars(other).pop("_units", None)
         return other
+
+    def narrowed(self) -> PlacedSet:
+        other = copy.copy(self)
+        other._aperture = 1 - _NARROWER
+        return other
+
+    def holds_ray(self, z: Array, sizes: Array, leftover: float) -> Array:
+        """Twelve digits of a square are six of its root, so only entries that cancel to nothing get an allowance."""
+        xp, runs = self.xp, self._runs
+        z = xp.where(xp.abs(z) <= leftover * sizes, 0.0, z)
+        head, entries = xp.take(z, self._heads), xp.where(self._is_head, 0.0, xp.abs(z))
+        top = runs.max(entries)
+        is_top = ~self._is_head & (entries == xp.take(top, self._owner))
+        ties = xp.maximum(runs.sum(xp.astype(is_top, z.dtype)) - 1, 0.0)
+        rest = runs.sum(xp.where(is_top, 0.0, entries * entries)) + ties * top * top
+        error = xp.where(rest > 0, _ROUNDINGS * float(xp.finfo(z.dtype).eps) * runs.sum(sizes), 0.0)
+        return xp.all((head >= top) & ((head - top - error) * (head + top) >= rest))
 
     def excess(self, z: Array) -> Array:
         _, head, rest = self._split(z)
@@ -110,7 +137,7 @@ class _Cones(PlacedSet):
         return Linearisation(distance, gradient[None, :], judged=(excess, self._violations(excess)))
 
 
-def _moves(xp: Any, head: Array, rest: Array) -> tuple[Array, Array]:
+def _moves(xp: Any, head: Array, rest: Array, aperture: Array) -> tuple[Array, Array]:
     """What the projection adds to the first entry, and the part of the rest that it adds."""
-    half, is_opposite = xp.maximum(rest - head, 0.0) / 2, rest <= -head
-    return xp.where(is_opposite, -head, half), xp.where(is_opposite, -1.0, -ratio(xp, half, rest))
+    fall, is_opposite = xp.maximum(rest - aperture * head, 0.0) / (1 + aperture * aperture), aperture * rest <= -head
+    return xp.where(is_opposite, -head, aperture * fall), xp.where(is_opposite, -1.0, -ratio(xp, fall, rest))

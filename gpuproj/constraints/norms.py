@@ -16,6 +16,7 @@ class Ball(Constraint):
     """‖x − center‖ <= radius. A scalar `center` stands for that value in every variable."""
 
     def __init__(self, center: Any, radius: float, *, name: str = "ball") -> None:
+        self._note_labels(center=center)
         self.tensor_device, center = tensor_device(center), checks.real_array("center", center)
         checks.require_finite("center", center)
         xp = place_of(center).xp
@@ -36,7 +37,7 @@ class NormBound(OnMatrix, Constraint):
     order = 2.0
 
     def __init__(self, B: Any, center: Any, radius: float, order: float = 2, *, name: str = "norm bound") -> None:
-        self._take_matrix(B, center)
+        self._take_matrix(B, center=center)
         self.center, self.radius = (
             self._row_vector("center", center, B),
             checks.real_number("radius", radius, closed=True),

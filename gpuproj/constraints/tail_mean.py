@@ -35,6 +35,8 @@ class TailMean(Tails):
 class _Tail(PlacedSet):
     """The k largest entries of `sign * z` add up to at most `k * limit`."""
 
+    has_faces = True
+
     def __init__(self, backend: Workplace, matrix: LinearMap, sign: int, limit: float, k: float) -> None:
         super().__init__(backend, matrix)
         self._sign, self._limit, self._k, self.side = sign, limit, k, abs(limit)

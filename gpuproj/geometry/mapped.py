@@ -1,23 +1,35 @@
 """The data that constraints and terms on `B @ x` have in common."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
+from gpuproj.geometry.variables import OnVariables
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, Place, first_device, home_of_operator, is_operator, place_of
 from gpuproj.helpers.foreign import on_arrays, tensor_device
-from gpuproj.helpers.labels import Labels
-from gpuproj.helpers.matrices import checked_matrix, stored_entries
+from gpuproj.helpers.labels import Labels, require_one_order
+from gpuproj.helpers.matrices import checked_matrix, stored_entries, with_scaled_columns
 
 
-class OnMatrix:
+class OnMatrix(OnVariables):
     B: Array
     size: int | None
     entries: int
     data: Array
     tensor_device: str | None
 
-    def _take_matrix(self, B: Any, *vectors: Any) -> Place:
+    def in_units(self, units: Array) -> Self | None:
+        if is_operator(self.B):
+            return None
+        other = copy.copy(self)
+        other.B = with_scaled_columns(self.B, units)
+        return other
+
+    def _take_matrix(self, B: Any, **named: Any) -> Place:
         """Returns where B's vectors belong."""
+        self._note_labels(B=B)
+        require_one_order({} if self._labels else named)
+        vectors = list(named.values())
         self.tensor_device = tensor_device(B, *vectors)
         with place_of(B).active():
             self.B = checked_matrix("B", on_arrays(B, self.tensor_device))

@@ -47,3 +47,22 @@ def mean_square_row(backend: Workplace, matrix: LinearMap) -> float:
     xp, norms = backend.xp, matrix.row_norms()
     filled = int(xp.count_nonzero(norms))
     return float(xp.sum(xp.astype(norms, xp.float64) ** 2)) / filled if filled else 1.0
+
+
+def magnitudes(xp: Any, values: Array) -> Array:
+    return xp.abs(values)
+
+
+def absolute_product(backend: Workplace, matrix: LinearMap, x: Array) -> Array:
+    """Σ_j |m_ij x_j| for each row. For an operator, the bound of Cauchy and Schwarz on that."""
+    if matrix.has_rows:
+        return matrix.mapped(magnitudes).product(backend.xp.abs(x))
+    return matrix.row_norms() * backend.xp.sqrt(backend.dot(x, x))
+
+
+def constant_rows(backend: Workplace, matrix: LinearMap, is_fixed: Array) -> Array:
+    """Which rows touch no variable but the fixed ones."""
+    xp = backend.xp
+    if not bool(xp.any(is_fixed)):
+        return matrix.row_norms() == 0
+    return absolute_product(backend, matrix, xp.astype(~is_fixed, matrix.dtype)) == 0

@@ -110,6 +110,11 @@ def ratio(xp: Any, top: Array, bottom: Array) -> Array:
     return top / xp.where(bottom > 0, bottom, math.inf)
 
 
+def shrunk(xp: Any, values: Array, by: Array) -> Array:
+    """Moved towards zero by that much, but not past it."""
+    return values - clip(xp, values, -by, by)
+
+
 def moved(xp: Any, x: Array, t: Array, direction: Array) -> Array:
     return x + t * direction
 

@@ -142,6 +142,15 @@ def with_scaled_rows(A: Array, scale: Array, dtype: Any) -> Array:
     return csr(place, place.xp.astype(data, dtype, copy=False), A.indices, A.indptr, A.shape)
 
 
+def with_scaled_columns(A: Array, scale: Array) -> Array:
+    """A copy of the values of `A` with column j multiplied by `scale[j]`. The indices are shared."""
+    place = place_of(A)
+    with place.active():
+        if not is_sparse(A):
+            return A * place.put(scale)
+        return csr(place, A.data * place.xp.take(place.put(scale), A.indices), A.indices, A.indptr, A.shape)
+
+
 def _checked_dense(name: str, A: Array) -> Array:
     xp = place_of(A).xp
     if A.dtype not in (xp.float32, xp.float64):

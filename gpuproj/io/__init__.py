@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuproj.helpers.arrays import Array
 from gpuproj.io.arrays import TEXT_FORMATS, load_vector, read_matrix, read_vector
-from gpuproj.io.files import FilePath, kind_of
+from gpuproj.io.files import FilePath, is_model, kind_of
 from gpuproj.io.models import read_model
 from gpuproj.io.tables import read_labels, starts_with_numbering
 from gpuproj.problem import Problem
@@ -32,7 +32,7 @@ def read(
     relax: bool = False,
     objective: bool = False,
 ) -> Problem:
-    """Read a model (.mps, .lp) or a matrix (.mtx, .npz, .npy, .csv, .mat), plain or compressed.
+    """Read a model (.mps, .qps, .lp) or a matrix (.mtx, .npz, .npy, .csv, .mat), plain or compressed.
 
     Parameters
     ----------
@@ -52,10 +52,9 @@ def read(
     """
     if variable is not None and kind_of(path) != ".mat":
         raise ValueError(f"{path}: variable names the matrix in a .mat file, and this is not one")
-    is_model = kind_of(path) in (".mps", ".lp")
-    if objective and not is_model:
-        raise ValueError(f"{path}: only a model (.mps, .lp) has an objective, and this file holds a matrix")
-    data = read_model(path, relax, objective) if is_model else {"A": read_matrix(path, variable)}
+    if objective and not is_model(path):
+        raise ValueError(f"{path}: only a model (.mps, .qps, .lp) has an objective, and this file holds a matrix")
+    data = read_model(path, relax, objective) if is_model(path) else {"A": read_matrix(path, variable)}
     if kind_of(path) in TEXT_FORMATS:
         data["A"] = _without_numbered_header(path, data["A"], [upper, lower, weights])
     m, n = data["A"].shape

@@ -14,7 +14,7 @@ import scipy.sparse
 
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, is_sparse
-from gpuproj.io.files import FilePath, kind_of, read_bytes, reading, require_memory
+from gpuproj.io.files import MODEL_FORMATS, FilePath, kind_of, read_bytes, reading, require_memory
 from gpuproj.io.matlab import read_matlab
 from gpuproj.io.matrix_market import read_matrix_market, require_room
 from gpuproj.io.tables import read_table, starts_with_numbering
@@ -33,7 +33,7 @@ def read_matrix(path: FilePath, variable: str | None = None) -> Array:
         elif kind in TEXT_FORMATS:
             A = read_table(path, vector=False)
         else:
-            known = ", ".join([".mps", ".lp", *_BINARY_OR_MARKET, ".mat", *TEXT_FORMATS])
+            known = ", ".join([*MODEL_FORMATS, *_BINARY_OR_MARKET, ".mat", *TEXT_FORMATS])
             raise ValueError(f"its extension does not say what format it has. Those known are {known}")
         if len(A.shape) != 2:
             raise ValueError(f"it holds an array of shape {A.shape}, where a matrix was expected")

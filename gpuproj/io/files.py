@@ -15,6 +15,8 @@ from typing import Any, TypeAlias
 FilePath: TypeAlias = str | os.PathLike[str]
 
 _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+# A quadratic model, or one in free format, is often MPS under another name.
+MODEL_FORMATS = {".mps": ".mps", ".qps": ".mps", ".fmps": ".mps", ".lp": ".lp"}
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 _CHUNK = 1 << 24
 # From here on, a compressed file's full size is predicted from its ratio so far.
@@ -27,6 +29,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def is_model(path: FilePath) -> bool:
+    return kind_of(path) in MODEL_FORMATS
 
 
 def kind_of(path: FilePath) -> str:

@@ -14,7 +14,8 @@ import scipy.sparse
 
 from gpuproj.helpers.extras import require
 from gpuproj.io.aliases import Aliases
-from gpuproj.io.files import FilePath, kind_of, line_number, read_text, reading
+from gpuproj.io.files import MODEL_FORMATS, FilePath, kind_of, line_number, read_text, reading
+from gpuproj.io.mps_objective import settle_objective
 from gpuproj.objectives import Linear, Objective, Quadratic
 
 # By default HiGHS drops entries up to 1e-9, refuses those from 1e15, and makes sides infinite from 1e20.
@@ -29,20 +30,7 @@ _HARMLESS = re.compile(r"with spaces|switching to fixed format|section: ignored"
 # After these, the constraints that HiGHS holds are not the ones that the file's author meant.
 _FATAL = re.compile(r"constant on the left-hand side|Variables .* have the same name")
 _MPS_SECTION = re.compile(r"^([A-Za-z]+)[ \t]*$", re.MULTILINE)
-_MPS_SECTIONS = {
-    "NAME",
-    "OBJSENSE",
-    "MAX",
-    "MIN",
-    "MAXIMIZE",
-    "MINIMIZE",
-    "OBJNAME",
-    "ROWS",
-    "COLUMNS",
-    "RHS",
-    "RANGES",
-}
-_MPS_SECTIONS |= {"BOUNDS", "QUADOBJ", "QMATRIX", "ENDATA"}
+_MPS_SECTIONS = {"NAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "QUADOBJ", "QMATRIX", "ENDATA"}
 _LP_BOUNDS = re.compile(r"^\s*bounds?\b(?!\s*:)(.*?)^\s*(?:gen|bin|int|semi|sos|end)\w*[-\w]*\s*$", re.I | re.M | re.S)
 _NOTES_SHOWN = 10
 
@@ -51,7 +39,8 @@ def read_model(path: FilePath, relax: bool, objective: bool) -> dict[str, Any]:
     """The arguments of `Problem`."""
     highspy = require("highspy", "io", "Reading MPS and LP files")
     with reading(path):
-        text, kind = read_text(path), kind_of(path)
+        text, kind = read_text(path), MODEL_FORMATS[kind_of(path)]
+        text, sense = settle_objective(text) if kind == ".mps" else (text, 1)
         aliases = Aliases(text, kind)
         notes = list(_check_mps(aliases.text) if kind == ".mps" else _check_lp(aliases.text))
         try:
@@ -69,7 +58,7 @@ def read_model(path: FilePath, relax: bool, objective: bool) -> dict[str, Any]:
             )
         entries = np.array(lp.a_matrix_.value_), np.array(lp.a_matrix_.index_, np.int32), lp.a_matrix_.start_
         A = scipy.sparse.csc_array(entries, shape=(lp.num_row_, lp.num_col_))
-        minimize = _objective(highspy, model) if objective else None
+        minimize = _objective(highspy, model, sense) if objective else None
     if (unused := np.flatnonzero((np.diff(A.indptr) == 0) & (np.array(lp.col_cost_) == 0))).size:
         notes.append(
             f"variable {names[unused[0]]} is in no row ({unused.size} in all). A misspelt name in a bound does that"
@@ -92,9 +81,9 @@ def read_model(path: FilePath, relax: bool, objective: bool) -> dict[str, Any]:
     }
 
 
-def _objective(highspy: Any, model: Any) -> Objective:
+def _objective(highspy: Any, model: Any, sense: int) -> Objective:
     lp, hessian = model.lp_, model.hessian_
-    sense = -1 if lp.sense_ == highspy.ObjSense.kMaximize else 1
+    sense = -1 if lp.sense_ == highspy.ObjSense.kMaximize else sense
     c = sense * np.array(lp.col_cost_)
     if not hessian.dim_:
         return Objective(((1.0, Linear(c)),), sense * lp.offset_, sense)

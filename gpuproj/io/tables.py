@@ -41,6 +41,9 @@ def read_table(path: FilePath, vector: bool) -> Array:
     header, rows = _split_header(table)
     if not rows:
         raise ValueError(f"it holds no numbers: line {lines[-1][0]} reads {lines[-1][1][:60]!r}")
+    # R's write.table has no cell above its row names, and quotes those even where they are numbers.
+    if header and len(header) == len(rows[0].cells) - 1 and _are_row_names(rows, dict(lines)):
+        header = ["", *header]
     # An empty column under a name of its own is missing data, and no margin.
     if len(header) != len(rows[0].cells) or sum(map(bool, header)) < 2:
         rows = _without_empty_edges(rows)
@@ -157,6 +160,16 @@ def _split_header(table: list[_Line]) -> tuple[list[str], list[_Line]]:
         if not (words or pandas):
             return table[position - 1].cells if position else [], table[position:]
     return [], []
+
+
+def _are_row_names(rows: list[_Line], lines: dict[int, str]) -> bool:
+    """Under a header that is one cell short: whether the first cells alone are quoted, or count up from 1."""
+    texts = [lines[row.number].strip() for row in rows]
+    if all(text.startswith('"') and text.count('"') == 2 for text in texts):
+        return True
+    # With one number beside each, the header could as well be a title.
+    is_counted = [row.cells[0] for row in rows] == [str(count + 1) for count in range(len(rows))]
+    return is_counted and len(rows) > 1 and len(rows[0].cells) > 2
 
 
 def _check_decimal_marks(rows: list[_Line], first: int, certain: bool) -> None:

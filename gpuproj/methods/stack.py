@@ -1,60 +1,82 @@
-"""Rows and sets as one linear map, whose multipliers are one flat vector."""
+"""Rows, sets and terms as one linear map, whose multipliers are one flat vector."""
 
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 from gpuproj.constraints import PlacedSet
+from gpuproj.geometry.workplace import magnitudes
 from gpuproj.helpers.arrays import Array
-from gpuproj.methods.rows import Rows, all_rows
+from gpuproj.methods.rows import Rows, all_rows, some_rows
 from gpuproj.methods.system import System
 
 
-def magnitudes(xp: Any, values: Array) -> Array:
-    return xp.abs(values)
-
-
 class Stack:
-    """Like the rows, each set's map is scaled so that a typical row of it has length 1."""
+    """The rows, and then a block for each set. Like the rows, a set's map is scaled to a typical row of length 1.
 
-    def __init__(self, system: System, rows: Rows | None = None) -> None:
-        self.system, self.rows, self.sets = system, rows or all_rows(system), system.sets
-        self._roots = [each.weights**0.5 for each in self.sets]
+    `with_terms`, each term of the objective that has a map is a block too, as it is.
+    """
+
+    def __init__(self, system: System, rows: Rows | None = None, *, with_terms: bool = False) -> None:
+        self.system, self.rows, self.sets, self._with_terms = system, rows or all_rows(system), system.sets, with_terms
+        self.terms = [term for term in system.own_terms if with_terms and term.matrix is not None]
+        self.blocks: list[Any] = [*self.sets, *self.terms]
+        self.roots = [*(each.weights**0.5 for each in self.sets), *[1.0] * len(self.terms)]
 
     def split(self, y: Array) -> tuple[Array, list[Array]]:
-        """The multipliers of the unit rows, and those of each set in its own units."""
-        parts, start = [], self.rows.matrix.shape[0]
-        for each, root in zip(self.sets, self._roots, strict=True):
-            parts.append(root * y[start : start + each.matrix.shape[0]])
-            start += each.matrix.shape[0]
-        return y[: self.rows.matrix.shape[0]], parts
+        """The multipliers of the unit rows, and those of each block in its own units."""
+        of_rows, parts = self.cut(y)
+        return of_rows, [root * part for root, part in zip(self.roots, parts, strict=True)]
 
-    def join(self, of_rows: Array, of_sets: Sequence[Array]) -> Array:
-        parts = [y / root for y, root in zip(of_sets, self._roots, strict=True)]
+    def cut(self, vector: Array) -> tuple[Array, list[Array]]:
+        """`split` with no change of units."""
+        parts, start = [], self.rows.matrix.shape[0]
+        for each in self.blocks:
+            parts.append(vector[start : start + each.matrix.shape[0]])
+            start += each.matrix.shape[0]
+        return vector[: self.rows.matrix.shape[0]], parts
+
+    def join(self, of_rows: Array, of_blocks: Sequence[Array]) -> Array:
+        parts = [y / root for y, root in zip(of_blocks, self.roots, strict=True)]
         return self.system.xp.concat([of_rows, *parts]) if parts else of_rows
 
+    def on_support(self, y: Array) -> tuple["Stack", Array]:
+        """With only the rows that have a multiplier, and y on those."""
+        system, xp, (of_rows, parts) = self.system, self.system.xp, self.cut(y)
+        if not system.matrix.has_rows:
+            return self, y
+        used = of_rows != 0
+        sizes = xp.count_nonzero(used), xp.sum(xp.where(used, system.matrix.lengths, 0), dtype=xp.int64)
+        rows = some_rows(system, used, *map(int, system.backend.read(*sizes)))
+        return Stack(system, rows, with_terms=self._with_terms), xp.concat([xp.take(of_rows, rows.chosen), *parts])
+
+    def on_all_rows(self, vector: Array) -> Array:
+        """With zeros for the rows that this stack leaves out."""
+        if self.rows.member is None:
+            return vector
+        of_rows, parts = self.cut(vector)
+        return self.system.xp.concat([self.system.backend.expand(of_rows, self.rows.member), *parts])
+
     def product(self, x: Array) -> Array:
-        return self.join(self.rows.matrix.product(x), [each.weights * each.matrix.product(x) for each in self.sets])
+        parts = [root * each.matrix.product(x) for each, root in zip(self.blocks, self.roots, strict=True)]
+        return self.system.xp.concat([self.rows.matrix.product(x), *parts]) if parts else self.rows.matrix.product(x)
 
     def transposed(self, y: Array) -> Array:
         """Over all processes."""
-        of_rows, of_sets = self.split(y)
-        shares = (each.matrix.transposed(own) for each, own in zip(self.sets, of_sets, strict=True))
+        of_rows, of_blocks = self.split(y)
+        shares = (each.matrix.transposed(own) for each, own in zip(self.blocks, of_blocks, strict=True))
         return self.system.backend.total(sum(shares, self.rows.matrix.transposed(of_rows)))[0]
 
     def support(self, y: Array) -> Array:
-        """Terms that add up to the most that yᵀ(stack @ x) can be at a solution."""
-        xp, (of_rows, of_sets) = self.system.xp, self.split(y)
+        """Terms that add up to the most that yᵀ(stack @ x), less the terms' values, can be at a solution."""
+        xp, (of_rows, of_blocks) = self.system.xp, self.split(y)
         terms = of_rows * xp.where(of_rows > 0, self.rows.upper, xp.where(of_rows < 0, self.rows.lower, 0.0))
-        return (
-            xp.concat([terms, *(each.support(own) for each, own in zip(self.sets, of_sets, strict=True))])
-            if self.sets
-            else terms
-        )
+        others = [each.support(own) for each, own in zip(self.blocks, of_blocks, strict=True)]
+        return xp.concat([terms, *others]) if others else terms
 
     def admissible(self, y: Array) -> Array:
-        of_rows, of_sets = self.split(y)
-        return self.join(of_rows, [each.admissible(own) for each, own in zip(self.sets, of_sets, strict=True)])
+        of_rows, of_blocks = self.split(y)
+        return self.join(of_rows, [each.admissible(own) for each, own in zip(self.blocks, of_blocks, strict=True)])
 
     def squares(self, y: Array) -> Array:
         """Σ y_i² / weight_i"""
@@ -64,20 +86,21 @@ class Stack:
     @cached_property
     def is_stored(self) -> bool:
         """Whether every map has entries. It is the same on all processes."""
-        sets = (each for each in self.system.convex if isinstance(each, PlacedSet))
-        return self.rows.matrix.has_rows and all(each.matrix.has_rows for each in sets)
+        maps = [each.matrix for each in self.system.convex if isinstance(each, PlacedSet)]
+        maps += [term.matrix for term in self.system.terms if self._with_terms and term.matrix is not None]
+        return self.rows.matrix.has_rows and all(matrix.has_rows for matrix in maps)
 
     @cached_property
     def _maps(self) -> list[Any]:
-        maps = self.rows.matrix, *(each.matrix for each in self.sets)
+        maps = self.rows.matrix, *(each.matrix for each in self.blocks)
         return [matrix.mapped(magnitudes) if matrix.has_rows else matrix for matrix in maps]
 
     def reach(self, y: Array) -> tuple[Array, Array]:
         """Σ_i |a_ij y_i| for each column, from below and from above. For stored matrices the two are the same."""
-        xp, (of_rows, of_sets) = self.system.xp, self.split(y)
+        xp, (of_rows, of_blocks) = self.system.xp, self.split(y)
         shares = [
             matrix.transposed(xp.abs(own)) if matrix.has_rows else matrix.least_reach(own)
-            for matrix, own in zip(self._maps, [of_rows, *of_sets], strict=True)
+            for matrix, own in zip(self._maps, [of_rows, *of_blocks], strict=True)
         ]
         least = self.system.backend.total(sum(shares[1:], shares[0]))[0]
         if self.is_stored:
@@ -87,6 +110,11 @@ class Stack:
 
     def reach_by_norms(self, y: Array) -> tuple[Array, Array]:
         """The bound of Cauchy and Schwarz in place of `reach`. It needs no product, but one huge entry fools it."""
-        system = self.system
-        reach = system.column_norms * system.xp.sqrt(system.backend.total(sums=[system.backend.dot(y, y)])[1][0])
+        system, xp, dot = self.system, self.system.xp, self.system.backend.dot
+        of_terms = self.cut(y)[1][len(self.sets) :]
+        y = y[: y.shape[0] - sum(u.shape[0] for u in of_terms)]
+        reach = system.column_norms * xp.sqrt(system.backend.total(sums=[dot(y, y)])[1][0])
+        if self._with_terms:
+            shares = (term.column_norms * xp.sqrt(dot(u, u)) for term, u in zip(self.terms, of_terms, strict=True))
+            reach = reach + system.over_terms(shares)
         return reach, reach

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -82,6 +82,28 @@ class System:
     @property
     def own_terms(self) -> tuple[PlacedTerm, ...]:
         return self.terms if self.backend.holds_last_rows else ()
+
+    def over_terms(self, shares: Iterable[Array]) -> Array:
+        """The sum of a vector for each of `own_terms`, on every process."""
+        return self.backend.total(sum(shares, self.xp.zeros_like(self.low)))[0]
+
+    @cached_property
+    def cost(self) -> Array:
+        """The linear part of the objective."""
+        return self.over_terms(term.cost for term in self.own_terms)
+
+    @cached_property
+    def separable(self) -> tuple[Array, Array]:
+        """The sum of the `Distance` terms has these weights and this centre."""
+        found = [each for term in self.own_terms if (each := term.separable())]
+        weights = self.over_terms(weights for weights, _ in found)
+        return weights, self.over_terms(ratio(self.xp, own, weights) * centre for own, centre in found)
+
+    @cached_property
+    def fixed_value(self) -> float:
+        """The part of the terms that no choice of x changes."""
+        x, is_fixed = self.within_bounds(self.xp.zeros_like(self.low)), self.low == self.high
+        return sum(float(term.fixed_value(x, is_fixed)) for term in self.terms)
 
     @cached_property
     def is_convex(self) -> bool:

@@ -4,27 +4,84 @@ import math
 import numbers
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-from gpuproj.geometry.workplace import LinearMap, Workplace
+from gpuproj.geometry.variables import OnVariables
+from gpuproj.geometry.workplace import LinearMap, Workplace, magnitudes
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array
 
 
 class PlacedTerm(ABC):
-    """A convex function of x on a backend, with its factor."""
+    """A convex function `h(matrix @ x) + costᵀx` on a backend, with its factor.
 
-    is_nonnegative = True
+    A tangent of h has a slope u, and `h(z) >= uᵀz − Σ support(u)` for every z. So a term has multipliers u and a
+    support function, as a set has, and a bound treats the two alike.
+    """
+
+    backend: Workplace
+    matrix: LinearMap | None
+    cost: Array | float = 0.0
+    has_faces = False
+    """Whether the multipliers are limited by more than their signs."""
+    largest_target = 0.0
+
+    @cached_property
+    def column_norms(self) -> Array:
+        assert self.matrix is not None
+        ones = self.backend.place.full(self.matrix.shape[0], 1, self.matrix.dtype)
+        return self.backend.xp.sqrt(self.matrix.column_squares(ones))
+
+    @cached_property
+    def row_norms(self) -> Array:
+        assert self.matrix is not None
+        return self.matrix.row_norms()
 
     @abstractmethod
-    def value(self, x: Array) -> Array: ...
+    def value(self, x: Array, z: Array | None) -> Array:
+        """For `z = matrix @ x`."""
+
+    def image(self, x: Array) -> Array | None:
+        return None if self.matrix is None else self.matrix.product(x)
 
     @abstractmethod
-    def minorant(self, x: Array, dual: Array | None) -> tuple[Array, Array]:
-        """An affine function that is nowhere above the term: its value at x, and its gradient."""
+    def tangent(self, x: Array) -> Array | None:
+        """The multipliers of the tangent at x."""
 
-    def gradient(self, x: Array, dual: Array | None) -> Array:
-        return self.minorant(x, dual)[1]
+    def extent(self, u: Array) -> Array | float:
+        """The sizes of the variables at which `support` multiplies by the matrix, and so rounds."""
+        return 0.0
+
+    def slope_sizes(self, u: Array) -> Array:
+        """For each variable, the size of what the tangent's slope is made of."""
+        assert self.matrix is not None
+        if self.matrix.has_rows:
+            return self.matrix.mapped(magnitudes).transposed(self.backend.xp.abs(u))
+        return self.column_norms * self.backend.xp.sqrt(self.backend.dot(u, u))
+
+    def admissible(self, u: Array) -> Array:
+        """The nearest multipliers that some tangent has."""
+        return u
+
+    @abstractmethod
+    def support(self, u: Array) -> Array:
+        """Terms that add up to the convex conjugate of h, for an `admissible` u."""
+
+    @abstractmethod
+    def gain(self, x: Array, z: Array, u: Array, part: float, error: Array) -> Array:
+        """How much nearer to its tangent the term would be at x, if each target could move by a `part` of itself.
+
+        Each entry of z may be wrong by its `error` too.
+        """
+
+    def separable(self) -> tuple[Array, Array] | None:
+        """The weights and the centre of a summand `½ Σ weights (x − centre)²`, if there is one."""
+        return None
+
+    @abstractmethod
+    def fixed_value(self, x: Array, is_fixed: Array) -> Array:
+        """The summands that depend on no variable but the fixed ones."""
 
     @abstractmethod
     def slopes(self) -> Array | float:
@@ -77,7 +134,7 @@ class Summand:
         return self * (1 / checks.real_number("a term's divisor", divisor, 0, math.inf))
 
 
-class Term(Summand, ABC):
+class Term(Summand, OnVariables, ABC):
     size: int | None = None
     """The number of variables, if the term fixes it."""
     data: Array = None

@@ -13,6 +13,11 @@ _ASYMMETRY = 1e-9
 _LANCZOS_STEPS = 30
 
 
+def precision_of(P: Array) -> float:
+    """An operator that does not say may compute in float32."""
+    return float(np.finfo(np.float32 if "32" in str(getattr(P, "dtype", "32")) else np.float64).eps)
+
+
 def require_no_negative_curvature(curvature: float, size: float, eps: float) -> None:
     """For vᵀPv, beside the same with only the diagonal of P."""
     if curvature < -max(_NEGATIVE, 1000 * eps) * size:
@@ -24,7 +29,7 @@ def require_no_negative_curvature(curvature: float, size: float, eps: float) -> 
 def checked_diagonal(P: Array, place: Place) -> Array:
     """The diagonal of P, or for an operator an estimate of its size."""
     xp, n, random = place.xp, P.shape[0], np.random.default_rng(0)
-    eps = float(np.finfo(np.float32 if "32" in str(getattr(P, "dtype", "32")) else np.float64).eps)
+    eps = precision_of(P)
 
     def times(v: Array, transposed: bool = False) -> Array:
         if is_operator(P):

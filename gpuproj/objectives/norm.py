@@ -5,8 +5,8 @@ from typing import Any
 
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.norms import VectorNorm, checked_order
-from gpuproj.geometry.workplace import LinearMap, Workplace, mean_square_row
-from gpuproj.helpers.arrays import Array
+from gpuproj.geometry.workplace import LinearMap, Workplace, absolute_product, constant_rows, mean_square_row
+from gpuproj.helpers.arrays import Array, shrunk
 from gpuproj.objectives.base import PlacedTerm, Term
 
 
@@ -14,7 +14,7 @@ class Norm(OnMatrix, Term):
     """‖B @ x − center‖, in the norm of `order` 1, 2 or inf. B may take any form that A may."""
 
     def __init__(self, B: Any, center: Any = 0, order: float = 2) -> None:
-        self._take_matrix(B, center)
+        self._take_matrix(B, center=center)
         self.center, self.order = self._row_vector("center", center, B), checked_order(order)
 
     def place(self, backend: Workplace, dtype: Any, n: int, factor: float) -> PlacedTerm:
@@ -23,7 +23,10 @@ class Norm(OnMatrix, Term):
 
 
 class PlacedNorm(PlacedTerm):
-    """The most of uᵀ(B x − center) over a ball of the dual norm. So it has multipliers u, as a constraint has."""
+    """The most of uᵀ(B x − center) over a ball of the dual norm."""
+
+    matrix: LinearMap
+    has_faces = True
 
     def __init__(
         self, backend: Workplace, matrix: LinearMap, factor: float, center: Array | None, norm: VectorNorm
@@ -41,17 +44,38 @@ class PlacedNorm(PlacedTerm):
             self.backend.place.full(self.matrix.shape[0], self.weights, self.matrix.dtype)
         )
 
+    @cached_property
+    def largest_target(self) -> float:  # type: ignore[override]
+        return 0.0 if self._center is None else float(self.backend.xp.max(self.backend.xp.abs(self._center)))
+
     def offset(self, z: Array) -> Array:
         return z if self._center is None else z - self._center
 
-    def value(self, x: Array) -> Array:
-        return self.factor * self.norm.of(self.offset(self.matrix.product(x)))
+    def value(self, x: Array, z: Array | None) -> Array:
+        return self.factor * self.norm.of(self.offset(z))
 
-    def minorant(self, x: Array, dual: Array | None) -> tuple[Array, Array]:
-        xp, offset = self.backend.xp, self.offset(self.matrix.product(x))
-        u = self.factor * self.norm.subgradient(offset) if dual is None else dual
-        u = u * (self.factor / xp.maximum(self.dual_norm.of(u), self.factor))
-        return self.backend.dot(u, offset), self.matrix.transposed(u)
+    def tangent(self, x: Array) -> Array:
+        return self.factor * self.norm.subgradient(self.offset(self.matrix.product(x)))
+
+    def admissible(self, u: Array) -> Array:
+        # On a device the projection takes a fixed number of steps, and may end a little outside.
+        u = self.dual_norm.inside(u, self.factor)
+        return u * (self.factor / self.backend.xp.maximum(self.dual_norm.of(u), self.factor))
+
+    def support(self, u: Array) -> Array:
+        return 0 * u if self._center is None else u * self._center
+
+    def gain(self, x: Array, z: Array, u: Array, part: float, error: Array) -> Array:
+        xp, offset = self.backend.xp, self.offset(z)
+        eased = shrunk(xp, offset, error if self._center is None else error + part * xp.abs(self._center))
+        return self.factor * (self.norm.of(offset) - self.norm.of(eased)) - self.backend.dot(u, offset - eased)
+
+    def fixed_value(self, x: Array, is_fixed: Array) -> Array:
+        xp, is_constant = self.backend.xp, constant_rows(self.backend, self.matrix, is_fixed)
+        if not bool(xp.any(is_constant)):
+            return 0.0
+        # What is left of the norm when every other row meets its target, which is the least that it can be.
+        return self.factor * self.norm.of(xp.where(is_constant, self.offset(self.matrix.product(x)), 0.0))
 
     def slopes(self) -> Array:
         ones = self.backend.place.full(self.matrix.shape[0], 1, self.matrix.dtype)
@@ -66,5 +90,6 @@ class PlacedNorm(PlacedTerm):
         return []
 
     def far_slope(self, ray: Array) -> tuple[Array, Array]:
-        slope = self.factor * self.norm.of(self.matrix.product(ray))
-        return slope, slope
+        images = self.matrix.product(ray), absolute_product(self.backend, self.matrix, ray)
+        slope, size = (self.factor * self.norm.of(image) for image in images)
+        return slope, size

@@ -1,17 +1,19 @@
 """Terms that are quadratic in x itself."""
 
+import copy
 import math
-from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 from gpuproj.geometry.maps import Identity
+from gpuproj.geometry.variables import columns_in_order
 from gpuproj.geometry.workplace import LinearMap, Workplace
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, first_device, home_of_operator, is_operator, place_of
+from gpuproj.helpers.arrays import Array, first_device, home_of_operator, is_operator, place_of, shrunk
 from gpuproj.helpers.foreign import on_arrays, tensor_device
-from gpuproj.helpers.matrices import checked_matrix, stored_entries
+from gpuproj.helpers.labels import Labels
+from gpuproj.helpers.matrices import checked_matrix, stored_entries, with_scaled_columns, with_scaled_rows
 from gpuproj.objectives.base import PlacedTerm, Term
-from gpuproj.objectives.curvature import checked_diagonal, require_no_negative_curvature
+from gpuproj.objectives.curvature import checked_diagonal, precision_of, require_no_negative_curvature
 
 
 def _flat(name: str, value: Any) -> Array:
@@ -30,12 +32,23 @@ def _size_of(**vectors: Array) -> int | None:
     return next(iter(sizes.values()), None)
 
 
+def _times(vector: Array, units: Array) -> Array:
+    with place_of(vector).active():
+        return vector * place_of(vector).put(units, vector.dtype)
+
+
 class Linear(Term):
     """cᵀx. A scalar `c` stands for that value at every variable."""
 
     def __init__(self, c: Any) -> None:
         self.c = self.data = _flat("c", c)
         self.size, self.tensor_device = _size_of(c=self.c), tensor_device(c)
+        self._note_labels(c=c)
+
+    def in_units(self, units: Array) -> Self:
+        other = copy.copy(self)
+        other.c = _times(self.c, units)
+        return other
 
     def place(self, backend: Workplace, dtype: Any, n: int, factor: float) -> PlacedTerm:
         return PlacedQuadratic(backend, dtype, n, factor, c=self.c)
@@ -50,6 +63,12 @@ class Distance(Term):
         each = place_of(self.weights).xp.reshape(self.weights, (-1,))
         checks.reject("weights", each, each < 0, "column", "a weight cannot be negative")
         self.size, self.data = _size_of(point=self.point, weights=self.weights), self.point
+        self._note_labels(point=point, weights=weights)
+
+    def in_units(self, units: Array) -> Self:
+        other = copy.copy(self)
+        other.point, other.weights = _times(self.point, 1 / units), _times(_times(self.weights, units), units)
+        return other
 
     def place(self, backend: Workplace, dtype: Any, n: int, factor: float) -> PlacedTerm:
         return PlacedQuadratic(backend, dtype, n, factor, weights=self.weights, point=self.point)
@@ -63,7 +82,8 @@ class Quadratic(Term):
     """
 
     def __init__(self, P: Any, c: Any = None) -> None:
-        self.tensor_device = tensor_device(P, c)
+        self.tensor_device, P = tensor_device(P, c), Labels.of(P).of_columns("the rows of P", P)
+        self._note_labels(P=P, c=c)
         with place_of(P).active():
             self.P = checked_matrix("P", on_arrays(P, self.tensor_device))
         if self.P.shape[0] != self.P.shape[1]:
@@ -74,62 +94,107 @@ class Quadratic(Term):
             self.c = self.data = checks.finite_vector("c", 0 if c is None else c, self.size, "column of P", place)
             self._diagonal = checked_diagonal(self.P, place)
 
+    def in_units(self, units: Array) -> Self | None:
+        if is_operator(self.P):
+            return None
+        other, place = copy.copy(self), place_of(self.P)
+        with place.active():
+            other.P = with_scaled_rows(with_scaled_columns(self.P, units), place.put(units), self.P.dtype)
+        other.c, other._diagonal = _times(self.c, units), _times(_times(self._diagonal, units), units)
+        return other
+
+    def _reorder(self, name: str, order: Array) -> None:
+        super()._reorder(name, order)
+        if name == "P":
+            self.P, self._diagonal = self.P[order], columns_in_order(self._diagonal, order)
+
     def place(self, backend: Workplace, dtype: Any, n: int, factor: float) -> PlacedTerm:
         P = backend.matrix(self.P, dtype)
-        return PlacedQuadratic(backend, dtype, n, factor, c=self.c, P=P, diagonal=self._diagonal)
+        return PlacedQuadratic(
+            backend, dtype, n, factor, c=self.c, P=P, diagonal=self._diagonal, precision=precision_of(self.P)
+        )
 
 
 class PlacedQuadratic(PlacedTerm):
-    """cᵀx + ½ Σ weights (x − point)² + ½ factor xᵀPx. The factor is already in c and in the weights."""
+    """costᵀx + ½ Σ weights (x − point)² + ½ factor xᵀPx, where P is the `matrix`.
+
+    The factor is already in the cost and in the weights. The tangent at a point t has the multipliers `factor * t`.
+    """
+
+    cost: Array
 
     def __init__(
         self, backend: Workplace, dtype: Any, n: int, factor: float, *, c: Array = None, weights: Array = None,
-        point: Array = None, P: LinearMap | None = None, diagonal: Array = None,
+        point: Array = None, P: LinearMap | None = None, diagonal: Array = None, precision: float = 0.0,
     ) -> None:  # fmt: skip
+        """`precision` is that of the entries of P."""
+
         def full(vector: Array, by: float) -> Array:
             zeros = backend.place.full(n, 0, dtype)
             return zeros if vector is None else zeros + backend.place.put(by * vector, dtype)
 
-        self.backend, self.xp, self.factor, self.P = backend, backend.xp, factor, P
-        self.c, self.weights, self.point = full(c, factor), full(weights, factor), full(point, 1)
+        self.backend, self.xp, self.factor, self.matrix = backend, backend.xp, factor, P
+        self.cost, self.weights, self.point = full(c, factor), full(weights, factor), full(point, 1)
         self._diagonal, self.is_linear = full(diagonal, factor), weights is None and P is None
+        self._precision = max(precision, float(self.xp.finfo(dtype).eps))
 
-    @cached_property
-    def is_nonnegative(self) -> bool:  # type: ignore[override]
-        return not bool(self.xp.any(self.c != 0))
+    def value(self, x: Array, z: Array | None) -> Array:
+        dot, away = self.backend.dot, x - self.point
+        if z is None:
+            return dot(self.cost, x) + dot(self.weights * away, away) / 2
+        curvature = self.factor * dot(x, z)
+        self.check_curvature(curvature, x)
+        return dot(self.cost, x) + curvature / 2
 
-    def separable(self, x: Array) -> Array:
-        return self.backend.dot(self.weights * (x - self.point), x - self.point) / 2
+    def tangent(self, x: Array) -> Array | None:
+        return None if self.matrix is None else self.factor * x
 
-    def value(self, x: Array) -> Array:
-        return self.minorant(x, None)[0] + self.separable(x)
+    def extent(self, u: Array) -> Array:
+        return self.xp.abs(u) / self.factor
 
-    def minorant(self, x: Array, dual: Array | None) -> tuple[Array, Array]:
-        """Of all but the separable part, which a bound can minimise exactly."""
-        if self.P is None:
-            return self.backend.dot(self.c, x), self.c
-        Px = self.factor * self.P.product(x)
-        self.check_curvature(self.backend.dot(x, Px), x)
-        return self.backend.dot(self.c + Px / 2, x), self.c + Px
+    def slope_sizes(self, u: Array) -> Array:
+        """A tangent point that is far along a flat direction adds nothing to the slope."""
+        return self.xp.abs(self.image(u))
 
-    def gradient(self, x: Array, dual: Array | None) -> Array:
-        return super().gradient(x, dual) + self.weights * (x - self.point)
+    def support(self, u: Array) -> Array:
+        assert self.matrix is not None
+        return u * self.matrix.product(u) / (2 * self.factor)
+
+    def gain(self, x: Array, z: Array, u: Array, part: float, error: Array) -> Array:
+        """P has no targets, so only an x that it maps to zero, but for rounding, gains anything. A distance has."""
+        xp = self.xp
+        if self.matrix is None:
+            away = x - self.point
+            eased = shrunk(xp, away, part * xp.abs(self.point))
+            return self.backend.dot(self.weights, xp.where(eased == 0, away * away, 0.0)) / 2
+        gain = self.factor * self.backend.dot(x, z) / 2
+        return xp.where(xp.all((xp.abs(z) <= error) & (u == 0)), xp.abs(gain), 0 * gain)
+
+    def separable(self) -> tuple[Array, Array] | None:
+        return (self.weights, self.point) if self.matrix is None and not self.is_linear else None
+
+    def fixed_value(self, x: Array, is_fixed: Array) -> Array:
+        if not bool(self.xp.any(is_fixed)):
+            return 0.0
+        # Elsewhere the point is zero, unless this is a distance.
+        fixed = self.xp.where(is_fixed, x, self.point)
+        return self.value(fixed, self.image(fixed))
 
     def check_curvature(self, curvature: Array, direction: Array) -> None:
         size = self.backend.dot(self._diagonal * direction, direction)
-        require_no_negative_curvature(float(curvature), float(size), float(self.xp.finfo(self.c.dtype).eps))
+        require_no_negative_curvature(float(curvature), float(size), self._precision)
 
     def slopes(self) -> Array:
-        return self.xp.abs(self.c)
+        return self.xp.abs(self.cost)
 
     def curvatures(self) -> Array:
         return self.weights + self._diagonal
 
     def flat_along(self) -> list[tuple[LinearMap, Array, Array]]:
-        if self.P is not None:
-            return [(self.P, 0.0, 0.0)]
-        room = self.xp.where(self.weights > 0, 0.0, self.xp.full_like(self.c, math.inf))
-        return [] if self.is_linear else [(Identity(self.backend, self.c.shape[0], self.c.dtype), -room, room)]
+        if self.matrix is not None:
+            return [(self.matrix, 0.0, 0.0)]
+        room = self.xp.where(self.weights > 0, 0.0, self.xp.full_like(self.cost, math.inf))
+        return [] if self.is_linear else [(Identity(self.backend, room.shape[0], room.dtype), -room, room)]
 
     def far_slope(self, ray: Array) -> tuple[Array, Array]:
-        return self.backend.dot(self.c, ray), self.xp.sum(self.xp.abs(self.c * ray))
+        return self.backend.dot(self.cost, ray), self.xp.sum(self.xp.abs(self.cost * ray))

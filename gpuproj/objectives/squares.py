@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import Any
 
 from gpuproj.geometry.mapped import OnMatrix
-from gpuproj.geometry.workplace import LinearMap, Workplace
+from gpuproj.geometry.workplace import LinearMap, Workplace, constant_rows
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, clip
+from gpuproj.helpers.arrays import Array, clip, ratio, shrunk
 from gpuproj.helpers.labels import Labels
 from gpuproj.objectives.base import PlacedTerm, Term
 
@@ -21,7 +21,7 @@ class Squares(OnMatrix, Term):
     def __init__(
         self, B: Any, target: Any = None, *, lower: Any = None, upper: Any = None, weights: Any = None
     ) -> None:
-        place = self._take_matrix(B, target, lower, upper, weights)
+        place = self._take_matrix(B, target=target, lower=lower, upper=upper, weights=weights)
         if lower is None and upper is None:
             self.lower = self.upper = self._row_vector("target", 0 if target is None else target, B)
         elif target is not None:
@@ -42,20 +42,47 @@ class Squares(OnMatrix, Term):
 
 
 class PlacedSquares(PlacedTerm):
+    matrix: LinearMap
+
     def __init__(self, backend: Workplace, matrix: LinearMap, lower: Array, upper: Array, weights: Array) -> None:
         self.backend, self.matrix, self.lower, self.upper, self.weights = backend, matrix, lower, upper, weights
 
-    def _excess(self, x: Array) -> Array:
-        z = self.matrix.product(x)
+    @cached_property
+    def largest_target(self) -> float:  # type: ignore[override]
+        xp = self.backend.xp
+        return max(float(xp.max(xp.where(xp.isfinite(side), xp.abs(side), 0.0))) for side in (self.lower, self.upper))
+
+    def _excess(self, z: Array) -> Array:
         return z - clip(self.backend.xp, z, self.lower, self.upper)
 
-    def value(self, x: Array) -> Array:
-        excess = self._excess(x)
+    def _half_squares(self, excess: Array) -> Array:
         return self.backend.dot(self.weights * excess, excess) / 2
 
-    def minorant(self, x: Array, dual: Array | None) -> tuple[Array, Array]:
-        excess = self._excess(x)
-        return self.backend.dot(self.weights * excess, excess) / 2, self.matrix.transposed(self.weights * excess)
+    def value(self, x: Array, z: Array | None) -> Array:
+        return self._half_squares(self._excess(z))
+
+    def tangent(self, x: Array) -> Array:
+        return self.weights * self._excess(self.matrix.product(x))
+
+    def admissible(self, u: Array) -> Array:
+        xp = self.backend.xp
+        return xp.where((self.weights > 0) & xp.isfinite(xp.where(u > 0, self.upper, self.lower)), u, 0.0)
+
+    def support(self, u: Array) -> Array:
+        xp = self.backend.xp
+        sides = xp.where(u > 0, self.upper, xp.where(u < 0, self.lower, 0.0))
+        return xp.concat([u * sides, u * ratio(xp, u, 2 * self.weights)])
+
+    def gain(self, x: Array, z: Array, u: Array, part: float, error: Array) -> Array:
+        xp, excess = self.backend.xp, self._excess(z)
+        eased = shrunk(xp, excess, error + part * xp.abs(z - excess))
+        return self.backend.dot(self.weights * (excess + eased) / 2 - u, excess - eased)
+
+    def fixed_value(self, x: Array, is_fixed: Array) -> Array:
+        xp, is_constant = self.backend.xp, constant_rows(self.backend, self.matrix, is_fixed)
+        if not bool(xp.any(is_constant)):
+            return 0.0
+        return self._half_squares(xp.where(is_constant, self._excess(self.matrix.product(x)), 0.0))
 
     def slopes(self) -> float:
         return 0.0

@@ -17,7 +17,7 @@ from gpuproj.run.loop import Limits, Run
 from gpuproj.run.prepare import Prepared, prepare_original
 from gpuproj.run.presolve import Reduction, presolve, steps_before_presolve
 from gpuproj.run.simplex import Simplex
-from gpuproj.run.verify import Judge, Measurement, Proof
+from gpuproj.run.verify import Measurement, Proof, check_proof, measure
 
 # A proof from presolve or from the simplex is nearly exact as it comes.
 _POLISH_STEPS = 300
@@ -26,8 +26,8 @@ _POLISH_STEPS = 300
 class Course:
     """The runs of one solve, and what they have found."""
 
-    def __init__(self, prepared: Prepared, judge: Judge, show: Display | None) -> None:
-        self._prepared, self._judge, self._options = prepared, judge, prepared.options
+    def __init__(self, prepared: Prepared, show: Display | None) -> None:
+        self._prepared, self._original, self._options = prepared, prepared.original, prepared.options
         self._limits = Limits(self._options.max_iter, prepared.site.team.guard(self._options.callback), show)
         self._system = replace(prepared.system, terms=()) if prepared.system.terms else prepared.system
         self._runs: list[Run[Any]] = []
@@ -46,14 +46,14 @@ class Course:
             return self.solution
         if self.status is Status.STALLED and not self._system.is_convex and not self._prepared.system.terms:
             # Where it came to rest says most about what a Quota misses by.
-            return self._judge.measure(self._runs[0].last_x)
-        points = [point for run in self._runs for point in run.best()] or [self._judge.measure(self._options.x0)]
+            return measure(self._original, self._runs[0].last_x)
+        points = [point for run in self._runs for point in run.best()] or [measure(self._original, self._options.x0)]
         return min(points, key=lambda point: self._system.goal.pick(point.distance, point.violation))
 
     def proof(self) -> Proof | None:
         if self.solution is None:
             for claim in filter(None, (self.claim, self._first_claim)):
-                if proof := self._judge.check_proof(*claim):
+                if proof := check_proof(self._original, *claim):
                     return proof
         return None
 
@@ -68,9 +68,8 @@ class Course:
                 return self._on_reduced(presolve(self._system, run.last_x))
         return self._finish(run, status)
 
-    def _start(self, system: System, x: Array, reduction: Reduction | None = None) -> Run[Any]:
-        restore = None if reduction is None else reduction.restore
-        self._runs.append(Run(self._options.method, system, self._judge, self._limits, x, self.history, restore))
+    def _start(self, system: System, x: Array, restore: Callable[[Array], Array] | None = None) -> Run[Any]:
+        self._runs.append(Run(self._options.method, system, self._original, self._limits, x, self.history, restore))
         return self._runs[-1]
 
     def _advance(self, run: Run[Any], pause: Callable[[Any], bool] | None = None, first: Any = None) -> Status | None:
@@ -85,7 +84,7 @@ class Course:
         """Solve what presolve left. If that ends in a proof, or in nothing, go on with the user's own rows."""
         x, y, status = reduction.x, reduction.conflict, None
         if reduction.system is not None:
-            run = self._start(reduction.system, x, reduction)
+            run = self._start(reduction.system, x, reduction.restore)
             status = self._with_turns(run)
             if status is Status.FEASIBLE:
                 return status
@@ -139,7 +138,7 @@ class Course:
     def _take_turn(self, run: Run[Any], last: bool) -> bool:
         """Whether the simplex decided."""
         x, y, *_ = self.simplex.turn(last)
-        if x is not None and (point := self._judge.measure(self._system.adopt(x))).solves:
+        if x is not None and (point := measure(self._original, self._system.adopt(x))).solves:
             self.solution = point
             self.history[-1] = self._system.backend.entries_read, point.violation
         elif y is None or not self._consider(run.restored(), y):
@@ -149,7 +148,7 @@ class Course:
 
     def _consider(self, x: Array, y: Array) -> bool:
         """Keep multipliers from elsewhere, if they can be polished into a proof."""
-        exact = self._judge.original.system
+        exact = self._original.system
         # If x has wandered far, its size alone casts doubt on a narrow proof.
         for point in (exact.adopt(x), exact.within_bounds(exact.adopt(self._options.x0))):
             if (proof := polish(exact, point, exact.adopt(y), _POLISH_STEPS)[0]) is not None:
@@ -168,21 +167,21 @@ class Course:
         """Aside from the history, and with the convex constraints alone."""
         convex = tuple(each.relaxed() if isinstance(each, PlacedSet) else each for each in system.convex)
         second = self._aside(
-            replace(system, convex=convex, terms=()), run.last_x, self._limits.iterations - run.iterations
+            replace(system, convex=convex, terms=()), run.restored(), self._limits.iterations - run.iterations
         )
         second.advance(lambda state: not state.partial and state.violation <= system.goal.tol)
         if second.claim:
             self.claim = self._system.adopt(second.claim[0]), second.claim[1]
 
     def _aside(self, system: System, x: Array, iterations: float) -> Run[Any]:
-        return Run(self._options.method, system, self._judge, Limits(iterations, None, None), x, [])
+        return Run(self._options.method, system, self._original, Limits(iterations, None, None), x, [])
 
 
-def iterate(kind: type[Course], prepared: Prepared, judge: Judge) -> Course:
+def iterate(kind: type[Course], prepared: Prepared) -> Course:
     options, team, interrupt = prepared.options, prepared.site.team, None
     shown = options.progress and team.leads
     with progress_display(options.method.name, options.tol) if shown else contextlib.nullcontext() as show:
-        course = kind(prepared, judge, show)
+        course = kind(prepared, show)
         try:
             course.status = course.follow()
         except KeyboardInterrupt as error:

@@ -10,7 +10,8 @@ from gpuproj.helpers.arrays import Array
 from gpuproj.methods.base import Duals, Method, S
 from gpuproj.methods.system import System
 from gpuproj.result import Iterate, Status
-from gpuproj.run.verify import Judge, Measurement
+from gpuproj.run.prepare import Original
+from gpuproj.run.verify import Measurement, measure
 
 # Every so many iterations, the loop checks that x still moves. It is a multiple of every method's `blind_steps`.
 _STALL_PERIOD = 100
@@ -48,14 +49,14 @@ class Run(Generic[S]):
     """
 
     def __init__(
-        self, method: Method[S], system: System, judge: Judge, limits: Limits, x0: Array,
+        self, method: Method[S], system: System, original: Original, limits: Limits, x0: Array,
         history: list[tuple[int, float]], restore: Callable[[Array], Array] | None = None,
     ) -> None:  # fmt: skip
         """`history` has the entries read and the violation, at the start of the solve and after each iteration.
 
         `restore` turns a point of the system into one of the user's problem.
         """
-        self._method, self.system, self._judge, self._limits = method, system, judge, limits
+        self._method, self.system, self._original, self._limits = method, system, original, limits
         self._backend, self._history, self._restore = system.backend, history, restore or (lambda x: x)
         self._is_reduced = restore is not None
         self._is_estimated = self._is_reduced or (method.takes_projections and bool(system.convex))
@@ -105,7 +106,7 @@ class Run(Generic[S]):
 
     def _measure(self, x: Array) -> Measurement:
         # In float32 these bounds are rounded inwards, so the point stays one that float32 has.
-        return self._judge.measure(self._restore(self.system.within_bounds(x)))
+        return measure(self._original, self._restore(self.system.within_bounds(x)))
 
     def _error(self, state: S) -> Array:
         return self.system.goal.pick(state.distance, state.violation)

@@ -13,6 +13,10 @@ _ENDINGS = {
     Status.TIME_LIMIT: ("Reached the time limit", "Raise time_limit, or go on from x with x0."),
     Status.STOPPED: ("Stopped on request", "Go on from x with x0."),
 }
+BY_TOLERANCE = (
+    " The solve could get no further, and what is left between the two is no more than moving the sides and the targets"
+    " within the tolerance would be worth."
+)
 
 
 def empty_row(row: int | None) -> str:
@@ -49,7 +53,7 @@ def best_point(options: Options, status: Status, violation: float, objective: fl
         return (
             f"Found a solution that is the best nearby. A Quota is not convex, so a better one may exist. The {figures}"
         )
-    ending, remedy = _ENDINGS.get(status, ("Stopped making progress", "Try a larger gap, or rescale the variables."))
+    ending, remedy = _ENDINGS.get(status, ("Stopped making progress", "Try a larger gap or abs_gap, or rescale."))
     remedy = remedy.replace("from x with x0", "with this result as x0")
     return f"{ending} with a solution that is not shown to be the best within {options.gap:g}. The {figures} {remedy}"
 

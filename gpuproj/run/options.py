@@ -33,6 +33,7 @@ class Options:
     warm: Result | None
     tol: float
     gap: float
+    abs_gap: float
     stop: str
     max_iter: float
     dtype: str
@@ -49,7 +50,7 @@ class Options:
 def resolve_options(
     problem: Problem, *, method: object, backend: str | None, kernels: str, x0: Any, tol: float | None, stop: str,
     max_iter: int | None, time_limit: float | None, dtype: object, threads: int | None,
-    callback: Callable[[Iterate], object] | None, progress: bool, presolve: bool, gap: float,
+    callback: Callable[[Iterate], object] | None, progress: bool, presolve: bool, gap: float, abs_gap: float,
     started: float, reusable: bool,
 ) -> Options:  # fmt: skip
     chosen, precision, seconds = _method(problem, method, stop), _dtype(dtype), math.inf
@@ -73,6 +74,7 @@ def resolve_options(
         x0=point_in(problem, "x0", 0 if x0 is None else x0.x if isinstance(x0, Result) else x0),
         warm=x0 if isinstance(x0, Result) else None,
         gap=checks.real_number("gap", gap, closed=True),
+        abs_gap=checks.real_number("abs_gap", abs_gap, closed=True),
         tol=DEFAULT_TOL[precision] if tol is None else checks.real_number("tol", tol, closed=True),
         stop=stop.lower(),
         max_iter=unless_given if max_iter is None else checks.whole_number("max_iter", max_iter, 0),

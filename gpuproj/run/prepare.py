@@ -11,7 +11,7 @@ from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, is_operator, is_sparse, largest, place_of
 from gpuproj.helpers.matrices import ENTRY_RANGE, checked_matrix, stored_arrays, tolerance_scale, with_scaled_rows
 from gpuproj.methods.system import Goal, System
-from gpuproj.objectives import Linear, PlacedTerm
+from gpuproj.objectives import Linear, PlacedTerm, Term
 from gpuproj.problem import Problem, cache_of, tensor_device_of
 from gpuproj.run.options import Options
 from gpuproj.run.site import Site
@@ -51,6 +51,8 @@ class Original(NamedTuple):
     unmet: Array
     """+1 or −1 for an empty row whose upper or lower side excludes zero, and 0 for every other row."""
     system: System
+    offset: float
+    """The objective's own constant."""
 
 
 class Prepared(NamedTuple):
@@ -97,7 +99,8 @@ def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool)
         backend, matrix.view(backend, scale), unit_lower, unit_upper, loaded.floor, low, high, bounded,
         _weights(problem, backend), convex, goal, terms,
     )  # fmt: skip
-    return Original(matrix.view(backend), loaded, lower, upper, unmet, system)
+    offset = 0.0 if problem.minimize is None else problem.minimize.constant
+    return Original(matrix.view(backend), loaded, lower, upper, unmet, system, offset)
 
 
 def _in_float32(problem: Problem, original: Original, backend: Backend) -> System:
@@ -121,21 +124,37 @@ def _in_float32(problem: Problem, original: Original, backend: Backend) -> Syste
     )  # fmt: skip
 
 
+def placed(
+    problem: Problem, backend: Backend, dtype: Any, tol: float, units: Array
+) -> tuple[tuple[Placed, ...], tuple[PlacedTerm, ...]] | None:
+    """The sets and the terms for the variables `x / units`, or `None` if one of them cannot take other units."""
+    constraints = [each.in_units(units) for each in problem.constraints]
+    terms = [(factor, term.in_units(units)) for factor, term in _kept_terms(problem)]
+    if any(part is None for part in (*constraints, *(term for _, term in terms))):
+        return None
+    return _placed(problem, backend, dtype, tol, constraints, terms)
+
+
+def _kept_terms(problem: Problem) -> list[tuple[float, Term]]:
+    """A term with nothing in it counts for nothing, but an objective keeps at least one."""
+    if problem.minimize is None:
+        return []
+    return [(factor, term) for factor, term in problem.minimize.terms if factor and not term.is_empty] or [
+        (1, Linear(0))
+    ]
+
+
 def _placed(
-    problem: Problem, backend: Backend, dtype: Any, tol: float
+    problem: Problem, backend: Backend, dtype: Any, tol: float, constraints: Any = None, terms: Any = None
 ) -> tuple[tuple[Placed, ...], tuple[PlacedTerm, ...]]:
     n, convex = problem.shape[1], []
-    for constraint in problem.constraints:
+    for constraint in constraints or problem.constraints:
         if isinstance(constraint, Convex) and (device := tensor_device_of(problem)):
             constraint = constraint.on_tensors(device)
-        for placed in constraint.bind(backend, dtype, n, tol):
-            placed.name = constraint.name
-            convex.append(placed)
-    if problem.minimize is None:
-        return tuple(convex), ()
-    # A term with nothing in it counts for nothing, but an objective keeps at least one.
-    kept = [(factor, term) for factor, term in problem.minimize.terms if factor and not term.is_empty]
-    return tuple(convex), tuple(term.place(backend, dtype, n, factor) for factor, term in kept or [(1, Linear(0))])
+        for each in constraint.bind(backend, dtype, n, tol):
+            each.name = constraint.name
+            convex.append(each)
+    return tuple(convex), tuple(term.place(backend, dtype, n, factor) for factor, term in terms or _kept_terms(problem))
 
 
 def _loaded(problem: Problem, backend: Backend, keep: bool) -> Loaded:

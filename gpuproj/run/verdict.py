@@ -12,6 +12,8 @@ from gpuproj.constraints import PlacedSet
 from gpuproj.display.report import Findings
 from gpuproj.helpers.arrays import Array
 from gpuproj.helpers.foreign import as_given
+from gpuproj.methods.proof.duality import stacked
+from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 from gpuproj.problem import entries_of, home_of, tensor_device_of
 from gpuproj.result import Result, Status
@@ -19,8 +21,8 @@ from gpuproj.run import messages
 from gpuproj.run.course import Course
 from gpuproj.run.optimisation import Optimisation
 from gpuproj.run.prepare import Prepared
-from gpuproj.run.verify import Judge, Measurement
-from gpuproj.run.warm import in_users_units, warm_start
+from gpuproj.run.verify import Measurement, unmet_empty_row, worst_row
+from gpuproj.run.warm import in_users_units, tangents_of, warm_start
 
 
 @contextlib.contextmanager
@@ -33,44 +35,49 @@ def interruptible() -> Iterator[None]:
         raise
 
 
-def conclude(prepared: Prepared, judge: Judge, course: Course) -> Result:
-    result = _result(prepared, judge, course)
+def conclude(prepared: Prepared, course: Course) -> Result:
+    result = _result(prepared, course)
     if course.interrupt is not None:
         vars(course.interrupt)["result"] = result
         raise course.interrupt
     return result
 
 
-def _result(prepared: Prepared, judge: Judge, course: Course) -> Result:
-    problem, options, exact, home = prepared.problem, prepared.options, judge.original.system, home_of(prepared.problem)
+def _result(prepared: Prepared, course: Course) -> Result:
+    problem, options, exact, home = (
+        prepared.problem,
+        prepared.options,
+        prepared.original.system,
+        home_of(prepared.problem),
+    )
     xp, proof = exact.xp, course.proof()
     point = proof.point if proof else course.best()
     status, violation, y = course.status, point.violation, None
-    hopeless, empty_row = judge.unmet_empty_row()
+    hopeless, empty_row = unmet_empty_row(prepared.original)
     if hopeless:
         status, violation, message = Status.INFEASIBLE, max(violation, 1.0), messages.empty_row(empty_row)
         nothing = [exact.backend.place.full(each.matrix.shape[0], 0, xp.float64) for each in exact.sets]
-        y = judge.stack.join(xp.astype(judge.original.unmet, xp.float64), nothing)
+        y = Stack(exact).join(xp.astype(prepared.original.unmet, xp.float64), nothing)
     elif point.solves:
         status = status if status in (Status.OPTIMAL, Status.UNBOUNDED) else Status.FEASIBLE
         message = messages.solution(options, violation)
     elif proof is not None:
         status, y, message = Status.INFEASIBLE, proof.y, messages.no_solution(problem, proof.gap)
     else:
-        worst = judge.worst_row(point) if status is Status.STALLED else None
+        worst = worst_row(prepared.original, point) if status is Status.STALLED else None
         message = messages.undecided(problem, options, status, violation, worst, course.simplex.was_missed)
 
     findings, fields = Findings(problem.groups, point.excess, point.violated, None, point.convex), dict[str, Any]()
     fields |= {"message": message, "certificate": None}
     if y is not None:
-        of_rows, of_sets = in_users_units(judge.stack, y)
+        of_rows, of_sets = in_users_units(Stack(exact), y)
         fields["certificate"] = home.put(xp.concat([of_rows, *of_sets]))
         shares = [
             float(xp.sum(xp.abs(own) / each.weights**0.5)) for each, own in zip(_sets(exact), of_sets, strict=True)
         ]
         findings = findings._replace(conflict=xp.abs(of_rows) / exact.matrix.scale, convex_shares=shares)
     if isinstance(course, Optimisation):
-        findings = _add_objective(prepared, judge, course, point, status, findings, fields)
+        findings = _add_objective(prepared, course, point, status, findings, fields)
     passes, history = _work(prepared, course, violation)
     fields["x"] = home.put(_in_working_precision(point.x, exact, options.dtype))
     fields |= {
@@ -97,19 +104,25 @@ def _sets(system: System) -> list[PlacedSet]:
 
 
 def _add_objective(
-    prepared: Prepared, judge: Judge, course: Optimisation, point: Measurement, status: Status, findings: Findings,
+    prepared: Prepared, course: Optimisation, point: Measurement, status: Status, findings: Findings,
     fields: dict[str, Any],
 ) -> Findings:  # fmt: skip
-    exact, home, found = judge.original.system, home_of(prepared.problem), course.final(point)
-    sense = prepared.problem.minimize.sense if prepared.problem.minimize else 1
+    exact, home, (found, y) = prepared.original.system, home_of(prepared.problem), course.final(point)
+    sense, duals = prepared.problem.minimize.sense if prepared.problem.minimize else 1, course.bounding.duals
     bound, gap = found.bound, found.gap
     if status in (Status.INFEASIBLE, Status.UNBOUNDED):
         bound, gap = math.inf if status is Status.INFEASIBLE else -math.inf, math.inf
-    elif found.duals is not None:
-        of_rows, of_sets = in_users_units(judge.stack, found.duals.y)
+    elif duals is not None:
+        stack = Stack(exact, with_terms=True)
+        y = stacked(stack, duals) if y is None else y
+        of_rows, of_sets = in_users_units(stack, y)
         fields |= {
             "multipliers": home.put(exact.xp.concat([of_rows, *of_sets])),
-            "_warm": warm_start(found.duals, home),
+            "tangents": tuple(
+                None if each is None else as_given(home.put(each), tensor_device_of(prepared.problem))
+                for each in tangents_of(prepared.problem, stack, y)
+            ),
+            "_warm": warm_start(duals, home),
         }
         prices = [float(each.price(own)) for each, own in zip(_sets(exact), of_sets, strict=True)]
         findings = findings._replace(prices=exact.xp.abs(of_rows), convex_shares=prices)
@@ -120,6 +133,7 @@ def _add_objective(
     elif point.solves and status is not Status.INFEASIBLE:
         numbers = fields["objective"], fields["bound"], gap
         fields["message"] = messages.best_point(prepared.options, course.status, point.violation, *numbers)
+        fields["message"] += messages.BY_TOLERANCE if course.ended_by_tolerance else ""
     return findings
 
 

@@ -8,6 +8,7 @@ from gpuproj.methods.base import Duals
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 from gpuproj.objectives import PlacedNorm
+from gpuproj.problem import Problem
 from gpuproj.result import Result, warm_start_of
 
 
@@ -15,8 +16,24 @@ def in_users_units(stack: Stack, y: Array) -> tuple[Array, list[Array]]:
     """Those of this process's rows, and those of each set, which every process gets."""
     system, (of_rows, of_sets) = stack.system, stack.split(y)
     sets = [each for each in system.convex if isinstance(each, PlacedSet)]
-    of_sets = of_sets or [system.backend.place.full(each.matrix.shape[0], 0, y.dtype) for each in sets]
+    of_sets = of_sets[: len(stack.sets)] or [
+        system.backend.place.full(each.matrix.shape[0], 0, y.dtype) for each in sets
+    ]
     return of_rows * system.matrix.scale, [system.backend.total(own)[0] for own in of_sets]
+
+
+def tangents_of(problem: Problem, stack: Stack, y: Array) -> list[Array | None]:
+    """For each term of the user's objective, as `Result.tangents` describes them. Every process gets them."""
+    system, found = stack.system, iter(stack.split(y)[1][len(stack.sets) :])
+    placed, tangents = iter(system.terms), list[Array | None]()
+    for factor, term in problem.minimize.terms if problem.minimize else ():
+        own = next(placed) if factor and not term.is_empty else None
+        if own is None or own.matrix is None:
+            tangents.append(None)
+            continue
+        u = next(found) if stack.terms else system.backend.place.full(own.matrix.shape[0], 0, y.dtype)
+        tangents.append(system.backend.total(u)[0] / factor)
+    return tangents
 
 
 def warm_start(duals: Duals, home: Place) -> tuple[Any, ...]:

@@ -1,7 +1,7 @@
 """Newton's equations on the host: by LAPACK, or by SuperLU where the factors stay sparse."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import numpy as np
@@ -49,18 +49,33 @@ class LapackSolver(Solver):
                 _add_gram(hessian, matrix, weights, columns)
         self._hessian = self._backend.total(hessian.reshape(-1))[0].reshape(n, n)
 
-    def solve_on(self, free: Array, shift: Array, right: Array, pinned: Array) -> Array:
-        places, p = np.flatnonzero(free[self._columns]), pinned.copy()
-        if places.size:
-            chosen, hessian = self._columns[places], self._hessian
-            # Not by NumPy's BLAS, whose threads would still be spinning when SciPy's start.
-            symv, posv = get_blas_funcs("symv", [hessian]), get_lapack_funcs("posv", [hessian])
-            right = right[chosen] - symv(1.0, hessian.T, pinned[self._columns], lower=True)[places]
-            matrix = hessian[places].take(places, axis=1)
-            matrix.flat[:: places.size + 1] += shift[chosen]
-            _, solution, failed = posv(matrix.T, right, lower=True, overwrite_a=True)
-            p[chosen] = 0 if failed else solution
-        return p
+    def factorise(self, free: Array, shift: Array) -> Callable[[Array], Array] | None:
+        places = np.flatnonzero(free[self._columns])
+        if not places.size:
+            return np.zeros_like
+        chosen, matrix = self._columns[places], self._hessian[places].take(places, axis=1)
+        matrix.flat[:: places.size + 1] += shift[chosen]
+        potrf, potrs = get_lapack_funcs(("potrf", "potrs"), [matrix])
+        factor, failed = potrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+        return None if failed else _on(chosen, lambda right: potrs(factor, right, lower=True)[0])
+
+    def times(self, p: Array) -> Array:
+        if not self._columns.size:
+            return np.zeros_like(p)
+        # Not by NumPy's BLAS, whose threads would still be spinning when SciPy's start.
+        symv = get_blas_funcs("symv", [self._hessian])
+        return _on(self._columns, lambda p: symv(1.0, self._hessian.T, p, lower=True))(p)
+
+
+def _on(chosen: Array, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The function on the chosen entries of a vector, with zeros for the others."""
+
+    def on_all(vector: Array) -> Array:
+        result = np.zeros_like(vector)
+        result[chosen] = function(vector[chosen])
+        return result
+
+    return on_all
 
 
 def _add_gram(hessian: Array, matrix: Matrix, weights: Array, columns: Array) -> None:
@@ -114,16 +129,15 @@ class SparseSolver(Solver):
                 parts.append(rows.T.tocsr() @ rows)
         self._hessian = sum(parts[1:], parts[0]).tocsr()
 
-    def solve_on(self, free: Array, shift: Array, right: Array, pinned: Array) -> Array:
-        chosen, p = self._order[free[self._order]], pinned.copy()
-        if chosen.size:
-            rows = self._hessian[chosen]
-            matrix = rows[:, chosen] + scipy.sparse.diags_array(shift[chosen], format="csr", dtype=float)
-            try:
-                p[chosen] = _factorise(matrix.T, "NATURAL").solve(right[chosen] - rows @ pinned)
-            except RuntimeError:
-                p[chosen] = 0
-        return p
+    def factorise(self, free: Array, shift: Array) -> Callable[[Array], Array] | None:
+        chosen = self._order[free[self._order]]
+        if not chosen.size:
+            return np.zeros_like
+        matrix = self._hessian[chosen][:, chosen] + scipy.sparse.diags_array(shift[chosen], format="csr", dtype=float)
+        try:
+            return _on(chosen, _factorise(matrix.T, "NATURAL").solve)
+        except RuntimeError:
+            return None
 
 
 def _factorise(matrix: Array, order: str) -> Array:

@@ -24,6 +24,8 @@ _FIRMER, _ENOUGH = 0.5, 0.5
 # But not once the shifts are this short beside x: firmer rows only make the steps slow, and the multipliers noisy.
 # Newton's method can take far firmer ones. Both limits fall for as long as the rows lag behind the multipliers.
 _LEAST_SHIFT, _LEAST_NEWTON_SHIFT = 0.003, 1e-4
+# Neither limit holds where steps stop at this part of the change, with so many roundings to spare.
+_EASY, _CLEAR = 1e-2, 1.0
 # Shifts that are this many times shorter still show rows that are too firm.
 _TOO_FIRM = 10
 # The weight stays within this factor of the first, beyond which one side is lost in the rounding of the other.
@@ -133,8 +135,9 @@ class Lagrangian:
         change, is_solved = progress.change, progress.stationarity <= self._solved**2 * self._response * progress.change
         if self._steps >= (1 if is_newton else _LEAST_STEPS) and change > 0 and (is_solved or progress.is_stuck):
             least = (_LEAST_NEWTON_SHIFT if is_newton else _LEAST_SHIFT) / self._firmness
-            may_firm = progress.shifts > least**2 * progress.xx and self.weight * _RANGE > self._first_weight
-            if progress.shifts < (least / _TOO_FIRM) ** 2 * progress.xx and self.weight < _RANGE * self._first_weight:
+            xx = 0.0 if self.is_easy(progress) else progress.xx
+            may_firm = progress.shifts > least**2 * xx and self.weight * _RANGE > self._first_weight
+            if progress.shifts < (least / _TOO_FIRM) ** 2 * xx and self.weight < _RANGE * self._first_weight:
                 self._change = math.inf
                 return _SOFTER
             is_slow, self._change = change > _ENOUGH**2 * self._change, change
@@ -143,6 +146,11 @@ class Lagrangian:
             self._change, self._firmness = math.inf, max(1.0, self._firmness / _SOFTER)
             return _SOFTER
         return None
+
+    def is_easy(self, progress: Progress) -> bool:
+        """Whether the steps have nothing left to do while the shifts do. The length of x then misleads."""
+        rounding = (_CLEAR * self._system.eps) ** 2 * progress.xx
+        return progress.is_stuck and _EASY**2 * progress.change > max(progress.stationarity, rounding)
 
     def note_response(self, before: Progress, stationarity: float) -> None:
         """How much of a change in the shifts showed in the gradient. On an ill-conditioned problem, little does."""

@@ -67,14 +67,14 @@ def _narrow(
     falling = slope < 0
     left, left_slope = xp.where(falling, t, left), xp.where(falling, slope, left_slope)
     right, right_slope = xp.where(falling, right, t), xp.where(falling, right_slope, slope)
-    overshot = (shortest > 0) & (slope == 0) & (left == 0)
+    overshot = (slope == 0) & (left == 0) & (shortest > 0)
     newton, level = t - ratio(xp, slope, curvature), xp.abs(slope) <= xp.where(overshot, -1.0, slope_left * descent)
     # With a linear objective, f may fall in a straight line for a long way.
     newton = xp.where(falling & (newton > _LEAP * t) | falling & (curvature <= 0), _LEAP * t, newton)
     # On a level stretch the curvature may be mere rounding, or that of a piece which ends long before the root.
     newton = xp.where(level, clip(xp, newton, t / 2, 2 * t), xp.where(overshot, _BACKTRACK * t, newton))
     # The chord can creep along one end of the bracket, so a strict search bisects.
-    part = xp.where(slope_left < _SLOPE_LEFT / 2, 0.5, ratio(xp, -left_slope, right_slope - left_slope))
+    part = xp.where(slope_left + 0 * t < _SLOPE_LEFT / 2, 0.5, ratio(xp, -left_slope, right_slope - left_slope))
     fallback = xp.where(right_slope > 0, left + (right - left) * part, right)
     # An end of the bracket has been tried already, and trying it again would tell nothing new.
     is_new = (left < newton) & (newton < right) | level & (left <= newton) & (newton <= right)

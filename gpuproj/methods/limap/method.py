@@ -102,4 +102,4 @@ def _renewed(system: System, state: DescentState) -> DescentState:
     f, *seen = system.backend.read(measures.f, *stage.guide.look(state.x, d))
     stage.guide.see(seen)
     lagrangian.note_response(state.progress, stage.guide.stationarity)
-    return replace(state, d=d, f=f)
+    return replace(state, d=d, f=f, failures=0 if factor < 1 and lagrangian.is_easy(state.progress) else state.failures)

@@ -22,7 +22,7 @@ def term_part(system: System, term: PlacedTerm, weight: float, dual: Array | Non
 
 def has_hessian(term: PlacedTerm) -> bool:
     if isinstance(term, PlacedQuadratic):
-        return term.P is None or term.P.has_rows
+        return term.matrix is None or term.matrix.has_rows
     return isinstance(term, PlacedSquares) and term.matrix.has_rows
 
 
@@ -72,12 +72,12 @@ class QuadraticPart(Part):
         self._direction: tuple[Array, Array] | None = None
 
     def _curved(self, v: Array) -> Array:
-        return self.term.weights * v if self.term.P is None else self.term.factor * self.term.P.product(v)
+        return self.term.weights * v if self.term.matrix is None else self.term.factor * self.term.matrix.product(v)
 
     def refresh(self, x: Array) -> None:
         term = self.term
-        self.z, self._gradient = self.xp.asarray(x, copy=True), term.c + self._curved(x - term.point)
-        if self._direction is not None and term.P is not None:
+        self.z, self._gradient = self.xp.asarray(x, copy=True), term.cost + self._curved(x - term.point)
+        if self._direction is not None and term.matrix is not None:
             term.check_curvature(self.backend.dot(*self._direction), self._direction[0])
 
     def halt(self) -> None:
@@ -86,7 +86,7 @@ class QuadraticPart(Part):
     def aim(self, p: Array) -> None:
         self.w, self._bend = p, self._curved(p)
         self._line = self.backend.fused(_line, p, self._gradient, self._bend, self._weight)
-        if self.term.P is not None:
+        if self.term.matrix is not None:
             self._direction = self.xp.asarray(p, copy=True), self._bend
 
     def slopes(self, t: Array) -> Sequence[Array]:
@@ -94,7 +94,7 @@ class QuadraticPart(Part):
 
     def visit(self, t: Array) -> Sequence[Array]:
         self._next, self._next_gradient, self.y = out = [self.xp.empty_like(self.z) for _ in range(3)]
-        vectors = self.z, self.w, self._gradient, self._bend, self.term.c, self.term.point
+        vectors = self.z, self.w, self._gradient, self._bend, self.term.cost, self.term.point
         return *self.backend.fused(_quadratic_visit, *vectors, t, self._weight, out=out), 0.0, 0.0, 0.0, 0.0
 
     def pull(self, spare: Array | None = None) -> Array:
@@ -107,9 +107,9 @@ class QuadraticPart(Part):
         self._weight *= factor
 
     def hessian(self) -> Piece:
-        if self.term.P is None:
+        if self.term.matrix is None:
             return Piece(None, self._weight * self.term.weights)
-        return Piece(cast(Matrix, self.term.P), float(self._weight * self.term.factor))
+        return Piece(cast(Matrix, self.term.matrix), float(self._weight * self.term.factor))
 
 
 def _envelope(xp: Any, inner: Array, squares: Array) -> tuple[Array]:

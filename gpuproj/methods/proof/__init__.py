@@ -1,1 +1,1 @@
-"""Proofs of infeasibility: how good one is, and how to polish one that is nearly there."""
+"""Certificates of infeasibility and bounds on an objective: how good one is, and how to correct one that is near."""

@@ -13,9 +13,9 @@ LEFTOVER = 2e-14
 # An operator's sums are known only from below, and it rounds in ways of its own.
 OPERATOR_LEFTOVER = 1e-12
 # The margin must be this many times what the leftover could explain at x.
-_SAFETY = 10
+SAFETY = 10
 # The error of a sum, in roundings of the sum of its terms' sizes.
-_ROUNDINGS = 8
+ROUNDINGS = 8
 
 
 class Evidence(NamedTuple):
@@ -59,12 +59,12 @@ def weigh_evidence(stack: Stack, x: Array, y: Array, g: Array, reach: tuple[Arra
     corner = xp.where(xp.isinf(corner), 0.0, corner)
     # Where rounding could have turned the sign of g_j, the other bound may be the one that counts.
     other = xp.where(g > 0, system.high, system.low)
-    other = xp.where(xp.isfinite(other) & (xp.abs(g) < _ROUNDINGS * system.eps * reach[1]), other, 0.0)
+    other = xp.where(xp.isfinite(other) & (xp.abs(g) < ROUNDINGS * system.eps * reach[1]), other, 0.0)
     extent = xp.maximum(xp.maximum(xp.abs(corner), xp.abs(other)), xp.abs(x))
-    rounding = _ROUNDINGS * system.eps * (sides_size + backend.dot(reach[1], extent))
+    rounding = ROUNDINGS * system.eps * (sides_size + backend.dot(reach[1], extent))
     return Evidence(
         margin=backend.dot(g, corner) - sides,
-        doubt=_SAFETY * backend.dot(leftover, xp.abs(x)) + rounding,
+        doubt=SAFETY * backend.dot(leftover, xp.abs(x)) + rounding,
         leftover=largest(xp, ratio(xp, leftover, xp.maximum(reach[0], leftover))),
         squares=squares,
     )

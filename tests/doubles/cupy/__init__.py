@@ -13,7 +13,7 @@ __version__ = "0+double"
 
 # The functions that launch a kernel, with the keywords that each accepts.
 FUNCTIONS = {
-    **dict.fromkeys(("abs", "sqrt", "hypot", "isfinite", "isinf", "isnan", "imag", "nextafter"), ()),
+    **dict.fromkeys(("abs", "sqrt", "hypot", "isfinite", "isinf", "isnan", "imag", "nextafter", "log2", "floor"), ()),
     **dict.fromkeys(("maximum", "minimum", "where", "any", "all", "argmax", "count_nonzero"), ()),
     **dict.fromkeys(("zeros", "ones", "full", "zeros_like", "ones_like", "full_like", "empty_like"), ("dtype",)),
     **dict.fromkeys(("max", "min", "take", "stack", "concatenate", "sort"), ("axis",)),

@@ -1,0 +1,50 @@
+"""What a constraint or a term does when the variables are put in another order, or into other units."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, Self
+
+from gpuproj.helpers.arrays import Array, is_sparse, place_of
+from gpuproj.helpers.labels import labels_of_variables, positions_of
+
+
+class OnVariables:
+    _labels: Mapping[str, Any] = {}
+    """Of the variables, by the attribute that came with them."""
+
+    def in_units(self, units: Array) -> Self | None:
+        """The same for the variables `x / units`. `None` if they have to share one unit, or if it has an operator."""
+        return None
+
+    def labels(self) -> dict[str, Any]:
+        return {f"{name} of {type(self).__name__}": labels for name, labels in self._labels.items()}
+
+    def in_order_of(self, columns: Any) -> Self:
+        """With its labelled data in the order of these labels."""
+        orders = {
+            name: order
+            for (name, labels), title in zip(self._labels.items(), self.labels(), strict=True)
+            if (order := positions_of(title, labels, columns, "columns")) is not None
+        }
+        if not orders:
+            return self
+        other = copy.copy(self)
+        other._labels = {name: labels for name, labels in self._labels.items() if name not in orders}
+        for name, order in orders.items():
+            other._reorder(name, order)
+        return other
+
+    def _note_labels(self, **given: Any) -> None:
+        found = {name: labels_of_variables(value, is_matrix=name.isupper()) for name, value in given.items()}
+        self._labels = {name: labels for name, labels in found.items() if labels is not None}
+
+    def _reorder(self, name: str, order: Array) -> None:
+        setattr(self, name, columns_in_order(getattr(self, name), order))
+
+
+def columns_in_order(array: Array, order: Array) -> Array:
+    if is_sparse(array):
+        return array[:, order].sorted_indices()
+    place = place_of(array)
+    with place.active():
+        return place.xp.take(array, place.put(order), axis=array.ndim - 1)

@@ -1,0 +1,149 @@
+"""The least change to multipliers that cancels chosen columns. Certificates and bounds get their digits from it."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from gpuproj.backends.protocol import Matrix, Piece, Solver
+from gpuproj.helpers.arrays import Array, largest, ratio
+from gpuproj.methods.stack import Stack
+
+# A column that is this near to pointing at an infinite bound is cancelled too, or the correction might tip it over.
+NEARLY_WRONG = 1e-6
+# A multiplier that a correction shrinks to this part was on its way to zero.
+_VANISHED = 1e-7
+_STEPS_BETWEEN_LOOKS = 10
+# The relative step of the differences that find a face. Rounding and curvature then each leave a small error.
+_DIFFERENCE = 1e-6
+# Added to the diagonal of the normal equations, as a part of it. The larger serve if rounding spoils the factor.
+_DAMPINGS = (1e-14, 1e-11, 1e-8)
+# The most directions to keep with a factor. Without faces, three or four are enough.
+_DIRECTIONS = 30
+# The search with a factor ends at a step that leaves this part of the squared residual.
+_STAGNANT = 0.99
+
+
+class Change(NamedTuple):
+    y: Array
+    """The corrected multipliers, which may need to be made admissible."""
+    steps: int
+    left: float
+    """The largest weighted residual, as the iteration saw it."""
+
+
+class Correction:
+    """Each change is measured against its multiplier. So zeros stay, and no scaling of rows or columns matters.
+
+    `on_faces`, multipliers at the edge of those that their set or term allows move only along that edge.
+    """
+
+    def __init__(self, stack: Stack, y: Array, *, on_faces: bool = False) -> None:
+        self._stack, self._y, self._system, self._xp = stack, y, stack.system, stack.system.xp
+        self._on_faces = on_faces and any(each.has_faces for each in stack.blocks)
+        self._sizes = self._xp.abs(y)
+        if self._on_faces:
+            # Uneven, so that it is normal to no curved face.
+            probe = y * (1 + self._xp.astype(self._system.backend.place.arange(y.shape[0]), y.dtype) / y.shape[0])
+            is_held = self._xp.abs(self._along_faces(probe)) <= _DIFFERENCE**1.5 * self._sizes
+            self._sizes = self._xp.where(is_held, 0.0, self._sizes)
+
+    def by_iteration(self, g: Array, weights: Array, enough: float, steps: float) -> Change:
+        """Take `weights * g` to within `enough` of zero, by conjugate gradients on the least squares (CGLS)."""
+        stack, backend, xp = self._stack, self._system.backend, self._xp
+        total, p, r = xp.zeros_like(self._y), xp.zeros_like(self._y), -weights * g
+        squares_before, step, left = backend.place.full((), 0, r.dtype)[()], 0, math.inf
+        while step < steps:
+            step += 1
+            s = self._sizes * self._along_faces(stack.product(weights * r))
+            (squares,) = backend.total(sums=[backend.dot(s, s)])[1]
+            p, squares_before = backend.elementwise(_conjugate, s, squares, squares_before, p), squares
+            change = self._along_faces(self._sizes * p)
+            q = weights * stack.transposed(change)
+            length = ratio(xp, backend.dot(q, r), backend.dot(q, q))
+            total, r = total + length * change, r - length * q
+            # Small systems are solved in a few steps, after which further ones would only stir the rounding.
+            if step % _STEPS_BETWEEN_LOOKS == 0 or step < _STEPS_BETWEEN_LOOKS:
+                (left,) = backend.read(xp.max(xp.abs(r)))
+                if backend.anywhere(self._system.goal.is_overdue()):
+                    step = math.ceil(steps)
+                if not left > enough:
+                    break
+        return Change(self._changed(total), step, left)
+
+    def by_factor(self, g: Array, weights: Array, enough: float, solver: Solver) -> Change:
+        """The same by conjugate residuals (GCR), with a factor of the normal equations as the preconditioner."""
+        stack, backend, xp = self._stack, self._system.backend, self._xp
+        total, r, found = xp.zeros_like(self._y), -weights * g, list[tuple[Array, Array]]()
+        squares, left = backend.read(backend.dot(r, r), xp.max(xp.abs(r)))
+        solve = self._factor(solver, weights > 0)
+        while solve is not None and len(found) < _DIRECTIONS and left > enough:
+            change = stack.product(backend.same(solve(ratio(xp, r, weights))))
+            change = self._along_faces(self._sizes * (self._sizes * self._along_faces(change)))
+            q = weights * stack.transposed(change)
+            for earlier, its_q in found:
+                overlap = backend.dot(q, its_q)
+                change, q = change - overlap * earlier, q - overlap * its_q
+            unit = ratio(xp, 1.0, xp.sqrt(backend.dot(q, q)))
+            found.append((unit * change, unit * q))
+            length, before = unit * unit * backend.dot(q, r), squares
+            squares, following = backend.read(
+                backend.dot(r - length * q, r - length * q), xp.max(xp.abs(r - length * q))
+            )
+            if not squares < _STAGNANT * before:
+                break
+            total, r, left = total + length * change, r - length * q, following
+        return Change(self._changed(total), len(found), left)
+
+    def pieces(self) -> list[Piece]:
+        """Of the normal equations. A map with no stored entries adds only to their diagonal."""
+        stack = self._stack
+        of_rows, of_blocks = stack.split(self._sizes)
+        if stack.rows.member is not None:
+            of_rows = self._system.backend.expand(of_rows, stack.rows.member)
+        return list(normal_pieces(stack, of_rows, of_blocks))
+
+    def _factor(self, solver: Solver, chosen: Array) -> Callable[[Array], Array] | None:
+        pieces = self.pieces()
+        shares = [squares if matrix is None else matrix.column_squares(squares) for matrix, squares in pieces]
+        diagonal = self._system.backend.total(sum(shares[1:], shares[0]))[0]
+        free = chosen & (diagonal > 0)
+        solver.load(pieces, free)
+        return next(filter(None, (solver.factorise(free, damping * diagonal) for damping in _DAMPINGS)), None)
+
+    def _changed(self, change: Array) -> Array:
+        """The multiplier of an inequality stops at zero."""
+        xp, rows, y = self._xp, self._stack.rows, self._y + change
+        (before, _), (after, parts) = self._stack.cut(self._y), self._stack.cut(y)
+        after = xp.where(((before > 0) != (after > 0)) & (rows.lower != rows.upper), 0.0, after)
+        y = xp.concat([after, *parts]) if parts else after
+        return xp.where(xp.abs(y) > _VANISHED * xp.abs(self._y), y, 0.0)
+
+    def _along_faces(self, w: Array) -> Array:
+        if not self._on_faces:
+            return w
+        stack = self._stack
+        (of_rows, parts), (_, own) = stack.split(w), stack.split(self._y)
+        triples = zip(stack.blocks, own, parts, strict=True)
+        return stack.join(
+            of_rows, [_along_face(self._xp, each, y, w) if each.has_faces else w for each, y, w in triples]
+        )
+
+
+def normal_pieces(stack: Stack, of_rows: Array, of_blocks: list[Array]) -> Iterator[Piece]:
+    yield Piece(stack.system.matrix, of_rows**2)
+    for each, sizes in zip(stack.blocks, of_blocks, strict=True):
+        if isinstance(each.matrix, Matrix) and each.matrix.has_rows:
+            yield Piece(each.matrix, sizes**2)
+        else:
+            yield Piece(None, each.matrix.column_squares(sizes**2))
+
+
+def _along_face(xp: Any, block: Any, y: Array, w: Array) -> Array:
+    """w without its part across the face that y lies on. Of w and −w, one leads outside, and is projected back."""
+    h = ratio(xp, _DIFFERENCE * largest(xp, xp.abs(y)), largest(xp, xp.abs(w)))
+    forth, back = y + h * w, y - h * w
+    return w + ratio(xp, (block.admissible(forth) - forth) - (block.admissible(back) - back), h)
+
+
+def _conjugate(xp: Any, s: Array, squares: Array, squares_before: Array, p: Array) -> Array:
+    return s + ratio(xp, squares, squares_before) * p

@@ -1,0 +1,104 @@
+"""The best proved bound of a solve, and when to spend work on a better one."""
+
+import math
+
+from gpuproj.helpers.arrays import Array
+from gpuproj.methods.base import Duals
+from gpuproj.methods.proof.duality import Estimate, estimate, rounding_by_norms, stacked
+from gpuproj.methods.proof.repair import Repair
+from gpuproj.methods.stack import Stack
+from gpuproj.run.options import Options
+from gpuproj.run.prepare import Original
+from gpuproj.run.verify import Assessment, Bound, Measurement, Tolerances, assess, check_bound
+
+# A repair may take this share of the work so far, and the next waits for so many times what it took.
+_SHARE, _WAIT = 0.5, 3
+# The steps that any repair may take, and the last one.
+_LEAST_STEPS, _LAST_STEPS = 100, 3000
+# An estimate can be far too low, so from this work on one is tried anyway each time that the work has grown by this.
+_FIRST_TRY, _GROWTH = 300, 3
+# Once a solve can get no further, a target may move by this part, or by so many roundings of the working precision.
+_STALLED_TARGETS, _STALLED_ROUNDINGS = 1e-10, 1000
+# Rounding then counts up to this part of the data.
+_STALLED_ROUNDING = 1e-3
+
+
+class Bounding:
+    def __init__(self, original: Original, options: Options, eps: float) -> None:
+        """`eps` is that of the working precision."""
+        self._original, self._stack = original, Stack(original.system, with_terms=True)
+        self._tolerances, self._repair = Tolerances(options.gap, options.abs_gap), Repair(original.system)
+        targets = max(_STALLED_TARGETS, _STALLED_ROUNDINGS * eps)
+        self._when_stalled = Tolerances(options.gap, options.abs_gap, options.tol, targets, _STALLED_ROUNDING)
+        self.duals: Duals | None = None
+        """The latest, which prove nothing yet."""
+        self.estimate: Estimate | None = None
+        self.bound: Bound | None = None
+        self.repair_failed = False
+        self._is_tried, self._due, self._anyway = True, 0.0, float(_FIRST_TRY)
+        self._has_plain = False
+        self._plain: Bound | None = None
+
+    def note(self, duals: Duals, *, only_if_better: bool = False) -> None:
+        system, stack = self._original.system, self._stack
+        x = system.within_bounds(system.adopt(duals.x))
+        found = estimate(stack, x, stack.admissible(stacked(stack, duals._replace(x=x))))
+        if not (only_if_better and self.estimate is not None and not found.value > self.estimate.value):
+            self.duals, self.estimate, self._is_tried = duals, found, False
+
+    def guess(self, point: Measurement, found: Estimate | None = None) -> Assessment:
+        """As if the latest multipliers could be repaired. It is no verdict."""
+        if (found := found or self.estimate) is None:
+            return assess(self._original, point, None, self._tolerances)
+        rounding = rounding_by_norms(self._stack, found.y, found.x, found.size)
+        return assess(self._original, point, Bound(found.y, found.value, found.size, rounding), self._tolerances)
+
+    def prove(self, guess: Assessment, work: float, *, is_last: bool = False) -> None:
+        """Check the latest multipliers, and repair them, if that is due."""
+        found = self.estimate
+        is_due = is_last or work >= (self._due if guess.is_within_gap else self._anyway)
+        if found is None or not is_due or (self._is_tried and not (is_last and self.repair_failed)):
+            return
+        steps = max(_LAST_STEPS if is_last else _LEAST_STEPS, _SHARE * work)
+        slack = max(guess.allowed, guess.objective - guess.bound) / 2
+        y, spent = self._repair(found.x, found.y, slack, steps)
+        self._is_tried, self.repair_failed = True, y is None
+        self._due, self._anyway = work + _WAIT * spent, max(self._anyway, _GROWTH * work)
+        # With no repair, a column whose bound is merely far still gives a bound.
+        if y is not None or is_last:
+            self._keep(check_bound(self._original, found.x, found.y if y is None else y))
+
+    def assess(self, point: Measurement, *, stalled: bool = False) -> tuple[Assessment, Array | None]:
+        """With the best bound, and the multipliers that prove it. Those are `None` if the latest say more."""
+        tolerances = self._when_stalled if stalled else self._tolerances
+        found = assess(self._original, point, self.bound, tolerances)
+        if not found.is_within_gap and (plain := self._plain_bound(point.x)) is not None:
+            other = assess(self._original, point, plain, tolerances)
+            if other.is_within_gap or other.bound > found.bound:
+                return other, plain.y if other.is_within_gap else None
+        return found, self.bound.y if self.bound and (found.is_within_gap or self._original.system.is_convex) else None
+
+    def is_local_optimum(self, point: Measurement) -> bool:
+        """With the multipliers of a `Quota`, which hold only while the same entries are exempt."""
+        system, stack, found = self._original.system, self._stack, self.estimate
+        if system.is_convex or found is None or self.duals is None:
+            return False
+        nearby = estimate(stack, found.x, stacked(stack, self.duals._replace(x=found.x)))
+        return self.guess(point, nearby).is_within_gap and nearby.nearly_cancels(stack)
+
+    def _keep(self, bound: Bound | None) -> None:
+        if bound is not None and not _level(self.bound) > _level(bound):
+            self.bound = bound
+
+    def _plain_bound(self, x: Array) -> Bound | None:
+        """With no multipliers at all. It is the best one where the terms can all be zero."""
+        if not self._has_plain:
+            system, stack = self._original.system, self._stack
+            size = sum(each.matrix.shape[0] for each in (system, *stack.blocks))
+            zeros, start = system.backend.place.full(size, 0, x.dtype), system.within_bounds(0 * x)
+            self._has_plain, self._plain = True, check_bound(self._original, start, zeros)
+        return self._plain
+
+
+def _level(bound: Bound | None) -> float:
+    return -math.inf if bound is None else bound.value - bound.rounding

@@ -1,0 +1,118 @@
+"""Other units for variables whose columns differ greatly in size. The search then works on a scaled copy."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+from gpuproj.backends.protocol import Matrix
+from gpuproj.helpers.arrays import Array, ratio
+from gpuproj.helpers.matrices import with_scaled_columns
+from gpuproj.methods.base import Duals
+from gpuproj.methods.stack import Stack
+from gpuproj.methods.system import System
+from gpuproj.objectives import PlacedQuadratic
+from gpuproj.problem import Problem
+from gpuproj.run.prepare import placed
+
+# Columns are left as they are unless their sizes differ by this factor, as a power of two.
+_SPREAD = 10
+# With more entries the lengths of the columns are not worth a look: only the objective can then call for scaling.
+_MOST_ENTRIES = 1_000_000
+_SWEEPS = 8
+# As a power of two. Float32 can still hold the square of such a unit.
+_MOST = 60
+
+
+class Scaling(NamedTuple):
+    source: System
+    system: System
+    """The same problem in the variables `x / units`, with unit rows again."""
+    units: Array | None = None
+    growth: Array = 1.0
+    """Of each row's scale."""
+
+    def enter(self, x: Array) -> Array:
+        return x if self.units is None else x / self.units
+
+    def restore(self, x: Array) -> Array:
+        return x if self.units is None else x * self.units
+
+    def lift(self, y: Array) -> Array:
+        if self.units is None:
+            return y
+        of_rows, of_sets = Stack(self.system).split(y)
+        return Stack(self.source).join(self.growth * of_rows, of_sets)
+
+    def lifted(self, duals: Duals) -> Duals:
+        return duals._replace(x=self.restore(duals.x), y=self.lift(duals.y))
+
+
+def scaled(problem: Problem, system: System, units: Array | None) -> Scaling:
+    """The units are powers of two, so nothing is rounded."""
+    if units is None:
+        return Scaling(system, system)
+    xp, backend, old, units = system.xp, system.backend, system.matrix, system.adopt(units)
+    if (parts := placed(problem, backend, old.dtype, system.goal.tol, units)) is None:
+        return Scaling(system, system)
+    matrix = backend.matrix(with_scaled_columns(old.stored, units), old.dtype)
+    lengths = system.adopt(matrix.row_norms()) * old.scale
+    growth = 1 / xp.where((lengths > 0) & xp.isfinite(lengths), lengths, 1.0)
+    other = replace(
+        system, matrix=matrix.view(backend, old.scale * growth), lower=system.lower * growth,
+        upper=system.upper * growth, floor=None, given_units=(system.units[0] / growth, system.units[1] / growth),
+        low=system.low / units, high=system.high / units, convex=parts[0], terms=parts[1],
+    )  # fmt: skip
+    return Scaling(system, other, units, growth)
+
+
+def units_for(system: System) -> Array | None:
+    """By geometric means (Curtis and Reid), which no scaling of the rows changes. `None` if they are not needed.
+
+    The costs count as one more row, and so do the roots of the curvatures.
+    """
+    xp, backend, stack = system.xp, system.backend, Stack(system, with_terms=True)
+    maps = [system.matrix, *(each.matrix for each in stack.blocks if not isinstance(each, PlacedQuadratic))]
+    if not stack.is_stored or backend.anywhere(not all(isinstance(matrix, Matrix) for matrix in maps)):
+        return None
+    sizes = [system.over_terms(term.slopes() for term in system.own_terms)]
+    sizes += [xp.sqrt(system.over_terms(term.curvatures() for term in system.own_terms))]
+    is_small = system.totals[0] + system.other_entries <= _MOST_ENTRIES
+    if not any(_spread(xp, vector) > _SPREAD for vector in (*sizes, *([system.column_norms] if is_small else []))):
+        return None
+    curvatures = system.over_terms(term.curvatures() for term in system.own_terms if isinstance(term, PlacedQuadratic))
+    powers = _mean_powers(system, cast(list[Matrix], maps), [xp.abs(system.cost), xp.sqrt(curvatures)])
+    top, bottom = backend.read(xp.max(powers), xp.min(powers))
+    return 2.0 ** -xp.floor(xp.minimum(xp.maximum(powers, -_MOST), _MOST) + 0.5) if top - bottom > _SPREAD else None
+
+
+def _mean_powers(system: System, maps: Sequence[Matrix], vectors: Sequence[Array]) -> Array:
+    """The c of the least squares fit log₂|a_ij| = r_i + c_j, by turns over r and c."""
+    xp, backend, ones = system.xp, system.backend, system.xp.ones_like(system.low)
+    dense = backend.matrix(xp.stack(list(vectors)), ones.dtype)
+    blocks = []
+    for matrix in (*maps, *([dense] if backend.holds_last_rows else [])):
+        plain = matrix.view(backend, xp.ones_like(matrix.scale))
+        logs, pattern = plain.mapped(_logs), plain.mapped(lambda xp, values: xp.astype(values != 0, values.dtype))
+        # A row with one entry compares no columns.
+        counts = pattern.product(ones)
+        used = xp.astype(counts > 1, ones.dtype)
+        blocks.append((pattern, ratio(xp, used, counts), logs.product(ones), logs.transposed(used), used))
+    counts = backend.total(sum(pattern.transposed(used) for pattern, *_, used in blocks))[0]
+    powers = 0 * ones
+    for _ in range(_SWEEPS):
+        shares = (
+            of_columns - pattern.transposed(share * (of_rows - pattern.product(powers)))
+            for pattern, share, of_rows, of_columns, _ in blocks
+        )
+        powers = ratio(xp, backend.total(sum(shares))[0], counts)
+    return powers
+
+
+def _logs(xp: Any, values: Array) -> Array:
+    return xp.log2(xp.where(values != 0, xp.abs(values), 1.0))
+
+
+def _spread(xp: Any, sizes: Array) -> float:
+    """From the least that is not zero to the largest, as a power of two."""
+    top = xp.max(sizes)
+    return float(_logs(xp, top) - _logs(xp, xp.min(xp.where(sizes > 0, sizes, top))))

@@ -1,0 +1,122 @@
+"""Whether a point's objective is near enough to a bound for it to be `optimal`."""
+
+import math
+from typing import NamedTuple
+
+from gpuproj.geometry.workplace import absolute_product
+from gpuproj.helpers.arrays import Array
+from gpuproj.methods.proof.farkas import ROUNDINGS
+from gpuproj.methods.stack import Stack
+from gpuproj.run.prepare import Original
+from gpuproj.run.verify.bounds import Bound
+from gpuproj.run.verify.points import Measurement
+
+TWELVE_DIGITS = 1e-12
+# With more rounding than this part of the data, even an objective that equals its bound does so by chance.
+_MOST_ROUNDING = 1e-2
+
+
+class Tolerances(NamedTuple):
+    """The last three serve a least value of zero, which no relative gap can reach."""
+
+    gap: float
+    abs_gap: float
+    sides: float = TWELVE_DIGITS
+    """A difference does not count if moving each side of a row or a set by this part of itself explains it."""
+    targets: float = TWELVE_DIGITS
+    """The same for the targets of the terms."""
+    rounding: float = 1e-6
+    """Rounding counts only up to this part of the data, since a point that is needlessly far away has more of it."""
+
+
+class Assessment(NamedTuple):
+    point: Measurement
+    objective: float
+    bound: float
+    gap: float
+    is_within_gap: bool
+    """With a feasible point, this makes it optimal."""
+    allowed: float
+    """The difference that the tolerances allow, in the objective's units."""
+    bought: float
+    """What the point may have gained by missing the constraints within their tolerance."""
+
+
+def assess(original: Original, point: Measurement, bound: Bound | None, tolerances: Tolerances) -> Assessment:
+    system, x = original.system, point.x
+    xp, backend, images = system.xp, system.backend, [term.image(x) for term in system.own_terms]
+    value = _total(original, [term.value(x, z) for term, z in zip(system.own_terms, images, strict=True)])
+    objective, scale = value + original.offset, abs(value - system.fixed_value)
+    allowed = max(tolerances.gap * scale, tolerances.abs_gap)
+    if bound is None or not math.isfinite(value):
+        return Assessment(point, objective, -math.inf, math.inf, False, allowed, 0.0)
+
+    rounding = bound.rounding + (0.0 if bound.doubts is None else float(backend.dot(bound.doubts, xp.abs(x))))
+    least, bought = bound.value - rounding, _bought(original, point, bound.y)
+    difference, is_within_gap = value - least, max(abs(value - least), bought) <= allowed
+    if not is_within_gap and rounding <= (_MOST_ROUNDING * bound.size or math.inf):
+        forgiven = min(rounding, tolerances.rounding * bound.size or math.inf)
+        error = max(abs(value - bound.value), bought) - forgiven
+        # The estimate takes no product, and nearly always settles it.
+        is_within_gap = error <= 0 or all(
+            error <= _limited(_explained(original, x, images, bound, tolerances, exactly), scale, tolerances)
+            for exactly in (False, True)
+        )
+        difference, allowed = 0.0 if is_within_gap else difference, max(allowed, rounding)
+    gap = 0.0 if difference <= 0 else difference / scale if scale else math.inf
+    return Assessment(point, objective, min(least + original.offset, objective), gap, is_within_gap, allowed, bought)
+
+
+def _total(original: Original, scalars: list[Array]) -> float:
+    """Over all processes."""
+    backend = original.system.backend
+    zero = backend.place.full((), 0, backend.xp.float64)[()]
+    return backend.read(*backend.total(sums=[sum(scalars, zero)])[1])[0]
+
+
+def _bought(original: Original, point: Measurement, y: Array) -> float:
+    system, xp = original.system, original.system.xp
+    of_rows, of_blocks = Stack(system, with_terms=True).split(y)
+    excess = xp.where(point.violations > TWELVE_DIGITS, point.excess * system.matrix.scale, 0.0)
+    shares = [system.backend.dot(xp.abs(of_rows), excess)]
+    for each, own in zip(system.sets, of_blocks, strict=False):
+        if each.is_convex:
+            z = each.matrix.product(point.x)
+            share = xp.sum(xp.abs(own * each.residual(z)))
+            shares.append(xp.where(each.error(z) > TWELVE_DIGITS, share, 0 * share))
+    return _total(original, shares)
+
+
+def _explained(
+    original: Original, x: Array, images: list[Array | None], bound: Bound, tolerances: Tolerances, exactly: bool
+) -> float:
+    """The part of the difference that would go if the sides and the targets moved a little. Or else more than that.
+
+    Each row, set and term can explain only its own share.
+    """
+    system, xp = original.system, original.system.xp
+    backend, stack = system.backend, Stack(system, with_terms=True)
+    (of_rows, of_blocks), shares = stack.split(bound.y), []
+    if exactly:
+        sides = of_rows * xp.where(of_rows > 0, system.upper, xp.where(of_rows < 0, system.lower, 0.0))
+        slack = xp.abs(sides - of_rows * system.matrix.product(x))
+        shares.append(xp.sum(xp.minimum(slack, tolerances.sides * xp.abs(sides))))
+        for each, own in zip(system.sets, of_blocks, strict=False):
+            sides = each.support(own)
+            slack = xp.abs(xp.sum(sides) - backend.dot(own, each.matrix.product(x)))
+            shares.append(xp.minimum(slack, tolerances.sides * xp.sum(xp.abs(sides))))
+    mapped = [z for z in images if z is not None]
+    for term, z, u in zip(stack.terms, mapped, of_blocks[len(system.sets) :], strict=True):
+        assert term.matrix is not None
+        sizes = absolute_product(backend, term.matrix, x) if exactly else term.row_norms * xp.sqrt(backend.dot(x, x))
+        error = xp.minimum(ROUNDINGS * system.eps * sizes, tolerances.rounding * term.largest_target or math.inf)
+        shares.append(xp.maximum(term.gain(x, z, u, tolerances.targets, error), 0.0))
+    shares += [term.gain(x, x, 0 * x, tolerances.targets, 0 * x) for term in system.own_terms if term.separable()]
+    return _total(original, shares) + (0.0 if exactly else tolerances.sides * bound.size)
+
+
+def _limited(explained: float, scale: float, tolerances: Tolerances) -> float:
+    """Large sides must not explain away a part of an objective that is clearly not zero."""
+    if 2 * explained >= scale:
+        return explained
+    return min(explained, tolerances.rounding * scale) if tolerances.sides <= TWELVE_DIGITS else 0.0

@@ -1,0 +1,136 @@
+"""Whether a point is feasible."""
+
+import math
+from typing import Any, NamedTuple
+
+from gpuproj.geometry.workplace import absolute_product, magnitudes
+from gpuproj.helpers.arrays import Array, clip, largest
+from gpuproj.methods.system import System
+from gpuproj.run.prepare import Original
+
+# Rounding in A @ x is looked into once it could reach this, or the tolerance if that is larger.
+NOTICEABLE_ROUNDING = 1e-6
+# An excess of no more roundings than this is put down to the precision.
+_FEW_ROUNDINGS = 16
+
+
+class Measurement(NamedTuple):
+    x: Array
+    """The point that was measured: in float64, and within the bounds."""
+    distance: float
+    violation: float
+    max_residual: float
+    solves: bool
+    """Whether x meets the stopping rule on all rows that have entries."""
+    excess: Array
+    violated: Array
+    violations: Array
+    """Each row's, by the stopping rule. Where rounding kept x from being accepted, with what that could hide."""
+    convex: list[tuple[str, int, int, float]]
+
+
+def measure(original: Original, x: Array) -> Measurement:
+    system = original.system
+    xp, backend, goal = system.xp, system.backend, system.goal
+    x = backend.same(system.within_bounds(xp.astype(backend.place.put(x), xp.float64, copy=True)))
+    Ax = original.matrix.product(x)
+    side = clip(xp, Ax, original.lower, original.upper)
+    excess = xp.abs(Ax - side)
+    # An empty row is either met or hopeless, whatever x is. `unmet_empty_row` accounts for those.
+    filled = original.loaded.norms > 0
+    norms = xp.where(filled, original.loaded.norms, math.inf)
+    size = xp.where(filled, xp.maximum(original.loaded.sizes, xp.abs(side)), math.inf)
+    distances, violations = excess / norms, excess / size
+    maxima = backend.total(maxima=[largest(xp, values) for values in (distances, violations, excess)])[2]
+    *worst, length = backend.read(*maxima, xp.sqrt(backend.dot(x, x)))
+    convex = _measure_convex(system, x)
+    # A NaN is no better than an infinity.
+    distance, violation, max_residual = (
+        max(math.inf if math.isnan(value) else value for value in column)
+        for column in zip(worst, *(entry[1:] for entry in convex), strict=True)
+    )
+    solves = goal.pick(distance, violation) <= goal.tol
+    errors = goal.pick(distances, violations)
+    violated = (errors > goal.tol) | (original.unmet != 0)
+    if solves:
+        solves, errors = _despite_rounding(original, x, length, Ax, norms if goal.by_distance else None)
+    found = [entry[0] for entry in convex]
+    return Measurement(x, distance, violation, max_residual, solves, excess, violated, errors, found)
+
+
+def worst_row(original: Original, point: Measurement) -> tuple[int, float, bool] | None:
+    """The row of this process that is furthest from its tolerance, its excess, and whether rounding explains it."""
+    system, xp = original.system, original.system.xp
+    if not point.violations.shape[0] or not float(xp.max(point.violations)) > system.goal.tol:
+        return None
+    row = int(xp.argmax(point.violations))
+    if original.matrix.has_rows:
+        terms = float(absolute_product(system.backend, original.matrix, point.x)[row])
+    else:
+        terms = float(original.loaded.norms[row]) * math.sqrt(float(system.backend.dot(point.x, point.x)))
+    excess = float(point.excess[row])
+    return row, excess, excess <= _FEW_ROUNDINGS * system.eps * terms
+
+
+def _measure_convex(system: System, x: Array) -> list[tuple[tuple[str, int, int, float], float, float, float]]:
+    xp, goal, found = system.xp, system.goal, []
+    for constraint in system.convex:
+        at_x = constraint.linearise(x)
+        values = at_x.values if at_x.judged is None else at_x.judged[0]
+        norms = at_x.norms(xp)
+        violations, distances = at_x.violations(xp, norms), at_x.distances(xp, norms)
+        count, distance, violation, excess = system.backend.read(
+            xp.count_nonzero(~(goal.pick(distances, violations) <= goal.tol)),
+            *(largest(xp, values) for values in (distances, violations, xp.maximum(values, 0.0))),
+        )
+        # An infinite gradient would make any excess look like none.
+        if excess > 0 and not bool(xp.all(xp.isfinite(norms))):
+            distance = violation = math.inf
+        found.append(((constraint.name, values.shape[0], int(count), excess), distance, violation, excess))
+    return found
+
+
+def _despite_rounding(
+    original: Original, x: Array, length: float, Ax: Array, norms: Array | None
+) -> tuple[bool, Array]:
+    """Whether x solves however its products were rounded, and each row's worst case.
+
+    A diverging x can cancel its way to a false zero. The bound by norms is cheap, and nearly always enough.
+    """
+    system = original.system
+    xp, backend, allowed = system.xp, system.backend, max(system.goal.tol, NOTICEABLE_ROUNDING)
+
+    def worst_case(terms: Array) -> tuple[bool, Array]:
+        error, sizes = system.eps * terms, original.loaded.sizes
+        above, below = (Ax - original.upper) + error, (original.lower - Ax) + error
+        side = xp.where(above > below, original.upper, original.lower)
+        unit = xp.maximum(sizes, xp.abs(side)) if norms is None else norms
+        hidden = xp.maximum(above, below)
+        hidden = xp.where((sizes == 0) | (hidden <= 0), 0.0, hidden / unit)
+        return backend.read(*backend.total(maxima=[largest(xp, hidden)])[2])[0] <= allowed, hidden
+
+    solves, hidden = worst_case(original.loaded.norms * length)
+    if solves or not original.matrix.has_rows:
+        return solves, hidden
+    terms = absolute_product(backend, original.matrix, x)
+    solves, hidden = worst_case(terms)
+    if solves:
+        return solves, hidden
+    partial_sums = (terms + xp.abs(Ax)) / 2
+    is_exact = _has_no_rounding(original, x, xp.where(hidden > allowed, partial_sums, math.inf))
+    return worst_case(xp.where(is_exact, 0.0, terms))
+
+
+def _has_no_rounding(original: Original, x: Array, partial_sums: Array) -> Array:
+    """Rows of whole numbers whose sums fit in 53 bits, in any order: differences of timestamps, for example."""
+    xp, matrix, is_asked = original.system.xp, original.matrix, original.system.xp.isfinite(partial_sums)
+    top = float(largest(xp, xp.where(is_asked, partial_sums, 0.0)))
+    grid = math.ldexp(1.0, math.frexp(top * (1 + 1e-9))[1] - 53)
+    off_grid = matrix.mapped(magnitudes).product(_fractions(xp, x / grid))
+    return is_asked & (off_grid + matrix.mapped(_fractions).product(xp.abs(x)) == 0)
+
+
+def _fractions(xp: Any, values: Array) -> Array:
+    """The distances from whole numbers."""
+    sizes, whole = xp.abs(values), 1 / float(xp.finfo(values.dtype).eps)
+    return xp.where(sizes < whole, xp.abs((sizes + whole) - whole - sizes), 0.0)

@@ -1,0 +1,46 @@
+"""Whether the objective falls for ever along a direction."""
+
+from dataclasses import replace
+
+from gpuproj.constraints.base import PlacedSet, Slab
+from gpuproj.geometry.workplace import absolute_product
+from gpuproj.helpers.arrays import Array
+from gpuproj.methods.system import System
+from gpuproj.run.prepare import Original
+
+# A ray may leave a row by one of these parts of Σ_j |a_ij v_j|. The manual promises 1e-12.
+_LEFTOVERS = (1e-15, 1e-13)
+# Its slope must be so many times that part of its terms' sizes, since leftovers add up along a chain of rows.
+_SAFETY = 1e4
+
+
+def is_ray(original: Original, ray: Array) -> bool:
+    """Whether every point on from a solution in this direction is one, with an objective that falls for ever."""
+    system, cone = original.system, recession_cone(original.system)
+    xp, backend = system.xp, system.backend
+    slopes = [term.far_slope(ray) for term in system.terms]
+    slope, size = (sum(map(float, column)) for column in zip(*slopes, strict=True))
+    allowed = [leftover for leftover in _LEFTOVERS if slope < -_SAFETY * leftover * size]
+    holds = bool(allowed) and bool(xp.all((cone.low <= ray) & (ray <= cone.high)))
+    rows = Slab(backend, system.matrix, cone.lower, cone.upper)
+    for each in (rows, *cone.sets) if holds else ():
+        if each is rows and not system.matrix.has_rows:
+            sizes = xp.sqrt(backend.dot(ray, ray))
+        else:
+            sizes = absolute_product(backend, each.matrix, ray)
+        holds = holds and bool(each.holds_ray(each.matrix.product(ray), sizes, max(allowed)))
+    return not backend.anywhere(not holds)
+
+
+def recession_cone(system: System) -> System:
+    """The directions in which the solutions go on for ever, and the objective does not grow quadratically."""
+    xp, backend = system.xp, system.backend
+    lower, upper, low, high = (
+        xp.where(xp.isfinite(side), 0.0, side) for side in (system.lower, system.upper, system.low, system.high)
+    )
+    cones = [each.recession() for each in system.convex if isinstance(each, PlacedSet)]
+    cones += [Slab(backend, *limits) for term in system.terms for limits in term.flat_along()]
+    goal = replace(system.goal, tol=0.0)
+    return replace(
+        system, lower=lower, upper=upper, low=low, high=high, convex=tuple(cones), terms=(), weights=None, goal=goal
+    )
