@@ -6,6 +6,7 @@ from support import INF, library
 
 import gpuproj
 from gpuproj import Ball, Cone, Distance, Linear, Norm, NormBound, Quadratic, Squares, TailMean, TotalVariation
+from gpuproj.objectives import Objective
 
 DUAL_ORDER = {1: INF, 2: 2, INF: 1}
 
@@ -202,3 +203,88 @@ def random_problem(seed, sets=3, terms=0, n=6):
     minimize = sum(random.uniform(0.1, 2) * summands[k] for k in random.choice(6, terms, replace=False)) or None
     sides = {"lower": lower, "bounds": bounds or (np.full(n, -INF), None)}
     return gpuproj.Problem(A, A @ point + max(room, 0), constraints=chosen, minimize=minimize, **sides)
+
+
+def along_rays(problem):
+    """Maps with the sides that a ray has to keep to."""
+    n = problem.shape[1]
+    yield dense(problem.A), problem.lower, problem.upper
+    for _, term in problem.minimize.terms:
+        if isinstance(term, Quadratic):
+            yield dense(term.P), 0, 0
+        elif isinstance(term, Distance):
+            yield np.eye(n) * term.weights, 0, 0
+        elif isinstance(term, Squares):
+            yield dense(term.B), term.lower, term.upper
+    for c in problem.constraints:
+        if isinstance(c, Ball | NormBound | TotalVariation):
+            yield blocks(c, n)[0][0], 0, 0
+
+
+def assert_is_ray(problem, v):
+    low, high = problem.bounds
+    assert (v[np.isfinite(low)] >= 0).all() and (v[np.isfinite(high)] <= 0).all()
+    for M, lower, upper in along_rays(problem):
+        z, allowed = M @ v, 1e-12 * abs(M) @ abs(v)
+        assert ((z <= allowed) | np.isinf(upper)).all() and ((z >= -allowed) | np.isinf(lower)).all()
+    for c in problem.constraints:
+        if isinstance(c, Cone):
+            z = np.where(abs(c.B @ v) <= 1e-12 * (abs(c.B) @ abs(v)), 0, c.B @ v)
+            for head, *others in np.split(z, np.cumsum(c.sizes)[:-1]):
+                *rest, top = np.sort(np.abs([0, *others]))
+                assert head >= top and (head - top) * (head + top) >= np.sum(np.square(rest))
+        elif isinstance(c, TailMean):
+            for sign, _ in signed_limits(c):
+                assert tail_mean(sign * (c.B @ v), c.fraction) <= 1e-12 * (abs(c.B) @ abs(v)).max()
+
+    def slope(term):
+        if isinstance(term, Linear | Quadratic):
+            return np.sum(term.c * v)
+        if isinstance(term, Norm):
+            return np.linalg.norm(term.B @ v, term.order)
+        return excess(term, v) if isinstance(term, TotalVariation) else 0
+
+    assert sum(factor * slope(term) for factor, term in problem.minimize.terms) < 0
+
+
+def tangent_of(term, u, n):
+    """Its map, its cost, and its conjugate at u, which asserts that it is finite."""
+    if isinstance(term, Quadratic):
+        return dense(term.P), term.c, u @ (term.P @ u) / 2
+    if isinstance(term, Squares):
+        sides = np.where(u > 0, term.upper, np.where(u < 0, term.lower, 0))
+        return dense(term.B), 0, u @ sides + np.sum(u[u != 0] ** 2 / term.weights[u != 0]) / 2
+    if isinstance(term, Norm):
+        assert np.linalg.norm(u, DUAL_ORDER[term.order]) <= 1 + 1e-12
+        return dense(term.B), 0, u @ term.center
+    if isinstance(term, TotalVariation):
+        assert np.linalg.norm(u.reshape(len(term.shape), -1), axis=0).max() <= 1 + 1e-12
+        return differences(term.shape), 0, 0
+    return np.zeros((0, n)), getattr(term, "c", 0), 0
+
+
+def assert_bounds(problem, result, slack):
+    """The multipliers and the tangents prove the result's bound, by the rule in the manual."""
+    (M, maps), (m, n), x, y = stacked(problem), problem.shape, result.x, result.multipliers
+    own, *parts = np.split(y, np.cumsum([m, *(len(B) for B, _ in maps)])[:-1])
+    bound = problem.minimize.constant - own @ np.where(own > 0, problem.upper, np.where(own < 0, problem.lower, 0))
+    bound -= sum(support(part) for (_, support), part in zip(maps, parts, strict=True))
+    g, size, weights, pull = M.T @ y, abs(M).T @ abs(y), np.zeros(n), np.zeros(n)
+    for (factor, term), u in zip(problem.minimize.terms, result.tangents, strict=True):
+        B, c, conjugate = tangent_of(term, u, n)
+        u = np.zeros(0) if u is None else u
+        g, size, bound = (
+            g + factor * (c + B.T @ u),
+            size + factor * (abs(c) + abs(B).T @ abs(u)),
+            bound - factor * conjugate,
+        )
+        if isinstance(term, Distance):
+            weights, pull = weights + factor * term.weights, pull + factor * term.weights * term.point
+    lowest = np.where(weights > 0, (pull - g) / np.where(weights > 0, weights, 1), np.where(g > 0, -INF, INF))
+    lowest = np.clip(lowest, *problem.bounds)
+    cancels = (abs(g) <= 1e-12 * size) & (weights == 0)
+    assert cancels[np.isinf(lowest)].all()
+    lowest = np.where(cancels, x, lowest)
+    distances = [(factor, term) for factor, term in problem.minimize.terms if isinstance(term, Distance)]
+    bound += g @ lowest + value(Objective(tuple(distances)), lowest)
+    assert result.bound <= bound + slack + 1e-11 * size @ abs(lowest)

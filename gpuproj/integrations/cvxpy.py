@@ -9,7 +9,7 @@ import scipy.sparse
 import gpuproj
 from gpuproj.helpers.arrays import Array
 from gpuproj.helpers.extras import require
-from gpuproj.objectives import Objective
+from gpuproj.integrations.conic_form import ConicForm
 from gpuproj.result import Result, Status
 
 cvxpy = require("cvxpy", "cvxpy", "The solver for CVXPY")
@@ -31,11 +31,22 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
     """For linear, quadratic and second-order cone problems. Keywords, here or in `solve`, go to `gpuproj.solve`."""
 
     SUPPORTED_CONSTRAINTS = [*_ConicSolver.SUPPORTED_CONSTRAINTS, cvxpy.SOC]  # noqa: RUF012
-    BOUNDED_VARIABLES = True
+    # With True, CVXPY 1.9.4 infers bounds for its own variables, and wrongly where zero multiplies an infinite one.
+    BOUNDED_VARIABLES = False
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__()
         self._keywords = keywords
+
+    def __eq__(self, other: object) -> bool:
+        """CVXPY keeps what it compiled, and the warm start, only for a solver that equals the last one."""
+        if not isinstance(other, GPUPROJ) or type(other) is not type(self):
+            return NotImplemented
+        own, theirs = self._keywords, other._keywords
+        return own.keys() == theirs.keys() and all(_is_same(own[name], theirs[name]) for name in own)
+
+    def __hash__(self) -> int:
+        return hash((self.name(), frozenset(self._keywords)))
 
     def name(self) -> str:
         return "GPUPROJ"
@@ -56,22 +67,17 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
     def solve_via_data(
         self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> tuple[Result, float, Array]:
-        """CVXPY's form is A x + s = b, with s zero, then nonnegative, then in second-order cones."""
-        A, b, dims = scipy.sparse.csr_array(data[_keys.A]), data[_keys.B], data[self.DIMS]
-        m, cache = dims.zero + dims.nonneg, {} if solver_cache is None else solver_cache
-        lower = np.where(np.arange(m) < dims.zero, b[:m], -np.inf)
-        first, second = _opposite_pairs(A[:m], b[:m], dims.zero)
-        lower[first], kept = -b[second], np.setdiff1d(np.arange(m), second)
-        problem = gpuproj.Problem(
-            A[kept], b[kept], lower=lower[kept], bounds=(data[_keys.LOWER_BOUNDS], data[_keys.UPPER_BOUNDS]),
-            constraints=[gpuproj.Cone(-A[m:], b[m:], dims.soc)] if dims.soc else [], minimize=_objective(data),
-        )  # fmt: skip
+        c, dims, cache = data[_keys.C], data[self.DIMS], {} if solver_cache is None else solver_cache
+        P = scipy.sparse.csr_array(data.get(_keys.P, (c.size, c.size)))
+        form = ConicForm(data[_keys.A], data[_keys.B], dims.zero, dims.nonneg, dims.soc)
+        problem = form.problem(c, P, data[_keys.OFFSET])
         given: dict[str, Any] = (
             {"progress": verbose} | self._keywords | {k: v for k, v in solver_opts.items() if k != "use_quad_obj"}
         )
         last = cache.get(self.name()) if warm_start else None
-        result = gpuproj.solve(problem, **({"x0": last} if last and last.x.size == A.shape[1] else {}) | given)
-        if result.success and sum(A.shape) <= _SMALL and not {*_POLISH, "time_limit", "dtype", "callback"} & set(given):
+        result = gpuproj.solve(problem, **({"x0": last} if last and last.x.size == c.size else {}) | given)
+        is_small = sum(problem.shape) + sum(dims.soc) <= _SMALL
+        if result.success and is_small and not {*_POLISH, "time_limit", "dtype", "callback"} & set(given):
             given |= _POLISH | {"x0": result, "progress": False}
             polished = gpuproj.solve(problem, **given)
             totals = {name: getattr(result, name) + getattr(polished, name) for name in ("iterations", "seconds")}
@@ -80,13 +86,7 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
         if verbose:
             print(result.message)
         cache[self.name()] = None if result.certificate is not None else result
-
-        y = result.certificate if result.status is Status.INFEASIBLE else result.multipliers
-        duals = np.zeros(A.shape[0])
-        if y is not None:
-            duals[kept], duals[m:] = y[: kept.size], -y[kept.size :]
-            duals[first], duals[second] = np.maximum(duals[first], 0), np.maximum(-duals[first], 0)
-        return result, data[_keys.OFFSET] if result.objective is None else result.objective, duals
+        return result, data[_keys.OFFSET] if result.objective is None else result.objective, form.duals(result, c, P)
 
     def invert(self, solution: tuple[Result, float, Array], inverse_data: Any) -> Any:
         (result, value, duals), zero = solution, inverse_data[self.DIMS].zero
@@ -104,23 +104,5 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
         )
 
 
-def _objective(data: dict[str, Any]) -> Objective | None:
-    c, P = data[_keys.C], scipy.sparse.csr_array(data.get(_keys.P, (data[_keys.C].size,) * 2))
-    terms: list[Any] = [gpuproj.Linear(c)] if c.any() else []
-    if P.count_nonzero() > np.count_nonzero(P.diagonal()):
-        terms = [gpuproj.Quadratic((P + P.T) / 2, c)]
-    elif P.count_nonzero():
-        terms.append(gpuproj.Distance(0, P.diagonal()))
-    return Objective(tuple((1.0, term) for term in terms), data[_keys.OFFSET]) if terms else None
-
-
-def _opposite_pairs(A: Array, b: Array, equations: int) -> tuple[Array, Array]:
-    """A row with two sides arrives as a row and its negative. Their products with any vector are exact opposites."""
-    keys = A @ np.random.default_rng(0).uniform(1, 2, A.shape[1])
-    keys[:equations] = 0
-    positive, negative = np.flatnonzero(keys > 0), np.flatnonzero(keys < 0)
-    _, i, j = np.intersect1d(keys[positive], -keys[negative], return_indices=True)
-    first, second = positive[i], negative[j]
-    # Sides that cross stay apart, and give a proof.
-    is_pair = (abs(A[first] + A[second]).sum(axis=1) == 0) & (-b[second] <= b[first])
-    return first[is_pair], second[is_pair]
+def _is_same(a: Any, b: Any) -> bool:
+    return a is b or (type(a) is type(b) and bool(np.array_equal(a, b)))

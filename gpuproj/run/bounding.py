@@ -61,12 +61,16 @@ class Bounding:
             return
         steps = max(_LAST_STEPS if is_last else _LEAST_STEPS, _SHARE * work)
         slack = max(guess.allowed, guess.objective - guess.bound) / 2
-        y, spent = self._repair(found.x, found.y, slack, steps)
-        self._is_tried, self.repair_failed = True, y is None
-        self._due, self._anyway = work + _WAIT * spent, max(self._anyway, _GROWTH * work)
+        self._is_tried, self.repair_failed = True, True
+        for y in self._repair.candidates(found.x, found.y, slack, steps):
+            self._keep(check_bound(self._original, found.x, y))
+            self.repair_failed = not _level(self.bound) >= found.value - 2 * slack
+            if assess(self._original, guess.point, self.bound, self._tolerances).is_within_gap:
+                break
+        self._due, self._anyway = work + _WAIT * self._repair.spent, max(self._anyway, _GROWTH * work)
         # With no repair, a column whose bound is merely far still gives a bound.
-        if y is not None or is_last:
-            self._keep(check_bound(self._original, found.x, found.y if y is None else y))
+        if is_last and self.bound is None:
+            self._keep(check_bound(self._original, found.x, found.y))
 
     def assess(self, point: Measurement, *, stalled: bool = False) -> tuple[Assessment, Array | None]:
         """With the best bound, and the multipliers that prove it. Those are `None` if the latest say more."""

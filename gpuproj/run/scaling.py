@@ -68,7 +68,8 @@ def scaled(problem: Problem, system: System, units: Array | None) -> Scaling:
 def units_for(system: System) -> Array | None:
     """By geometric means (Curtis and Reid), which no scaling of the rows changes. `None` if they are not needed.
 
-    The costs count as one more row, and so do the roots of the curvatures.
+    The costs count as one more row, and so do the roots of the curvatures. A quadratic that curves along every
+    variable settles the units by itself.
     """
     xp, backend, stack = system.xp, system.backend, Stack(system, with_terms=True)
     maps = [system.matrix, *(each.matrix for each in stack.blocks if not isinstance(each, PlacedQuadratic))]
@@ -80,7 +81,11 @@ def units_for(system: System) -> Array | None:
     if not any(_spread(xp, vector) > _SPREAD for vector in (*sizes, *([system.column_norms] if is_small else []))):
         return None
     curvatures = system.over_terms(term.curvatures() for term in system.own_terms if isinstance(term, PlacedQuadratic))
-    powers = _mean_powers(system, cast(list[Matrix], maps), [xp.abs(system.cost), xp.sqrt(curvatures)])
+    if all(isinstance(term, PlacedQuadratic) for term in system.terms) and bool(xp.all(curvatures > 0)):
+        powers = _logs(xp, curvatures) / 2
+        powers = powers - xp.sum(powers) / powers.shape[0]
+    else:
+        powers = _mean_powers(system, cast(list[Matrix], maps), [xp.abs(system.cost), xp.sqrt(curvatures)])
     top, bottom = backend.read(xp.max(powers), xp.min(powers))
     return 2.0 ** -xp.floor(xp.minimum(xp.maximum(powers, -_MOST), _MOST) + 0.5) if top - bottom > _SPREAD else None
 

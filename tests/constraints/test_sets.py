@@ -180,3 +180,20 @@ def test_tg119_meets_its_published_goals(data, core_limit):
     assert (
         np.mean(target @ x >= 50) >= 0.95 and np.mean(target @ x > 55) <= 0.1 and np.mean(core @ x > core_limit) <= 0.1
     )
+
+
+def test_a_quota_beside_many_rows():
+    """At x = 0 no row is near its side, so the first working set is empty, and cannot object to a long step."""
+    random = np.random.default_rng(0)
+    dose = scipy.sparse.random_array((6000, 200), density=0.2, rng=random, format="csr")
+    target = dose[:400] + scipy.sparse.csr_array(np.full((400, 200), 0.1))
+    result = gpuproj.solve(dose[400:], 45, bounds=(0, None), constraints=[Quota(target, 0.05, lower=47.5)])
+    assert result.success and (dose[400:] @ result.x).max() <= 45.001 and np.mean(target @ result.x < 47.5) <= 0.05
+
+
+def test_tg119_with_a_quota_beside_hard_limits(data):
+    structure = np.load(data / "tg119" / "voxels.npz")["structure"]
+    dose, upper = scipy.sparse.load_npz(data / "tg119/dose.npz"), np.where(structure == 1, 30.0, 60.0)
+    result = gpuproj.solve(dose, upper, bounds=(0, None), constraints=[Quota(dose[structure == 0], 0.05, lower=47.5)])
+    found = dose @ result.x
+    assert result.success and (found <= upper * (1 + 1e-6)).all() and np.mean(found[structure == 0] < 47.5) <= 0.05

@@ -19,12 +19,13 @@ INFEASIBLE = standard.StandardTestInfeasibleProblems
 CASES |= {
     name: getattr(INFEASIBLE, name) for name in ("test_lp_ineq_constraints", "test_lp_eq_constraints", "test_soc")
 }
-# The first is ill-posed on purpose, for solvers in multiple precision. The second looks into OSQP's form of the data.
-del CASES["test_lp_7"], CASES["test_qp_bound_attr"]
+# The first is ill-posed on purpose, for solvers in multiple precision. The others ask that bounds come as such.
+del CASES["test_lp_7"], CASES["test_qp_bound_attr"], CASES["test_lp_bound_attr"]
 
 
-def test_the_problem_of_the_standard_case_with_bounds():
-    case = standard.qp_bound_attr()
+@pytest.mark.parametrize("make", [standard.qp_bound_attr, standard.lp_bound_attr])
+def test_the_problems_of_the_standard_cases_with_bounds(make):
+    case = make()
     case.solve(GPUPROJ())
     case.verify_objective(4)
     case.verify_primal_values(4)
@@ -87,3 +88,41 @@ def test_what_it_cannot_do_is_refused():
             cp.Problem(cp.Minimize(cp.sum_squares(x)), [limit]).solve(solver=GPUPROJ())
     with pytest.raises(TypeError, match="tolerance"):
         model()[0].solve(solver=GPUPROJ(), tolerance=1)
+
+
+def test_helper_variables_get_no_false_bounds():
+    X, labels, w, b = np.array([[1, 2], [-1, -1], [2, -1]]), np.array([1, -1, 1]), cp.Variable(2), cp.Variable()
+    machine = cp.Problem(cp.Minimize(cp.sum_squares(w) / 2 + cp.sum(cp.pos(1 - cp.multiply(labels, X @ w + b)))))
+    assert machine.solve(solver=GPUPROJ()) == pytest.approx(20 / 81, rel=1e-6)
+    misses = np.array([1.0, 2, 7, 4]) - np.array([[1, 0], [1, 1], [1, 2], [1, 3]]) @ w
+    quantile = cp.Problem(cp.Minimize(cp.sum(cp.maximum(0.5 * misses, -0.5 * misses))))
+    assert quantile.solve(solver=GPUPROJ()) == pytest.approx(2, rel=1e-6)
+
+
+def test_an_offset_does_not_widen_the_gap():
+    x = cp.Variable(3, bounds=[0, 3])
+    cp.Problem(cp.Maximize([3, 2, 1] @ x + 1e6), [cp.sum(x) <= 4]).solve(solver=GPUPROJ(), time_limit=60)
+    assert_allclose(x.value, [3, 1, 0], atol=2e-3)
+
+
+def test_rows_with_one_entry_become_bounds_and_keep_their_duals():
+    x = cp.Variable(3)
+    limits = [2 * x[0] <= 2, x[0] <= 5, -4 * x[1] <= -8, 3 * x[2] == 3, cp.sum(x) <= 9]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - [3, 0, -2])), limits)
+    assert problem.solve(solver=GPUPROJ()) == pytest.approx(17)
+    assert_allclose([each.dual_value for each in limits], [2, 0, 1, -2, 0], atol=1e-6)
+
+
+def test_bounds_that_cross_are_infeasible():
+    x = cp.Variable(nonneg=True, bounds=[-3, -1])
+    assert cp.Problem(cp.Minimize(x)).solve(solver=GPUPROJ()) == np.inf
+
+
+def test_solvers_with_equal_settings_share_a_warm_start():
+    assert GPUPROJ(gap=1e-3, x0=np.ones(2)) == GPUPROJ(x0=np.ones(2), gap=1e-3) != GPUPROJ(gap=1e-2, x0=np.ones(2))
+    assert len({GPUPROJ(), GPUPROJ(), GPUPROJ(tol=1e-8)}) == 2
+    problem, iterations = model()[0], []
+    for _ in range(2):
+        problem.solve(solver=GPUPROJ(gap=1e-4), warm_start=True)
+        iterations.append(problem.solver_stats.num_iters)
+    assert iterations[1] < iterations[0] / 2

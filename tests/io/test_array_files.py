@@ -286,3 +286,20 @@ def test_octaves_text_is_refused_with_the_flag_that_works(file):
 def test_a_mirrored_entry_is_not_doubled(file, symmetry):
     with pytest.raises(ValueError, match=r"both \(1, 2\) and \(2, 1\)"):
         gpuproj.read(file("A.mtx", f"%%MatrixMarket matrix coordinate real {symmetry}\n2 2 2\n1 2 5\n2 1 5\n"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"V1" "V2"\n"1" 1.5 2\n"2" -3 4\n',
+        '"V1"\t"V2"\n"7"\t1.5\t2\n"9"\t-3\t4\n',
+        '"u";"v"\n"1";1,5;2\n"2";-3;4\n',
+        '"u","v"\n"first",1.5,2\n"2",-3,4\n',
+        "V1 V2\n1 1.5 2\n2 -3 4\n",
+    ],
+)
+def test_the_row_names_of_r_are_no_numbers(tmp_path, text):
+    (tmp_path / "A.txt").write_text(text)
+    (tmp_path / "b.txt").write_text('"x"\n"1" 5\n"2" 6.5\n')
+    problem = gpuproj.read(tmp_path / "A.txt", upper=tmp_path / "b.txt")
+    assert problem.A.tolist() == [[1.5, 2], [-3, 4]] and problem.upper.tolist() == [5, 6.5]

@@ -165,3 +165,52 @@ def test_a_bound_that_free_undoes_is_named(read, bounds):
 def test_free_and_then_a_bound_loses_nothing(read):
     problem, notes = read(LP.replace("X <= 4", "X free\n X <= 4"), "model.lp")
     assert (problem.bounds[0][0], problem.bounds[1][0], notes) == (-INF, 4, "")
+
+
+def best_of(tmp_path, text, name="model.mps"):
+    (tmp_path / name).write_text(text)
+    with warnings.catch_warnings(action="ignore"):
+        return gpuproj.solve(gpuproj.read(tmp_path / name, objective=True)).objective
+
+
+@pytest.mark.parametrize(
+    ("mark", "best"),
+    [
+        ("OBJSENSE MAXIMIZE", 4),
+        ("OBJSENSE    MAX", 4),
+        ("objsense maximise", 4),
+        ("OBJSENSE\n    MAXIMIZE", 4),
+        ("OBJSENSE\n* a comment\nMAX", 4),
+        ("OBJSENS\n  MAX", 4),
+        ("MAXIMIZE", 4),
+        ("*SENSE:Maximize", 4),
+        ("*SENSE:Minimize", 1),
+        ("OBJSENSE MINIMIZE", 1),
+        ("OBJSENSE\n    MIN", 1),
+        ("* maximize nothing", 1),
+    ],
+)
+def test_every_mark_of_the_sense(tmp_path, mark, best):
+    assert best_of(tmp_path, MPS.replace("ROWS", f"{mark}\nROWS")) == pytest.approx(best, rel=1e-4)
+    assert best_of(tmp_path, f"{mark}\n{MPS}") == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("mark", "message"),
+    [("OBJSENSE BEST", "MAX or MIN"), ("OBJSENSE MAX\nOBJSENSE MIN", "disagree"), ("OBJNAME CAP", "no row of type N")],
+)
+def test_an_unclear_objective_is_refused(tmp_path, mark, message):
+    with pytest.raises(ValueError, match=message):
+        best_of(tmp_path, MPS.replace("ROWS", f"{mark}\nROWS"))
+
+
+@pytest.mark.parametrize(("mark", "best"), [("OBJNAME GAIN", -18), ("OBJNAME\n  GAIN", -18), ("OBJNAME COST", -6)])
+def test_objname_picks_the_row_with_its_constant(tmp_path, mark, best):
+    text = MPS.replace("ROWS", f"{mark}\nROWS").replace(" G  NEED", " G  NEED\n N  GAIN")
+    text = text.replace("    Y ", "    X GAIN -5\n    Y ").replace("BOUNDS", "    RHS COST 7\n    RHS GAIN -2\nBOUNDS")
+    assert best_of(tmp_path, text) == pytest.approx(best, rel=1e-4)
+
+
+def test_a_quadratic_model_may_end_in_qps(tmp_path):
+    text = MPS.replace("ENDATA", "QUADOBJ\n    X  X  4\nENDATA")
+    assert best_of(tmp_path, text, "model.QPS") == pytest.approx(3, rel=1e-4)

@@ -8,6 +8,9 @@ from gpuproj.methods.proof.farkas import ROUNDINGS
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 
+# A reduced cost that points at an infinite bound counts as zero up to this part of its terms.
+# The manual promises 1e-12, and a user's own sums round too.
+BOUND_LEFTOVER = 5e-13
 # A bound so many times further from x than x is long multiplies every error in a reduced cost, as an infinite one does.
 _FAR = 1e3
 # Open columns nearly cancel if this part of what they are made of is left.

@@ -1,12 +1,13 @@
 """Turn multipliers that nearly bound an objective into ones that do, by cancelling the open columns."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 from gpuproj.backends.protocol import Solver
 from gpuproj.helpers.arrays import Array, largest, ratio
 from gpuproj.methods.proof.correction import NEARLY_WRONG, Correction, normal_pieces
-from gpuproj.methods.proof.duality import reduced_costs
+from gpuproj.methods.proof.duality import BOUND_LEFTOVER, reduced_costs
 from gpuproj.methods.proof.farkas import allowed_leftover
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
@@ -17,6 +18,8 @@ _ROUNDS = 12
 _UNSOLVED = 0.1
 # Multipliers that grow would make any column look cancelled, so it counts as at most so many times its first size.
 _MOST_GROWTH = 50
+# A factor is cheap if it takes this share of the steps.
+_CHEAP = 0.15
 # A margin is at most this part of a column. One below this part is no easier to reach than zero.
 _MOST_MARGIN, _LEAST_MARGIN = 1e-2, 1e-11
 
@@ -26,18 +29,32 @@ class Repair:
 
     def __init__(self, system: System) -> None:
         self._system, self._stack = system, Stack(system, with_terms=True)
-        self._steps = 0.0
+        self._steps = self.spent = 0.0
+        """The steps that the last repair took."""
 
-    def __call__(self, x: Array, y: Array, slack: float, steps: float) -> tuple[Array | None, float]:
-        """Multipliers near y, if about so many steps find them, and the steps that it took.
+    def candidates(self, x: Array, y: Array, slack: float, steps: float) -> Iterator[Array]:
+        """Multipliers near y whose open columns cancel, as far as about so many steps find them.
 
-        A variable with one bound needs only the right sign. Aiming at a small margin on that side is often far easier
-        than cancelling, and may lower the bound by up to `slack`.
+        A variable with one bound needs only the right sign. Without a factor, a small margin on that side is far easier
+        to reach than zero. It may lower the bound by up to `slack`.
         """
-        self._steps, (stack, y) = steps, self._stack.on_support(y)
-        found = self._rounds(stack, x, y, slack, steps / 2) if self._can_have_margins(stack, x, y) else None
-        found = self._rounds(stack, x, y, 0.0, 0.0) if found is None else found
-        return None if found is None else stack.on_all_rows(found), steps - self._steps
+        self._steps, self.spent, (stack, y) = steps, 0.0, self._stack.on_support(y)
+        if not bool(self._system.xp.any(reduced_costs(stack, x, y).is_open)):
+            yield stack.on_all_rows(y)
+            return
+        slacks = [slack, 0.0] if self._can_have_margins(stack, x, y) else [0.0]
+        chosen = self._way != 0 if len(slacks) > 1 else None
+        if chosen is not None and self._cost(Correction(stack, y), chosen & (self._room(x) > 0)) <= _CHEAP * steps:
+            slacks.reverse()
+        for turn, each in enumerate(slacks, 1):
+            found = self._rounds(stack, x, y, each, steps / 2 if turn < len(slacks) else 0.0)
+            self.spent = steps - self._steps
+            if found is not None:
+                yield stack.on_all_rows(found)
+
+    def _room(self, x: Array) -> Array:
+        system, xp = self._system, self._system.xp
+        return xp.where(self._way > 0, x - system.low, xp.where(self._way < 0, system.high - x, 0.0))
 
     def _can_have_margins(self, stack: Stack, x: Array, y: Array) -> bool:
         xp, is_open = self._system.xp, reduced_costs(stack, x, y).is_open
@@ -51,32 +68,34 @@ class Repair:
 
     def _rounds(self, stack: Stack, x: Array, y: Array, slack: float, reserve: float) -> Array | None:
         system, xp, allowed = self._system, self._system.xp, allowed_leftover(stack)
-        is_unbounded, chosen = xp.isinf(system.low) | xp.isinf(system.high), xp.zeros_like(x, dtype=xp.bool)
-        is_unbounded, most = is_unbounded & (system.separable[0] == 0), None
-        for _ in range(_ROUNDS):
+        is_unbounded = (xp.isinf(system.low) | xp.isinf(system.high)) & (system.separable[0] == 0)
+        chosen, most, is_solved, worst_before = xp.zeros_like(is_unbounded), None, True, math.inf
+        for turn in range(_ROUNDS + 1):
             costs = reduced_costs(stack, x, y)
             sizes = stack.reach(y)[0] + xp.abs(system.cost) + xp.abs(costs.g - costs.linear)
             most = _MOST_GROWTH * sizes if most is None else most
-            parts = ratio(
-                xp, xp.abs(costs.g) + xp.where(sizes > most, system.eps * sizes, 0.0), xp.minimum(sizes, most)
-            )
-            room = xp.where(self._way > 0, x - system.low, xp.where(self._way < 0, system.high - x, 0.0))
+            doubt = xp.abs(costs.g) + xp.where(sizes > most, system.eps * sizes, 0.0)
+            parts = ratio(xp, doubt, xp.minimum(sizes, most))
+            counts = costs.is_open | (chosen & (xp.abs(costs.g) <= allowed * sizes))
             worst, price = system.backend.read(
-                largest(xp, xp.where(costs.is_open | (chosen & (xp.abs(costs.g) <= allowed * sizes)), parts, 0.0)),
-                system.backend.dot(sizes, room),
+                largest(xp, xp.where(counts, parts, 0.0)), system.backend.dot(sizes, self._room(x))
             )
-            if worst <= allowed:
-                return y
             margin = min(_MOST_MARGIN, worst, slack / price if price else math.inf) if slack else 0.0
-            if self._steps <= reserve or not worst < math.inf or (slack and margin < _LEAST_MARGIN):
-                break
-            chosen = chosen | costs.is_open | (is_unbounded & (parts <= max(NEARLY_WRONG, margin)))
+            is_over = turn == _ROUNDS or self._steps <= reserve or (slack > 0 and margin < _LEAST_MARGIN)
+            if is_solved:
+                nearly = max(min(NEARLY_WRONG, worst), margin)
+                chosen = chosen | costs.is_open | (is_unbounded & (parts <= nearly))
+            else:
+                # The equations have no solution, so those that need only a sign, and now have it, are let go.
+                has_sign = chosen & (self._way * costs.g > allowed * sizes + margin * sizes)
+                is_over = is_over or not bool(xp.any(has_sign)) or worst_before <= worst < 1
+                chosen, worst_before = (chosen & ~has_sign) | costs.is_open, worst
+            if worst <= allowed or is_over or not worst < math.inf:
+                return y if worst <= max(allowed, BOUND_LEFTOVER) else None
             misses, weights = costs.g - margin * self._way * sizes, xp.where(chosen, ratio(xp, 1.0, sizes), 0.0)
             enough = max(allowed / 16, margin / 2)
             y, left = self._corrected(Correction(stack, y, on_faces=True), misses, weights, enough, reserve)
-            if not left <= max(_UNSOLVED * worst, 2 * enough, allowed):
-                break
-            y = stack.admissible(y)
+            y, is_solved = stack.admissible(y), left <= max(_UNSOLVED * worst, 2 * enough, allowed)
         return None
 
     def _corrected(
@@ -84,13 +103,18 @@ class Repair:
     ) -> tuple[Array, float]:
         """By a factor if the steps that are left pay for one."""
         system, solver, steps = self._system, self._solver, self._steps - reserve
-        cost = math.inf if solver is None else solver.time(correction.pieces(), weights > 0) / system.step_time
+        cost = self._cost(correction, weights > 0)
         if solver is not None and cost <= steps and not system.backend.anywhere(system.goal.is_overdue()):
             change = correction.by_factor(misses, weights, enough, solver)
         else:
             change, cost = correction.by_iteration(misses, weights, enough, steps), 0.0
         self._steps -= cost + change.steps + 1
         return change.y, change.left
+
+    def _cost(self, correction: Correction, chosen: Array) -> float:
+        """Of a factor, in steps. A step of Newton's method, which the solver's time is for, takes about three."""
+        solver = self._solver
+        return math.inf if solver is None else solver.time(correction.pieces(), chosen) / (3 * self._system.step_time)
 
     @cached_property
     def _solver(self) -> Solver | None:

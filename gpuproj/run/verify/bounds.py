@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from gpuproj.helpers.arrays import Array, largest, ratio
-from gpuproj.methods.proof.duality import ReducedCosts, lagrangian_at, reduced_costs, rounding_by_norms
+from gpuproj.methods.proof.duality import BOUND_LEFTOVER, ReducedCosts, lagrangian_at, reduced_costs, rounding_by_norms
 from gpuproj.methods.proof.farkas import ROUNDINGS, SAFETY, allowed_leftover
 from gpuproj.methods.stack import Stack
 from gpuproj.run.prepare import Original
@@ -15,7 +15,7 @@ from gpuproj.run.prepare import Original
 # Rounding that is this part of a bound is not worth the copy of the matrix that a closer estimate takes.
 _NEGLIGIBLE = 1e-11
 # Huge multipliers that cancel each other would hide a whole cost within their twelve digits. So the sums that make up
-# the reduced costs may be only so many times the objective's own slopes, which leaves those six digits.
+# the reduced costs may be only so many times the objective's own slopes, which leaves those five digits.
 _MOST_GROWTH = 5e7
 # A multiplier that is this part of the largest, or a reduced cost that is this part of its terms, is noise.
 _NOISE = 1e-12
@@ -48,7 +48,7 @@ def check_bound(original: Original, x: Array, y: Array) -> Bound | None:
     stack, used = whole.on_support(y)
     least, most = (reach + xp.abs(system.cost) for reach in stack.reach(used))
     distances = xp.abs(costs.g - costs.linear)
-    cancels = costs.is_open & (xp.abs(costs.g) <= allowed_leftover(stack) * (least + distances))
+    cancels = costs.is_open & (xp.abs(costs.g) <= max(BOUND_LEFTOVER, allowed_leftover(stack)) * (least + distances))
     lowest = xp.where(cancels, x, costs.lowest)
     if not bool(xp.all(xp.isfinite(lowest))) or _hides_a_cost(whole, y, costs, least):
         return None
@@ -56,7 +56,9 @@ def check_bound(original: Original, x: Array, y: Array) -> Bound | None:
     errors, doubts = ROUNDINGS * system.eps * most, xp.where(cancels, SAFETY * xp.abs(costs.g), 0.0)
     is_unsure = ~cancels & (xp.abs(costs.g) < errors) & (system.separable[0] == 0)
     extent = _extent(whole, x, y, lowest, is_unsure)
-    rounding = ROUNDINGS * system.eps * size + float(backend.dot(errors, extent) + backend.dot(doubts, xp.abs(x)) / SAFETY)
+    rounding = ROUNDINGS * system.eps * size + float(
+        backend.dot(errors, extent) + backend.dot(doubts, xp.abs(x)) / SAFETY
+    )
 
     (top,) = backend.total(maxima=[largest(xp, xp.abs(y))])[2]
     clear = costs._replace(linear=xp.where(xp.abs(costs.linear) > _NOISE * least, costs.linear, 0.0))

@@ -1,0 +1,85 @@
+"""From the conic form that CVXPY hands over to a `Problem`, and back for the duals.
+
+The form is A x + s = b, with s zero, then nonnegative, then in second-order cones.
+"""
+
+import numpy as np
+import scipy.sparse
+
+import gpuproj
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array
+from gpuproj.objectives import Objective, Term
+from gpuproj.result import Result, Status
+
+
+class ConicForm:
+    def __init__(self, A: Array, b: Array, equations: int, inequalities: int, cones: list[int]) -> None:
+        self._A, self._b, self._cones = scipy.sparse.csr_array(A, copy=True), b, cones
+        self._A.eliminate_zeros()
+        m = self._rows = equations + inequalities
+        self._lower = np.where(np.arange(m) < equations, b[:m], -np.inf)
+        self._bounds, self._behind_bounds, as_bounds = _bounds_among(self._A[:m], self._lower, b[:m])
+        first, second = _opposite_pairs(self._A[:m], b[:m], (np.arange(m) >= equations) & ~as_bounds)
+        self._lower[first], self._pairs = -b[second], (first, second)
+        self._kept = np.setdiff1d(np.flatnonzero(~as_bounds), second)
+
+    def problem(self, c: Array, P: Array, offset: float) -> gpuproj.Problem:
+        A, b, m, kept = self._A, self._b, self._rows, self._kept
+        cones = [gpuproj.Cone(-A[m:], b[m:], self._cones)] if self._cones else []
+        return gpuproj.Problem(
+            A[kept], b[kept], lower=self._lower[kept], bounds=self._bounds, constraints=cones,
+            minimize=_objective(c, P, offset),
+        )  # fmt: skip
+
+    def duals(self, result: Result, c: Array, P: Array) -> Array:
+        """One for each row of A: from the multipliers, or from a certificate of infeasibility."""
+        is_infeasible, duals, (first, second) = result.status is Status.INFEASIBLE, np.zeros(self._b.size), self._pairs
+        if (y := result.certificate if is_infeasible else result.multipliers) is None:
+            return duals
+        duals[self._kept], duals[self._rows :] = y[: self._kept.size], -y[self._kept.size :]
+        duals[first], duals[second] = np.maximum(duals[first], 0), np.maximum(-duals[first], 0)
+        reduced = self._A.T @ duals + (0 if is_infeasible else c + P @ result.x)
+        for sign, rows in zip((1, -1), self._behind_bounds, strict=True):
+            columns = np.flatnonzero((sign * reduced > 0) & (rows >= 0))
+            duals[rows[columns]] = -reduced[columns] / self._A.data[self._A.indptr[rows[columns]]]
+        return duals
+
+
+def _objective(c: Array, P: Array, offset: float) -> Objective | None:
+    terms: list[Term] = [gpuproj.Linear(c)] if c.any() else []
+    if P.count_nonzero() > np.count_nonzero(P.diagonal()):
+        terms = [gpuproj.Quadratic((P + P.T) / 2, c)]
+    elif P.count_nonzero():
+        terms.append(gpuproj.Distance(0, P.diagonal()))
+    return Objective(tuple((1.0, term) for term in terms), offset) if terms else None
+
+
+def _bounds_among(A: Array, lower: Array, upper: Array) -> tuple[tuple[Array, Array], list[Array], Array]:
+    """The bounds that the rows with one entry make, the row behind each or −1, and which rows they replace.
+
+    Where bounds would cross, their rows stay, and give a proof.
+    """
+    rows, n = np.flatnonzero(np.diff(A.indptr) == 1), A.shape[1]
+    columns, entries = A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
+    ends = np.sort([lower[rows] / entries, upper[rows] / entries], axis=0)
+    bounds, behind = np.full((2, n), -np.inf), np.full((2, n), -1)
+    for side, implied in enumerate((ends[0], -ends[1])):
+        np.maximum.at(bounds[side], columns, implied)
+        is_tightest = (implied == bounds[side][columns]) & np.isfinite(implied)
+        behind[side][columns[is_tightest]] = rows[is_tightest]
+    # So large a bound would count as none.
+    stays = ~(bounds[0] <= -bounds[1]) | (np.isfinite(bounds) & (abs(bounds) >= checks.NO_LIMIT)).any(axis=0)
+    bounds[:, stays], behind[:, stays] = -np.inf, -1
+    return (bounds[0], -bounds[1]), list(behind), np.isin(np.arange(A.shape[0]), rows[~stays[columns]])
+
+
+def _opposite_pairs(A: Array, b: Array, may_pair: Array) -> tuple[Array, Array]:
+    """A row with two sides arrives as a row and its negative. Their products with any vector are exact opposites."""
+    keys = may_pair * (A @ np.random.default_rng(0).uniform(1, 2, A.shape[1]))
+    positive, negative = np.flatnonzero(keys > 0), np.flatnonzero(keys < 0)
+    _, i, j = np.intersect1d(keys[positive], -keys[negative], return_indices=True)
+    first, second = positive[i], negative[j]
+    # Sides that cross stay apart, and give a proof.
+    is_pair = (abs(A[first] + A[second]).sum(axis=1) == 0) & (-b[second] <= b[first])
+    return first[is_pair], second[is_pair]
