@@ -4,6 +4,7 @@ LIMAP with multipliers nears the best point from outside. So between its stretch
 point nearby, or for a proof that there is none, and a run that heads for infinity is searched for a ray.
 """
 
+import itertools
 import math
 import time
 from dataclasses import replace
@@ -63,6 +64,7 @@ class Optimisation(Course):
         self.marks: list[tuple[int, float, float]] = []
         """The iteration, the objective and the gap, whenever they were measured."""
         self.ray: Array | None = None
+        self._latest: list[Measurement] = []
         self._reduction = Reduction(self._system, self._system.adopt(self._options.x0), [], None)
         self._search: Run[DescentState] | None = None
         self._repair_due, self._far, self._reserves = 0.0, _FAR, list(_RESERVES)
@@ -110,10 +112,12 @@ class Optimisation(Course):
         return measure(self._original, self._scaling.restore(x))
 
     def _last_word(self, status: Status) -> Status:
-        """All that a repair of the multipliers can still do, with the point that is returned."""
-        point = self.best()
-        self.bounding.prove(self.bounding.guess(point), self._work, is_last=status is not Status.STOPPED)
-        for stalled in (False, True)[: 1 + (status is Status.STALLED)] if point.solves else ():
+        """All that a repair of the multipliers can still do."""
+        best = self.best()
+        self.bounding.prove(self.bounding.guess(best), self._work, is_last=status is not Status.STOPPED)
+        # The lowest objective may have been bought with the tolerance, and a later point be the one to fit the bound.
+        points = [point for point in (best, *self._latest) if point.solves]
+        for stalled, point in itertools.product((False, True)[: 1 + (status is Status.STALLED)], points):
             if (found := self.bounding.assess(point, stalled=stalled)[0]).is_within_gap:
                 self.standing, self.ended_by_tolerance = found, stalled
                 return Status.OPTIMAL
@@ -256,6 +260,7 @@ class Optimisation(Course):
         """A feasible point."""
         guess = guess or self.bounding.guess(point)
         self._mark(guess)
+        self._latest = [point, *self._latest[:1]]
         if self.ray is None:
             self.bounding.prove(guess, max(self._work, len(self.history)), is_last=is_last)
         found = self.bounding.assess(point)[0]

@@ -27,7 +27,20 @@ UNUSED = ["arccos", "arccosh", "arcsin", "arcsinh", "arctan", "arctan2", "arctan
 UNUSED += ["invert", "power", "round"]
 LONGEST_LINE = 4096
 # CuPy takes these from NumPy.
-TYPES = ["bool_", "dtype", "finfo", "iinfo", "isdtype", "issubdtype", "integer", "intp", "float32", "float64", "complex64", "complex128"]
+TYPES = [
+    "bool_",
+    "dtype",
+    "finfo",
+    "iinfo",
+    "isdtype",
+    "issubdtype",
+    "integer",
+    "intp",
+    "float32",
+    "float64",
+    "complex64",
+    "complex128",
+]
 TYPES += [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 
 
