@@ -12,12 +12,14 @@ from gpuproj.methods import Method
 from gpuproj.objectives import Objective, Term
 from gpuproj.problem import Problem, as_problem
 from gpuproj.result import Iterate, Result
-from gpuproj.run.course import Course, iterate
-from gpuproj.run.optimisation import Optimisation
+from gpuproj.run.driver import drive
+from gpuproj.run.incumbent import Incumbent
+from gpuproj.run.monitor import monitoring
 from gpuproj.run.options import resolve_options
+from gpuproj.run.outcome import conclude, interruptible
 from gpuproj.run.prepare import prepare
+from gpuproj.run.scheduler import Scheduler
 from gpuproj.run.site import open_site
-from gpuproj.run.verdict import conclude, interruptible
 
 
 def solve(
@@ -46,6 +48,7 @@ def solve(
     threads: int | None = None,
     callback: Callable[[Iterate], object] | None = None,
     progress: bool = False,
+    verbose: bool = False,
     comm: Any = None,
 ) -> Result:
     """Find x with `lower <= A @ x <= upper` within `bounds`, or the best such x, or prove that there is none.
@@ -82,6 +85,8 @@ def solve(
         Called after each iteration with an `Iterate`. Returning `True` stops the solve.
     progress
         Show progress on standard error.
+    verbose
+        Print the iteration log. Its lines go to the logger `gpuproj` in any case, at level INFO.
     comm
         An mpi4py communicator. Each rank then passes its own rows, and all get the same answer.
 
@@ -102,8 +107,12 @@ def solve(
         options = resolve_options(
             problem, method=method, backend=backend, kernels=kernels, presolve=presolve, x0=x0, tol=tol, gap=gap,
             abs_gap=abs_gap, stop=stop, max_iter=max_iter, time_limit=time_limit, dtype=dtype, threads=threads,
-            callback=callback, progress=progress, started=started, reusable=isinstance(A, Problem),
+            callback=callback, progress=progress, verbose=verbose, started=started, reusable=isinstance(A, Problem),
         )  # fmt: skip
         with open_site(problem, options, team) as site:
             prepared = prepare(problem, options, site)
-            return conclude(prepared, iterate(Course if problem.minimize is None else Optimisation, prepared))
+            with monitoring(prepared) as monitor:
+                best = Incumbent(prepared, monitor)
+                scheduler = Scheduler(prepared, best, monitor)
+                ending = drive(scheduler, best, monitor)
+            return conclude(prepared, best, monitor, ending, scheduler.highs.is_missing)

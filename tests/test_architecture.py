@@ -53,7 +53,7 @@ def test_no_import_runs_in_a_circle():
 
     graph = {own: {module_of(name) for name in imports(path)} & set(SOURCES) for own, path in SOURCES.items()}
     order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert order.index("gpuproj.run.loop") < order.index("gpuproj.solve")
+    assert order.index("gpuproj.run.driver") < order.index("gpuproj.solve")
 
 
 def test_the_paper_and_limap_stand_apart():

@@ -1,6 +1,7 @@
 """Solve a model, or a matrix with its sides."""
 
 import argparse
+import contextlib
 import json
 import math
 import os
@@ -35,6 +36,7 @@ _SETTINGS = (
     "presolve",
     "gap",
     "abs_gap",
+    "verbose",
 )
 _SCALARS = ("status", "success", "message", "violation", "max_residual", "iterations", "passes", "seconds")
 _SCALARS_OF_THE_RUN = ("method", "backend", "kernels")
@@ -82,6 +84,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--certificate", metavar="FILE", help="write the proof if the problem is infeasible, or the ray if unbounded")
     add("--plot", metavar="FILE", help="draw violation against passes in a .png, .pdf or .svg file")
     add("--json", action="store_true", help="print the result as one JSON object")
+    add("--verbose", action="store_true", help="write the iteration log to standard error")
     add("--progress", action=argparse.BooleanOptionalAction, help="by default, shown on a terminal only")
 
 
@@ -102,9 +105,11 @@ def run(options: argparse.Namespace) -> int:
         problem = _read_problem(options)
         x0 = vector_or_file(options.x0, problem.shape[1], "column")
     settings = {name: getattr(options, name) for name in _SETTINGS}
-    progress = sys.stderr.isatty() if options.progress is None else options.progress
+    progress = sys.stderr.isatty() and not options.verbose if options.progress is None else options.progress
     try:
-        result = solve(problem, x0=x0, progress=progress, comm=comm, **settings)
+        # Standard output is kept for the answer.
+        with contextlib.redirect_stdout(sys.stderr):
+            result = solve(problem, x0=x0, progress=progress, comm=comm, **settings)
         code = 0 if result.success else _EXIT_CODES.get(result.status, UNDECIDED)
     except KeyboardInterrupt as interrupt:
         if vars(interrupt).get("result") is None:

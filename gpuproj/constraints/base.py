@@ -46,6 +46,10 @@ class Placed(ABC):
     @abstractmethod
     def linearise(self, x: Array) -> Linearisation: ...
 
+    def as_sets(self) -> tuple["PlacedSet", ...]:
+        """Itself, if it has a projection."""
+        return ()
+
 
 class PlacedSet(Placed):
     """`matrix @ x` lies in a closed set. LIMAP sees the map, the projection and the support function."""
@@ -57,6 +61,9 @@ class PlacedSet(Placed):
 
     def __init__(self, backend: Workplace, matrix: LinearMap) -> None:
         self.backend, self.xp, self.matrix = backend, backend.xp, matrix
+
+    def as_sets(self) -> tuple["PlacedSet", ...]:
+        return (self,)
 
     @abstractmethod
     def residual(self, z: Array) -> Array:

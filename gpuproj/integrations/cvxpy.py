@@ -72,19 +72,17 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
         form = ConicForm(data[_keys.A], data[_keys.B], dims.zero, dims.nonneg, dims.soc)
         problem = form.problem(c, P, data[_keys.OFFSET])
         given: dict[str, Any] = (
-            {"progress": verbose} | self._keywords | {k: v for k, v in solver_opts.items() if k != "use_quad_obj"}
+            {"verbose": verbose} | self._keywords | {k: v for k, v in solver_opts.items() if k != "use_quad_obj"}
         )
         last = cache.get(self.name()) if warm_start else None
         result = gpuproj.solve(problem, **({"x0": last} if last and last.x.size == c.size else {}) | given)
         is_small = sum(problem.shape) + sum(dims.soc) <= _SMALL
         if result.success and is_small and not {*_POLISH, "time_limit", "dtype", "callback"} & set(given):
-            given |= _POLISH | {"x0": result, "progress": False}
+            given |= _POLISH | {"x0": result, "progress": False, "verbose": False}
             polished = gpuproj.solve(problem, **given)
             totals = {name: getattr(result, name) + getattr(polished, name) for name in ("iterations", "seconds")}
             is_better = polished.violation <= _POLISH["tol"] and (polished.gap or 0) <= max(result.gap or 0, 1e-9)
             result = replace(polished if is_better else result, status=result.status, message=result.message, **totals)
-        if verbose:
-            print(result.message)
         cache[self.name()] = None if result.certificate is not None else result
         return result, data[_keys.OFFSET] if result.objective is None else result.objective, form.duals(result, c, P)
 

@@ -39,6 +39,16 @@ class State:
     kept: Sequence[Array] = ()
     """The earlier iterates that the loop still holds. A method may reuse the memory of any other."""
 
+    @property
+    def work(self) -> float:
+        """The cost of the run so far, in ordinary steps. Only a method that the scheduler pauses has to count it."""
+        return 0.0
+
+    @property
+    def merit(self) -> float:
+        """The sum of squares that the method lowers, if there is one."""
+        return 0.0
+
 
 S = TypeVar("S", bound=State)
 

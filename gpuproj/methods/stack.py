@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from gpuproj.constraints import PlacedSet
 from gpuproj.geometry.workplace import magnitudes
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.rows import Rows, all_rows, some_rows
@@ -86,7 +85,7 @@ class Stack:
     @cached_property
     def is_stored(self) -> bool:
         """Whether every map has entries. It is the same on all processes."""
-        maps = [each.matrix for each in self.system.convex if isinstance(each, PlacedSet)]
+        maps = [each.matrix for each in self.system.all_sets]
         maps += [term.matrix for term in self.system.terms if self._with_terms and term.matrix is not None]
         return self.rows.matrix.has_rows and all(matrix.has_rows for matrix in maps)
 

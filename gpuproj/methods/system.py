@@ -1,5 +1,6 @@
 """A problem as the methods see it: unit rows, on one backend, in one precision."""
 
+import itertools
 import math
 import time
 from collections.abc import Iterable, Sequence
@@ -77,7 +78,12 @@ class System:
     @cached_property
     def sets(self) -> tuple[PlacedSet, ...]:
         """Those that this process works on. They follow the rows, so the process with the last rows has them all."""
-        return tuple(each for each in self.convex if isinstance(each, PlacedSet) and self.backend.holds_last_rows)
+        return self.all_sets if self.backend.holds_last_rows else ()
+
+    @cached_property
+    def all_sets(self) -> tuple[PlacedSet, ...]:
+        """The constraints that have a projection."""
+        return tuple(itertools.chain.from_iterable(each.as_sets() for each in self.convex))
 
     @property
     def own_terms(self) -> tuple[PlacedTerm, ...]:
@@ -107,7 +113,7 @@ class System:
 
     @cached_property
     def is_convex(self) -> bool:
-        return all(each.is_convex for each in self.convex if isinstance(each, PlacedSet))
+        return all(each.is_convex for each in self.all_sets)
 
     @cached_property
     def units(self) -> tuple[Array, Array]:
@@ -141,7 +147,7 @@ class System:
     @cached_property
     def other_entries(self) -> int:
         """Those of the sets' maps, with a projection counted as so many for each row."""
-        maps = [each.matrix for each in self.convex if isinstance(each, PlacedSet)]
+        maps = [each.matrix for each in self.all_sets]
         return sum(getattr(matrix, "entries", 0) + _PROJECTION_COST * matrix.shape[0] for matrix in maps)
 
     def empty(self, *shape: int, dtype: Any = None) -> Array:

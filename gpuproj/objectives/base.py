@@ -23,6 +23,7 @@ class PlacedTerm(ABC):
     backend: Workplace
     matrix: LinearMap | None
     cost: Array | float = 0.0
+    is_linear = False
     has_faces = False
     """Whether the multipliers are limited by more than their signs."""
     largest_target = 0.0

@@ -34,16 +34,22 @@ class Bounding:
         """The latest, which prove nothing yet."""
         self.estimate: Estimate | None = None
         self.bound: Bound | None = None
-        self.repair_failed = False
+        self.keeps_best_estimate = self._repair_failed = False
+        """Whether later multipliers count only if they are better."""
         self._is_tried, self._due, self._anyway = True, 0.0, float(_FIRST_TRY)
         self._has_plain = False
         self._plain: Bound | None = None
 
-    def note(self, duals: Duals, *, only_if_better: bool = False) -> None:
+    @property
+    def level(self) -> float:
+        """Of the best bound, in the objective's terms."""
+        return _level(self.bound) + self._original.offset
+
+    def note(self, duals: Duals) -> None:
         system, stack = self._original.system, self._stack
         x = system.within_bounds(system.adopt(duals.x))
         found = estimate(stack, x, stack.admissible(stacked(stack, duals._replace(x=x))))
-        if not (only_if_better and self.estimate is not None and not found.value > self.estimate.value):
+        if not (self.keeps_best_estimate and self.estimate is not None and not found.value > self.estimate.value):
             self.duals, self.estimate, self._is_tried = duals, found, False
 
     def guess(self, point: Measurement, found: Estimate | None = None) -> Assessment:
@@ -57,14 +63,14 @@ class Bounding:
         """Check the latest multipliers, and repair them, if that is due."""
         found = self.estimate
         is_due = is_last or work >= (self._due if guess.is_within_gap else self._anyway)
-        if found is None or not is_due or (self._is_tried and not (is_last and self.repair_failed)):
+        if found is None or not is_due or (self._is_tried and not (is_last and self._repair_failed)):
             return
         steps = max(_LAST_STEPS if is_last else _LEAST_STEPS, _SHARE * work)
         slack = max(guess.allowed, guess.objective - guess.bound) / 2
-        self._is_tried, self.repair_failed = True, True
+        self._is_tried, self._repair_failed = True, True
         for y in self._repair.candidates(found.x, found.y, slack, steps):
             self._keep(check_bound(self._original, found.x, y))
-            self.repair_failed = not _level(self.bound) >= found.value - 2 * slack
+            self._repair_failed = not _level(self.bound) >= found.value - 2 * slack
             if assess(self._original, guess.point, self.bound, self._tolerances).is_within_gap:
                 break
         self._due, self._anyway = work + _WAIT * self._repair.spent, max(self._anyway, _GROWTH * work)
@@ -89,6 +95,20 @@ class Bounding:
             return False
         nearby = estimate(stack, found.x, stacked(stack, self.duals._replace(x=found.x)))
         return self.guess(point, nearby).is_within_gap and nearby.nearly_cancels(stack)
+
+    def shares_of_gap(self, outside: Assessment, is_near: bool, latest: Assessment) -> tuple[float, float]:
+        """Over what is allowed: from multipliers that do not balance the gradient, and from rows that they do not fit.
+
+        `outside` is of the iterate, and `latest` is of that or of the feasible point that was made from it.
+        """
+        if (found := self.estimate) is None:
+            return 0.0, 0.0
+        allowed = outside.allowed or self._original.system.eps * found.size or 1.0
+        inner = max((found.at_x - found.value) / allowed, float(is_near and self._repair_failed))
+        outer = max(abs(outside.objective - self._original.offset - found.at_x), outside.bought) / allowed
+        # If the iterate looks optimal and no feasible point near it does, the rows lag after all.
+        is_lagging = is_near and not outside.point.solves and not (latest.point.solves and latest.is_within_gap)
+        return inner, max(outer, 2.0) if is_lagging else outer
 
     def _keep(self, bound: Bound | None) -> None:
         if bound is not None and not _level(self.bound) > _level(bound):

@@ -40,6 +40,7 @@ class Options:
     threads: int | None
     callback: Callable[[Iterate], object] | None
     progress: bool
+    verbose: bool
     started: float
     deadline: float
     """Both are on the clock of `time.perf_counter`."""
@@ -51,7 +52,7 @@ def resolve_options(
     problem: Problem, *, method: object, backend: str | None, kernels: str, x0: Any, tol: float | None, stop: str,
     max_iter: int | None, time_limit: float | None, dtype: object, threads: int | None,
     callback: Callable[[Iterate], object] | None, progress: bool, presolve: bool, gap: float, abs_gap: float,
-    started: float, reusable: bool,
+    verbose: bool, started: float, reusable: bool,
 ) -> Options:  # fmt: skip
     chosen, precision, seconds = _method(problem, method, stop), _dtype(dtype), math.inf
     if time_limit not in (None, math.inf):
@@ -82,6 +83,7 @@ def resolve_options(
         threads=None if threads is None else checks.whole_number("threads", threads, 1),
         callback=None if callback is None else _with_tensors(callback, tensor_device_of(problem)),
         progress=bool(progress),
+        verbose=bool(verbose),
         started=started,
         deadline=started + seconds,
         reusable=reusable,

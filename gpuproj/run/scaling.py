@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, cast
 from gpuproj.backends.protocol import Matrix
 from gpuproj.helpers.arrays import Array, ratio
 from gpuproj.helpers.matrices import with_scaled_columns
-from gpuproj.methods.base import Duals
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 from gpuproj.objectives import PlacedQuadratic
@@ -27,33 +26,28 @@ class Scaling(NamedTuple):
     source: System
     system: System
     """The same problem in the variables `x / units`, with unit rows again."""
-    units: Array | None = None
-    growth: Array = 1.0
+    units: Array
+    growth: Array
     """Of each row's scale."""
 
     def enter(self, x: Array) -> Array:
-        return x if self.units is None else x / self.units
+        return x / self.units
 
     def restore(self, x: Array) -> Array:
-        return x if self.units is None else x * self.units
+        return x * self.units
 
     def lift(self, y: Array) -> Array:
-        if self.units is None:
-            return y
         of_rows, of_sets = Stack(self.system).split(y)
         return Stack(self.source).join(self.growth * of_rows, of_sets)
 
-    def lifted(self, duals: Duals) -> Duals:
-        return duals._replace(x=self.restore(duals.x), y=self.lift(duals.y))
 
-
-def scaled(problem: Problem, system: System, units: Array | None) -> Scaling:
+def scaled(problem: Problem, system: System, units: Array | None) -> Scaling | None:
     """The units are powers of two, so nothing is rounded."""
     if units is None:
-        return Scaling(system, system)
+        return None
     xp, backend, old, units = system.xp, system.backend, system.matrix, system.adopt(units)
     if (parts := placed(problem, backend, old.dtype, system.goal.tol, units)) is None:
-        return Scaling(system, system)
+        return None
     matrix = backend.matrix(with_scaled_columns(old.stored, units), old.dtype)
     lengths = system.adopt(matrix.row_norms()) * old.scale
     growth = 1 / xp.where((lengths > 0) & xp.isfinite(lengths), lengths, 1.0)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from gpuproj.constraints import PlacedSet
 from gpuproj.helpers.arrays import Array, Place
 from gpuproj.methods.base import Duals
 from gpuproj.methods.stack import Stack
@@ -15,9 +14,8 @@ from gpuproj.result import Result, warm_start_of
 def in_users_units(stack: Stack, y: Array) -> tuple[Array, list[Array]]:
     """Those of this process's rows, and those of each set, which every process gets."""
     system, (of_rows, of_sets) = stack.system, stack.split(y)
-    sets = [each for each in system.convex if isinstance(each, PlacedSet)]
     of_sets = of_sets[: len(stack.sets)] or [
-        system.backend.place.full(each.matrix.shape[0], 0, y.dtype) for each in sets
+        system.backend.place.full(each.matrix.shape[0], 0, y.dtype) for each in system.all_sets
     ]
     return of_rows * system.matrix.scale, [system.backend.total(own)[0] for own in of_sets]
 
@@ -45,7 +43,7 @@ def duals_from(result: Result | None, system: System) -> Duals | None:
     """`None` unless the result has multipliers that fit these rows and sets."""
     if result is None or result.multipliers is None or (warm := warm_start_of(result)) is None:
         return None
-    sizes = [system.matrix.shape[0], *(each.matrix.shape[0] for each in system.convex if isinstance(each, PlacedSet))]
+    sizes = [system.matrix.shape[0], *(each.matrix.shape[0] for each in system.all_sets)]
     if system.backend.anywhere(result.multipliers.shape[0] != sum(sizes)):
         return None
     xp, flat, parts = system.xp, system.adopt(result.multipliers), []

@@ -9,7 +9,9 @@ import scipy.sparse
 from support import assert_proves, violation
 
 import gpuproj
-from gpuproj.run import highs, simplex
+from gpuproj.run import scheduler
+from gpuproj.run.solvers import highs, highs_model
+from gpuproj.run.solvers.base import Candidate
 
 
 def stubborn(conflict=False, n=60):
@@ -24,9 +26,7 @@ def stubborn(conflict=False, n=60):
 @pytest.fixture(autouse=True)
 def early_turns(monkeypatch):
     monkeypatch.setattr("gpuproj.methods.limap.stages.PLAIN_STEPS", 10**6)
-    monkeypatch.setattr(simplex, "_FIRST_STRETCH", 0)
-    monkeypatch.setattr(simplex, "_LEAST_STEPS", 5)
-    monkeypatch.setattr(simplex, "_HORIZON", 0)
+    monkeypatch.setattr(scheduler, "SCHEDULE", scheduler.Schedule(review_time=0, review_steps=5, horizon=0))
 
 
 @pytest.mark.parametrize("backend", ["numpy", "cupy"])
@@ -46,14 +46,14 @@ def test_it_decides_and_says_so(request, backend, conflict):
 
 @pytest.mark.parametrize("conflict", [False, True])
 @pytest.mark.parametrize("tiny_entry", [0, 1e-10])
-@pytest.mark.parametrize("attempt", simplex._ATTEMPTS, ids=str)
+@pytest.mark.parametrize("attempt", highs._ATTEMPTS, ids=str)
 def test_each_attempt_decides_over_several_turns(monkeypatch, attempt, tiny_entry, conflict):
     """The last row is one for HiGHS's presolve to remove, with an entry that HiGHS would refuse by default."""
-    monkeypatch.setattr(simplex, "_ATTEMPTS", [attempt])
-    monkeypatch.setattr(simplex, "_QUICK", 0)
+    monkeypatch.setattr(highs, "_ATTEMPTS", [attempt])
+    monkeypatch.setattr(highs, "_QUICK", 0)
     monkeypatch.setattr("gpuproj.methods.system.System.step_time", 2e4)
-    turns, turn = [], simplex.Simplex.turn
-    monkeypatch.setattr(simplex.Simplex, "turn", lambda *arguments: turns.append(1) or turn(*arguments))
+    turns, turn = [], highs.Highs.advance
+    monkeypatch.setattr(highs.Highs, "advance", lambda *arguments: turns.append(1) or turn(*arguments))
     hard = stubborn(conflict)
     A = scipy.sparse.vstack([hard.A, np.r_[1, tiny_entry, np.zeros(58)][None]])
     problem = gpuproj.Problem(A, np.append(hard.upper, np.inf), lower=np.append(hard.lower, -1), bounds=(0, None))
@@ -64,16 +64,16 @@ def test_each_attempt_decides_over_several_turns(monkeypatch, attempt, tiny_entr
 
 
 def test_limap_by_name_never_calls_it(monkeypatch):
-    monkeypatch.setattr(simplex.Simplex, "turn", None)
+    monkeypatch.setattr(highs.Highs, "advance", None)
     for method in ("limap", gpuproj.LIMAP()):
         result = gpuproj.solve(stubborn(), method=method, max_iter=100)
         assert (result.status, result.method) == ("iteration_limit", "limap") and "HiGHS" not in result.message
 
 
-@pytest.mark.parametrize("proposal", [(np.ones(60), None), (None, np.ones(60))], ids=["point", "ray"])
+@pytest.mark.parametrize("proposal", [(np.ones(60), None), (None, np.ones(60))], ids=["point", "certificate"])
 def test_what_it_proposes_is_judged(monkeypatch, proposal):
-    monkeypatch.setattr(simplex.Simplex, "turn", lambda *_: proposal)
-    monkeypatch.setattr(simplex.Simplex, "starts_afresh", False)
+    monkeypatch.setattr(highs.Highs, "advance", lambda *_: Candidate(*proposal))
+    monkeypatch.setattr(highs.Highs, "is_midway", True)
     result = gpuproj.solve(stubborn(), max_iter=100)
     assert (result.status, result.method) == ("iteration_limit", "limap")
 
@@ -84,14 +84,14 @@ def test_without_highspy_the_message_says_what_to_install(monkeypatch):
 
 
 def test_a_turn_keeps_to_the_time_limit(monkeypatch):
-    limits, limited = [], highs.Attempt._limited
+    limits, limited = [], highs_model.Attempt._limited
 
     def noted(*arguments):
         solver = limited(*arguments)
         limits.append(solver.getOptionValue("time_limit")[1])
         return solver
 
-    monkeypatch.setattr(highs.Attempt, "_limited", noted)
+    monkeypatch.setattr(highs_model.Attempt, "_limited", noted)
     gpuproj.solve(stubborn(), time_limit=1000)
     assert 0 < limits[0] < 1000
 
@@ -109,7 +109,7 @@ def test_ctrl_c_ends_a_turn(monkeypatch, request):
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         assert cancelled.wait(60)
 
-    monkeypatch.setattr(highs.Attempt, "_advance", until_cancelled)
+    monkeypatch.setattr(highs_model.Attempt, "_advance", until_cancelled)
     monkeypatch.setattr(highspy.Highs, "cancelSolve", lambda _: cancelled.set())
     with pytest.raises(KeyboardInterrupt) as caught:
         gpuproj.solve(stubborn())

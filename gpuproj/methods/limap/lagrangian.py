@@ -122,7 +122,7 @@ class Lagrangian:
         if outer > max(inner, 1 / 2):
             self._firmness *= 2
 
-    def hurry(self) -> None:
+    def seek_feasibility(self) -> None:
         """A limit is near, so a feasible point matters more than a bound. The rows get firmer at every renewal."""
         self._is_hurried = True
 

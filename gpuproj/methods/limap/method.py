@@ -39,9 +39,11 @@ class LIMAP(Method[DescentState]):
         if self.memory is not None:
             checks.whole_number("memory", self.memory, 1)
 
-    def init(self, system: System, x: Array, proof: Array | None = None, warm: Duals | None = None) -> DescentState:
-        """With a `proof` of infeasibility from elsewhere, only the compromise is left to find."""
-        return first_survey(system, system.within_bounds(x), self.memory and int(self.memory), proof, warm)
+    def init(
+        self, system: System, x: Array, certificate: Array | None = None, warm: Duals | None = None
+    ) -> DescentState:
+        """With a `certificate` of infeasibility from elsewhere, only the compromise is left to find."""
+        return first_survey(system, system.within_bounds(x), self.memory and int(self.memory), certificate, warm)
 
     def step(self, system: System, state: DescentState) -> DescentState:
         return survey(system, state) if survey_is_due(system, state) else _renewed(system, _descend(system, state))

@@ -89,8 +89,11 @@ class DescentState(State):
 
     @property
     def work(self) -> float:
-        """The cost of the run so far, in ordinary steps."""
         return self.round.work + self.age * self.round.stage.step_cost
+
+    @property
+    def merit(self) -> float:
+        return self.f
 
 
 def survey_is_due(system: System, state: DescentState) -> bool:

@@ -41,6 +41,11 @@ class Reduction:
     conflict: Array | None
     """Multipliers for `lift`, if a rule came upon rows that cannot be met."""
 
+    @property
+    def size(self) -> tuple[int, int]:
+        """The rows, over all processes, and the variables that are left."""
+        return (0, 0) if self.system is None else (self.system.totals[1], self.system.matrix.shape[1])
+
     def restore(self, x: Array) -> Array:
         for undo in reversed(self.undos):
             x = undo.restore(x)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from gpuproj.constraints.base import PlacedSet, Slab
+from gpuproj.constraints.base import Slab
 from gpuproj.geometry.workplace import absolute_product
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.system import System
@@ -38,7 +38,7 @@ def recession_cone(system: System) -> System:
     lower, upper, low, high = (
         xp.where(xp.isfinite(side), 0.0, side) for side in (system.lower, system.upper, system.low, system.high)
     )
-    cones = [each.recession() for each in system.convex if isinstance(each, PlacedSet)]
+    cones = [each.recession() for each in system.all_sets]
     cones += [Slab(backend, *limits) for term in system.terms for limits in term.flat_along()]
     goal = replace(system.goal, tol=0.0)
     return replace(

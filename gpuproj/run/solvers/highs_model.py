@@ -4,13 +4,15 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from gpuproj.helpers.arrays import Array, to_host
+from gpuproj.methods.base import Duals
 from gpuproj.run.prepare import Prepared
+from gpuproj.run.solvers.base import Candidate
 
 # HiGHS allows no tolerance below this.
 _LEAST_TOLERANCE = 1e-10
@@ -18,14 +20,6 @@ _LEAST_TOLERANCE = 1e-10
 _SMALL, _LEAST_SMALL = 1e-9, 1e-12
 # Tighter than its default, since what is left of a reduced cost is charged against the bound.
 _DUAL_TOLERANCE = 1e-9
-
-
-class Proposal(NamedTuple):
-    x: Array | None = None
-    proof: Array | None = None
-    duals: Array | None = None
-    """Like the proof, on the unit rows."""
-    ray: Array | None = None
 
 
 class Attempt:
@@ -48,7 +42,7 @@ class Attempt:
         } | ({"dual_feasibility_tolerance": _DUAL_TOLERANCE} if self._has_cost else {})  # fmt: skip
         self._whole = self._working = self._new(lambda highs: self._load(highs, cost))
 
-    def advance(self, iterations: int) -> Proposal | None:
+    def advance(self, iterations: int) -> Candidate | None:
         """`None` if there is more to do. It runs in a thread, since Python sees Ctrl-C only between its own steps."""
         with ThreadPoolExecutor(1, "gpuproj simplex") as pool:
             try:
@@ -58,10 +52,10 @@ class Attempt:
                 self._working.cancelSolve()
                 raise
 
-    def _advance(self, iterations: int) -> Proposal | None:
+    def _advance(self, iterations: int) -> Candidate | None:
         whole, kinds = self._whole, self._highspy.HighsModelStatus
         if self._presolve:
-            # Apart from the run, which would otherwise start it again at every turn.
+            # Apart from the run, which would otherwise start it again at every call.
             self._presolve, outcomes = False, self._highspy.HighsPresolveStatus
             self._limited(whole, iterations).presolve()
             if whole.getModelPresolveStatus() == outcomes.kReduced:
@@ -73,30 +67,31 @@ class Attempt:
             return None
         if self._working is not whole:
             if self._working.getModelStatus() != kinds.kOptimal:
-                return Proposal()
+                return Candidate()
             self._limited(whole, iterations).postsolve(self._working.getSolution(), self._working.getBasis())
-        return self._proposal()
+        return self._candidate()
 
-    def _proposal(self) -> Proposal:
+    def _candidate(self) -> Candidate:
         highs, kinds, n = self._whole, self._highspy.HighsModelStatus, self._original.system.matrix.shape[1]
         status = highs.getModelStatus()
         # HiGHS often has a ray even where it is unsure of its verdict.
         if status == kinds.kInfeasible or (status == kinds.kUnknown and highs.getDualRayExist()[1]):
-            _, found, ray = highs.getDualRay()
-            return Proposal(proof=self._on_unit_rows(-ray) if found else None)
+            _, exists, ray = highs.getDualRay()
+            return Candidate(None, self._on_unit_rows(-ray)) if exists else Candidate()
         solution = highs.getSolution()
         if not solution.value_valid:
-            return Proposal()
+            return Candidate()
         x, missing = np.split(np.array(solution.col_value), [n])
         duals = self._on_unit_rows(-np.array(solution.row_dual) * self._cost_unit) if solution.dual_valid else None
         if not self._has_cost:
-            return Proposal(x, duals if missing.any() else None)
+            return Candidate(x, duals if missing.any() else None)
         is_unbounded = status == kinds.kUnbounded and highs.getPrimalRayExist()[1]
-        return Proposal(x, None, duals, highs.getPrimalRay()[2] if is_unbounded else None)
+        found = None if duals is None else Duals(x, duals, [], 0.0, 0.0, 0.0)
+        return Candidate(x, None, found, highs.getPrimalRay()[2] if is_unbounded else None, is_final=True)
 
     def _limited(self, highs: Any, iterations: int) -> Any:
         highs.setOptionValue("simplex_iteration_limit", iterations)
-        # Its clock runs on from turn to turn.
+        # Its clock runs on from call to call.
         highs.setOptionValue("time_limit", highs.getRunTime() + max(0, self._deadline - time.perf_counter()))
         return highs
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj.constraints import PlacedSet
 from gpuproj.display.report import Findings
 from gpuproj.helpers.arrays import Array
 from gpuproj.helpers.foreign import as_given
@@ -18,10 +17,10 @@ from gpuproj.methods.system import System
 from gpuproj.problem import entries_of, home_of, tensor_device_of
 from gpuproj.result import Result, Status
 from gpuproj.run import messages
-from gpuproj.run.course import Course
-from gpuproj.run.optimisation import Optimisation
+from gpuproj.run.incumbent import Incumbent
+from gpuproj.run.monitor import Monitor
 from gpuproj.run.prepare import Prepared
-from gpuproj.run.verify import Measurement, unmet_empty_row, worst_row
+from gpuproj.run.verify import unmet_empty_row, worst_row
 from gpuproj.run.warm import in_users_units, tangents_of, warm_start
 
 
@@ -35,24 +34,22 @@ def interruptible() -> Iterator[None]:
         raise
 
 
-def conclude(prepared: Prepared, course: Course) -> Result:
-    result = _result(prepared, course)
-    if course.interrupt is not None:
-        vars(course.interrupt)["result"] = result
-        raise course.interrupt
+def conclude(prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Status, missed_highs: bool) -> Result:
+    result = _result(prepared, best, monitor, ending, missed_highs)
+    if monitor.log:
+        objective, bound = (math.nan if value is None else value for value in (result.objective, result.bound))
+        monitor.log.row(result.iterations, result.method, result.violation, objective, bound, result.seconds)
+        monitor.log.line(f"{result.status}: {result.message}")
+    if monitor.interrupt is not None:
+        vars(monitor.interrupt)["result"] = result
+        raise monitor.interrupt
     return result
 
 
-def _result(prepared: Prepared, course: Course) -> Result:
-    problem, options, exact, home = (
-        prepared.problem,
-        prepared.options,
-        prepared.original.system,
-        home_of(prepared.problem),
-    )
-    xp, proof = exact.xp, course.proof()
-    point = proof.point if proof else course.best()
-    status, violation, y = course.status, point.violation, None
+def _result(prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Status, missed_highs: bool) -> Result:
+    problem, options, exact = prepared.problem, prepared.options, prepared.original.system
+    xp, home, point, proof = exact.xp, home_of(problem), best.point, best.proof
+    status, violation, y = ending, point.violation, None
     hopeless, empty_row = unmet_empty_row(prepared.original)
     if hopeless:
         status, violation, message = Status.INFEASIBLE, max(violation, 1.0), messages.empty_row(empty_row)
@@ -65,7 +62,7 @@ def _result(prepared: Prepared, course: Course) -> Result:
         status, y, message = Status.INFEASIBLE, proof.y, messages.no_solution(problem, proof.gap)
     else:
         worst = worst_row(prepared.original, point) if status is Status.STALLED else None
-        message = messages.undecided(problem, options, status, violation, worst, course.simplex.was_missed)
+        message = messages.undecided(problem, options, status, violation, worst, missed_highs)
 
     findings, fields = Findings(problem.groups, point.excess, point.violated, None, point.convex), dict[str, Any]()
     fields |= {"message": message, "certificate": None}
@@ -73,12 +70,13 @@ def _result(prepared: Prepared, course: Course) -> Result:
         of_rows, of_sets = in_users_units(Stack(exact), y)
         fields["certificate"] = home.put(xp.concat([of_rows, *of_sets]))
         shares = [
-            float(xp.sum(xp.abs(own) / each.weights**0.5)) for each, own in zip(_sets(exact), of_sets, strict=True)
+            float(xp.sum(xp.abs(own) / each.weights**0.5)) for each, own in zip(exact.all_sets, of_sets, strict=True)
         ]
         findings = findings._replace(conflict=xp.abs(of_rows) / exact.matrix.scale, convex_shares=shares)
-    if isinstance(course, Optimisation):
-        findings = _add_objective(prepared, course, point, status, findings, fields)
-    passes, history = _work(prepared, course, violation)
+    if best.bounding is not None:
+        findings = _add_objective(prepared, best, ending, status, findings, fields)
+        monitor.note_objective(fields["objective"], fields["bound"], fields["gap"])
+    passes, history = _work(prepared, monitor, violation)
     fields["x"] = home.put(_in_working_precision(point.x, exact, options.dtype))
     fields |= {
         name: as_given(fields.get(name), tensor_device_of(problem)) for name in ("x", "certificate", "multipliers")
@@ -90,7 +88,7 @@ def _result(prepared: Prepared, course: Course) -> Result:
         iterations=len(history) - 1,
         passes=passes,
         history=history,
-        method=course.decided_by if proof or point.solves else options.method.name,
+        method=best.found_by if proof or point.solves else options.method.name,
         backend=prepared.system.backend.name,
         kernels=prepared.system.backend.kernels,
         _findings=findings,
@@ -99,16 +97,13 @@ def _result(prepared: Prepared, course: Course) -> Result:
     )
 
 
-def _sets(system: System) -> list[PlacedSet]:
-    return [each for each in system.convex if isinstance(each, PlacedSet)]
-
-
 def _add_objective(
-    prepared: Prepared, course: Optimisation, point: Measurement, status: Status, findings: Findings,
+    prepared: Prepared, best: Incumbent, ending: Status, status: Status, findings: Findings,
     fields: dict[str, Any],
 ) -> Findings:  # fmt: skip
-    exact, home, (found, y) = prepared.original.system, home_of(prepared.problem), course.final(point)
-    sense, duals = prepared.problem.minimize.sense if prepared.problem.minimize else 1, course.bounding.duals
+    assert best.bounding is not None
+    exact, home, point, sense = prepared.original.system, home_of(prepared.problem), best.point, best.sense
+    (found, y), duals = best.bounding.assess(point, stalled=best.is_by_tolerance), best.bounding.duals
     bound, gap = found.bound, found.gap
     if status in (Status.INFEASIBLE, Status.UNBOUNDED):
         bound, gap = math.inf if status is Status.INFEASIBLE else -math.inf, math.inf
@@ -124,29 +119,28 @@ def _add_objective(
             ),
             "_warm": warm_start(duals, home),
         }
-        prices = [float(each.price(own)) for each, own in zip(_sets(exact), of_sets, strict=True)]
+        prices = [float(each.price(own)) for each, own in zip(exact.all_sets, of_sets, strict=True)]
         findings = findings._replace(prices=exact.xp.abs(of_rows), convex_shares=prices)
     fields |= {"objective": sense * found.objective, "bound": sense * bound, "gap": gap}
-    course.marks.append((len(course.history) - 1, fields["objective"], gap))
     if status is Status.UNBOUNDED:
-        fields |= {"certificate": home.put(course.ray), "message": messages.unbounded(sense)}
+        fields |= {"certificate": home.put(best.ray), "message": messages.unbounded(sense)}
     elif point.solves and status is not Status.INFEASIBLE:
         numbers = fields["objective"], fields["bound"], gap
-        fields["message"] = messages.best_point(prepared.options, course.status, point.violation, *numbers)
-        fields["message"] += messages.BY_TOLERANCE if course.ended_by_tolerance else ""
+        fields["message"] = messages.best_point(prepared.options, ending, point.violation, *numbers)
+        fields["message"] += messages.BY_TOLERANCE if best.is_by_tolerance else ""
     return findings
 
 
-def _work(prepared: Prepared, course: Course, violation: float) -> tuple[float, Array]:
+def _work(prepared: Prepared, monitor: Monitor, violation: float) -> tuple[float, Array]:
     """The passes in all, and the history."""
     worker, checker = prepared.site.worker, prepared.site.checker
     read = worker.entries_read + (checker.entries_read if checker is not worker else 0)
-    counts, violations = zip(*course.history or [(0, violation)], strict=True)
+    counts, violations = zip(*monitor.history or [(0, violation)], strict=True)
     read, stored, *counts_so_far = worker.tally([read, entries_of(prepared.problem), *counts])
     a_pass = 2 * max(1, stored)
     columns = {"passes": np.divide(counts_so_far, a_pass), "violation": np.array(violations)}
-    if isinstance(course, Optimisation):
-        marks = np.array([(-math.inf, math.nan, math.nan), *course.marks])
+    if monitor.objectives:
+        marks = np.array([(-math.inf, math.nan, math.nan), *monitor.objectives])
         latest = marks[np.searchsorted(marks[:, 0], np.arange(len(counts)), side="right") - 1]
         columns |= {"objective": latest[:, 1], "gap": latest[:, 2]}
     return read / a_pass, np.rec.fromarrays(list(columns.values()), dtype=[(name, float) for name in columns])

@@ -1,0 +1,99 @@
+"""The limits of a solve, and all that watches it: the callback, the history, the progress line and the log."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
+
+from gpuproj.backends.protocol import Backend, Wish
+from gpuproj.display.log import Log
+from gpuproj.display.progress import Display, progress_display
+from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.matrices import stored_entries
+from gpuproj.problem import entries_of
+from gpuproj.result import Iterate, Status
+from gpuproj.run.prepare import Prepared
+
+_STATUSES = {Wish.OUT_OF_TIME: Status.TIME_LIMIT, Wish.STOP: Status.STOPPED, Wish.INTERRUPT: Status.STOPPED}
+
+
+class Monitor:
+    def __init__(self, prepared: Prepared, log: Log | None = None, progress: Display | None = None) -> None:
+        self._prepared, self._options, self._progress = prepared, prepared.options, progress
+        self._backend: Backend = prepared.system.backend
+        self._wish = Wish.GO_ON
+        self.log, self.max_iter = log or Log(), prepared.options.max_iter
+        self.callback = prepared.site.team.guard(prepared.options.callback)
+        self.history: list[tuple[int, float]] = []
+        """The entries read and the violation, at the start and after each iteration."""
+        self.objectives: list[tuple[int, float, float]] = []
+        """The iteration, the objective and the gap, whenever they were measured."""
+        self.interrupt: KeyboardInterrupt | None = None
+        self.alarm = math.inf
+        """The share of a limit from which a solver should return as soon as it can."""
+        self._bound = math.nan
+
+    def aside(self, max_iter: float) -> "Monitor":
+        """For an inner solve, whose iterates are not the user's. It keeps the time limit, and shows nothing."""
+        other = Monitor(self._prepared)
+        other.max_iter, other.callback = max_iter, None
+        return other
+
+    @property
+    def iterations(self) -> int:
+        return max(0, len(self.history) - 1)
+
+    def limit_reached(self) -> Status | None:
+        """The same on all processes."""
+        if self.history and self.iterations >= self.max_iter:
+            return Status.ITERATION_LIMIT
+        if self._wish is Wish.GO_ON and self._prepared.system.goal.is_overdue():
+            self._wish = Wish.OUT_OF_TIME
+        return _STATUSES.get(self._backend.agree(self._wish))
+
+    def alarm_is_due(self) -> bool:
+        if self.alarm == math.inf:
+            return False
+        started, deadline = self._options.started, self._options.deadline
+        is_late = time.perf_counter() - started >= self.alarm * (deadline - started)
+        return self._backend.anywhere(is_late or len(self.history) >= self.alarm * self.max_iter)
+
+    def agree_on_interrupt(self) -> None:
+        self.interrupt = self._prepared.site.team.interruption(self.interrupt)
+
+    def note_objective(self, objective: float, bound: float, gap: float) -> None:
+        self.objectives.append((self.iterations, objective, gap))
+        self._bound = bound
+
+    def show(self, solver: str, violation: float) -> None:
+        _, objective, gap = self.objectives[-1] if self.objectives else (0, math.nan, math.nan)
+        if self._progress is not None:
+            note = f", objective {objective:.7g}, gap {gap:.1e}" if self.objectives else ""
+            self._progress(self.iterations, violation, note)
+        if self.log.is_due(self.iterations, solver):
+            seconds = time.perf_counter() - self._options.started
+            self.log.row(self.iterations, solver, violation, objective, self._bound, seconds)
+
+    def call_back(self, iterate: Callable[[], tuple[Array, float]]) -> None:
+        """`iterate` gives x and its violation. All processes need it if any has a callback."""
+        if self.callback is None or self.iterations == 0:
+            return
+        x, violation = iterate()
+        if self._wish is Wish.GO_ON:
+            answer = self.callback(Iterate(self.iterations, x, violation))
+            # Only a true boolean stops, and not the count that a `write` or the list that a `plot` returns.
+            if (isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))) and answer:
+                self._wish = Wish.STOP
+
+
+@contextlib.contextmanager
+def monitoring(prepared: Prepared) -> Iterator[Monitor]:
+    """Only the first process shows anything."""
+    problem, options, system, leads = prepared.problem, prepared.options, prepared.system, prepared.site.team.leads
+    log, is_shown = Log(verbose=options.verbose, is_on=leads), options.progress and leads
+    rows, entries = system.totals[1], system.totals[0] + entries_of(problem) - stored_entries(problem.A)
+    log.line(f"gpuproj: {rows} rows, {problem.shape[1]} variables, {len(problem.constraints)} sets, {entries} entries.")
+    objective = "no objective" if problem.minimize is None else f"the objective {problem.minimize!r}"
+    log.line(f"{options.method.name} on {system.backend.name} in {options.dtype}, with {objective}.")
+    with progress_display(options.method.name, options.tol) if is_shown else contextlib.nullcontext() as progress:
+        yield Monitor(prepared, log, progress)

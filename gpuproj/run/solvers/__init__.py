@@ -1,0 +1,1 @@
+"""The solvers that the driver calls on, behind one interface. They only propose."""

@@ -1,0 +1,50 @@
+"""What the driver needs from a solver."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from gpuproj.helpers.arrays import Array
+from gpuproj.methods.base import Duals
+from gpuproj.run.verify import Measurement
+
+
+class Candidate(NamedTuple):
+    """In the user's variables, and on the user's unit rows. Any part may be missing, and none is trusted."""
+
+    x: Array | None = None
+    certificate: Array | None = None
+    """Multipliers that may prove infeasibility. x is then where they were found, if that is known."""
+    duals: Duals | None = None
+    ray: Array | None = None
+    is_final: bool = False
+    """Whether the duals will get no better, which makes them worth a full repair."""
+
+
+class Solver(ABC):
+    name: str
+    work = 0.0
+    """So far, in LIMAP's ordinary steps. It is a model, so that no answer depends on the machine's speed."""
+    is_finished = False
+
+    @abstractmethod
+    def advance(self, budget: float) -> Candidate:
+        """Go on for about so much work, or until there is something to verify. Each call makes progress."""
+
+    def note_verdict(self, point: Measurement) -> None:
+        """What the verifier made of the last candidate's x."""
+        return
+
+    def best_so_far(self) -> list[Candidate]:
+        """For a solve that ends with no verdict, even by Ctrl-C."""
+        return []
+
+
+class Proposal(Solver):
+    """A candidate that took no search, such as a conflict that presolve came upon."""
+
+    def __init__(self, name: str, candidate: Candidate) -> None:
+        self.name, self._candidate = name, candidate
+
+    def advance(self, budget: float) -> Candidate:
+        self.is_finished = True
+        return self._candidate
