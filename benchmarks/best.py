@@ -8,12 +8,11 @@ import argparse
 import math
 import statistics
 
-import conic_solvers
 import numpy as np
 import problems
-from conic_solvers import Task, passes_check
-from racing import race, run_once, stored
-from reporting import add_output, print_table, save
+from harness.reporting import add_output, print_table, save
+from peers.conic import Task, passes_check
+from peers.racing import race, run_once, stored
 
 import gpuproj
 from gpuproj import generators
@@ -85,7 +84,7 @@ def race_on(name: str, peers: list[str], rounds: int, limit: float) -> dict[str,
     with stored(task) as source:
 
         def time_once(solver: str, setting: dict, most: float) -> float:
-            answer = run_once(SOLVERS[solver][0], setting, source, most, conic_solvers.__file__)
+            answer = run_once(SOLVERS[solver][0], setting, source, most, "peers.conic")
             if not answer or answer["seconds"] > most:
                 return math.inf
             is_right = answer.get("status") == "infeasible" if name == "scan, 0.9" else passes_check(task, answer["x"])

@@ -12,9 +12,9 @@ import time
 from typing import Any
 
 import numpy as np
-import peer_solvers
 import problems
-from reporting import add_output, draw_bars, interleaved, print_table, save
+from harness.reporting import add_output, draw_bars, interleaved, print_table, save
+from peers import linear
 
 import gpuproj
 from gpuproj.backends.choice import choose_backend, usable_cores
@@ -64,14 +64,14 @@ def time_passes(machine: Machine, problem: gpuproj.Problem, rounds: int) -> dict
 def time_suppy(machine: Machine, host: gpuproj.Problem) -> float:
     data = problems.plain(host)
     # Its set-up on the host and its transfer are done beforehand.
-    prepared = tuple(map(machine.put, (*peer_solvers.unit_rows(data), *data.bounds)))
+    prepared = tuple(map(machine.put, (*linear.unit_rows(data), *data.bounds)))
     for seconds in (0.1, SUPPY_SECONDS):
         machine.wait()
         started = time.perf_counter()
-        x = peer_solvers.suppy_on(machine.xp, *prepared, started + seconds, "ExtrapolatedLandweberHyperslab")
+        x = linear.suppy_on(machine.xp, *prepared, started + seconds, "ExtrapolatedLandweberHyperslab")
         machine.wait()
     elapsed = time.perf_counter() - started
-    return elapsed if problems.violation(host, x if machine.xp is np else x.get()) <= peer_solvers.TOL else math.inf
+    return elapsed if problems.violation(host, x if machine.xp is np else x.get()) <= linear.TOL else math.inf
 
 
 def measure(machine: Machine, host: gpuproj.Problem, rounds: int, with_suppy: bool) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import tracemalloc
 import numba
 import numpy as np
 import problems
-from reporting import add_output, interleaved, print_table, save
+from harness.reporting import add_output, interleaved, print_table, save
 
 import gpuproj
 from gpuproj.backends.choice import usable_cores

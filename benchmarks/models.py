@@ -11,9 +11,9 @@ from collections import Counter
 from pathlib import Path
 
 import problems
-from peer_solvers import SETTINGS, TOL, Data
-from racing import run_once, stored
-from reporting import add_output, print_table, save, shifted_mean
+from harness.reporting import add_output, print_table, save, shifted_mean
+from peers.linear import SETTINGS, TOL, Data
+from peers.racing import run_once, stored
 
 SOLVERS = {
     "gpuproj": ("gpuproj", [{}]),

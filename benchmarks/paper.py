@@ -9,7 +9,7 @@ import functools
 import statistics
 
 import scipy.sparse
-from reporting import add_output, print_table, save
+from harness.reporting import add_output, print_table, save
 
 import gpuproj
 from gpuproj import generators

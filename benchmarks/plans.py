@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import problems
 import scipy.sparse.linalg
-from reporting import add_output, print_table, save
+from harness.reporting import add_output, print_table, save
 
 import gpuproj
 from gpuproj import Linear, NormBound, Quota, Squares, TotalVariation, generators

@@ -11,7 +11,7 @@ from collections import Counter
 
 import problems
 import scipy.optimize
-from reporting import add_output, print_table, save
+from harness.reporting import add_output, print_table, save
 
 import gpuproj
 

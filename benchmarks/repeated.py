@@ -2,19 +2,15 @@
 
 import argparse
 
-import numpy as np
 import problems
-from reporting import add_output, interleaved, print_table, save
+from harness.reporting import add_output, interleaved, print_table, save
 
 import gpuproj
 
 
 def measure(problem: gpuproj.Problem, rounds: int) -> dict[str, float]:
     last = gpuproj.solve(problem).x
-    # The ten rows nearest to their upper sides are asked to go 0.1% below where they are.
-    z, upper = problem.A @ last, problem.upper.copy()
-    rows = np.argsort(np.where(z != 0, upper - z, np.inf))[:10]
-    upper[rows] = z[rows] - 1e-3 * abs(z[rows])
+    upper = problems.tightened(problem, last)
     jobs = {
         "cold": lambda: gpuproj.solve(problem.A, upper, lower=problem.lower, bounds=problem.bounds),
         "warm": lambda: gpuproj.solve(problem.replace(upper=upper), x0=last),

@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from reporting import add_output, print_table, save
+from harness.reporting import add_output, print_table, save
 
 import gpuproj
 

@@ -10,8 +10,8 @@ import subprocess
 import sys
 
 import problems
-from racing import stored
-from reporting import add_output, print_table, save
+from harness.reporting import add_output, print_table, save
+from peers.racing import stored
 
 STEP = """
 import inspect, pickle, sys, gpuproj

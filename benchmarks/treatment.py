@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 import pyRadPlan
-from reporting import add_output, print_table, save
+from harness.reporting import add_output, print_table, save
 
 import gpuproj.integrations.pyradplan  # noqa: F401
 

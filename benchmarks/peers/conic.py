@@ -1,6 +1,6 @@
 """Solvers for problems with sets or objectives, each as `solve(task, seconds, **setting) -> x` or a dict.
 
-Run as a script, it times one of them in this process. A solver that is reached through CVXPY reports its own seconds,
+Run with `python -m`, it times one of them in this process. A solver that is reached through CVXPY reports its own seconds,
 so that CVXPY's compilation does not count against it.
 """
 
@@ -11,11 +11,12 @@ import time
 from typing import Any, NamedTuple
 
 import numpy as np
-import peer_solvers
 import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
-from peer_solvers import TOL, Data
+
+from peers import linear
+from peers.linear import TOL, Data
 
 GAP = 1e-4
 
@@ -59,7 +60,7 @@ def violation(task: Task, x: np.ndarray) -> float:
     worst = [np.max(abs(x - x.clip(*task.bounds)))]
     if task.rows:
         data = Data(*task.rows)
-        worst.append(peer_solvers.residual(data.A, data.lower, data.upper, np.maximum(data.sizes, 1e-300), x)[1])
+        worst.append(linear.residual(data.A, data.lower, data.upper, np.maximum(data.sizes, 1e-300), x)[1])
     if task.scan:
         R, sinogram, noise = task.scan
         length = np.linalg.norm(misfit := R @ x - sinogram)
@@ -104,7 +105,7 @@ def cvxpy_model(task: Task) -> tuple[Any, Any]:
     low, high = (np.broadcast_to(side, task.n) for side in task.bounds)
     limits, goal = [(scipy.sparse.eye_array(task.n, format="csr"), low, high)], 0
     if task.rows:
-        limits, goal = [*limits, peer_solvers.judged_rows(Data(*task.rows))], cp.sum_squares(x) / 2
+        limits, goal = [*limits, linear.judged_rows(Data(*task.rows))], cp.sum_squares(x) / 2
     kept = [
         sign * (M[i] @ x) <= sign * side[i]
         for M, lower, upper in limits
@@ -148,7 +149,7 @@ class _Reached(Exception):
 
 def dual_lbfgsb(task: Task, seconds: float, memory: int) -> np.ndarray:
     """A multiplier for each finite side. The point is minus their combination, clipped. It is told when it is there."""
-    deadline, (A, lower, upper, sizes) = time.perf_counter() + seconds, peer_solvers.unit_rows(Data(*task.rows))
+    deadline, (A, lower, upper, sizes) = time.perf_counter() + seconds, linear.unit_rows(Data(*task.rows))
     above, below, transpose = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower)), A.T
 
     def negated_dual(multipliers: np.ndarray) -> tuple[float, np.ndarray]:
@@ -166,7 +167,7 @@ def dual_lbfgsb(task: Task, seconds: float, memory: int) -> np.ndarray:
     options = {"maxcor": memory, "ftol": 0, "gtol": 0, "maxiter": 10**9, "maxfun": 10**9}
     start, bounds = np.zeros(above.size + below.size), scipy.optimize.Bounds(0, np.inf)
     try:
-        with peer_solvers.blas().limit(limits=1):
+        with linear.blas().limit(limits=1):
             scipy.optimize.minimize(negated_dual, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     except _Reached as reached:
         return reached.args[0]
@@ -174,7 +175,7 @@ def dual_lbfgsb(task: Task, seconds: float, memory: int) -> np.ndarray:
 
 
 def pdlp(task: Task, seconds: float, eps: float) -> dict:
-    return peer_solvers.pdlp(Data(*task.rows), seconds, eps, gap=GAP / 2)
+    return linear.pdlp(Data(*task.rows), seconds, eps, gap=GAP / 2)
 
 
 def chambolle_pock(task: Task, seconds: float, ratio: float, library: str) -> np.ndarray:

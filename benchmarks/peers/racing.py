@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import peer_solvers
 
 # Seconds beyond the limit, for imports and the warm-up. gpuproj may have to compile.
 _GRACE, _OWN_GRACE = 4, 120
@@ -29,13 +28,13 @@ def stored(data: Any) -> Iterator[Path]:
         yield source
 
 
-def run_once(solver: str, setting: dict, source: Path, limit: float, script: str = peer_solvers.__file__) -> dict:
+def run_once(solver: str, setting: dict, source: Path, limit: float, module: str = "peers.linear") -> dict:
     """The solver's answer and its seconds, or nothing if it failed or ran over."""
     target = source.with_suffix(".npz")
-    command = [sys.executable, script, solver, json.dumps(setting), str(limit), source, target]
+    command = [sys.executable, "-m", module, solver, json.dumps(setting), str(limit), source, target]
     try:
         timeout = limit + (_OWN_GRACE if "gpuproj" in solver else _GRACE)
-        run = subprocess.run(command, capture_output=True, text=True, timeout=timeout)
+        run = subprocess.run(command, capture_output=True, text=True, timeout=timeout, cwd=Path(__file__).parents[1])
     except subprocess.TimeoutExpired:
         return {}
     if run.returncode:

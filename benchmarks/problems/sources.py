@@ -1,4 +1,4 @@
-"""The problems that the benchmarks share. Real data is looked for in the folder that GPUPROJ_DATA names."""
+"""Generated and real problems. Real data is looked for in the folder that GPUPROJ_DATA names."""
 
 import os
 import warnings
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.sparse
-from peer_solvers import Data
 
 import gpuproj
 from gpuproj import Problem, generators
@@ -67,38 +66,12 @@ def available(names: list[str]) -> list[str]:
     return [name for name in names if name not in missing]
 
 
-def row_sizes(A: Any) -> np.ndarray:
-    """What a row's excess is measured against, unless its side is larger."""
-    least, filled = np.full(A.shape[0], np.inf), np.diff(A.indptr) > 0
-    least[filled] = np.minimum.reduceat(np.where(A.data == 0, np.inf, abs(A.data)), A.indptr[:-1][filled])
-    return np.minimum(scipy.sparse.linalg.norm(A, axis=1), 100 * np.maximum(1, least))
-
-
-def plain(problem: Problem) -> Data:
-    return Data(problem.A, problem.lower, problem.upper, problem.bounds, row_sizes(problem.A))
-
-
-def proves(problem: Any, y: np.ndarray) -> bool:
-    """The manual's check of a certificate."""
-    A = scipy.sparse.csr_array(problem.A, dtype=float)
-    g = A.T @ y
-    corner = np.where(g > 0, *problem.bounds)
-    is_open = np.isinf(corner)
-    sides = y @ np.where(y > 0, problem.upper, np.where(y < 0, problem.lower, 0))
-    return bool((abs(g) <= 1e-12 * (abs(A).T @ abs(y)))[is_open].all() and g @ np.where(is_open, 0, corner) > sides)
-
-
-def violation(problem: Any, x: np.ndarray) -> float:
-    """gpuproj's measure, computed here with SciPy alone, so that every solver is held to the same check."""
-    A = scipy.sparse.csr_array(problem.A, dtype=float)
-    worst = [0.0]
-    for values, low, high, norms in (
-        (A @ x, problem.lower, problem.upper, row_sizes(A)),
-        (x, *problem.bounds, 1.0),
-    ):
-        side = np.clip(values, low, high)
-        worst.append(np.max(np.abs(values - side) / np.maximum(np.maximum(norms, np.abs(side)), 1e-300), initial=0))
-    return float(np.max(worst))
+def tightened(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """Upper sides that ask the ten rows nearest to theirs to go 0.1% below where they are at x."""
+    z, upper = problem.A @ x, problem.upper.copy()
+    rows = np.argsort(np.where(z != 0, upper - z, np.inf))[:10]
+    upper[rows] = z[rows] - 1e-3 * abs(z[rows])
+    return upper
 
 
 def scan(size: int = 128, angles: int = 60) -> tuple[Any, np.ndarray, float]:

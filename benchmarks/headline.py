@@ -10,11 +10,11 @@ import statistics
 from pathlib import Path
 
 import numpy as np
-import peer_solvers
 import problems
-from peer_solvers import SETTINGS, TOL, Data
-from racing import race, run_once, stored
-from reporting import add_output, draw_bars, print_table, save
+from harness.reporting import add_output, draw_bars, print_table, save
+from peers import linear
+from peers.linear import SETTINGS, TOL, Data
+from peers.racing import race, run_once, stored
 
 import gpuproj
 
@@ -23,7 +23,7 @@ DEFAULT = ["zlatev-20", "zlatev-100", "random", "tomography", "tg119-tight", "tg
 
 
 def half_squares(data: Data, x: np.ndarray) -> float:
-    r, _ = peer_solvers.residual(*peer_solvers.unit_rows(data), x)
+    r, _ = linear.residual(*linear.unit_rows(data), x)
     return float(r @ r / 2)
 
 

@@ -1,7 +1,7 @@
 """Each solver, as `solve(data, seconds, **setting) -> x`, with the settings worth trying. One with more to
 say returns a dict.
 
-Run as a script, it times one of them in this process, after a warm-up that loads its libraries and compiled code.
+Run with `python -m`, it times one of them in this process, after a warm-up that loads its libraries and compiled code.
 """
 
 import functools

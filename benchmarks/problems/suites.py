@@ -1,0 +1,102 @@
+"""All the benchmark problems, in suites. A case is a function that makes the arguments of `solve`."""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gpuproj
+from gpuproj import Distance, Linear, NormBound, Problem, Quota, Squares, TailMean, TotalVariation, generators
+from problems import sources
+from problems.sources import PROBLEMS
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+
+Case = Callable[[], dict[str, Any]]
+HEADLINE = ("zlatev-20", "zlatev-100", "random", "tomography", "tg119-tight", "tg119-impossible")
+# Of the scan in `sources`, as best.py finds it.
+_LEAST_VARIATION = 724.93
+# Small problems from the generators of the two hunts, with the hunts' own iteration limit.
+_PLANTED, _EXACT, _HUNT_ITERATIONS = 300, 300, 1000
+# Too few for most quadratic programs, so that only the way a solve ends can give a feasible point.
+_FEW_ITERATIONS = 100
+
+
+def cold(make: Callable[[], Problem], **keywords: Any) -> dict[str, Any]:
+    """Not as a `Problem`, which would keep what is prepared from A."""
+    problem = make()
+    parts = {name: getattr(problem, name) for name in ("A", "upper", "lower", "bounds", "constraints", "minimize")}
+    return parts | keywords
+
+
+def warm(name: str) -> dict[str, Any]:
+    problem = PROBLEMS[name]()
+    x = gpuproj.solve(problem).x
+    return {"A": problem.replace(upper=sources.tightened(problem, x)), "x0": x}
+
+
+def scan(factor: float | None) -> Problem:
+    data = NormBound(*sources.scan())
+    if factor is None:
+        return Problem(constraints=[data], bounds=(0, 1), minimize=TotalVariation((128, 128)))
+    return Problem(constraints=[data, TotalVariation((128, 128), factor * _LEAST_VARIATION)], bounds=(0, 1))
+
+
+def sparing_the_core(squared: bool) -> Problem:
+    core = sources.tg119_structures()[1]
+    return sources.tg119().replace(minimize=Squares(core) if squared else Linear(core.mean(axis=0)))
+
+
+def planted(seed: int) -> Problem:
+    import planted
+
+    return planted.planted(seed).problem
+
+
+def exact(seed: int) -> Problem:
+    import exact
+
+    return next(exact.systems([seed]))[1].problem()
+
+
+def suites() -> dict[str, dict[str, Case]]:
+    data = sources.data_folder()
+
+    def models(*folders: str, keep: Callable[[Path], bool] = bool, **options: Any) -> dict[str, Case]:
+        paths = sorted(path for folder in folders for path in (data / folder).glob("*.mps*") if keep(path))
+        return {path.name.split(".mps")[0]: partial(cold, partial(sources.model, path, **options)) for path in paths}
+
+    def programs(**keywords: Any) -> dict[str, Case]:
+        paths = sorted((data / "qp").glob("*.mat"))
+        return {path.stem: partial(cold, partial(sources.quadratic_program, path), **keywords) for path in paths}
+
+    def hunt(make: Callable[[int], Problem], count: int) -> dict[str, Case]:
+        options = {"max_iter": _HUNT_ITERATIONS, "method": "limap", "kernels": "library"}
+        return {str(seed): partial(cold, partial(make, seed), **options) for seed in range(count)}
+
+    nearest = {name: PROBLEMS[name] for name in ("zlatev-20", "random", "tg119-tight")}
+    nearest["tomography"] = partial(generators.tomography, 96, 60)
+    return {
+        "headline": {name: partial(cold, PROBLEMS[name]) for name in HEADLINE},
+        "warm": {name: partial(warm, name) for name in ("zlatev-100", "tomography", "tg119-tight")},
+        "sets": {
+            **{f"scan, {factor}": partial(cold, partial(scan, factor)) for factor in (1.1, 0.9)},
+            **{f"quotas, {most}": partial(cold, partial(sources.tg119_goals, Quota, most)) for most in (25, 10)},
+            "tail means": partial(cold, partial(sources.tg119_goals, TailMean, 25)),
+        },
+        "objectives": {
+            **{f"nearest {name}": partial(cold, make, minimize=Distance()) for name, make in nearest.items()},
+            "least variation": partial(cold, partial(scan, None)),
+            "least squared dose": partial(cold, partial(sparing_the_core, True)),
+            "least mean dose": partial(cold, partial(sparing_the_core, False)),
+        },
+        "large feasible": models("large", keep=lambda path: not sources.is_infeasible(path)),
+        "large infeasible": models("large", keep=sources.is_infeasible),
+        "small models": models("netlib", "infeasible"),
+        "linear programs": models("netlib", objective=True),
+        "quadratic programs": programs(),
+        "cut short": programs(max_iter=_FEW_ITERATIONS),
+        "planted optima": hunt(planted, _PLANTED),
+        "exact systems": hunt(exact, _EXACT),
+    }
