@@ -1,11 +1,11 @@
 """Find a point that satisfies millions of constraints, or the best such point, or prove that there is none."""
 
 from gpuproj import generators
-from gpuproj.constraints import Ball, Cone, Convex, NormBound, Quota, TailMean, TotalVariation
+from gpuproj.constraints import Ball, Cone, Convex, ConvexSet, NormBound, Quota, TailMean
 from gpuproj.helpers import pickles as _pickles
 from gpuproj.io import read
 from gpuproj.methods import ACIPA, DACCIM, EPA, EPACIM, IPACIM, LIMAP
-from gpuproj.objectives import Distance, Linear, Norm, Quadratic, Squares
+from gpuproj.objectives import Distance, Linear, Norm, Quadratic, Squares, TotalVariation
 from gpuproj.problem import Problem
 from gpuproj.result import Iterate, Result, Status
 from gpuproj.solve import solve
@@ -23,6 +23,7 @@ __all__ = [
     "Ball",
     "Cone",
     "Convex",
+    "ConvexSet",
     "Distance",
     "Iterate",
     "Linear",

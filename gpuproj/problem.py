@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuproj.constraints import Constraint
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, Place, first_device, home_of_operator, is_operator, place_of, to_host
+from gpuproj.helpers.arrays import NativeArray, Place, first_device, home_of_operator, is_operator, place_of, to_host
 from gpuproj.helpers.foreign import adapter, as_given, is_scipy_constraint, native, on_arrays, tensor_device
 from gpuproj.helpers.labels import Labels, labels_of_variables, require_one_order
 from gpuproj.helpers.matrices import checked_matrix, stored_entries
@@ -48,16 +48,16 @@ class Problem:
         The length of each row of an operator. By default they are estimated.
     """
 
-    A: Array
-    lower: Array
-    upper: Array
-    bounds: tuple[Array, Array]
-    weights: Array | None
+    A: NativeArray
+    lower: NativeArray
+    upper: NativeArray
+    bounds: tuple[NativeArray, NativeArray]
+    weights: NativeArray | None
     constraints: tuple[Constraint, ...]
     minimize: Objective | None = None
-    groups: Array | None
+    groups: NativeArray | None
     names: tuple[str, ...] | None
-    row_norms: Array | None
+    row_norms: NativeArray | None
     _place: Place
     _tensor_device: str | None = None
     _labels = Labels()
@@ -245,7 +245,7 @@ def cache_of(problem: Problem) -> dict[Any, Any]:
     return problem._prepared
 
 
-def point_in(problem: Problem, name: str, given: Any) -> Array:
+def point_in(problem: Problem, name: str, given: Any) -> NativeArray:
     """A checked vector with an entry for each variable."""
     problem._require_one_order({name: given})
     given = problem._labels.of_columns(name, given)
@@ -281,7 +281,7 @@ def _checked_constraints(constraints: Any) -> tuple[tuple[Constraint, ...], list
         if is_scipy_constraint(constraint):
             constraint = adapter("scipy").as_convex(f"constraints[{index}]", constraint)
         if not isinstance(constraint, Constraint):
-            kinds = "Ball, NormBound, TotalVariation, Cone, TailMean, Quota or Convex"
+            kinds = "Ball, NormBound, TotalVariation, Cone, TailMean, Quota, Convex or ConvexSet"
             raise TypeError(f"constraints[{index}] must be a {kinds}, not {constraint!r}")
         constraint.require_constraint(f"constraints[{index}]")
         convex.append(constraint)
@@ -295,7 +295,7 @@ def _checked_objective(minimize: Any) -> Objective | None:
     return None if minimize is None else minimize.as_objective()
 
 
-def _no_rows(constraints: Sequence[Constraint | Term], bounds: Sequence[Any]) -> Array:
+def _no_rows(constraints: Sequence[Constraint | Term], bounds: Sequence[Any]) -> NativeArray:
     """A matrix with no rows, as wide as the constraints or the bounds imply, and where their data lives."""
     sizes = [constraint.size for constraint in constraints if constraint.size]
     sizes += [np.size(side) if isinstance(side, list) else side.size for side in bounds if _is_vector(side)]
@@ -309,7 +309,7 @@ def _is_vector(side: Any) -> bool:
     return isinstance(side, list) or getattr(side, "ndim", 0) > 0
 
 
-def _checked_groups(groups: Any, rows: int) -> Array | None:
+def _checked_groups(groups: Any, rows: int) -> NativeArray | None:
     if groups is None:
         return None
     if isinstance(groups, Iterable) and not hasattr(groups, "device") and getattr(groups, "ndim", 1) == 1:

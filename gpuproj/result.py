@@ -6,7 +6,7 @@ from enum import StrEnum
 from typing import Any
 
 from gpuproj.display.report import Findings, describe, in_conflict
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 
 
 class Status(StrEnum):
@@ -27,7 +27,7 @@ class Iterate:
     """What a callback receives. `x` is a copy, on the device that the solve runs on."""
 
     iteration: int
-    x: Array
+    x: NativeArray
     violation: float
 
 
@@ -62,7 +62,7 @@ class Result:
         `Linear` and `Distance` need none, and have `None`.
     """
 
-    x: Array
+    x: NativeArray
     status: Status
     message: str
     violation: float
@@ -70,8 +70,8 @@ class Result:
     iterations: int
     passes: float
     seconds: float
-    history: Array
-    certificate: Array | None
+    history: NativeArray
+    certificate: NativeArray | None
     method: str
     backend: str
     kernels: str
@@ -79,9 +79,9 @@ class Result:
     objective: float | None = None
     bound: float | None = None
     gap: float | None = None
-    multipliers: Array | None = None
+    multipliers: NativeArray | None = None
     _warm: tuple[Any, ...] | None = field(default=None, repr=False)
-    tangents: tuple[Array | None, ...] | None = None
+    tangents: tuple[NativeArray | None, ...] | None = None
 
     @property
     def success(self) -> bool:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj.backends.choice import join_team
+from gpuproj.backends.choice import open_communicator
 from gpuproj.constraints import Constraint
 from gpuproj.methods import Method
 from gpuproj.objectives import Objective, Term
 from gpuproj.problem import Problem, as_problem
 from gpuproj.result import Iterate, Result
+from gpuproj.run.backends import open_backends
 from gpuproj.run.driver import drive
 from gpuproj.run.incumbent import Incumbent
 from gpuproj.run.monitor import monitoring
@@ -19,7 +20,6 @@ from gpuproj.run.options import resolve_options
 from gpuproj.run.outcome import conclude, interruptible
 from gpuproj.run.prepare import prepare
 from gpuproj.run.scheduler import Scheduler
-from gpuproj.run.site import open_site
 
 
 def solve(
@@ -99,7 +99,7 @@ def solve(
     """
     started = time.perf_counter()
     # Overflow and NaN are noticed by the loop, which gives them a status.
-    with interruptible(), join_team(comm) as team, np.errstate(all="ignore"):
+    with interruptible(), open_communicator(comm) as ranks, np.errstate(all="ignore"):
         problem = as_problem(
             A, x0.x if isinstance(x0, Result) else x0, upper=upper, lower=lower, bounds=bounds, weights=weights,
             constraints=constraints, minimize=minimize, groups=groups, row_norms=row_norms,
@@ -109,10 +109,10 @@ def solve(
             abs_gap=abs_gap, stop=stop, max_iter=max_iter, time_limit=time_limit, dtype=dtype, threads=threads,
             callback=callback, progress=progress, verbose=verbose, started=started, reusable=isinstance(A, Problem),
         )  # fmt: skip
-        with open_site(problem, options, team) as site:
-            prepared = prepare(problem, options, site)
+        with open_backends(problem, options, ranks) as backends:
+            prepared = prepare(problem, options, backends)
             with monitoring(prepared) as monitor:
                 best = Incumbent(prepared, monitor)
                 scheduler = Scheduler(prepared, best, monitor)
                 ending = drive(scheduler, best, monitor)
-            return conclude(prepared, best, monitor, ending, scheduler.highs.is_missing)
+            return conclude(prepared, best, monitor, ending, any(each.is_missing for each in scheduler.direct))

@@ -231,3 +231,39 @@ def polynomial_fit(random):
     return Planted(
         gpuproj.Problem(minimize=Squares(B, target)), least, 0.0, 1e-12 * least + 1e-18 * target @ target, "fit"
     )
+
+
+def line(start, step):
+    return np.c_[start + step * np.arange(4), np.ones(4)], [0, 11, 19, 30]
+
+
+def timestamps(start, apart=10):
+    bounds = [start, start + 100], [start + 200] * 2
+    return {"A": [[-1, 1]], "lower": apart, "bounds": bounds, "minimize": Linear([-1, 1])}
+
+
+YEARS = np.arange(1990.0, 2025)
+NOISE = np.random.default_rng(0).normal(size=YEARS.size)
+# The arguments of `solve`, and the least value.
+RAW_UNITS = {
+    "mean": ({"minimize": Squares([[1], [1]], [1e4, 3e4])}, 1e8),
+    "mean of timestamps": ({"minimize": Squares(np.ones((2, 1)), [1e12, 1e12 + 10])}, 25),
+    "line in seconds": ({"minimize": Squares(*line(1.7e9, 60))}, 0.9),
+    "line in milliseconds": ({"minimize": Squares(*line(1.7e12, 6e4))}, 0.9),
+    "line in the 1-norm": ({"minimize": Norm(*line(1.7e9, 60), order=1)}, 2),
+    "line in the largest miss": ({"minimize": Norm(*line(1.7e9, 60), order=INF)}, 0.75),
+    "tiny root": ({"minimize": Squares([[1e9]], [1]), "bounds": (0, None)}, 0),
+    "timestamps": (timestamps(1.7e12), 10),
+    "timestamps off the grid": (timestamps(1.7e12, 10.1), 10.1),
+    "far centre": ({"minimize": Norm([[1]], [1000]), "bounds": (0, 1e4)}, 0),
+    "far centre in the 1-norm": ({"minimize": Norm([[1]], [1e9], 1), "bounds": (0, None)}, 0),
+    "median": ({"minimize": Norm(np.ones((5, 1)), 1e7 + np.array([1, 5, 2, 9, 4]), 1)}, 11),
+    "far vertex": ({"A": [[1, 1]], "upper": 1e15, "bounds": (0, None), "minimize": Linear([-1, -2])}, -2e15),
+    "tiny vertex": ({"A": [[1, 1]], "upper": 1e-9, "bounds": (0, None), "minimize": Linear([-1, -2])}, -2e-9),
+    "flat parabola": ({"minimize": Quadratic([[1e-12]], [-1])}, -5e11),
+    "steep parabola": ({"minimize": Quadratic([[1e12]], [-1e-3])}, -5e-19),
+    "cubic in years": (
+        {"minimize": Squares(np.vander(YEARS, 4), NOISE)},
+        np.sum((np.polynomial.Polynomial.fit(YEARS, NOISE, 3)(YEARS) - NOISE) ** 2) / 2,
+    ),
+}

@@ -62,6 +62,13 @@ def need_double():
     return cupy
 
 
+def tune(monkeypatch, settings, **values):
+    """Change fields of one of the frozen settings objects."""
+    for name, value in values.items():
+        assert name in vars(settings)
+        monkeypatch.setitem(vars(settings), name, value)
+
+
 class Engine:
     def __init__(self, name):
         self.library, self.kernels = name.split("-")
@@ -152,9 +159,9 @@ def assert_proves(problem, y, x):
     sides = np.where(y > 0, problem.upper, np.where(y < 0, problem.lower, 0))
     g = A.T @ y
     corner = np.where(g > 0, *problem.bounds)
-    leftover = np.where(np.isinf(corner), abs(g), 0)
-    assert (leftover <= 1e-12 * (abs(A).T @ abs(y))).all()
-    assert g @ np.where(np.isinf(corner), 0, corner) - y @ sides > leftover @ abs(x)
+    residuals = np.where(np.isinf(corner), abs(g), 0)
+    assert (residuals <= 1e-12 * (abs(A).T @ abs(y))).all()
+    assert g @ np.where(np.isinf(corner), 0, corner) - y @ sides > residuals @ abs(x)
 
 
 def roomy(seed=0, m=30, n=8, bounded=True):

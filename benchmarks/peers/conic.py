@@ -1,7 +1,7 @@
 """Solvers for problems with sets or objectives, each as `solve(task, seconds, **setting) -> x` or a dict.
 
-Run with `python -m`, it times one of them in this process. A solver that is reached through CVXPY reports its own seconds,
-so that CVXPY's compilation does not count against it.
+Run with `python -m`, it times one of them in this process. A solver that is reached through CVXPY reports its own
+seconds, so that CVXPY's compilation does not count against it.
 """
 
 import json
@@ -105,7 +105,7 @@ def cvxpy_model(task: Task) -> tuple[Any, Any]:
     low, high = (np.broadcast_to(side, task.n) for side in task.bounds)
     limits, goal = [(scipy.sparse.eye_array(task.n, format="csr"), low, high)], 0
     if task.rows:
-        limits, goal = [*limits, linear.judged_rows(Data(*task.rows))], cp.sum_squares(x) / 2
+        limits, goal = [*limits, linear.rows_of_size_one(Data(*task.rows))], cp.sum_squares(x) / 2
     kept = [
         sign * (M[i] @ x) <= sign * side[i]
         for M, lower, upper in limits

@@ -47,7 +47,7 @@ def unit_rows(data: Data) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
     return *_divided(data, norms), data.sizes[kept] / norms
 
 
-def judged_rows(data: Data) -> tuple[Any, np.ndarray, np.ndarray]:
+def rows_of_size_one(data: Data) -> tuple[Any, np.ndarray, np.ndarray]:
     """The rows of size 1, on which a solver's own tolerance is the one that it is judged by."""
     return _divided(data, data.sizes[np.diff(data.A.indptr) > 0])
 
@@ -107,7 +107,7 @@ def pdlp(data: Data, seconds: float, eps: float, threads: int = CORES, gap: floa
     from ortools.pdlp import solve_log_pb2, solvers_pb2
     from ortools.pdlp.python import pdlp
 
-    A, lower, upper = judged_rows(data)
+    A, lower, upper = rows_of_size_one(data)
     program = pdlp.QuadraticProgram()
     program.objective_vector = np.zeros(A.shape[1])
     program.constraint_matrix = scipy.sparse.csc_matrix(A)
@@ -150,7 +150,7 @@ def suppy_on(
 def highs(data: Data, seconds: float, as_given: bool = False, **setting: str) -> dict:
     import highspy
 
-    A, lower, upper = data[:3] if as_given else judged_rows(data)
+    A, lower, upper = data[:3] if as_given else rows_of_size_one(data)
     model = highspy.Highs()
     options = {"output_flag": False, "time_limit": float(seconds), "run_crossover": "off", **setting}
     for name, value in (options | {"primal_feasibility_tolerance": TOL, "threads": CORES}).items():
@@ -165,7 +165,7 @@ def highs(data: Data, seconds: float, as_given: bool = False, **setting: str) ->
 def scs(data: Data, seconds: float, linear_solver: str, eps: float) -> np.ndarray:
     import scs
 
-    A, lower, upper = judged_rows(data)
+    A, lower, upper = rows_of_size_one(data)
     limited = np.flatnonzero(np.isfinite(data.bounds).any(axis=0))
     rows = scipy.sparse.vstack(
         [scipy.sparse.csr_array((1, A.shape[1])), -A, -scipy.sparse.eye_array(A.shape[1], format="csr")[limited]]

@@ -6,6 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import scipy.sparse
+
 import gpuproj
 from gpuproj import Distance, Linear, NormBound, Problem, Quota, Squares, TailMean, TotalVariation, generators
 from problems import sources
@@ -48,19 +51,18 @@ def sparing_the_core(squared: bool) -> Problem:
     return sources.tg119().replace(minimize=Squares(core) if squared else Linear(core.mean(axis=0)))
 
 
-def planted(seed: int) -> Problem:
-    import planted
-
-    return planted.planted(seed).problem
-
-
-def exact(seed: int) -> Problem:
-    import exact
-
-    return next(exact.systems([seed]))[1].problem()
+def with_bounds_as_rows() -> Problem:
+    """As CVXPY hands them over."""
+    problem = generators.tomography(96, 60)
+    sides = (np.concatenate(each) for each in zip((problem.lower, problem.upper), problem.bounds, strict=True))
+    A = scipy.sparse.vstack([problem.A, scipy.sparse.eye_array(problem.shape[1])], format="csr")
+    return Problem(A, lower=next(sides), upper=next(sides), minimize=Distance())
 
 
 def suites() -> dict[str, dict[str, Case]]:
+    import exact
+    import planted
+
     data = sources.data_folder()
 
     def models(*folders: str, keep: Callable[[Path], bool] = bool, **options: Any) -> dict[str, Case]:
@@ -87,6 +89,7 @@ def suites() -> dict[str, dict[str, Case]]:
         },
         "objectives": {
             **{f"nearest {name}": partial(cold, make, minimize=Distance()) for name, make in nearest.items()},
+            "bounds as rows": partial(cold, with_bounds_as_rows),
             "least variation": partial(cold, partial(scan, None)),
             "least squared dose": partial(cold, partial(sparing_the_core, True)),
             "least mean dose": partial(cold, partial(sparing_the_core, False)),
@@ -95,8 +98,13 @@ def suites() -> dict[str, dict[str, Case]]:
         "large infeasible": models("large", keep=sources.is_infeasible),
         "small models": models("netlib", "infeasible"),
         "linear programs": models("netlib", objective=True),
+        "infeasible programs": {
+            name: partial(cold, partial(sources.model, data / "infeasible" / f"{name}.mps.gz"), minimize=Distance())
+            for name in models("infeasible")
+        },
         "quadratic programs": programs(),
         "cut short": programs(max_iter=_FEW_ITERATIONS),
-        "planted optima": hunt(planted, _PLANTED),
-        "exact systems": hunt(exact, _EXACT),
+        "planted optima": hunt(lambda seed: planted.planted(seed).problem, _PLANTED),
+        "raw units": {name: partial(dict, case, method="limap") for name, (case, _) in planted.RAW_UNITS.items()},
+        "exact systems": hunt(lambda seed: next(exact.systems([seed]))[1].problem(), _EXACT),
     }

@@ -7,12 +7,12 @@ import os
 from pathlib import Path
 from typing import Any
 
+from gpuproj.backends.communicator import Communicator
+from gpuproj.backends.cpu.lazy_jit import LazyJitBackend
 from gpuproj.backends.cpu.library import ScipyBackend
-from gpuproj.backends.cpu.ripening import RipeningBackend
 from gpuproj.backends.generic import ArrayApiBackend
 from gpuproj.backends.protocol import Backend
-from gpuproj.backends.team import Team
-from gpuproj.helpers.arrays import HOST, Array, Place, is_operator, is_sparse
+from gpuproj.helpers.arrays import HOST, NativeArray, Place, is_operator, is_sparse
 from gpuproj.helpers.extras import require
 
 # With fewer entries than this, a solve usually ends before Numba has loaded, let alone compiled.
@@ -32,7 +32,7 @@ def usable_cores() -> int:
 
 
 def choose_backend(
-    A: Array, entries: int, home: Place, name: str | None, kernels: str, threads: int, alone: bool = True
+    A: NativeArray, entries: int, home: Place, name: str | None, kernels: str, threads: int, alone: bool = True
 ) -> Backend:
     """The backend called `name`, or by default that of `home`, where A lives."""
     name = name or home.library
@@ -50,8 +50,8 @@ def choose_backend(
         if not suitable or importlib.util.find_spec("numba") is None:
             kernels = "library"
         elif entries + _COLUMN_COST * A.shape[1] < FUSED_FROM_ENTRIES:
-            # Ranks have to round alike, and would not ripen together.
-            return RipeningBackend(threads) if alone else ScipyBackend()
+            # Ranks have to round alike, and would not change kernels together.
+            return LazyJitBackend(threads) if alone else ScipyBackend()
     if kernels == "library":
         return ScipyBackend()
     require("numba", "fast", 'kernels="fused"')
@@ -60,11 +60,11 @@ def choose_backend(
     return NumbaBackend(threads)
 
 
-def join_team(comm: Any) -> contextlib.AbstractContextManager[Team]:
+def open_communicator(comm: Any) -> contextlib.AbstractContextManager[Communicator]:
     if comm is None:
-        return contextlib.nullcontext(Team())
+        return contextlib.nullcontext(Communicator())
     if not hasattr(comm, "Allgather"):
         raise TypeError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r}")
-    from gpuproj.backends.mpi.team import MpiTeam
+    from gpuproj.backends.mpi.communicator import MpiCommunicator
 
-    return MpiTeam(comm).together()
+    return MpiCommunicator(comm).together()

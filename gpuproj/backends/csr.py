@@ -7,44 +7,44 @@ from typing import Any
 import numpy as np
 
 from gpuproj.backends.protocol import Backend, Matrix, Selection
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 from gpuproj.helpers.matrices import csr, index_type, least_entries, spread, with_scaled_rows
 
 
 class CsrMatrix(Matrix):
-    def __init__(self, backend: Backend, A: Array, dtype: Any) -> None:
+    def __init__(self, backend: Backend, A: NativeArray, dtype: Any) -> None:
         """`A` is canonical CSR at the backend's place."""
         super().__init__(backend, A.shape, A.data.shape[0], dtype)
         # Both libraries would convert the values again in every product.
         self.stored = self._with_values(A, backend.xp.astype(A.data, dtype, copy=False))
         self.lengths = A.indptr[1:] - A.indptr[:-1]
         # Shared by all views, and filled on first use, since a matrix that only verifies never needs it.
-        self._transposes: list[Array] = []
+        self._transposes: list[NativeArray] = []
 
     @abstractmethod
-    def _transpose(self, A: Array) -> Array: ...
+    def _transpose(self, A: NativeArray) -> NativeArray: ...
 
     @abstractmethod
-    def _gather(self, selection: Selection) -> Array:
+    def _gather(self, selection: Selection) -> NativeArray:
         """A new CSR matrix of the selected rows."""
 
-    def _with_values(self, A: Array, values: Array) -> Array:
+    def _with_values(self, A: NativeArray, values: NativeArray) -> NativeArray:
         return csr(self.backend.place, values, A.indices, A.indptr, A.shape)
 
     @property
-    def _At(self) -> Array:
+    def _At(self) -> NativeArray:
         if not self._transposes:
             self._transposes.append(self._transpose(self.stored))
         return self._transposes[0]
 
-    def _multiply(self, A: Array, x: Array) -> Array:
+    def _multiply(self, A: NativeArray, x: NativeArray) -> NativeArray:
         return A @ x if self.entries else self.backend.place.full(A.shape[0], 0, self.dtype)
 
-    def product(self, x: Array, spare: Array | None = None) -> Array:
+    def product(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
         self.backend.entries_read += self.entries
         return self.scale * self._multiply(self.stored, x)
 
-    def transposed(self, y: Array, spare: Array | None = None) -> Array:
+    def transposed(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
         self.backend.entries_read += self.entries
         return self._multiply(self._At, self.scale * y)
 
@@ -58,19 +58,19 @@ class CsrMatrix(Matrix):
             rows = csr(place, rows.data, columns, xp.astype(rows.indptr, index), (rows.shape[0], blocks * n))
         return type(self)(self.backend, rows, self.dtype).view(self.backend, xp.take(self.scale, selection.rows))
 
-    def least_entries(self) -> Array:
+    def least_entries(self) -> NativeArray:
         return least_entries(self.stored)
 
-    def mapped(self, function: Callable[[Any, Array], Array]) -> Matrix:
+    def mapped(self, function: Callable[[Any, NativeArray], NativeArray]) -> Matrix:
         A = self._with_values(self.stored, function(self.backend.xp, self.stored.data))
         return type(self)(self.backend, A, self.dtype).view(self.backend, self.scale)
 
-    def row_squares(self, factor: float) -> Array:
+    def row_squares(self, factor: float) -> NativeArray:
         values = self.stored.data if factor == 1 else factor * self.stored.data
         ones = self.backend.place.full(self.shape[1], 1, self.dtype)
         return self._multiply(self._with_values(self.stored, values * values), ones)
 
-    def column_squares(self, weights: Array) -> Array:
+    def column_squares(self, weights: NativeArray) -> NativeArray:
         squares = with_scaled_rows(self.stored, self.scale, self.dtype)
         squares.data *= squares.data
         return self._multiply(self._transpose(squares), weights)

@@ -5,17 +5,17 @@ from typing import Any
 from gpuproj.backends.dense import DenseMatrix
 from gpuproj.backends.operator import Operator
 from gpuproj.backends.protocol import Backend, Matrix
-from gpuproj.helpers.arrays import Array, is_operator, is_sparse
+from gpuproj.helpers.arrays import NativeArray, is_operator, is_sparse
 
 
 class ArrayApiBackend(Backend):
-    def matrix(self, A: Array, dtype: Any) -> Matrix:
+    def matrix(self, A: NativeArray, dtype: Any) -> Matrix:
         if is_operator(A):
             return Operator(self, A, dtype)
         return self.sparse_matrix(A, dtype) if is_sparse(A) else self.dense_matrix(A, dtype)
 
-    def dense_matrix(self, A: Array, dtype: Any) -> Matrix:
+    def dense_matrix(self, A: NativeArray, dtype: Any) -> Matrix:
         return DenseMatrix(self, A, dtype)
 
-    def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
+    def sparse_matrix(self, A: NativeArray, dtype: Any) -> Matrix:
         raise TypeError(f"{self.name} has no sparse matrices: use NumPy or CuPy arrays with them")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuproj.backends.protocol import Backend, Matrix, Selection
-from gpuproj.helpers.arrays import Array, first_true, place_of
+from gpuproj.helpers.arrays import NativeArray, first_true, place_of
 
 # A norm estimated from k Gaussian probes has a relative standard deviation of about 1 / sqrt(2k).
 _PROBES = 32
@@ -28,32 +28,32 @@ class Operator(Matrix):
         self.lengths = backend.place.full(m, 1, backend.xp.int64)
         self._check_adjoint()
 
-    def product(self, x: Array, spare: Array | None = None) -> Array:
+    def product(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
         self.backend.entries_read += 1
         return self.scale * self._apply("matvec", x)
 
-    def transposed(self, y: Array, spare: Array | None = None) -> Array:
+    def transposed(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
         self.backend.entries_read += 1
         return self._apply("rmatvec", self.scale * y)
 
     def select(self, selection: Selection) -> Matrix:
         raise TypeError("the rows of an operator cannot be selected")
 
-    def row_norms(self) -> Array:
+    def row_norms(self) -> NativeArray:
         return self._estimate(lambda probe: self._apply("matvec", probe), self.shape[1])
 
-    def row_squares(self, factor: float) -> Array:
+    def row_squares(self, factor: float) -> NativeArray:
         return (factor * self.row_norms()) ** 2
 
-    def column_squares(self, weights: Array) -> Array:
+    def column_squares(self, weights: NativeArray) -> NativeArray:
         roots = self.backend.xp.sqrt(weights)
         return self._estimate(lambda probe: self.transposed(roots * probe), self.shape[0]) ** 2
 
-    def signature(self) -> Array:
+    def signature(self) -> NativeArray:
         """The product with a fixed vector, which shows whether the operator has changed."""
         return self._apply("matvec", self._probe(np.random.default_rng(1), self.shape[1]))
 
-    def least_reach(self, y: Array) -> Array:
+    def least_reach(self, y: NativeArray) -> NativeArray:
         """A lower bound on Σ_i |a_ij y_i|: no choice of signs for the terms can make their sum exceed it."""
         xp, random = self.backend.xp, np.random.default_rng(2)
         reach = self.backend.place.full(self.shape[1], 0, self.dtype)
@@ -62,7 +62,7 @@ class Operator(Matrix):
             reach = xp.maximum(reach, xp.abs(self.transposed(flipped)))
         return reach
 
-    def _estimate(self, apply: Callable[[Array], Array], size: int) -> Array:
+    def _estimate(self, apply: Callable[[NativeArray], NativeArray], size: int) -> NativeArray:
         """The norms of the rows of a linear map, as the root mean square of its values on seeded probes."""
         random = np.random.default_rng(0)
         norms = self.backend.xp.abs(apply(self._probe(random, size)))
@@ -70,10 +70,10 @@ class Operator(Matrix):
             norms = self.backend.xp.hypot(norms, apply(self._probe(random, size)))
         return norms / math.sqrt(_PROBES)
 
-    def _probe(self, random: np.random.Generator, size: int) -> Array:
+    def _probe(self, random: np.random.Generator, size: int) -> NativeArray:
         return self.backend.place.put(random.standard_normal(size), self.dtype)
 
-    def _apply(self, name: str, vector: Array) -> Array:
+    def _apply(self, name: str, vector: NativeArray) -> NativeArray:
         backend, xp = self.backend, self.backend.xp
         try:
             # Copies both ways: an operator may write into its argument, or reuse its output buffer.
@@ -110,7 +110,7 @@ class Operator(Matrix):
                 "Look for a missing scale factor, or a filtered or unmatched back-projector"
             )
 
-    def _require_finite(self, name: str, image: Array, unit: str) -> None:
+    def _require_finite(self, name: str, image: NativeArray, unit: str) -> None:
         bad = first_true(~self.backend.xp.isfinite(image))
         if bad is not None:
             raise ValueError(f"the operator's {name} returned a NaN or an infinity at {unit} {bad}")

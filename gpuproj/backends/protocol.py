@@ -13,7 +13,18 @@ from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple, Self, TypeAlias, cast
 
-from gpuproj.helpers.arrays import Array, Place, along_rows, clip, is_sparse, largest, to_host
+from gpuproj.helpers.arrays import (
+    Array,
+    Namespace,
+    NativeArray,
+    Operand,
+    Place,
+    along_rows,
+    clip,
+    is_sparse,
+    largest,
+    to_host,
+)
 from gpuproj.helpers.matrices import checksum, with_scaled_rows
 
 # Squares are summed again at this scale, or its inverse, for rows whose squares vanish or overflow.
@@ -30,10 +41,10 @@ def row_chunks(m: int, n: int) -> list[slice]:
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
-class Wish(IntEnum):
+class StopRequest(IntEnum):
     """Whether a process wants to go on, and if not, why. Among processes, the largest wins."""
 
-    GO_ON, OUT_OF_TIME, STOP, INTERRUPT, FAIL = range(5)
+    NONE, OUT_OF_TIME, STOP, INTERRUPT, FAIL = range(5)
 
 
 Pass: TypeAlias = tuple[Sequence[Array], Sequence[Array], Sequence[Array]]
@@ -54,7 +65,7 @@ class Residual(NamedTuple):
 class Selection(NamedTuple):
     """Some rows of a matrix, cut into consecutive blocks."""
 
-    rows: Array
+    rows: NativeArray
     """Their indices, ascending."""
     starts: tuple[int, ...]
     """Block b is `rows[starts[b]:starts[b + 1]]`. A block may be empty."""
@@ -65,7 +76,8 @@ class Segments:
     """Reductions over consecutive runs of a vector, done as the rows of a padded 2-D array."""
 
     def __init__(self, place: Place, starts: Sequence[int]) -> None:
-        xp = self.xp = place.xp
+        self.xp: Namespace = place.xp
+        xp = self.xp
         edges = place.put(starts, xp.int64)
         positions = edges[:-1, None] + place.arange(max(1, *(b - a for a, b in itertools.pairwise(starts))))
         # Positions past a segment's end point at a zero appended to the values.
@@ -90,9 +102,9 @@ class Matrix(ABC):
 
     has_rows = True
     """False for an operator, whose rows cannot be picked out."""
-    lengths: Array
+    lengths: NativeArray
     """The entries in each row."""
-    stored: Array
+    stored: NativeArray
     """A itself, dense or CSR, at the backend's place. Not for a selection or an operator."""
 
     def __init__(self, backend: "Backend", shape: tuple[int, int], entries: int, dtype: Any) -> None:
@@ -100,11 +112,11 @@ class Matrix(ABC):
         self.scale = backend.place.full(shape[0], 1, dtype)
 
     @abstractmethod
-    def product(self, x: Array, spare: Array | None = None) -> Array:
-        """The result may be written into `spare`, which saves an allocation."""
+    def product(self, x: Array, out: Array | None = None) -> Array:
+        """The result may be written into `out`, which saves an allocation."""
 
     @abstractmethod
-    def transposed(self, y: Array, spare: Array | None = None) -> Array: ...
+    def transposed(self, y: Array, out: Array | None = None) -> Array: ...
 
     @abstractmethod
     def select(self, selection: Selection) -> "Matrix":
@@ -144,7 +156,7 @@ class Matrix(ABC):
         """A few rows of A, without the scale."""
         raise NotImplementedError
 
-    def dense_block(self, rows: Array, columns: Array, factors: Array) -> Array:
+    def dense_block(self, rows: NativeArray, columns: NativeArray, factors: NativeArray) -> NativeArray:
         """On the host: those rows and columns of A, with the factors in place of the scale."""
         block = self.stored[rows]
         block = (block.toarray() if is_sparse(block) else block).take(columns, axis=1)
@@ -173,26 +185,26 @@ class Matrix(ABC):
         return other
 
 
-class Piece(NamedTuple):
+class HessianTerm(NamedTuple):
     """Of a Hessian: Mᵀ diag(weights) M; or with a number for the weights, that times M; or with no M, a diagonal."""
 
     matrix: Matrix | None
-    weights: Array | float
+    weights: NativeArray
 
 
-def grams(pieces: Sequence[Piece]) -> list[tuple[Matrix, Array]]:
-    return [(matrix, weights) for matrix, weights in pieces if matrix and not isinstance(weights, float)]
+def grams(terms: Sequence[HessianTerm]) -> list[tuple[Matrix, NativeArray]]:
+    return [(matrix, weights) for matrix, weights in terms if matrix and not isinstance(weights, float)]
 
 
-class Solver:
+class LinearSolver:
     """Newton's equations, as a dense matrix."""
 
-    def __init__(self, backend: "Backend", pieces: Sequence[Piece]) -> None:
-        self._backend, self._variables = backend, cast(Matrix, pieces[0].matrix).shape[1]
+    def __init__(self, backend: "Backend", terms: Sequence[HessianTerm]) -> None:
+        self._backend, self._variables = backend, cast(Matrix, terms[0].matrix).shape[1]
 
-    def time(self, pieces: Sequence[Piece], free: Array) -> float:
+    def time(self, terms: Sequence[HessianTerm], free: NativeArray) -> float:
         """Of a step, roughly and in nanoseconds. A model, so that no iterate depends on the machine."""
-        (rows,) = self._backend.tally([sum(matrix.shape[0] for matrix, _ in grams(pieces))])
+        (rows,) = self._backend.tally([sum(matrix.shape[0] for matrix, _ in grams(terms))])
         return self._dense_time(rows, self._variables)
 
     def _dense_time(self, rows: int, n: int, sparse_gram: float = math.inf) -> float:
@@ -200,12 +212,12 @@ class Solver:
             return math.inf
         return 1e6 + min(rows * n**2 / 40, sparse_gram) + 30 * n**2 + n**3 / 50
 
-    def load(self, pieces: Sequence[Piece], free: Array) -> None:
+    def load(self, terms: Sequence[HessianTerm], free: Array) -> None:
         """Until the next load, only the `free` variables move."""
         xp, total = self._backend.xp, None
-        for matrix, weights in pieces:
+        for matrix, weights in terms:
             if matrix is None:
-                position = self._backend.place.arange(cast(Array, weights).shape[0])
+                position = self._backend.place.arange(weights.shape[0])
                 part = xp.where(position[:, None] == position, weights, 0.0)
             elif isinstance(weights, float):
                 part = weights * xp.astype(
@@ -214,7 +226,8 @@ class Solver:
             else:
                 part = matrix.gram(weights)
             total = part if total is None else total + part
-        self._hessian = xp.reshape(self._backend.total(xp.reshape(total, (-1,)))[0], part.shape)
+        assert total is not None
+        self._hessian: NativeArray = xp.reshape(self._backend.total(xp.reshape(total, (-1,)))[0], part.shape)
 
     def factorise(self, free: Array, shift: Array) -> Callable[[Array], Array] | None:
         """A function that solves the `free` rows and columns of hessian + diag(shift), and leaves the rest zero.
@@ -228,7 +241,7 @@ class Solver:
 
     def times(self, p: Array) -> Array:
         """The Hessian's product, among the variables that were free at the load."""
-        return self._hessian @ p
+        return cast(Array, self._hessian @ p)
 
     def solve_on(self, free: Array, shift: Array, right: Array, pinned: Array) -> Array:
         """Solve the `free` rows of (hessian + diag(shift)) p = right. The rest of p is `pinned`, elsewhere zero."""
@@ -246,11 +259,12 @@ class Backend(ABC):
     """Whether this process has the last rows of the problem, which the variables' bounds follow."""
 
     def __init__(self, place: Place) -> None:
-        self.place, self.xp, self.name = place, place.xp, place.library
+        self.place, self.name = place, place.library
+        self.xp: Namespace = place.xp
         self.entries_read = 0
 
     @abstractmethod
-    def matrix(self, A: Array, dtype: Any) -> Matrix:
+    def matrix(self, A: NativeArray, dtype: Any) -> Matrix:
         """Load a checked matrix, for products with vectors of `dtype`."""
 
     @property
@@ -259,7 +273,7 @@ class Backend(ABC):
         return type(self), self.name, str(self.place.device)
 
     @contextlib.contextmanager
-    def running(self, A: Array, dtype: str) -> Iterator[None]:
+    def running(self, A: NativeArray, dtype: str) -> Iterator[None]:
         """Surrounds all the work of a solve with the matrix A in precision `dtype`."""
         yield
 
@@ -267,7 +281,7 @@ class Backend(ABC):
         """Of one of the caller's arrays, wherever that lives."""
         return checksum(array)
 
-    def read(self, *values: Array) -> list[float]:
+    def read(self, *values: Operand) -> list[float]:
         """Bring scalars, and the entries of short vectors, to the host, all in one wait."""
         found: list[float] = []
         for value in values:
@@ -310,9 +324,9 @@ class Backend(ABC):
         xp = self.xp
         return xp.reshape(rows @ xp.stack([rows[first, :], rows[second, :]]).T, (-1,))
 
-    def combine(self, factors: Array, rows: Array, spare: Array) -> Array:
+    def combine(self, factors: NativeArray, rows: Array, out: Array) -> Array:
         """`factors @ rows`, for a few long rows and factors on the host."""
-        return self.place.put(factors, rows.dtype) @ rows
+        return self.xp.asarray(self.place.put(factors, rows.dtype)) @ rows
 
     def residual(self, z: Array, lower: Array, upper: Array, floor: Array | None = None) -> Residual:
         xp = self.xp
@@ -321,9 +335,9 @@ class Backend(ABC):
         size, unit = xp.abs(r), xp.maximum(xp.abs(inside), 1.0 if floor is None else floor)
         return Residual(r, self.dot(r, r), largest(xp, size), largest(xp, size / unit))
 
-    def solver(self, pieces: Sequence[Piece], outer: "Backend", may_be_large: bool) -> Solver:
+    def solver(self, terms: Sequence[HessianTerm], outer: "Backend", may_be_large: bool) -> LinearSolver:
         """For Hessians with the pattern of these pieces. `outer` is this backend, or the one that wraps it."""
-        return Solver(outer, pieces)
+        return LinearSolver(outer, terms)
 
     def indices(self, mask: Array, count: int) -> Array:
         """The positions where `mask` holds. Knowing their `count` spares a device a wait."""
@@ -343,7 +357,7 @@ class Backend(ABC):
         return Segments(self.place, starts)
 
     def total(
-        self, vector: Array | None = None, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()
+        self, vector: NativeArray = None, sums: Sequence[NativeArray] = (), maxima: Sequence[NativeArray] = ()
     ) -> tuple[Array, Sequence[Array], Sequence[Array]]:
         """Complete reductions over rows. There is nothing to add unless other processes hold rows too."""
         return vector, sums, maxima
@@ -360,6 +374,6 @@ class Backend(ABC):
         """Whether a fact on the host holds for any process."""
         return fact
 
-    def agree(self, wish: Wish) -> Wish:
-        """Turn this process's wish to stop into a decision that all processes take in the same iteration."""
-        return wish
+    def agree(self, request: StopRequest) -> StopRequest:
+        """Turn this process's request to stop into a decision that all processes take in the same iteration."""
+        return request

@@ -8,7 +8,7 @@ import os
 import sys
 from typing import Any
 
-from gpuproj.backends.choice import join_team
+from gpuproj.backends.choice import open_communicator
 from gpuproj.helpers.extras import require
 from gpuproj.io import read, vector_or_file
 from gpuproj.io.files import is_model
@@ -98,10 +98,10 @@ def _number_or_path(text: str) -> float | str:
 def run(options: argparse.Namespace) -> int:
     comm = require("mpi4py.MPI", "mpi", "--mpi").COMM_WORLD if options.mpi else None
     # Under MPI, each block ends on all ranks together, and one rank's error is raised on all.
-    with join_team(comm) as team:
+    with open_communicator(comm) as ranks:
         if comm is not None:
             _fill_in_rank(options, comm.Get_rank(), comm.Get_size())
-        _check_outputs(options, team.leads)
+        _check_outputs(options, ranks.is_root)
         problem = _read_problem(options)
         x0 = vector_or_file(options.x0, problem.shape[1], "column")
     settings = {name: getattr(options, name) for name in _SETTINGS}
@@ -115,9 +115,9 @@ def run(options: argparse.Namespace) -> int:
         if vars(interrupt).get("result") is None:
             raise
         result, code = vars(interrupt)["result"], INTERRUPTED
-    with join_team(comm) as team:
-        reports = team.gather(result.message if result.success and result.objective is None else result.report())
-        if team.leads:
+    with open_communicator(comm) as ranks:
+        reports = ranks.gather(result.message if result.success and result.objective is None else result.report())
+        if ranks.is_root:
             _write_answer(options, problem, result, reports)
         if options.certificate and result.certificate is not None:
             write_vector(

@@ -3,12 +3,12 @@
 from gpuproj.constraints.base import Constraint, Linearisation, Placed, PlacedSet
 from gpuproj.constraints.cone import Cone
 from gpuproj.constraints.convex import Convex
+from gpuproj.constraints.convex_set import ConvexSet
 from gpuproj.constraints.norms import Ball, NormBound
 from gpuproj.constraints.quota import Quota
 from gpuproj.constraints.tail_mean import TailMean
-from gpuproj.constraints.total_variation import TotalVariation
 
 __all__ = [
-    "Ball", "Cone", "Constraint", "Convex", "Linearisation", "NormBound", "Placed", "PlacedSet", "Quota", "TailMean",
-    "TotalVariation",
+    "Ball", "Cone", "Constraint", "Convex", "ConvexSet", "Linearisation", "NormBound", "Placed", "PlacedSet", "Quota",
+    "TailMean",
 ]  # fmt: skip

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from gpuproj.geometry.primitives import LinearMap, Primitives, mean_square_row
 from gpuproj.geometry.variables import OnVariables
-from gpuproj.geometry.workplace import LinearMap, Workplace, mean_square_row
-from gpuproj.helpers.arrays import Array, along_rows, clip, is_sparse, largest
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, along_rows, clip, is_sparse, largest
 from gpuproj.helpers.matrices import ENTRY_RANGE, least_entries, tolerance_scale
 
 
@@ -15,31 +15,31 @@ class Linearisation(NamedTuple):
     """k constraints at one point: their values g(x), and a subgradient of each as the rows of a k × n matrix."""
 
     values: Array
-    gradients: Array
-    side: float = 0.0
+    gradients: NativeArray
+    side: Operand = 0.0
     """The limit that was subtracted to give g. Like the side of a row, it makes a large limit's tolerance relative."""
-    judged: tuple[Array, Array] | None = None
+    members: tuple[Array, Array] | None = None
     """The excess and the violation of each of its members, for a constraint that has a rule of its own."""
 
-    def norms(self, xp: Any) -> Array:
+    def norms(self, xp: Namespace) -> Array:
         rows = self.gradients
         if is_sparse(rows):
             return xp.sqrt(xp.reshape(xp.asarray(rows.multiply(rows).sum(axis=1)), (-1,)))
         return xp.sqrt(along_rows(xp.sum, rows * rows))
 
-    def distances(self, xp: Any, norms: Array) -> Array:
+    def distances(self, xp: Namespace, norms: Array) -> Array:
         """g / ‖∇g‖, and g itself where the gradient is zero."""
         return xp.maximum(self.values, 0.0) / xp.where(norms == 0, 1.0, norms)
 
-    def violations(self, xp: Any, norms: Array) -> Array:
+    def violations(self, xp: Namespace, norms: Array) -> Array:
         """By the rule for a row, with the gradient as its entries."""
-        if self.judged is not None:
-            return self.judged[1]
+        if self.members is not None:
+            return self.members[1]
         return self.distances(xp, xp.maximum(tolerance_scale(xp, norms, least_entries(self.gradients)), self.side))
 
 
 class Placed(ABC):
-    """A constraint on a backend. The paper's methods and the judge see only its linearisation."""
+    """A constraint on a backend. The paper's methods and the verifier see only its linearisation."""
 
     name: str
 
@@ -59,7 +59,7 @@ class PlacedSet(Placed):
     has_faces = False
     """Whether the multipliers are limited by more than their signs."""
 
-    def __init__(self, backend: Workplace, matrix: LinearMap) -> None:
+    def __init__(self, backend: Primitives, matrix: LinearMap) -> None:
         self.backend, self.xp, self.matrix = backend, backend.xp, matrix
 
     def as_sets(self) -> tuple["PlacedSet", ...]:
@@ -85,9 +85,9 @@ class PlacedSet(Placed):
         """For a recession cone: one slightly inside it, if it is curved."""
         return self
 
-    def holds_ray(self, z: Array, sizes: Array, leftover: float) -> Array:
-        """For a recession cone: whether z is in it, if each entry may be off by a `leftover` part of its size."""
-        return self.xp.all(self.xp.abs(self.residual(z)) <= leftover * sizes)
+    def holds_ray(self, z: Array, sizes: Array, tolerance: float) -> Array:
+        """For a recession cone: whether z is in it, if each entry may be off by a `tolerance` part of its size."""
+        return self.xp.all(self.xp.abs(self.residual(z)) <= tolerance * sizes)
 
     def outward(self, z: Array) -> Array:
         """A subgradient of `excess`."""
@@ -98,7 +98,7 @@ class PlacedSet(Placed):
         return self.xp.sum(self.xp.abs(y))
 
     @cached_property
-    def weights(self) -> Array | float:
+    def weights(self) -> Operand:
         """Of the squared distance, such that a typical row of the map counts as a unit row."""
         return 1 / mean_square_row(self.backend, self.matrix)
 
@@ -122,7 +122,12 @@ class PlacedSet(Placed):
 
     def error(self, z: Array) -> Array:
         """About the violation, with no product."""
-        return self.xp.maximum(self.excess(z), 0.0) / max(self.side, min(self.weights**-0.5, ENTRY_RANGE))
+        return self.xp.maximum(self.excess(z), 0.0) / self.unit
+
+    @cached_property
+    def unit(self) -> float:
+        """What an excess is measured against: the side, or a typical row of the map."""
+        return max(self.side, min(math.pow(self.weights, -0.5), ENTRY_RANGE))
 
     def linearise(self, x: Array) -> Linearisation:
         z = self.matrix.product(x)
@@ -133,7 +138,7 @@ class PlacedSet(Placed):
 class Slab(PlacedSet):
     """Every entry lies between two sides. It serves as a recession cone, so each side is zero or infinite."""
 
-    def __init__(self, backend: Workplace, matrix: LinearMap, lower: Array, upper: Array) -> None:
+    def __init__(self, backend: Primitives, matrix: LinearMap, lower: Operand, upper: Operand) -> None:
         super().__init__(backend, matrix)
         self._sides = lower, upper
 
@@ -154,7 +159,7 @@ class Constraint(OnVariables, ABC):
     name: str
     size: int | None = None
     """The number of variables, if the constraint fixes it."""
-    data: Array = None
+    data: NativeArray = None
     """An array of the constraint's own, which tells where a problem without A lives."""
     tensor_device: str | None = None
     """Where its data was, if that came as tensors."""
@@ -165,8 +170,12 @@ class Constraint(OnVariables, ABC):
     has_projection = True
 
     @abstractmethod
-    def bind(self, backend: Workplace, dtype: Any, n: int, tol: float) -> list[Placed]:
+    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
         """Move the data to the backend, for a problem of n variables. A limit on both sides makes two sets."""
+
+    def on_tensors(self, device: str) -> "Constraint":
+        """The same for a problem that came as tensors, which a user's own functions then get."""
+        return self
 
     def require_constraint(self, name: str) -> None:
         """Raise if this object is meant as something else."""

@@ -9,9 +9,9 @@ import numpy as np
 
 from gpuproj.constraints.base import Constraint, Linearisation, Placed, PlacedSet
 from gpuproj.geometry.mapped import OnMatrix
-from gpuproj.geometry.workplace import LinearMap, Workplace
+from gpuproj.geometry.primitives import LinearMap, Primitives
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, largest, ratio, to_host
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, largest, ratio, to_host
 from gpuproj.helpers.matrices import tolerance_scale
 
 # A ray is sought in a cone that is narrower by this part, so that rounding leaves it inside the true one.
@@ -38,7 +38,7 @@ class Cone(OnMatrix, Constraint):
         if self.sizes.sum() != rows:
             raise ValueError(f"sizes add up to {self.sizes.sum()}, but B has {rows} rows")
 
-    def bind(self, backend: Workplace, dtype: Any, n: int, tol: float) -> list[Placed]:
+    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
         if not self.sizes.size:
             return []
         return [_Cones(backend, backend.matrix(self.B, dtype), backend.place.put(self.offset, dtype), self.sizes)]
@@ -49,7 +49,7 @@ class _Cones(PlacedSet):
     _aperture = 1.0
     """The most that the norm of the rest may be, as a part of the first entry."""
 
-    def __init__(self, backend: Workplace, matrix: LinearMap, offset: Array, sizes: Array) -> None:
+    def __init__(self, backend: Primitives, matrix: LinearMap, offset: Operand, sizes: NativeArray) -> None:
         super().__init__(backend, matrix)
         starts, put = np.append(0, np.cumsum(sizes)), backend.place.put
         owner = np.repeat(np.arange(sizes.size), sizes)
@@ -81,10 +81,10 @@ class _Cones(PlacedSet):
         other._aperture = 1 - _NARROWER
         return other
 
-    def holds_ray(self, z: Array, sizes: Array, leftover: float) -> Array:
+    def holds_ray(self, z: Array, sizes: Array, tolerance: float) -> Array:
         """Twelve digits of a square are six of its root, so only entries that cancel to nothing get an allowance."""
         xp, runs = self.xp, self._runs
-        z = xp.where(xp.abs(z) <= leftover * sizes, 0.0, z)
+        z = xp.where(xp.abs(z) <= tolerance * sizes, 0.0, z)
         head, entries = xp.take(z, self._heads), xp.where(self._is_head, 0.0, xp.abs(z))
         top = runs.max(entries)
         is_top = ~self._is_head & (entries == xp.take(top, self._owner))
@@ -134,10 +134,10 @@ class _Cones(PlacedSet):
         r, excess = self.residual(z), self.excess(z)
         distance = xp.sqrt(xp.sum(self.weights * r * r, keepdims=True))
         gradient = self.matrix.transposed(-self.weights * r / xp.where(distance > 0, distance, math.inf))
-        return Linearisation(distance, gradient[None, :], judged=(excess, self._violations(excess)))
+        return Linearisation(distance, gradient[None, :], members=(excess, self._violations(excess)))
 
 
-def _moves(xp: Any, head: Array, rest: Array, aperture: Array) -> tuple[Array, Array]:
+def _moves(xp: Namespace, head: Array, rest: Array, aperture: Array) -> tuple[Array, Array]:
     """What the projection adds to the first entry, and the part of the rest that it adds."""
     fall, is_opposite = xp.maximum(rest - aperture * head, 0.0) / (1 + aperture * aperture), aperture * rest <= -head
     return xp.where(is_opposite, -head, aperture * fall), xp.where(is_opposite, -1.0, -ratio(xp, fall, rest))

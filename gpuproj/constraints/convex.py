@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from gpuproj.constraints.base import Constraint, Linearisation, Placed
-from gpuproj.geometry.workplace import Workplace
+from gpuproj.geometry.primitives import Primitives
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, is_sparse, place_of
 from gpuproj.helpers.foreign import as_given, native
@@ -31,12 +31,12 @@ class Convex(Constraint):
         value, gradient = self.value, self.gradient
         return Convex(lambda x: value(as_given(x, device)), lambda x: gradient(as_given(x, device)), name=self.name)
 
-    def bind(self, backend: Workplace, dtype: Any, n: int, tol: float) -> list[Placed]:
+    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
         return [_Function(self, backend, dtype)]
 
 
 class _Function(Placed):
-    def __init__(self, source: Convex, backend: Workplace, dtype: Any) -> None:
+    def __init__(self, source: Convex, backend: Primitives, dtype: Any) -> None:
         self._source, self._place, self._dtype, self._is_checked = source, backend.place, dtype, False
 
     def linearise(self, x: Array) -> Linearisation:

@@ -6,7 +6,7 @@ from gpuproj.constraints.base import Constraint, Placed, PlacedSet, Slab
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.maps import Identity
 from gpuproj.geometry.norms import VectorNorm, checked_order
-from gpuproj.geometry.workplace import LinearMap, Workplace
+from gpuproj.geometry.primitives import LinearMap, Primitives
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, place_of
 from gpuproj.helpers.foreign import tensor_device
@@ -26,7 +26,7 @@ class Ball(Constraint):
         self.size = center.shape[0] if center.ndim else None
         self.name = name
 
-    def bind(self, backend: Workplace, dtype: Any, n: int, tol: float) -> list[Placed]:
+    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
         center = backend.place.put(self.center, dtype)
         return [NormBall(backend, Identity(backend, n, dtype), center, self.radius, VectorNorm(backend, 2))]
 
@@ -44,7 +44,7 @@ class NormBound(OnMatrix, Constraint):
         )
         self.order, self.name = checked_order(order), name
 
-    def bind(self, backend: Workplace, dtype: Any, n: int, tol: float) -> list[Placed]:
+    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
         if not self.B.shape[0]:
             return []
         matrix, center = backend.matrix(self.B, dtype), backend.place.put(self.center, dtype)
@@ -53,7 +53,7 @@ class NormBound(OnMatrix, Constraint):
 
 class NormBall(PlacedSet):
     def __init__(
-        self, backend: Workplace, matrix: LinearMap, center: Array | None, radius: float, norm: VectorNorm
+        self, backend: Primitives, matrix: LinearMap, center: Array | None, radius: float, norm: VectorNorm
     ) -> None:
         super().__init__(backend, matrix)
         self._center, self.side, self._norm = center, radius, norm

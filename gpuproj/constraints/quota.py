@@ -6,9 +6,9 @@ from typing import Any
 
 from gpuproj.constraints.base import Linearisation, PlacedSet, Slab
 from gpuproj.constraints.tails import Tails
-from gpuproj.geometry.workplace import LinearMap, Workplace
+from gpuproj.geometry.primitives import LinearMap, Primitives
 from gpuproj.helpers.arrays import Array, largest
-from gpuproj.helpers.matrices import ENTRY_RANGE, tolerance_scale
+from gpuproj.helpers.matrices import tolerance_scale
 
 # In floating point 0.29 * 100 is just under 29.
 _ROUNDING = 1 + 1e-12
@@ -27,7 +27,7 @@ class Quota(Tails):
     ) -> None:
         super().__init__(B, fraction, upper, lower, name)
 
-    def _tail(self, backend: Workplace, matrix: LinearMap, sign: int, limit: float, tol: float) -> PlacedSet:
+    def _tail(self, backend: Primitives, matrix: LinearMap, sign: int, limit: float, tol: float) -> PlacedSet:
         return _Quota(backend, matrix, sign, limit, math.floor(self.fraction * matrix.shape[0] * _ROUNDING), tol)
 
 
@@ -36,13 +36,11 @@ class _Quota(PlacedSet):
 
     is_convex = False
 
-    def __init__(self, backend: Workplace, matrix: LinearMap, sign: int, limit: float, exempt: int, tol: float) -> None:
+    def __init__(
+        self, backend: Primitives, matrix: LinearMap, sign: int, limit: float, exempt: int, tol: float
+    ) -> None:
         super().__init__(backend, matrix)
         self._sign, self._limit, self._exempt, self._tol, self.side = sign, limit, exempt, tol, abs(limit)
-
-    @cached_property
-    def _unit(self) -> float:
-        return float(max(self.side, min(self.weights**-0.5, ENTRY_RANGE)))
 
     def _not_exempt(self, v: Array) -> Array:
         """The positive part of v, less its largest entries. Of equal ones, the first are exempt."""
@@ -56,7 +54,7 @@ class _Quota(PlacedSet):
         return xp.where(is_exempt, 0.0, xp.maximum(v, 0.0))
 
     def residual(self, z: Array) -> Array:
-        return -self._sign * self._not_exempt(self._sign * z - (self._limit - self._tol * self._unit))
+        return -self._sign * self._not_exempt(self._sign * z - (self._limit - self._tol * self.unit))
 
     def support(self, y: Array) -> Array:
         return self._sign * self._limit * y
@@ -71,7 +69,7 @@ class _Quota(PlacedSet):
         return self._not_exempt(self._sign * z - self._limit)
 
     def error(self, z: Array) -> Array:
-        return largest(self.xp, self.xp.abs(self.residual(z))) / self._unit
+        return largest(self.xp, self.xp.abs(self.residual(z))) / self.unit
 
     @cached_property
     def _row_units(self) -> Array:
@@ -83,8 +81,8 @@ class _Quota(PlacedSet):
         )
 
     def linearise(self, x: Array) -> Linearisation:
-        """For the judge alone: the entries that are not exempt count as rows."""
+        """For the verifier alone: the entries that are not exempt count as rows."""
         over = self._sign * self.matrix.product(x) - self._limit
         excess, violations = self._not_exempt(over), self._not_exempt(over / self._row_units)
         worst = self.xp.reshape(largest(self.xp, violations), (1,))
-        return Linearisation(worst, self.xp.zeros_like(x)[None, :], judged=(excess, violations))
+        return Linearisation(worst, self.xp.zeros_like(x)[None, :], members=(excess, violations))

@@ -5,7 +5,7 @@ from typing import Any
 
 from gpuproj.constraints.base import PlacedSet
 from gpuproj.constraints.tails import Tails
-from gpuproj.geometry.workplace import LinearMap, Workplace
+from gpuproj.geometry.primitives import LinearMap, Primitives
 from gpuproj.helpers.arrays import Array, clip
 
 
@@ -28,7 +28,7 @@ class TailMean(Tails):
         if self.upper is not None and self.lower is not None and self.lower > self.upper:
             raise ValueError(f"lower exceeds upper: {lower!r} > {upper!r}")
 
-    def _tail(self, backend: Workplace, matrix: LinearMap, sign: int, limit: float, tol: float) -> PlacedSet:
+    def _tail(self, backend: Primitives, matrix: LinearMap, sign: int, limit: float, tol: float) -> PlacedSet:
         return _Tail(backend, matrix, sign, limit, max(1.0, self.fraction * matrix.shape[0]))
 
 
@@ -37,7 +37,7 @@ class _Tail(PlacedSet):
 
     has_faces = True
 
-    def __init__(self, backend: Workplace, matrix: LinearMap, sign: int, limit: float, k: float) -> None:
+    def __init__(self, backend: Primitives, matrix: LinearMap, sign: int, limit: float, k: float) -> None:
         super().__init__(backend, matrix)
         self._sign, self._limit, self._k, self.side = sign, limit, k, abs(limit)
         self._counts = self.xp.astype(backend.place.arange(matrix.shape[0] + 1), self.xp.float64)

@@ -6,7 +6,7 @@ from typing import Any
 
 from gpuproj.constraints.base import Constraint, Placed, PlacedSet
 from gpuproj.geometry.mapped import OnMatrix
-from gpuproj.geometry.workplace import LinearMap, Workplace
+from gpuproj.geometry.primitives import LinearMap, Primitives
 from gpuproj.helpers import checks
 
 
@@ -21,10 +21,10 @@ class Tails(OnMatrix, Constraint):
         self.upper, self.lower = _limit("upper", upper, math.inf), _limit("lower", lower, -math.inf)
 
     @abstractmethod
-    def _tail(self, backend: Workplace, matrix: LinearMap, sign: int, limit: float, tol: float) -> PlacedSet:
+    def _tail(self, backend: Primitives, matrix: LinearMap, sign: int, limit: float, tol: float) -> PlacedSet:
         """The set in which the largest entries of `sign * z` are held to `limit`."""
 
-    def bind(self, backend: Workplace, dtype: Any, n: int, tol: float) -> list[Placed]:
+    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
         if not self.B.shape[0]:
             return []
         matrix, sides = backend.matrix(self.B, dtype), ((1, self.upper), (-1, self.lower))

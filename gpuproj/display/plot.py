@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 from gpuproj.helpers.extras import require
 
 
-def draw_history(history: Array, label: str, ax: Any, path: str | os.PathLike[str] | None) -> Any:
+def draw_history(history: NativeArray, label: str, ax: Any, path: str | os.PathLike[str] | None) -> Any:
     if ax is None and path is None:
         ax = require("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[1]
     elif ax is None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuproj.helpers.arrays import Array, to_host
+from gpuproj.helpers.arrays import NativeArray, to_host
 
 # Groups are named as part of a conflict, largest first, until they carry this much of it.
 _CONFLICT_COVERED = 0.999
@@ -14,16 +14,16 @@ _CONFLICT_COVERED = 0.999
 class Findings(NamedTuple):
     """What the final check saw. The arrays have an entry for each row, and stay on their device until asked for."""
 
-    groups: Array | None
-    excess: Array
-    violated: Array
-    conflict: Array | None
+    groups: NativeArray | None
+    excess: NativeArray
+    violated: NativeArray
+    conflict: NativeArray | None
     """The size of each row's multiplier in the certificate, on unit rows."""
     convex: list[tuple[str, int, int, float]]
     """For each convex constraint: its name, its rows, how many are violated, and the worst excess."""
     convex_shares: Sequence[float] = ()
     """For each of them, what `conflict` or `prices` is for a row."""
-    prices: Array | None = None
+    prices: NativeArray | None = None
     """The size of each row's multiplier for the objective, in the user's units."""
 
 

@@ -5,7 +5,7 @@ import scipy.sparse
 
 from gpuproj.generators._rows import batches, row_range, stack
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 from gpuproj.problem import Problem
 
 # Each batch of rows has a random stream of its own, so that any rows can be made without the others.
@@ -29,7 +29,7 @@ def random(m: int, n: int, density: float = 1.0, *, seed: int = 0, rows: slice |
     return Problem(A, A @ np.random.default_rng([seed, 0]).uniform(-1, 1, n))
 
 
-def _batch(generator: np.random.Generator, n: int, density: float) -> Array:
+def _batch(generator: np.random.Generator, n: int, density: float) -> NativeArray:
     if density == 1:
         return generator.uniform(-1, 1, (_BATCH_ROWS, n))
     cells = _BATCH_ROWS * n

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse
 
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 
 
 def row_range(rows: slice | None, m: int) -> range:
@@ -20,7 +20,7 @@ def batches(rows: range, size: int) -> Iterable[tuple[int, slice]]:
         yield number, slice(max(0, rows.start - number * size), min(size, rows.stop - number * size))
 
 
-def stack(parts: list[Array], n: int) -> Array:
+def stack(parts: list[NativeArray], n: int) -> NativeArray:
     """CSR parts as one matrix, with 32-bit indices where they fit."""
     if not parts:
         return scipy.sparse.csr_array((0, n))

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from gpuproj.generators._rows import batches, row_range, stack
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 from gpuproj.problem import Problem
 
 # Shepp and Logan's ellipses with Toft's higher contrast: density, half-axes, centre, and tilt in degrees.
@@ -25,7 +25,7 @@ _ELLIPSES = (
 )
 
 
-def phantom(size: int = 128) -> Array:
+def phantom(size: int = 128) -> NativeArray:
     """The Shepp-Logan head phantom that `tomography` scans, as a size × size image with values in [0, 1]."""
     x, y = (axis * 2 / size for axis in _pixel_centres(checks.whole_number("size", size, 2)))
     image = np.zeros(size * size)
@@ -56,12 +56,12 @@ def tomography(
     return Problem(A, measured + delta, lower=measured - delta, bounds=(0, 1))
 
 
-def _pixel_centres(size: int) -> tuple[Array, Array]:
+def _pixel_centres(size: int) -> tuple[NativeArray, NativeArray]:
     x, y = np.meshgrid(np.arange(size) - (size - 1) / 2, (size - 1) / 2 - np.arange(size))
     return x.ravel(), y.ravel()
 
 
-def _view(size: int, angle: float) -> Array:
+def _view(size: int, angle: float) -> NativeArray:
     """A ray's length within a square is a trapezoid in its offset from the centre, and at most two rays meet it."""
     x, y = _pixel_centres(size)
     narrow, wide = sorted((abs(math.cos(angle)), abs(math.sin(angle))))

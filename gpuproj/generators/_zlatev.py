@@ -5,7 +5,7 @@ import scipy.sparse
 
 from gpuproj.generators._rows import batches, row_range, stack
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 from gpuproj.problem import Problem
 
 _BATCH_ENTRIES = 500_000
@@ -36,7 +36,7 @@ def zlatev(
     return Problem(A, A @ np.ones(n))
 
 
-def _rows(row: Array, m: int, n: int, index: int, alpha: float, c: int) -> Array:
+def _rows(row: NativeArray, m: int, n: int, index: int, alpha: float, c: int) -> NativeArray:
     """The rows numbered `row`, from zero. The formulas count i, j, r and columns from one."""
     k, i, j = row[:, None] // n, row[:, None] % n + 1, np.arange(1, index)
     a = np.where(k == 0, 1.0, np.where(k % 2, 1 / alpha, alpha))

@@ -5,17 +5,17 @@ from typing import Any, Self
 
 from gpuproj.geometry.variables import OnVariables
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, Place, first_device, home_of_operator, is_operator, place_of
+from gpuproj.helpers.arrays import Array, NativeArray, Place, first_device, home_of_operator, is_operator, place_of
 from gpuproj.helpers.foreign import on_arrays, tensor_device
 from gpuproj.helpers.labels import Labels, require_one_order
 from gpuproj.helpers.matrices import checked_matrix, stored_entries, with_scaled_columns
 
 
 class OnMatrix(OnVariables):
-    B: Array
+    B: NativeArray
     size: int | None
     entries: int
-    data: Array
+    data: NativeArray
     tensor_device: str | None
 
     def in_units(self, units: Array) -> Self | None:
@@ -39,7 +39,7 @@ class OnMatrix(OnVariables):
             self.data = place.full(0, 0, place.xp.float64)
         return place
 
-    def _row_vector(self, name: str, value: Any, source: Any) -> Array:
+    def _row_vector(self, name: str, value: Any, source: Any) -> NativeArray:
         """`source` is B as it was given, which may have labels."""
         place = place_of(self.data)
         with place.active():

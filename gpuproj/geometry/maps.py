@@ -5,20 +5,20 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
-from gpuproj.geometry.workplace import Workplace
-from gpuproj.helpers.arrays import Array
+from gpuproj.geometry.primitives import Primitives
+from gpuproj.helpers.arrays import Array, Namespace
 
 
 class Identity:
     has_rows = True
 
-    def __init__(self, backend: Workplace, n: int, dtype: Any) -> None:
+    def __init__(self, backend: Primitives, n: int, dtype: Any) -> None:
         self._backend, self.shape, self.dtype = backend, (n, n), dtype
 
-    def product(self, x: Array, spare: Array | None = None) -> Array:
+    def product(self, x: Array, out: Array | None = None) -> Array:
         return self._backend.xp.asarray(x, copy=True)
 
-    def transposed(self, y: Array, spare: Array | None = None) -> Array:
+    def transposed(self, y: Array, out: Array | None = None) -> Array:
         return self.product(y)
 
     def mapped(self, function: Callable[[Any, Array], Array]) -> Self:
@@ -42,7 +42,7 @@ class Differences:
 
     has_rows = True
 
-    def __init__(self, backend: Workplace, shape: tuple[int, ...], dtype: Any) -> None:
+    def __init__(self, backend: Primitives, shape: tuple[int, ...], dtype: Any) -> None:
         xp, place, n = backend.xp, backend.place, math.prod(shape)
         self._backend, self.shape, self.dtype, self._sign = backend, (len(shape) * n, n), dtype, -1.0
         self._strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
@@ -58,7 +58,7 @@ class Differences:
         starts = (margin + axis * n - back * stride for axis, stride in enumerate(self._strides))
         return [padded[start : start + n] for start in starts]
 
-    def product(self, x: Array, spare: Array | None = None) -> Array:
+    def product(self, x: Array, out: Array | None = None) -> Array:
         xp, (m, n) = self._backend.xp, self.shape
         padded, out = xp.concat([x, self._margin]), xp.empty(m, dtype=self.dtype, device=self._backend.place.device)
         neighbours = [padded[stride : stride + n] for stride in self._strides]
@@ -66,7 +66,7 @@ class Differences:
         self._backend.fused(_forward, x, self._sign, *neighbours, *self._blocks(self._inside, False), out=blocks)
         return out
 
-    def transposed(self, y: Array, spare: Array | None = None) -> Array:
+    def transposed(self, y: Array, out: Array | None = None) -> Array:
         xp = self._backend.xp
         padded, out = (
             xp.concat([self._margin, y]),
@@ -94,7 +94,7 @@ class Differences:
         return self.mapped(lambda xp, values: xp.abs(values)).transposed(weights)
 
 
-def _forward(xp: Any, x: Array, sign: Array, *views: Array) -> Any:
+def _forward(xp: Namespace, x: Array, sign: Array, *views: Array) -> Any:
     axes = len(views) // 2
     return (
         [inside * (neighbour + sign * x) for neighbour, inside in zip(views[:axes], views[axes:], strict=True)],
@@ -103,7 +103,7 @@ def _forward(xp: Any, x: Array, sign: Array, *views: Array) -> Any:
     )
 
 
-def _backward(xp: Any, *arguments: Array) -> Any:
+def _backward(xp: Namespace, *arguments: Array) -> Any:
     *views, sign = arguments
     axes = len(views) // 4
     terms = [y * inside for y, inside in zip(views[: 2 * axes], views[2 * axes :], strict=True)]

@@ -2,14 +2,14 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, cast
 
-from gpuproj.geometry.workplace import Workplace
-from gpuproj.helpers.arrays import Array, largest, ratio
+from gpuproj.geometry.primitives import Primitives
+from gpuproj.helpers.arrays import Array, Namespace, Operand, largest, ratio
 
 # The threshold of a ball of order 1 starts from the last one, and is then exact in two or three steps. Where a look
 # would make the host wait it gets so many, which is enough from zero too. No verdict depends on it.
-_BLIND_STEPS, _MOST_STEPS = 12, 200
+_DEVICE_STEPS, _MOST_STEPS = 12, 200
 
 
 def checked_order(order: Any) -> float:
@@ -21,9 +21,9 @@ def checked_order(order: Any) -> float:
 class VectorNorm:
     """A vector is `axes` blocks, and entry j of all blocks is one arrow. This is a norm of the arrows' lengths."""
 
-    def __init__(self, backend: Workplace, order: float, axes: int = 1) -> None:
+    def __init__(self, backend: Primitives, order: float, axes: int = 1) -> None:
         self._backend, self._xp, self._order, self._axes = backend, backend.xp, order, axes
-        self._threshold: Array = 0.0
+        self._threshold: Operand = 0.0
 
     def dual(self) -> "VectorNorm":
         return VectorNorm(self._backend, {1: math.inf, 2: 2, math.inf: 1}[self._order], self._axes)
@@ -64,10 +64,10 @@ class VectorNorm:
             backend.fused(_cut, *self._blocks(v), radius, float(keep_inside), out=self._blocks(out))
         return out
 
-    def _threshold_for(self, lengths: Array, radius: float) -> Array:
+    def _threshold_for(self, lengths: Array, radius: float) -> Operand:
         """The lengths exceed it by `radius` in all. Newton's method finds it with no sort (Michelot)."""
         backend, count_before = self._backend, -1.0
-        for step in range(_MOST_STEPS if backend.reads_are_free else _BLIND_STEPS):
+        for step in range(_MOST_STEPS if backend.reads_are_free else _DEVICE_STEPS):
             excess, count = backend.fused(_above, lengths, self._threshold)
             (self._threshold,) = backend.scalars(_newton, self._threshold, excess, count, radius)
             if backend.reads_are_free and step and float(count) == count_before:
@@ -80,26 +80,26 @@ class VectorNorm:
         return [v[axis * size : (axis + 1) * size] for axis in range(self._axes)]
 
     def _lengths(self, v: Array) -> Array:
-        return self._backend.elementwise(_length, *self._blocks(v))
+        return cast(Array, self._backend.elementwise(_length, *self._blocks(v)))
 
     def _times(self, v: Array, factors: Array) -> Array:
         return self._xp.concat([block * factors for block in self._blocks(v)])
 
 
-def _length(xp: Any, first: Array, *others: Array) -> Array:
+def _length(xp: Namespace, first: Array, *others: Array) -> Array:
     return xp.sqrt(sum((other * other for other in others), first * first)) if others else xp.abs(first)
 
 
-def _part_within(xp: Any, squares: Array, radius: Array) -> tuple[Array]:
+def _part_within(xp: Namespace, squares: Array, radius: Array) -> tuple[Array]:
     length = xp.sqrt(squares)
     return (xp.where(length > radius, ratio(xp, radius, length), 1.0 + 0 * length),)
 
 
-def _share(xp: Any, v: Array, part: Array, inner: Array) -> Any:
+def _share(xp: Namespace, v: Array, part: Array, inner: Array) -> Any:
     return [v * (inner * part + (1 - inner) * (1 - part))], (), ()
 
 
-def _cut(xp: Any, *arguments: Array) -> Any:
+def _cut(xp: Namespace, *arguments: Array) -> Any:
     """Each arrow up to a length if `inner` is 1, and the rest of it if that is 0."""
     *blocks, most, inner = arguments
     length = _length(xp, *blocks)
@@ -108,11 +108,11 @@ def _cut(xp: Any, *arguments: Array) -> Any:
     return [block * part for block in blocks], (), ()
 
 
-def _above(xp: Any, lengths: Array, threshold: Array) -> Any:
+def _above(xp: Namespace, lengths: Array, threshold: Array) -> Any:
     excess = xp.maximum(lengths - threshold, 0.0)
     return (), (excess, xp.where(excess > 0, 1.0, excess)), ()
 
 
-def _newton(xp: Any, threshold: Array, excess: Array, count: Array, radius: Array) -> tuple[Array]:
+def _newton(xp: Namespace, threshold: Array, excess: Array, count: Array, radius: Array) -> tuple[Array]:
     following = threshold + ratio(xp, excess - radius, count)
     return (xp.where((count > 0) & (following > 0), following, 0.0),)

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping
 from typing import Any, Self
 
-from gpuproj.helpers.arrays import Array, is_sparse, place_of
+from gpuproj.helpers.arrays import Array, NativeArray, is_sparse, place_of
 from gpuproj.helpers.labels import labels_of_variables, positions_of
 
 
@@ -42,7 +42,7 @@ class OnVariables:
         setattr(self, name, columns_in_order(getattr(self, name), order))
 
 
-def columns_in_order(array: Array, order: Array) -> Array:
+def columns_in_order(array: NativeArray, order: Array) -> NativeArray:
     if is_sparse(array):
         return array[:, order].sorted_indices()
     place = place_of(array)

@@ -3,16 +3,18 @@
 import contextlib
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from array_api_compat import array_namespace, device, is_array_api_obj, is_pydata_sparse_array
 from array_api_compat import numpy as numpy_namespace
 
+from gpuproj.helpers.array_types import Array as Array
+from gpuproj.helpers.array_types import Namespace as Namespace
+from gpuproj.helpers.array_types import NativeArray as NativeArray
+from gpuproj.helpers.array_types import Operand as Operand
 from gpuproj.helpers.foreign import is_tensor, native
 
-# The array API has no static type that covers NumPy, CuPy and their sparse matrices.
-Array: TypeAlias = Any
 # CuPy's `asarray` spares the host a wait by pinning a whole copy of what it uploads, which suits only small arrays.
 _MOST_PINNED_BYTES = 1 << 16
 # A device gives each row of a reduction one block of threads, so longer rows than this are reduced in pieces.
@@ -33,7 +35,7 @@ class Place(NamedTuple):
         """CuPy works on its current device, wherever the arrays are."""
         return type(self.device)(self.device.id) if self.library == "cupy" else contextlib.nullcontext()
 
-    def put(self, value: Any, dtype: Any = None) -> Array:
+    def put(self, value: Any, dtype: Any = None) -> NativeArray:
         """Bring `value` here, with no copy if it is here already."""
         value = native(value)
         source = place_of(value)
@@ -49,9 +51,9 @@ class Place(NamedTuple):
         return array
 
     def full(self, shape: int | tuple[int, ...], value: float, dtype: Any) -> Array:
-        return self.xp.full(shape, value, dtype=dtype, device=self.device)
+        return cast(Array, self.xp.full(shape, value, dtype=dtype, device=self.device))
 
-    def arange(self, stop: int) -> Array:
+    def arange(self, stop: int) -> NativeArray:
         return self.xp.arange(stop, dtype=self.xp.int64, device=self.device)
 
 
@@ -91,7 +93,7 @@ def home_of_operator(A: Any, vectors: Sequence[Any]) -> Place:
     return first_device(vectors)
 
 
-def to_host(value: Any) -> Array:
+def to_host(value: Any) -> NativeArray:
     """The NumPy or SciPy form of an array from any library."""
     value = native(value)
     library = place_of(value).library
@@ -100,26 +102,26 @@ def to_host(value: Any) -> Array:
     return value.get() if library == "cupy" else np.from_dlpack(value, device="cpu")
 
 
-def clip(xp: Any, x: Array, low: Array, high: Array) -> Array:
+def clip(xp: Namespace, x: Array, low: Operand, high: Operand) -> Array:
     # array-api-compat's own clip writes through masks, which makes a GPU wait.
     return xp.minimum(xp.maximum(x, low), high)
 
 
-def ratio(xp: Any, top: Array, bottom: Array) -> Array:
+def ratio(xp: Namespace, top: Operand, bottom: Array) -> Array:
     """top / bottom, and zero where bottom is not positive."""
     return top / xp.where(bottom > 0, bottom, math.inf)
 
 
-def shrunk(xp: Any, values: Array, by: Array) -> Array:
+def shrunk(xp: Namespace, values: Array, by: Operand) -> Array:
     """Moved towards zero by that much, but not past it."""
     return values - clip(xp, values, -by, by)
 
 
-def moved(xp: Any, x: Array, t: Array, direction: Array) -> Array:
+def moved(xp: Namespace, x: Array, t: Array, direction: Array) -> Array:
     return x + t * direction
 
 
-def largest(xp: Any, magnitudes: Array) -> Array:
+def largest(xp: Namespace, magnitudes: Array) -> Array:
     """The maximum of nonnegative values, and zero when there are none."""
     return xp.max(magnitudes) if magnitudes.shape[0] else xp.sum(magnitudes)
 

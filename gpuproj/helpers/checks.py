@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from array_api_compat import is_array_api_obj, is_pydata_sparse_array
 
-from gpuproj.helpers.arrays import Array, Place, first_true, is_sparse, place_of
+from gpuproj.helpers.arrays import NativeArray, Place, first_true, is_sparse, place_of
 from gpuproj.helpers.foreign import native
 
 # Modelling tools write this, or more, for "no limit".
@@ -35,7 +35,7 @@ def real_number(name: str, value: Any, low: float = 0, high: float = math.inf, *
     return number
 
 
-def real_array(name: str, value: Any) -> Array:
+def real_array(name: str, value: Any) -> NativeArray:
     """`value` as a dense array of real numbers, in the library that it came in."""
     value = native(value)
     if is_pydata_sparse_array(value):
@@ -51,7 +51,7 @@ def real_array(name: str, value: Any) -> Array:
     return value
 
 
-def _host_array(name: str, value: Any) -> Array:
+def _host_array(name: str, value: Any) -> NativeArray:
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -65,7 +65,7 @@ def _host_array(name: str, value: Any) -> Array:
     return array.astype(complex if any(isinstance(entry, complex) for entry in array.flat) else float)
 
 
-def _position(mask: Array) -> str:
+def _position(mask: NativeArray) -> str:
     flat = first_true(mask)
     if flat is None:
         return ""
@@ -74,14 +74,14 @@ def _position(mask: Array) -> str:
     return f"index {flat}"
 
 
-def require_finite(name: str, array: Array) -> None:
+def require_finite(name: str, array: NativeArray) -> None:
     xp = place_of(array).xp
     where = _position(~xp.isfinite(array))
     if where:
         raise ValueError(f"{name} has a NaN or an infinity at {where}")
 
 
-def vector(name: str, value: Any, size: int, unit: str, place: Place) -> Array:
+def vector(name: str, value: Any, size: int, unit: str, place: Place) -> NativeArray:
     """A private float64 vector with one entry for each `unit` ("row" or "column" of A, or such as "row of B").
 
     A scalar is repeated, and an image is flattened in C order.
@@ -104,19 +104,21 @@ def vector(name: str, value: Any, size: int, unit: str, place: Place) -> Array:
     return array
 
 
-def finite_vector(name: str, value: Any, size: int, unit: str, place: Place) -> Array:
+def finite_vector(name: str, value: Any, size: int, unit: str, place: Place) -> NativeArray:
     array = vector(name, value, size, unit, place)
     reject(name, array, place.xp.isinf(array), unit, "it must be finite")
     return array
 
 
-def reject(name: str, array: Array, mask: Array, unit: str, rule: str) -> None:
+def reject(name: str, array: NativeArray, mask: NativeArray, unit: str, rule: str) -> None:
     bad = first_true(mask)
     if bad is not None:
         raise ValueError(f"{name} is {float(array[bad]):g} at {unit.split()[0]} {bad}: {rule}")
 
 
-def require_ordered(names: tuple[str, str], low: Array, high: Array, unit: str, where: Array = True) -> None:
+def require_ordered(
+    names: tuple[str, str], low: NativeArray, high: NativeArray, unit: str, where: NativeArray = True
+) -> None:
     bad = first_true((low > high) & where)
     if bad is not None:
         raise ValueError(
@@ -124,7 +126,9 @@ def require_ordered(names: tuple[str, str], low: Array, high: Array, unit: str, 
         )
 
 
-def interval(names: tuple[str, str], low: Any, high: Any, size: int, unit: str, place: Place) -> tuple[Array, Array]:
+def interval(
+    names: tuple[str, str], low: Any, high: Any, size: int, unit: str, place: Place
+) -> tuple[NativeArray, NativeArray]:
     """Two sides as vectors, with an infinity for a side that is `None`."""
     low = vector(names[0], _without_none(low, -math.inf), size, unit, place)
     high = vector(names[1], _without_none(high, math.inf), size, unit, place)
@@ -140,7 +144,7 @@ def _without_none(side: Any, infinity: float) -> Any:
     return infinity if side is None else side
 
 
-def variable_bounds(bounds: Any, size: int, place: Place) -> tuple[Array, Array]:
+def variable_bounds(bounds: Any, size: int, place: Place) -> tuple[NativeArray, NativeArray]:
     if bounds is None:
         low = high = None
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):

@@ -9,7 +9,17 @@ import scipy.sparse
 from array_api_compat import is_pydata_sparse_array
 
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import HOST, Array, Place, along_rows, first_true, is_operator, is_sparse, place_of, to_host
+from gpuproj.helpers.arrays import (
+    HOST,
+    NativeArray,
+    Place,
+    along_rows,
+    first_true,
+    is_operator,
+    is_sparse,
+    place_of,
+    to_host,
+)
 from gpuproj.helpers.foreign import native
 
 # A row's tolerance is relative to its norm, but to no more than this many times its smallest entry, or than this.
@@ -18,7 +28,7 @@ ENTRY_RANGE = 100.0
 _CHECKSUM_CHUNK = 1 << 22
 
 
-def checked_matrix(name: str, A: Any) -> Array:
+def checked_matrix(name: str, A: Any) -> NativeArray:
     """`A` with finite float32 or float64 entries. It shares memory with the original where it can, and never writes."""
     A = native(A)
     if is_operator(A):
@@ -38,12 +48,14 @@ def checked_matrix(name: str, A: Any) -> Array:
         return _checked_sparse(name, A) if is_sparse(A) else _checked_dense(name, A)
 
 
-def stored_entries(A: Array) -> int:
+def stored_entries(A: NativeArray) -> int:
     """An operator counts as one, so that each of its products is half a pass."""
     return 1 if is_operator(A) else int(A.data.shape[0] if is_sparse(A) else A.shape[0] * A.shape[1])
 
 
-def csr(place: Place, data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Array:
+def csr(
+    place: Place, data: NativeArray, indices: NativeArray, indptr: NativeArray, shape: tuple[int, int]
+) -> NativeArray:
     """A CSR matrix of the library at `place` around these very arrays, known to be sorted and free of duplicates."""
     if place.library == "cupy":
         # CuPy's constructor would wait for the device, to read both ends of indptr.
@@ -60,7 +72,7 @@ def index_type(*sizes: int) -> Any:
     return np.int32 if max(sizes) < 2**31 else np.int64
 
 
-def put_csr(place: Place, A: Array) -> Array:
+def put_csr(place: Place, A: NativeArray) -> NativeArray:
     """A canonical CSR matrix at `place`. A device gets the narrowest indices that will do."""
     if place is HOST:
         return to_host(A)
@@ -70,11 +82,11 @@ def put_csr(place: Place, A: Array) -> Array:
     return csr(place, data, indices, indptr, A.shape)
 
 
-def stored_arrays(A: Array) -> list[Array]:
+def stored_arrays(A: NativeArray) -> list[NativeArray]:
     return [A.data, A.indices, A.indptr] if is_sparse(A) else [A]
 
 
-def checksum(array: Array) -> int:
+def checksum(array: NativeArray) -> int:
     """A number that changes with any value of the array, or its position."""
     place = place_of(array)
     if place.library != "cupy":
@@ -90,14 +102,14 @@ def checksum(array: Array) -> int:
     return zlib.crc32(to_host(xp.stack(sums))) if sums else 0
 
 
-def least_entries(A: Array) -> Array:
+def least_entries(A: NativeArray) -> NativeArray:
     """The smallest nonzero magnitude in each row of a dense or a CSR matrix, and infinity where there is none."""
     place = place_of(A)
     xp, values = place.xp, A.data if is_sparse(A) else A
     magnitudes = xp.where(values == 0, math.inf, xp.abs(values))
     if not is_sparse(A):
         return along_rows(xp.min, magnitudes)
-    least = place.full(A.shape[0], math.inf, values.dtype)
+    least: NativeArray = place.full(A.shape[0], math.inf, values.dtype)
     if place is HOST:
         filled = A.indptr[1:] > A.indptr[:-1]
         least[filled] = np.minimum.reduceat(magnitudes, A.indptr[:-1][filled])
@@ -106,7 +118,7 @@ def least_entries(A: Array) -> Array:
     return least
 
 
-def tolerance_scale(xp: Any, norms: Array, least: Array) -> Array:
+def tolerance_scale(xp: Any, norms: NativeArray, least: NativeArray) -> NativeArray:
     """What a row's excess is measured against, unless its side is larger. One huge entry cannot excuse the others."""
     return xp.minimum(norms, ENTRY_RANGE * xp.maximum(xp.astype(least, norms.dtype, copy=False), 1.0))
 
@@ -119,7 +131,7 @@ def sparse_module(place: Place) -> Any:
     return scipy.sparse
 
 
-def spread(A: Array, per_row: Array) -> Array:
+def spread(A: NativeArray, per_row: NativeArray) -> NativeArray:
     """For each stored entry of a CSR matrix, the value of its row."""
     place = place_of(A)
     if place.library == "numpy":
@@ -127,12 +139,12 @@ def spread(A: Array, per_row: Array) -> Array:
     return place.xp.take(per_row, entry_rows(place, A.indptr, A.data.shape[0]))
 
 
-def entry_rows(place: Place, indptr: Array, entries: int) -> Array:
+def entry_rows(place: Place, indptr: NativeArray, entries: int) -> NativeArray:
     # `repeat` would make a device report its output size to the host.
     return place.xp.searchsorted(indptr[1:], place.arange(entries), side="right")
 
 
-def with_scaled_rows(A: Array, scale: Array, dtype: Any) -> Array:
+def with_scaled_rows(A: NativeArray, scale: NativeArray, dtype: Any) -> NativeArray:
     """A copy of the values of `A` with row i multiplied by `scale[i]`. The indices are shared."""
     place = place_of(A)
     if not is_sparse(A):
@@ -142,7 +154,7 @@ def with_scaled_rows(A: Array, scale: Array, dtype: Any) -> Array:
     return csr(place, place.xp.astype(data, dtype, copy=False), A.indices, A.indptr, A.shape)
 
 
-def with_scaled_columns(A: Array, scale: Array) -> Array:
+def with_scaled_columns(A: NativeArray, scale: NativeArray) -> NativeArray:
     """A copy of the values of `A` with column j multiplied by `scale[j]`. The indices are shared."""
     place = place_of(A)
     with place.active():
@@ -151,7 +163,7 @@ def with_scaled_columns(A: Array, scale: Array) -> Array:
         return csr(place, A.data * place.xp.take(place.put(scale), A.indices), A.indices, A.indptr, A.shape)
 
 
-def _checked_dense(name: str, A: Array) -> Array:
+def _checked_dense(name: str, A: NativeArray) -> NativeArray:
     xp = place_of(A).xp
     if A.dtype not in (xp.float32, xp.float64):
         A = xp.astype(A, xp.float64)
@@ -160,7 +172,7 @@ def _checked_dense(name: str, A: Array) -> Array:
     return A
 
 
-def _checked_sparse(name: str, A: Array) -> Array:
+def _checked_sparse(name: str, A: NativeArray) -> NativeArray:
     place = place_of(A)
     xp = place.xp
     _check_structure(name, A, xp)
@@ -185,18 +197,18 @@ def _checked_sparse(name: str, A: Array) -> Array:
     return matrix
 
 
-def _with_float_values(A: Array, xp: Any) -> Array:
+def _with_float_values(A: NativeArray, xp: Any) -> NativeArray:
     entries = A.tocoo()
     return type(entries)((xp.astype(entries.data, xp.float64), (entries.row, entries.col)), shape=A.shape)
 
 
-def _locate(A: Array, entry: int | None) -> str:
+def _locate(A: NativeArray, entry: int | None) -> str:
     if entry is None:
         return ""
     return f"row {first_true(A.indptr[1:] > entry)}, column {int(A.indices[entry])}"
 
 
-def _check_structure(name: str, A: Array, xp: Any) -> None:
+def _check_structure(name: str, A: NativeArray, xp: Any) -> None:
     """Compiled conversions and products trust the index arrays, so they are checked before any of those runs."""
     if A.format == "coo":
         for axis, indices, size in zip(("row", "column"), (A.row, A.col), A.shape, strict=True):
@@ -220,7 +232,7 @@ def _check_structure(name: str, A: Array, xp: Any) -> None:
             raise ValueError(f"{name} has index {int(A.indices[bad])} in {major} {line}, outside its shape {A.shape}")
 
 
-def _first_outside(indices: Array, size: int, xp: Any) -> int | None:
+def _first_outside(indices: NativeArray, size: int, xp: Any) -> int | None:
     if indices.dtype.kind not in "iu":
         raise ValueError(f"the indices of a sparse matrix must be integers, not {indices.dtype}")
     # Seen as unsigned, a negative index is huge, so one maximum tests both ends.

@@ -4,6 +4,7 @@ import sys
 
 _MOVED = {
     "gpuproj.report": "gpuproj.display.report",
+    "gpuproj.constraints.total_variation": "gpuproj.objectives.total_variation",
     "gpuproj.methods.simultaneous": "gpuproj.methods.paper.simultaneous",
     "gpuproj.methods.incomplete_blocks": "gpuproj.methods.paper.incomplete_blocks",
     "gpuproj.methods.exact_blocks": "gpuproj.methods.paper.exact_blocks",

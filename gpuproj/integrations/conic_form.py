@@ -8,13 +8,13 @@ import scipy.sparse
 
 import gpuproj
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 from gpuproj.objectives import Objective, Term
 from gpuproj.result import Result, Status
 
 
 class ConicForm:
-    def __init__(self, A: Array, b: Array, equations: int, inequalities: int, cones: list[int]) -> None:
+    def __init__(self, A: NativeArray, b: NativeArray, equations: int, inequalities: int, cones: list[int]) -> None:
         self._A, self._b, self._cones = scipy.sparse.csr_array(A, copy=True), b, cones
         self._A.eliminate_zeros()
         m = self._rows = equations + inequalities
@@ -24,7 +24,7 @@ class ConicForm:
         self._lower[first], self._pairs = -b[second], (first, second)
         self._kept = np.setdiff1d(np.flatnonzero(~as_bounds), second)
 
-    def problem(self, c: Array, P: Array, offset: float) -> gpuproj.Problem:
+    def problem(self, c: NativeArray, P: NativeArray, offset: float) -> gpuproj.Problem:
         A, b, m, kept = self._A, self._b, self._rows, self._kept
         cones = [gpuproj.Cone(-A[m:], b[m:], self._cones)] if self._cones else []
         return gpuproj.Problem(
@@ -32,7 +32,7 @@ class ConicForm:
             minimize=_objective(c, P, offset),
         )  # fmt: skip
 
-    def duals(self, result: Result, c: Array, P: Array) -> Array:
+    def duals(self, result: Result, c: NativeArray, P: NativeArray) -> NativeArray:
         """One for each row of A: from the multipliers, or from a certificate of infeasibility."""
         is_infeasible, duals, (first, second) = result.status is Status.INFEASIBLE, np.zeros(self._b.size), self._pairs
         if (y := result.certificate if is_infeasible else result.multipliers) is None:
@@ -46,7 +46,7 @@ class ConicForm:
         return duals
 
 
-def _objective(c: Array, P: Array, offset: float) -> Objective | None:
+def _objective(c: NativeArray, P: NativeArray, offset: float) -> Objective | None:
     terms: list[Term] = [gpuproj.Linear(c)] if c.any() else []
     if P.count_nonzero() > np.count_nonzero(P.diagonal()):
         terms = [gpuproj.Quadratic((P + P.T) / 2, c)]
@@ -55,7 +55,9 @@ def _objective(c: Array, P: Array, offset: float) -> Objective | None:
     return Objective(tuple((1.0, term) for term in terms), offset) if terms else None
 
 
-def _bounds_among(A: Array, lower: Array, upper: Array) -> tuple[tuple[Array, Array], list[Array], Array]:
+def _bounds_among(
+    A: NativeArray, lower: NativeArray, upper: NativeArray
+) -> tuple[tuple[NativeArray, NativeArray], list[NativeArray], NativeArray]:
     """The bounds that the rows with one entry make, the row behind each or −1, and which rows they replace.
 
     Where bounds would cross, their rows stay, and give a proof.
@@ -74,7 +76,7 @@ def _bounds_among(A: Array, lower: Array, upper: Array) -> tuple[tuple[Array, Ar
     return (bounds[0], -bounds[1]), list(behind), np.isin(np.arange(A.shape[0]), rows[~stays[columns]])
 
 
-def _opposite_pairs(A: Array, b: Array, may_pair: Array) -> tuple[Array, Array]:
+def _opposite_pairs(A: NativeArray, b: NativeArray, may_pair: NativeArray) -> tuple[NativeArray, NativeArray]:
     """A row with two sides arrives as a row and its negative. Their products with any vector are exact opposites."""
     keys = may_pair * (A @ np.random.default_rng(0).uniform(1, 2, A.shape[1]))
     positive, negative = np.flatnonzero(keys > 0), np.flatnonzero(keys < 0)

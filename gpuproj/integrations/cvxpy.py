@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 import gpuproj
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 from gpuproj.helpers.extras import require
 from gpuproj.integrations.conic_form import ConicForm
 from gpuproj.result import Result, Status
@@ -66,7 +66,7 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
 
     def solve_via_data(
         self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
-    ) -> tuple[Result, float, Array]:
+    ) -> tuple[Result, float, NativeArray]:
         c, dims, cache = data[_keys.C], data[self.DIMS], {} if solver_cache is None else solver_cache
         P = scipy.sparse.csr_array(data.get(_keys.P, (c.size, c.size)))
         form = ConicForm(data[_keys.A], data[_keys.B], dims.zero, dims.nonneg, dims.soc)
@@ -86,7 +86,7 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
         cache[self.name()] = None if result.certificate is not None else result
         return result, data[_keys.OFFSET] if result.objective is None else result.objective, form.duals(result, c, P)
 
-    def invert(self, solution: tuple[Result, float, Array], inverse_data: Any) -> Any:
+    def invert(self, solution: tuple[Result, float, NativeArray], inverse_data: Any) -> Any:
         (result, value, duals), zero = solution, inverse_data[self.DIMS].zero
         status = _keys.OPTIMAL if result.success else _STATUSES.get(result.status, _keys.USER_LIMIT)
         stats = {_keys.SOLVE_TIME: result.seconds, _keys.NUM_ITERS: result.iterations, _keys.EXTRA_STATS: result}

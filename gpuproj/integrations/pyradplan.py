@@ -11,7 +11,7 @@ import scipy.sparse
 
 import gpuproj
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 from gpuproj.helpers.extras import require
 from gpuproj.result import Result, Status, conflicting_groups
 
@@ -70,7 +70,7 @@ class LimitedPlanningProblem(_PlanningProblem):  # type: ignore[misc]
         for quantity in {*quantities, self.default_quantities[self._stf.beams[0].radiation_mode]} - {"physical_dose"}:
             raise ValueError(f"gpuproj plans the physical dose, which is linear in the weights, and not {quantity}")
 
-    def _solve(self) -> tuple[Array, dict[str, Any]]:
+    def _solve(self) -> tuple[NativeArray, dict[str, Any]]:
         voxels = {voi.name: np.sort(voi.indices_numpy) for voi in self._cst.vois}
         terms, rows, quotas = list[Any](), list[Any](), list[Any]()
         for dose in (scipy.sparse.csr_array(matrix) for matrix in self._dij.physical_dose.flat if matrix is not None):
@@ -103,7 +103,7 @@ class LimitedPlanningProblem(_PlanningProblem):  # type: ignore[misc]
         return result.x, {"num_iter": result.iterations, "result": result}
 
 
-def _term(objective: Any, dose: Array) -> Any:
+def _term(objective: Any, dose: NativeArray) -> Any:
     """pyRadPlan's squares are means, with no half."""
     kind, weight = objective.name, 2 / dose.shape[0]
     if kind == "Squared Deviation":
@@ -124,11 +124,11 @@ def _term(objective: Any, dose: Array) -> Any:
     raise ValueError(f"gpuproj cannot express the objective {kind!r}. Remove it, or state it as a hard limit")
 
 
-def _mean(dose: Array) -> Array:
+def _mean(dose: NativeArray) -> NativeArray:
     return scipy.sparse.csr_array(dose.mean(axis=0, dtype=float)[None, :])
 
 
-def _limits(structure: str, limits: Mapping[str, Any], dose: Array) -> Iterator[Any]:
+def _limits(structure: str, limits: Mapping[str, Any], dose: NativeArray) -> Iterator[Any]:
     """Rows with their sides and their group, and quotas."""
     for kind, value in limits.items():
         name, is_least = f"{structure} {kind}", kind.startswith("min")

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from gpuproj.constraints import Convex
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import HOST, Array, is_operator, is_sparse, place_of, to_host
+from gpuproj.helpers.arrays import HOST, NativeArray, is_operator, is_sparse, place_of, to_host
 from gpuproj.helpers.matrices import checked_matrix, put_csr
 
 
@@ -22,7 +22,7 @@ def as_convex(name: str, constraint: scipy.optimize.NonlinearConstraint) -> Conv
         )
     checks.reject(f"{name}.ub", upper, np.isnan(upper) | (upper == -np.inf), "entry", "no value is below that")
 
-    def value(x: Array) -> Array:
+    def value(x: NativeArray) -> NativeArray:
         place = place_of(x)
         values = place.xp.reshape(
             place.put(checks.real_array(f"the value of {name}", constraint.fun(x)), x.dtype), (-1,)
@@ -36,8 +36,11 @@ def as_convex(name: str, constraint: scipy.optimize.NonlinearConstraint) -> Conv
 
 
 def joined_rows(
-    A: Array, lower: Array, upper: Array, constraints: Sequence[tuple[str, scipy.optimize.LinearConstraint]]
-) -> tuple[Array, Array, Array, list[str]]:
+    A: NativeArray,
+    lower: NativeArray,
+    upper: NativeArray,
+    constraints: Sequence[tuple[str, scipy.optimize.LinearConstraint]],
+) -> tuple[NativeArray, NativeArray, NativeArray, list[str]]:
     """A and its sides with the constraints' rows below, and a group for each of those."""
     if is_operator(A):
         raise TypeError(

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 from gpuproj.helpers.extras import require
 
 torch = require("torch", "torch", "Working with tensors")
 
 
-def from_tensor(tensor: Any) -> Array:
+def from_tensor(tensor: Any) -> NativeArray:
     tensor = tensor.detach()
     if tensor.layout == torch.strided:
         return _dense(tensor)
@@ -30,7 +30,7 @@ def from_tensor(tensor: Any) -> Array:
     return sparse.coo_array((values, tuple(_dense(entries.indices()))), shape=tuple(tensor.shape))
 
 
-def _dense(tensor: Any) -> Array:
+def _dense(tensor: Any) -> NativeArray:
     if tensor.is_floating_point() and tensor.dtype.itemsize < 4:
         tensor = tensor.float()
     tensor = tensor.resolve_conj().resolve_neg()
@@ -41,7 +41,7 @@ def _cupy(module: str) -> Any:
     return require(module, "cuda13", "A tensor on a CUDA device")
 
 
-def to_tensor(array: Array, device: str) -> Any:
+def to_tensor(array: NativeArray, device: str) -> Any:
     # DLPack cannot say that an array is read-only to older versions of PyTorch.
     is_frozen = isinstance(array, np.ndarray) and not array.flags.writeable
     return torch.from_dlpack(array.copy() if is_frozen else array).to(device)
@@ -54,11 +54,11 @@ class TensorOperator:
         self.shape, self._operator, self._device = tuple(operator.shape), operator, device
         self._dtype = dtype if isinstance(dtype := getattr(operator, "dtype", None), torch.dtype) else None
 
-    def _tensor(self, vector: Array) -> Any:
+    def _tensor(self, vector: NativeArray) -> Any:
         return to_tensor(vector, self._device).to(self._dtype or torch.float64)
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: NativeArray) -> NativeArray:
         return from_tensor(torch.as_tensor(self._operator.matvec(self._tensor(x))))
 
-    def rmatvec(self, y: Array) -> Array:
+    def rmatvec(self, y: NativeArray) -> NativeArray:
         return from_tensor(torch.as_tensor(self._operator.rmatvec(self._tensor(y))))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 from gpuproj.io.arrays import TEXT_FORMATS, load_vector, read_matrix, read_vector
 from gpuproj.io.files import FilePath, is_model, kind_of
 from gpuproj.io.models import read_model
@@ -69,7 +69,7 @@ def read(
         raise type(error)(f"{path}: {error}") from error
 
 
-def _without_numbered_header(path: FilePath, A: Array, vectors: list[Any]) -> Array:
+def _without_numbered_header(path: FilePath, A: NativeArray, vectors: list[Any]) -> NativeArray:
     """A first line of 0, 1, 2 may be a header or a row. The length of the sides settles which."""
     m, n = A.shape
     if m < 2 or not np.array_equal(A[0], np.arange(n)) or not starts_with_numbering(path, n):

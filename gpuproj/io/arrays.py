@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, is_sparse
+from gpuproj.helpers.arrays import NativeArray, is_sparse
 from gpuproj.io.files import MODEL_FORMATS, FilePath, kind_of, read_bytes, reading, require_memory
 from gpuproj.io.matlab import read_matlab
 from gpuproj.io.matrix_market import read_matrix_market, require_room
@@ -22,7 +22,7 @@ from gpuproj.io.tables import read_table, starts_with_numbering
 TEXT_FORMATS = (".csv", ".tsv", ".txt", ".dat")
 
 
-def read_matrix(path: FilePath, variable: str | None = None) -> Array:
+def read_matrix(path: FilePath, variable: str | None = None) -> NativeArray:
     os.stat(path)
     with reading(path):
         kind = kind_of(path)
@@ -41,7 +41,7 @@ def read_matrix(path: FilePath, variable: str | None = None) -> Array:
         return A
 
 
-def load_vector(path: FilePath) -> Array:
+def load_vector(path: FilePath) -> NativeArray:
     """The values in a file that is meant as a vector. `data.mat:b` names a variable in a .mat file."""
     named = re.fullmatch(r"(.*\.mat):([\w.{}()]+)", os.fspath(path), re.IGNORECASE)
     with reading(path):
@@ -52,7 +52,7 @@ def load_vector(path: FilePath) -> Array:
         return read_table(path, vector=True)
 
 
-def read_vector(path: FilePath, size: int, unit: str) -> Array:
+def read_vector(path: FilePath, size: int, unit: str) -> NativeArray:
     """A vector with an entry for each of `size` rows or columns."""
     array = load_vector(path)
     with reading(path):
@@ -89,14 +89,14 @@ def _check_npy_header(file: IO[bytes]) -> int:
     return int(size)
 
 
-def _read_npy(path: FilePath) -> Array:
+def _read_npy(path: FilePath) -> NativeArray:
     file = io.BytesIO(read_bytes(path))
     _check_npy_header(file)
     file.seek(0)
     return np.load(file, allow_pickle=False)
 
 
-def _read_npz(path: FilePath) -> Array:
+def _read_npz(path: FilePath) -> NativeArray:
     file = io.BytesIO(read_bytes(path))
     with zipfile.ZipFile(file) as archive:
         total = 0
@@ -118,7 +118,7 @@ def _read_npz(path: FilePath) -> Array:
     return scipy.sparse.load_npz(file)
 
 
-_BINARY_OR_MARKET: dict[str, Callable[[FilePath], Array]] = {
+_BINARY_OR_MARKET: dict[str, Callable[[FilePath], NativeArray]] = {
     ".mtx": read_matrix_market,
     ".mm": read_matrix_market,
     ".npy": _read_npy,

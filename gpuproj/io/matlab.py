@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from gpuproj.helpers.arrays import Array, is_sparse
+from gpuproj.helpers.arrays import NativeArray, is_sparse
 from gpuproj.io.files import FilePath, read_bytes
 from gpuproj.io.matrix_market import require_room
 
@@ -19,7 +19,7 @@ _OCTAVE_TEXT = re.compile(rb"^[#%] (Created by Octave|name: \w+\s+[#%] type:)", 
 _MOST_LISTED = 30
 
 
-def read_matlab(path: FilePath, variable: str | None, how_to_name: str) -> Array:
+def read_matlab(path: FilePath, variable: str | None, how_to_name: str) -> NativeArray:
     """`variable` is written as in MATLAB, and may leave out the index of a cell or a struct with one element."""
     file = _opened(read_bytes(path))
     top = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
@@ -60,7 +60,7 @@ def _load(file: io.BytesIO, name: str) -> Any:
     return scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
 
 
-def _arrays(where: str, value: Any) -> Iterator[tuple[str, Array]]:
+def _arrays(where: str, value: Any) -> Iterator[tuple[str, NativeArray]]:
     """Every array of numbers inside `value`, with its path."""
     if is_sparse(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "biufc"):
         yield where, value

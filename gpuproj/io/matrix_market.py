@@ -7,7 +7,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 from gpuproj.io.files import FilePath, line_number, read_text, require_memory
 
 _HEADER = re.compile(r"\s*%%?MatrixMarket(.*)\n(?:[ \t]*(?:%.*)?\n)*+(.*)\n", re.IGNORECASE)
@@ -22,7 +22,7 @@ def require_room(rows: int, columns: int, entries: int) -> None:
     require_memory(8 * (_VECTORS * (rows + columns) + entries), f"a {rows:,} × {columns:,} matrix{with_entries}")
 
 
-def read_matrix_market(path: FilePath) -> Array:
+def read_matrix_market(path: FilePath) -> NativeArray:
     text = read_text(path) + "\n"
     header = _HEADER.match(text)
     banner = header[1].lower().split() if header else []

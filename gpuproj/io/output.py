@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuproj.helpers.arrays import Array, to_host
+from gpuproj.helpers.arrays import NativeArray, to_host
 from gpuproj.io.files import FilePath
 from gpuproj.io.tables import NAMED_HEADER
 
@@ -57,7 +57,7 @@ def atomically(path: FilePath) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def write_vector(path: FilePath, vector: Array, names: Sequence[str] | None = None) -> None:
+def write_vector(path: FilePath, vector: NativeArray, names: Sequence[str] | None = None) -> None:
     values, kind = to_host(vector), Path(path).suffix.lower()
     with atomically(path) as draft, draft.open("wb") as file:
         if kind == ".npy":

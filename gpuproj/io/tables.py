@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 from gpuproj.io.files import FilePath, kind_of, read_text, reading
 
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?)", re.ASCII)
@@ -25,7 +25,7 @@ class _Line(NamedTuple):
     cells: list[str]
 
 
-def read_table(path: FilePath, vector: bool) -> Array:
+def read_table(path: FilePath, vector: bool) -> NativeArray:
     """A 2-D array. Titles, a header, comments, blank lines and a first column of labels are left out."""
     lines = [(number, line) for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip(" \t\xa0;,")]
     lines = [(number, line) for number, line in lines if not _is_comment(line)]
@@ -69,7 +69,7 @@ def starts_with_numbering(path: FilePath, columns: int) -> bool:
     return [cell.strip('"') for cell in re.split(r"[,;|\s]+", first.strip())] == list(map(str, range(columns)))
 
 
-def read_labels(path: FilePath, size: int) -> Array:
+def read_labels(path: FilePath, size: int) -> NativeArray:
     """A label for each of `size` rows: a .npy array, or text with one a line and perhaps a header."""
     with reading(path):
         if kind_of(path) == ".npy":

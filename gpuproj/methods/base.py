@@ -3,18 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import Array, NativeArray
 from gpuproj.methods.system import System
 
 
 class Duals(NamedTuple):
     """Multipliers for an objective, and what a later solve needs to go on from them."""
 
-    x: Array
+    x: NativeArray
     """The point that they were found at, which need not be feasible."""
-    y: Array
+    y: NativeArray
     """Of the unit rows and the sets, as a `Stack` has them."""
     of_terms: Sequence[Array | None]
     weight: float
@@ -27,8 +27,9 @@ class State:
     """An iterate and how good it is. A step makes a new state, and leaves the old one's x as it was."""
 
     x: Array
-    distance: Array
-    violation: Array
+    distance: Any
+    violation: Any
+    """Scalars on the device, or numbers if the method has read them already."""
     partial: bool = False
     """Whether the two measures cover only a working set of the rows."""
     multipliers: Array | None = None
@@ -58,7 +59,7 @@ class Method(ABC, Generic[S]):
 
     name: ClassVar[str]
     default_max_iter: ClassVar[int] = 5000
-    blind_steps: ClassVar[int] = 1
+    steps_per_read: ClassVar[int] = 1
     """The steps that may run between two looks of the host. Above 1, a state holds only device arrays."""
     needs_rows: ClassVar[bool] = False
     takes_projections: ClassVar[bool] = False

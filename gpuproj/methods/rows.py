@@ -26,6 +26,6 @@ def all_rows(system: System) -> Rows:
 def some_rows(system: System, mask: Array, count: int, entries: int) -> Rows:
     take, chosen = system.xp.take, system.backend.indices(mask, count)
     matrix = system.matrix.select(Selection(chosen, (0, count), entries))
-    vectors = system.lower, system.upper, *system.units, system.weights
-    lower, upper, below, above, weights = (None if vector is None else take(vector, chosen) for vector in vectors)
+    lower, upper, below, above = (take(vector, chosen) for vector in (system.lower, system.upper, *system.units))
+    weights = None if system.weights is None else take(system.weights, chosen)
     return Rows(matrix, lower, upper, (below, above), weights, chosen, mask)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from gpuproj.geometry.workplace import magnitudes
+from gpuproj.geometry.primitives import magnitudes
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.rows import Rows, all_rows, some_rows
 from gpuproj.methods.system import System
@@ -47,6 +47,7 @@ class Stack:
         used = of_rows != 0
         sizes = xp.count_nonzero(used), xp.sum(xp.where(used, system.matrix.lengths, 0), dtype=xp.int64)
         rows = some_rows(system, used, *map(int, system.backend.read(*sizes)))
+        assert rows.chosen is not None
         return Stack(system, rows, with_terms=self._with_terms), xp.concat([xp.take(of_rows, rows.chosen), *parts])
 
     def on_all_rows(self, vector: Array) -> Array:

@@ -6,16 +6,17 @@ import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from gpuproj.backends.protocol import Backend, Matrix
 from gpuproj.constraints import Placed, PlacedSet
-from gpuproj.helpers.arrays import Array, clip, largest, ratio
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, clip, largest, ratio
 from gpuproj.objectives import PlacedTerm
 
 # With fewer, the vectors stay in the cache, and another variant of each kernel is not worth compiling.
 _MANY_VARIABLES = 100_000
 _PROJECTION_COST = 10
+Measure = TypeVar("Measure")
 
 
 class Cut(NamedTuple):
@@ -39,7 +40,7 @@ class Goal:
     def is_overdue(self) -> bool:
         return time.perf_counter() >= self.deadline
 
-    def pick(self, distance: Array, violation: Array) -> Array:
+    def pick(self, distance: Measure, violation: Measure) -> Measure:
         return distance if self.by_distance else violation
 
 
@@ -64,11 +65,11 @@ class System:
     """Of the objective."""
     given_units: tuple[Array, Array] | None = None
     """In place of `units`, where the sides are no longer the user's."""
-    roots: Array | None = None
+    column_scale: Array | None = None
     """The scaling of the columns that the rows were made unit for, if there is one."""
 
     @property
-    def xp(self) -> Any:
+    def xp(self) -> Namespace:
         return self.backend.xp
 
     @cached_property
@@ -89,7 +90,7 @@ class System:
     def own_terms(self) -> tuple[PlacedTerm, ...]:
         return self.terms if self.backend.holds_last_rows else ()
 
-    def over_terms(self, shares: Iterable[Array]) -> Array:
+    def over_terms(self, shares: Iterable[Operand]) -> Array:
         """The sum of a vector for each of `own_terms`, on every process."""
         return self.backend.total(sum(shares, self.xp.zeros_like(self.low)))[0]
 
@@ -122,7 +123,7 @@ class System:
         return self.given_units or tuple(self.backend.elementwise(_units, self.lower, self.upper, floor))
 
     @cached_property
-    def box(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[Operand, Operand]:
         """The bounds, each as a number if it is the same for all of many variables, so that no kernel loads it."""
         if not self.bounded:
             return -math.inf, math.inf
@@ -155,7 +156,7 @@ class System:
             shape, dtype=self.matrix.dtype if dtype is None else dtype, device=self.backend.place.device
         )
 
-    def adopt(self, vector: Array) -> Array:
+    def adopt(self, vector: NativeArray) -> Array:
         """On this system's device, and in its precision."""
         return self.xp.astype(self.backend.place.put(vector), self.matrix.dtype, copy=False)
 
@@ -166,7 +167,7 @@ class System:
     def column_norms(self) -> Array:
         return self.xp.sqrt(self.column_squares(1.0))
 
-    def column_squares(self, weights: Array | float) -> Array:
+    def column_squares(self, weights: Operand) -> Array:
         """The weighted sum of squares in each column, over the sets and the unit rows that have a finite side."""
         xp = self.xp
         limits = xp.astype(xp.isfinite(self.lower) | xp.isfinite(self.upper), self.matrix.dtype)
@@ -202,11 +203,11 @@ class System:
         return Cut(a.d + b.d, *self.backend.elementwise(_add_measures, *a[1:], *b[1:]))
 
 
-def _units(xp: Any, lower: Array, upper: Array, floor: Array) -> tuple[Array, Array]:
+def _units(xp: Namespace, lower: Array, upper: Array, floor: Array) -> tuple[Array, Array]:
     return 1 / xp.maximum(xp.abs(lower), floor), 1 / xp.maximum(xp.abs(upper), floor)
 
 
-def _add_measures(xp: Any, rho: Array, distance: Array, violation: Array, *others: Array) -> tuple[Array, ...]:
+def _add_measures(xp: Namespace, rho: Array, distance: Array, violation: Array, *others: Array) -> tuple[Array, ...]:
     # The product keeps a NaN that a maximum might pass over.
     poison = 0 * others[1]
     return rho + others[0], xp.maximum(distance + poison, others[1]), xp.maximum(violation + poison, others[2])

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from gpuproj.geometry.primitives import LinearMap, Primitives, magnitudes
 from gpuproj.geometry.variables import OnVariables
-from gpuproj.geometry.workplace import LinearMap, Workplace, magnitudes
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import Array, NativeArray, Operand
 
 
 class PlacedTerm(ABC):
@@ -20,9 +20,9 @@ class PlacedTerm(ABC):
     support function, as a set has, and a bound treats the two alike.
     """
 
-    backend: Workplace
+    backend: Primitives
     matrix: LinearMap | None
-    cost: Array | float = 0.0
+    cost: Operand = 0.0
     is_linear = False
     has_faces = False
     """Whether the multipliers are limited by more than their signs."""
@@ -50,7 +50,7 @@ class PlacedTerm(ABC):
     def tangent(self, x: Array) -> Array | None:
         """The multipliers of the tangent at x."""
 
-    def extent(self, u: Array) -> Array | float:
+    def extent(self, u: Array) -> Operand:
         """The sizes of the variables at which `support` multiplies by the matrix, and so rounds."""
         return 0.0
 
@@ -81,23 +81,23 @@ class PlacedTerm(ABC):
         return None
 
     @abstractmethod
-    def fixed_value(self, x: Array, is_fixed: Array) -> Array:
+    def fixed_value(self, x: Array, is_fixed: Array) -> Operand:
         """The summands that depend on no variable but the fixed ones."""
 
     @abstractmethod
-    def slopes(self) -> Array | float:
+    def slopes(self) -> Operand:
         """For each variable, about how fast the part of the term that does not curve can change with it."""
 
     @abstractmethod
-    def curvatures(self) -> Array | float:
+    def curvatures(self) -> Operand:
         """The most that each diagonal entry of the Hessian can be."""
 
     @abstractmethod
-    def flat_along(self) -> list[tuple[LinearMap, Array, Array]]:
+    def flat_along(self) -> list[tuple[LinearMap, Operand, Operand]]:
         """Maps, with sides that a ray has to keep to if the term is not to grow quadratically along it."""
 
     @abstractmethod
-    def far_slope(self, ray: Array) -> tuple[Array, Array]:
+    def far_slope(self, ray: Array) -> tuple[Operand, Operand]:
         """The slope far out along such a ray, and the sum of the sizes of what was added up for it."""
 
 
@@ -138,7 +138,7 @@ class Summand:
 class Term(Summand, OnVariables, ABC):
     size: int | None = None
     """The number of variables, if the term fixes it."""
-    data: Array = None
+    data: NativeArray = None
     """An array of the term's own, which tells where a problem without A lives."""
     tensor_device: str | None = None
     """Where its data was, if that came as tensors."""
@@ -150,7 +150,7 @@ class Term(Summand, OnVariables, ABC):
         return hasattr(self, "B") and not self.B.shape[0]
 
     @abstractmethod
-    def place(self, backend: Workplace, dtype: Any, n: int, factor: float) -> PlacedTerm: ...
+    def place(self, backend: Primitives, dtype: Any, n: int, factor: float) -> PlacedTerm: ...
 
     def require_term(self) -> None:
         """Raise if this object is meant as something else."""

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, Place, first_true, is_operator, is_sparse
+from gpuproj.helpers.arrays import NativeArray, Place, first_true, is_operator, is_sparse
 
 # Rounding in the data may leave P this far from semidefinite, or from symmetric. Beyond that it shows.
 _NEGATIVE = 1e-9
@@ -13,7 +13,7 @@ _ASYMMETRY = 1e-9
 _LANCZOS_STEPS = 30
 
 
-def precision_of(P: Array) -> float:
+def precision_of(P: NativeArray) -> float:
     """An operator that does not say may compute in float32."""
     return float(np.finfo(np.float32 if "32" in str(getattr(P, "dtype", "32")) else np.float64).eps)
 
@@ -26,12 +26,12 @@ def require_no_negative_curvature(curvature: float, size: float, eps: float) -> 
         )
 
 
-def checked_diagonal(P: Array, place: Place) -> Array:
+def checked_diagonal(P: NativeArray, place: Place) -> NativeArray:
     """The diagonal of P, or for an operator an estimate of its size."""
     xp, n, random = place.xp, P.shape[0], np.random.default_rng(0)
     eps = precision_of(P)
 
-    def times(v: Array, transposed: bool = False) -> Array:
+    def times(v: NativeArray, transposed: bool = False) -> NativeArray:
         if is_operator(P):
             return xp.astype(xp.reshape(xp.asarray((P.rmatvec if transposed else P.matvec)(v)), (-1,)), xp.float64)
         v = xp.astype(v, P.dtype)

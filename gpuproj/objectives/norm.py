@@ -5,8 +5,8 @@ from typing import Any
 
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.norms import VectorNorm, checked_order
-from gpuproj.geometry.workplace import LinearMap, Workplace, absolute_product, constant_rows, mean_square_row
-from gpuproj.helpers.arrays import Array, shrunk
+from gpuproj.geometry.primitives import LinearMap, Primitives, absolute_product, constant_rows, mean_square_row
+from gpuproj.helpers.arrays import Array, Operand, shrunk
 from gpuproj.objectives.base import PlacedTerm, Term
 
 
@@ -17,7 +17,7 @@ class Norm(OnMatrix, Term):
         self._take_matrix(B, center=center)
         self.center, self.order = self._row_vector("center", center, B), checked_order(order)
 
-    def place(self, backend: Workplace, dtype: Any, n: int, factor: float) -> PlacedTerm:
+    def place(self, backend: Primitives, dtype: Any, n: int, factor: float) -> PlacedTerm:
         center = backend.place.put(self.center, dtype)
         return PlacedNorm(backend, backend.matrix(self.B, dtype), factor, center, VectorNorm(backend, self.order))
 
@@ -29,7 +29,7 @@ class PlacedNorm(PlacedTerm):
     has_faces = True
 
     def __init__(
-        self, backend: Workplace, matrix: LinearMap, factor: float, center: Array | None, norm: VectorNorm
+        self, backend: Primitives, matrix: LinearMap, factor: float, center: Array | None, norm: VectorNorm
     ) -> None:
         self.backend, self.matrix, self.factor, self._center = backend, matrix, factor, center
         self.norm, self.dual_norm = norm, norm.dual()
@@ -52,6 +52,7 @@ class PlacedNorm(PlacedTerm):
         return z if self._center is None else z - self._center
 
     def value(self, x: Array, z: Array | None) -> Array:
+        assert z is not None
         return self.factor * self.norm.of(self.offset(z))
 
     def tangent(self, x: Array) -> Array:
@@ -70,7 +71,7 @@ class PlacedNorm(PlacedTerm):
         eased = shrunk(xp, offset, error if self._center is None else error + part * xp.abs(self._center))
         return self.factor * (self.norm.of(offset) - self.norm.of(eased)) - self.backend.dot(u, offset - eased)
 
-    def fixed_value(self, x: Array, is_fixed: Array) -> Array:
+    def fixed_value(self, x: Array, is_fixed: Array) -> Operand:
         xp, is_constant = self.backend.xp, constant_rows(self.backend, self.matrix, is_fixed)
         if not bool(xp.any(is_constant)):
             return 0.0
@@ -86,10 +87,10 @@ class PlacedNorm(PlacedTerm):
     def curvatures(self) -> float:
         return 0.0
 
-    def flat_along(self) -> list[tuple[LinearMap, Array, Array]]:
+    def flat_along(self) -> list[tuple[LinearMap, Operand, Operand]]:
         return []
 
-    def far_slope(self, ray: Array) -> tuple[Array, Array]:
+    def far_slope(self, ray: Array) -> tuple[Operand, Operand]:
         images = self.matrix.product(ray), absolute_product(self.backend, self.matrix, ray)
         slope, size = (self.factor * self.norm.of(image) for image in images)
         return slope, size

@@ -5,10 +5,19 @@ import math
 from typing import Any, Self
 
 from gpuproj.geometry.maps import Identity
+from gpuproj.geometry.primitives import LinearMap, Primitives
 from gpuproj.geometry.variables import columns_in_order
-from gpuproj.geometry.workplace import LinearMap, Workplace
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, first_device, home_of_operator, is_operator, place_of, shrunk
+from gpuproj.helpers.arrays import (
+    Array,
+    NativeArray,
+    Operand,
+    first_device,
+    home_of_operator,
+    is_operator,
+    place_of,
+    shrunk,
+)
 from gpuproj.helpers.foreign import on_arrays, tensor_device
 from gpuproj.helpers.labels import Labels
 from gpuproj.helpers.matrices import checked_matrix, stored_entries, with_scaled_columns, with_scaled_rows
@@ -16,7 +25,7 @@ from gpuproj.objectives.base import PlacedTerm, Term
 from gpuproj.objectives.curvature import checked_diagonal, precision_of, require_no_negative_curvature
 
 
-def _flat(name: str, value: Any) -> Array:
+def _flat(name: str, value: Any) -> NativeArray:
     """A private, finite scalar or vector."""
     array = checks.real_array(name, value.toarray() if hasattr(value, "toarray") else value)
     xp = place_of(array).xp
@@ -32,7 +41,7 @@ def _size_of(**vectors: Array) -> int | None:
     return next(iter(sizes.values()), None)
 
 
-def _times(vector: Array, units: Array) -> Array:
+def _times(vector: NativeArray, units: Array) -> NativeArray:
     with place_of(vector).active():
         return vector * place_of(vector).put(units, vector.dtype)
 
@@ -50,7 +59,7 @@ class Linear(Term):
         other.c = _times(self.c, units)
         return other
 
-    def place(self, backend: Workplace, dtype: Any, n: int, factor: float) -> PlacedTerm:
+    def place(self, backend: Primitives, dtype: Any, n: int, factor: float) -> PlacedTerm:
         return PlacedQuadratic(backend, dtype, n, factor, c=self.c)
 
 
@@ -70,7 +79,7 @@ class Distance(Term):
         other.point, other.weights = _times(self.point, 1 / units), _times(_times(self.weights, units), units)
         return other
 
-    def place(self, backend: Workplace, dtype: Any, n: int, factor: float) -> PlacedTerm:
+    def place(self, backend: Primitives, dtype: Any, n: int, factor: float) -> PlacedTerm:
         return PlacedQuadratic(backend, dtype, n, factor, weights=self.weights, point=self.point)
 
 
@@ -108,7 +117,7 @@ class Quadratic(Term):
         if name == "P":
             self.P, self._diagonal = self.P[order], columns_in_order(self._diagonal, order)
 
-    def place(self, backend: Workplace, dtype: Any, n: int, factor: float) -> PlacedTerm:
+    def place(self, backend: Primitives, dtype: Any, n: int, factor: float) -> PlacedTerm:
         P = backend.matrix(self.P, dtype)
         return PlacedQuadratic(
             backend, dtype, n, factor, c=self.c, P=P, diagonal=self._diagonal, precision=precision_of(self.P)
@@ -124,12 +133,13 @@ class PlacedQuadratic(PlacedTerm):
     cost: Array
 
     def __init__(
-        self, backend: Workplace, dtype: Any, n: int, factor: float, *, c: Array = None, weights: Array = None,
-        point: Array = None, P: LinearMap | None = None, diagonal: Array = None, precision: float = 0.0,
+        self, backend: Primitives, dtype: Any, n: int, factor: float, *, c: NativeArray = None,
+        weights: NativeArray = None, point: NativeArray = None, P: LinearMap | None = None,
+        diagonal: NativeArray = None, precision: float = 0.0,
     ) -> None:  # fmt: skip
         """`precision` is that of the entries of P."""
 
-        def full(vector: Array, by: float) -> Array:
+        def full(vector: NativeArray, by: float) -> Array:
             zeros = backend.place.full(n, 0, dtype)
             return zeros if vector is None else zeros + backend.place.put(by * vector, dtype)
 
@@ -154,7 +164,8 @@ class PlacedQuadratic(PlacedTerm):
 
     def slope_sizes(self, u: Array) -> Array:
         """A tangent point that is far along a flat direction adds nothing to the slope."""
-        return self.xp.abs(self.image(u))
+        assert self.matrix is not None
+        return self.xp.abs(self.matrix.product(u))
 
     def support(self, u: Array) -> Array:
         assert self.matrix is not None
@@ -173,7 +184,7 @@ class PlacedQuadratic(PlacedTerm):
     def separable(self) -> tuple[Array, Array] | None:
         return (self.weights, self.point) if self.matrix is None and not self.is_linear else None
 
-    def fixed_value(self, x: Array, is_fixed: Array) -> Array:
+    def fixed_value(self, x: Array, is_fixed: Array) -> Operand:
         if not bool(self.xp.any(is_fixed)):
             return 0.0
         # Elsewhere the point is zero, unless this is a distance.
@@ -190,11 +201,11 @@ class PlacedQuadratic(PlacedTerm):
     def curvatures(self) -> Array:
         return self.weights + self._diagonal
 
-    def flat_along(self) -> list[tuple[LinearMap, Array, Array]]:
+    def flat_along(self) -> list[tuple[LinearMap, Operand, Operand]]:
         if self.matrix is not None:
             return [(self.matrix, 0.0, 0.0)]
         room = self.xp.where(self.weights > 0, 0.0, self.xp.full_like(self.cost, math.inf))
         return [] if self.is_linear else [(Identity(self.backend, room.shape[0], room.dtype), -room, room)]
 
-    def far_slope(self, ray: Array) -> tuple[Array, Array]:
+    def far_slope(self, ray: Array) -> tuple[Operand, Operand]:
         return self.backend.dot(self.cost, ray), self.xp.sum(self.xp.abs(self.cost * ray))

@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import Any
 
 from gpuproj.geometry.mapped import OnMatrix
-from gpuproj.geometry.workplace import LinearMap, Workplace, constant_rows
+from gpuproj.geometry.primitives import LinearMap, Primitives, constant_rows
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, clip, ratio, shrunk
+from gpuproj.helpers.arrays import Array, Operand, clip, ratio, shrunk
 from gpuproj.helpers.labels import Labels
 from gpuproj.objectives.base import PlacedTerm, Term
 
@@ -36,7 +36,7 @@ class Squares(OnMatrix, Term):
         with place.active():
             checks.reject("weights", self.weights, self.weights < 0, "row", "a weight cannot be negative")
 
-    def place(self, backend: Workplace, dtype: Any, n: int, factor: float) -> PlacedTerm:
+    def place(self, backend: Primitives, dtype: Any, n: int, factor: float) -> PlacedTerm:
         vectors = (backend.place.put(vector, dtype) for vector in (self.lower, self.upper, factor * self.weights))
         return PlacedSquares(backend, backend.matrix(self.B, dtype), *vectors)
 
@@ -44,7 +44,7 @@ class Squares(OnMatrix, Term):
 class PlacedSquares(PlacedTerm):
     matrix: LinearMap
 
-    def __init__(self, backend: Workplace, matrix: LinearMap, lower: Array, upper: Array, weights: Array) -> None:
+    def __init__(self, backend: Primitives, matrix: LinearMap, lower: Array, upper: Array, weights: Array) -> None:
         self.backend, self.matrix, self.lower, self.upper, self.weights = backend, matrix, lower, upper, weights
 
     @cached_property
@@ -59,6 +59,7 @@ class PlacedSquares(PlacedTerm):
         return self.backend.dot(self.weights * excess, excess) / 2
 
     def value(self, x: Array, z: Array | None) -> Array:
+        assert z is not None
         return self._half_squares(self._excess(z))
 
     def tangent(self, x: Array) -> Array:
@@ -78,7 +79,7 @@ class PlacedSquares(PlacedTerm):
         eased = shrunk(xp, excess, error + part * xp.abs(z - excess))
         return self.backend.dot(self.weights * (excess + eased) / 2 - u, excess - eased)
 
-    def fixed_value(self, x: Array, is_fixed: Array) -> Array:
+    def fixed_value(self, x: Array, is_fixed: Array) -> Operand:
         xp, is_constant = self.backend.xp, constant_rows(self.backend, self.matrix, is_fixed)
         if not bool(xp.any(is_constant)):
             return 0.0
@@ -94,12 +95,12 @@ class PlacedSquares(PlacedTerm):
     def curvatures(self) -> Array:
         return self._curvatures
 
-    def flat_along(self) -> list[tuple[LinearMap, Array, Array]]:
+    def flat_along(self) -> list[tuple[LinearMap, Operand, Operand]]:
         xp, counts = self.backend.xp, self.weights > 0
         lower, upper = (
             xp.where(counts & xp.isfinite(side), 0.0, xp.full_like(side, math.inf)) for side in (self.lower, self.upper)
         )
         return [(self.matrix, -lower, upper)]
 
-    def far_slope(self, ray: Array) -> tuple[Array, Array]:
+    def far_slope(self, ray: Array) -> tuple[Operand, Operand]:
         return 0.0, 0.0

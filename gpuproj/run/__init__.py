@@ -1,1 +1,1 @@
-"""The stages of a solve, in the order that data meets them: options, site, prepare, course, loop, verify, verdict."""
+"""A solve, from its options to its result. `driver.py` has the loop, and docs/architecture.md walks through it."""

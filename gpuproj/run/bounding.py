@@ -1,22 +1,17 @@
 """The best proved bound of a solve, and when to spend work on a better one."""
 
 import math
+from functools import cached_property
 
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.base import Duals
 from gpuproj.methods.proof.duality import Estimate, estimate, rounding_by_norms, stacked
 from gpuproj.methods.proof.repair import Repair
 from gpuproj.methods.stack import Stack
-from gpuproj.run.options import Options
-from gpuproj.run.prepare import Original
+from gpuproj.methods.work import WORK
+from gpuproj.run.prepare import Prepared
 from gpuproj.run.verify import Assessment, Bound, Measurement, Tolerances, assess, check_bound
 
-# A repair may take this share of the work so far, and the next waits for so many times what it took.
-_SHARE, _WAIT = 0.5, 3
-# The steps that any repair may take, and the last one.
-_LEAST_STEPS, _LAST_STEPS = 100, 3000
-# An estimate can be far too low, so from this work on one is tried anyway each time that the work has grown by this.
-_FIRST_TRY, _GROWTH = 300, 3
 # Once a solve can get no further, a target may move by this part, or by so many roundings of the working precision.
 _STALLED_TARGETS, _STALLED_ROUNDINGS = 1e-10, 1000
 # Rounding then counts up to this part of the data.
@@ -24,8 +19,8 @@ _STALLED_ROUNDING = 1e-3
 
 
 class Bounding:
-    def __init__(self, original: Original, options: Options, eps: float) -> None:
-        """`eps` is that of the working precision."""
+    def __init__(self, prepared: Prepared) -> None:
+        original, options, eps = prepared.original, prepared.options, prepared.system.eps
         self._original, self._stack = original, Stack(original.system, with_terms=True)
         self._tolerances, self._repair = Tolerances(options.gap, options.abs_gap), Repair(original.system)
         targets = max(_STALLED_TARGETS, _STALLED_ROUNDINGS * eps)
@@ -34,11 +29,9 @@ class Bounding:
         """The latest, which prove nothing yet."""
         self.estimate: Estimate | None = None
         self.bound: Bound | None = None
-        self.keeps_best_estimate = self._repair_failed = False
-        """Whether later multipliers count only if they are better."""
-        self._is_tried, self._due, self._anyway = True, 0.0, float(_FIRST_TRY)
-        self._has_plain = False
-        self._plain: Bound | None = None
+        self._is_tried, self._repair_failed, self._due = True, False, 0.0
+        self._overdue = WORK.proof_wait * WORK.proof_steps
+        """An estimate can be far too low, so at this work a repair is tried even if the gap looks open."""
 
     @property
     def level(self) -> float:
@@ -49,8 +42,7 @@ class Bounding:
         system, stack = self._original.system, self._stack
         x = system.within_bounds(system.adopt(duals.x))
         found = estimate(stack, x, stack.admissible(stacked(stack, duals._replace(x=x))))
-        if not (self.keeps_best_estimate and self.estimate is not None and not found.value > self.estimate.value):
-            self.duals, self.estimate, self._is_tried = duals, found, False
+        self.duals, self.estimate, self._is_tried = duals, found, False
 
     def guess(self, point: Measurement, found: Estimate | None = None) -> Assessment:
         """As if the latest multipliers could be repaired. It is no verdict."""
@@ -62,18 +54,17 @@ class Bounding:
     def prove(self, guess: Assessment, work: float, *, is_last: bool = False) -> None:
         """Check the latest multipliers, and repair them, if that is due."""
         found = self.estimate
-        is_due = is_last or work >= (self._due if guess.is_within_gap else self._anyway)
+        is_due = is_last or work >= (self._due if guess.is_within_gap else self._overdue)
         if found is None or not is_due or (self._is_tried and not (is_last and self._repair_failed)):
             return
-        steps = max(_LAST_STEPS if is_last else _LEAST_STEPS, _SHARE * work)
         slack = max(guess.allowed, guess.objective - guess.bound) / 2
         self._is_tried, self._repair_failed = True, True
-        for y in self._repair.candidates(found.x, found.y, slack, steps):
+        for y in self._repair.candidates(found.x, found.y, slack, WORK.for_proof(work, is_last)):
             self._keep(check_bound(self._original, found.x, y))
             self._repair_failed = not _level(self.bound) >= found.value - 2 * slack
             if assess(self._original, guess.point, self.bound, self._tolerances).is_within_gap:
                 break
-        self._due, self._anyway = work + _WAIT * self._repair.spent, max(self._anyway, _GROWTH * work)
+        self._due, self._overdue = WORK.next_proof(work, self._repair.spent), max(self._overdue, WORK.proof_wait * work)
         # With no repair, a column whose bound is merely far still gives a bound.
         if is_last and self.bound is None:
             self._keep(check_bound(self._original, found.x, found.y))
@@ -82,7 +73,7 @@ class Bounding:
         """With the best bound, and the multipliers that prove it. Those are `None` if the latest say more."""
         tolerances = self._when_stalled if stalled else self._tolerances
         found = assess(self._original, point, self.bound, tolerances)
-        if not found.is_within_gap and (plain := self._plain_bound(point.x)) is not None:
+        if not found.is_within_gap and (plain := self._plain_bound) is not None:
             other = assess(self._original, point, plain, tolerances)
             if other.is_within_gap or other.bound > found.bound:
                 return other, plain.y if other.is_within_gap else None
@@ -105,7 +96,7 @@ class Bounding:
             return 0.0, 0.0
         allowed = outside.allowed or self._original.system.eps * found.size or 1.0
         inner = max((found.at_x - found.value) / allowed, float(is_near and self._repair_failed))
-        outer = max(abs(outside.objective - self._original.offset - found.at_x), outside.bought) / allowed
+        outer = max(abs(outside.objective - self._original.offset - found.at_x), outside.gain) / allowed
         # If the iterate looks optimal and no feasible point near it does, the rows lag after all.
         is_lagging = is_near and not outside.point.solves and not (latest.point.solves and latest.is_within_gap)
         return inner, max(outer, 2.0) if is_lagging else outer
@@ -114,14 +105,12 @@ class Bounding:
         if bound is not None and not _level(self.bound) > _level(bound):
             self.bound = bound
 
-    def _plain_bound(self, x: Array) -> Bound | None:
+    @cached_property
+    def _plain_bound(self) -> Bound | None:
         """With no multipliers at all. It is the best one where the terms can all be zero."""
-        if not self._has_plain:
-            system, stack = self._original.system, self._stack
-            size = sum(each.matrix.shape[0] for each in (system, *stack.blocks))
-            zeros, start = system.backend.place.full(size, 0, x.dtype), system.within_bounds(0 * x)
-            self._has_plain, self._plain = True, check_bound(self._original, start, zeros)
-        return self._plain
+        system, size = self._original.system, sum(each.matrix.shape[0] for each in self._stack.blocks)
+        zeros = system.backend.place.full(system.matrix.shape[0] + size, 0, system.matrix.dtype)
+        return check_bound(self._original, system.within_bounds(system.xp.zeros_like(system.low)), zeros)
 
 
 def _level(bound: Bound | None) -> float:

@@ -1,48 +1,56 @@
 """The problem as a solver sees it, after presolve and scaling, and the way back to the user's."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import Array, Operand
 from gpuproj.methods.base import Duals
 from gpuproj.methods.proof.duality import reduced_costs, stacked
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
-from gpuproj.run.presolve import Reduction
-from gpuproj.run.scaling import Scaling
 
 
-@dataclass(frozen=True)
-class Formulation:
+class Undo(NamedTuple):
+    """From after a transformation to before it: for a point, and for the multipliers of the rows."""
+
+    restore: Callable[[Array], Array] = lambda x: x
+    lift: Callable[[Array, Operand], Array] = lambda y, rest: y
+    """Its second argument is the share of the sets and the objective in the reduced costs."""
+
+
+class Formulation(NamedTuple):
     source: System
-    """The user's problem, in the working precision."""
+    """The user's problem."""
     system: System
-    reduction: Reduction | None = None
-    scaling: Scaling | None = None
-    """It came after the reduction."""
+    undos: tuple[Undo, ...] = ()
 
-    @property
-    def is_users(self) -> bool:
-        return self.reduction is None and self.scaling is None
+    def then(self, system: System, *undos: Undo) -> "Formulation":
+        return Formulation(self.source, system, self.undos + undos)
 
     def without_objective(self) -> "Formulation":
-        return replace(self, system=replace(self.system, terms=())) if self.system.terms else self
+        return self.then(replace(self.system, terms=(), weights=self.source.weights)) if self.system.terms else self
 
     def restore(self, x: Array) -> Array:
-        x = x if self.scaling is None else self.scaling.restore(x)
-        return x if self.reduction is None else self.reduction.restore(x)
+        for undo in reversed(self.undos):
+            x = undo.restore(x)
+        return x
 
-    def lift(self, y: Array, gradient: Array = 0.0) -> Array:
+    def lift(self, y: Array, gradient: Operand = 0.0) -> Array:
         """Rows that presolve turned into bounds get the multipliers that balance the rest, and this gradient."""
-        y = y if self.scaling is None else self.scaling.lift(y)
-        if self.reduction is None or not self.source.convex:
-            return y if self.reduction is None else self.reduction.lift(y, gradient)
-        xp, m = self.source.xp, self.source.matrix.shape[0]
-        gradient = gradient + Stack(self.source).transposed(xp.concat([0 * y[:m], y[m:]]))
-        return xp.concat([self.reduction.lift(y[:m], gradient), y[m:]])
+        if not self.undos:
+            return y
+        of_rows, of_sets = Stack(self.system).split(y) if self.system.convex else (y, [])
+        if self.system.convex:
+            shares = (each.matrix.transposed(own) for each, own in zip(self.source.sets, of_sets, strict=True))
+            gradient = gradient + self.source.over_terms(shares)
+        for undo in reversed(self.undos):
+            of_rows = undo.lift(of_rows, gradient)
+        return Stack(self.source).join(of_rows, of_sets)
 
     def lift_duals(self, duals: Duals) -> Duals:
-        duals, gradient = duals._replace(x=self.restore(duals.x)), 0.0
-        if self.reduction is not None:
-            stack = Stack(self.source, with_terms=True)
-            gradient = reduced_costs(stack, duals.x, stacked(stack, duals._replace(y=0 * duals.y))).g
+        if not self.undos:
+            return duals
+        duals, stack = duals._replace(x=self.restore(duals.x)), Stack(self.source, with_terms=True)
+        gradient = reduced_costs(stack, duals.x, stacked(stack, duals._replace(y=0 * duals.y))).g
         return duals._replace(y=self.lift(duals.y, gradient))

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.proof.polish import polish
+from gpuproj.methods.work import WORK
 from gpuproj.result import Status
 from gpuproj.run.bounding import Bounding
 from gpuproj.run.monitor import Monitor
@@ -13,18 +14,13 @@ from gpuproj.run.prepare import Prepared
 from gpuproj.run.solvers.base import Candidate
 from gpuproj.run.verify import Assessment, Measurement, Proof, check_proof, is_ray, measure
 
-# A certificate is nearly exact as it comes.
-_POLISH_STEPS = 300
-
 
 class Incumbent:
     def __init__(self, prepared: Prepared, monitor: Monitor) -> None:
         self._original, self._x0, self._monitor = prepared.original, prepared.options.x0, monitor
         objective = prepared.problem.minimize
         self.sense = 1 if objective is None else objective.sense
-        self.bounding = (
-            None if objective is None else Bounding(prepared.original, prepared.options, prepared.system.eps)
-        )
+        self.bounding = None if objective is None else Bounding(prepared)
         self.verdict: Status | None = None
         """One that ends the solve. A certificate does not, since the compromise point is still to be found."""
         self.found_by = prepared.options.method.name
@@ -41,13 +37,13 @@ class Incumbent:
         self._objective, self._work = math.inf, 0.0
         self._recent: list[Measurement] = []
         self._in_reserve: Measurement | None = None
+        """The solution from before the ray, which may be far out along it."""
 
     def update(self, candidate: Candidate, solver: str, work: float) -> Measurement | None:
         """Returns the measurement of the candidate's point, if it offers one as a solution."""
         exact, self._work = self._original.system, work
         if candidate.ray is not None and self.ray is None and is_ray(self._original, exact.adopt(candidate.ray)):
-            self.ray = exact.adopt(candidate.ray)
-            self.verdict = self.solution and Status.UNBOUNDED
+            self.ray, self._in_reserve, self.solution = exact.adopt(candidate.ray), self.solution, None
         if candidate.duals is not None and self.bounding is not None:
             self.bounding.note(candidate.duals)
         if candidate.certificate is not None and self.certificate is None:
@@ -60,12 +56,8 @@ class Incumbent:
         elif point.solves:
             self.solution, self.verdict = point, Status.FEASIBLE
         self.found_by = solver if self.verdict else self.found_by
-        self._monitor.show(solver, point.violation)
+        self._monitor.show(solver, point.violation, is_measured=True)
         return point
-
-    def set_solution_aside(self) -> None:
-        """It still counts at the end, if no other is found."""
-        self._in_reserve, self.solution, self._objective = self.solution or self._in_reserve, None, math.inf
 
     def finish(self, status: Status, others: Iterable[Candidate]) -> Status:
         """Settle the outcome of a solve that ended so. `others` is looked at only if there is no solution."""
@@ -105,7 +97,7 @@ class Incumbent:
         exact = self._original.system
         # If x has wandered far, its size alone casts doubt on a narrow proof.
         for x in (exact.within_bounds(exact.adopt(x)) for x in (candidate.x, self._x0) if x is not None):
-            if (y := polish(exact, x, exact.adopt(candidate.certificate), _POLISH_STEPS)[0]) is not None:
+            if (y := polish(exact, x, exact.adopt(candidate.certificate), WORK.last_proof_steps)[0]) is not None:
                 self.certificate, self.found_by = (x, y), solver
                 self._monitor.log.line(f"{solver} found a certificate of infeasibility. The compromise point is next.")
                 return

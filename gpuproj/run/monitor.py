@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 
-from gpuproj.backends.protocol import Backend, Wish
+from gpuproj.backends.protocol import Backend, StopRequest
 from gpuproj.display.log import Log
 from gpuproj.display.progress import Display, progress_display
 from gpuproj.helpers.arrays import Array
@@ -14,16 +14,14 @@ from gpuproj.problem import entries_of
 from gpuproj.result import Iterate, Status
 from gpuproj.run.prepare import Prepared
 
-_STATUSES = {Wish.OUT_OF_TIME: Status.TIME_LIMIT, Wish.STOP: Status.STOPPED, Wish.INTERRUPT: Status.STOPPED}
-
 
 class Monitor:
     def __init__(self, prepared: Prepared, log: Log | None = None, progress: Display | None = None) -> None:
         self._prepared, self._options, self._progress = prepared, prepared.options, progress
         self._backend: Backend = prepared.system.backend
-        self._wish = Wish.GO_ON
+        self._request = StopRequest.NONE
         self.log, self.max_iter = log or Log(), prepared.options.max_iter
-        self.callback = prepared.site.team.guard(prepared.options.callback)
+        self.callback = prepared.backends.ranks.guard(prepared.options.callback)
         self.history: list[tuple[int, float]] = []
         """The entries read and the violation, at the start and after each iteration."""
         self.objectives: list[tuple[int, float, float]] = []
@@ -47,9 +45,10 @@ class Monitor:
         """The same on all processes."""
         if self.history and self.iterations >= self.max_iter:
             return Status.ITERATION_LIMIT
-        if self._wish is Wish.GO_ON and self._prepared.system.goal.is_overdue():
-            self._wish = Wish.OUT_OF_TIME
-        return _STATUSES.get(self._backend.agree(self._wish))
+        if self._request is StopRequest.NONE and self._prepared.system.goal.is_overdue():
+            self._request = StopRequest.OUT_OF_TIME
+        request = self._backend.agree(self._request)
+        return Status.TIME_LIMIT if request is StopRequest.OUT_OF_TIME else Status.STOPPED if request else None
 
     def alarm_is_due(self) -> bool:
         if self.alarm == math.inf:
@@ -58,19 +57,26 @@ class Monitor:
         is_late = time.perf_counter() - started >= self.alarm * (deadline - started)
         return self._backend.anywhere(is_late or len(self.history) >= self.alarm * self.max_iter)
 
+    def take_alarm(self) -> bool:
+        """Whether it is due, which it then is no more."""
+        if is_due := self.alarm_is_due():
+            self.alarm = math.inf
+        return is_due
+
     def agree_on_interrupt(self) -> None:
-        self.interrupt = self._prepared.site.team.interruption(self.interrupt)
+        self.interrupt = self._prepared.backends.ranks.interruption(self.interrupt)
 
     def note_objective(self, objective: float, bound: float, gap: float) -> None:
         self.objectives.append((self.iterations, objective, gap))
         self._bound = bound
 
-    def show(self, solver: str, violation: float) -> None:
+    def show(self, solver: str, violation: float, is_measured: bool = False) -> None:
         _, objective, gap = self.objectives[-1] if self.objectives else (0, math.nan, math.nan)
         if self._progress is not None:
             note = f", objective {objective:.7g}, gap {gap:.1e}" if self.objectives else ""
             self._progress(self.iterations, violation, note)
-        if self.log.is_due(self.iterations, solver):
+        # With an objective, the rows are those at which it was measured.
+        if self.log.is_due(self.iterations, solver) and (is_measured or not self._prepared.system.terms):
             seconds = time.perf_counter() - self._options.started
             self.log.row(self.iterations, solver, violation, objective, self._bound, seconds)
 
@@ -79,18 +85,18 @@ class Monitor:
         if self.callback is None or self.iterations == 0:
             return
         x, violation = iterate()
-        if self._wish is Wish.GO_ON:
+        if self._request is StopRequest.NONE:
             answer = self.callback(Iterate(self.iterations, x, violation))
             # Only a true boolean stops, and not the count that a `write` or the list that a `plot` returns.
             if (isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))) and answer:
-                self._wish = Wish.STOP
+                self._request = StopRequest.STOP
 
 
 @contextlib.contextmanager
 def monitoring(prepared: Prepared) -> Iterator[Monitor]:
     """Only the first process shows anything."""
-    problem, options, system, leads = prepared.problem, prepared.options, prepared.system, prepared.site.team.leads
-    log, is_shown = Log(verbose=options.verbose, is_on=leads), options.progress and leads
+    (problem, options, _, _, system), is_root = prepared, prepared.backends.ranks.is_root
+    log, is_shown = Log(verbose=options.verbose, is_on=is_root), options.progress and is_root
     rows, entries = system.totals[1], system.totals[0] + entries_of(problem) - stored_entries(problem.A)
     log.line(f"gpuproj: {rows} rows, {problem.shape[1]} variables, {len(problem.constraints)} sets, {entries} entries.")
     objective = "no objective" if problem.minimize is None else f"the objective {problem.minimize!r}"

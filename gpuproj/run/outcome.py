@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuproj.display.report import Findings
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import Array, NativeArray
 from gpuproj.helpers.foreign import as_given
 from gpuproj.methods.proof.duality import stacked
 from gpuproj.methods.stack import Stack
@@ -131,12 +131,12 @@ def _add_objective(
     return findings
 
 
-def _work(prepared: Prepared, monitor: Monitor, violation: float) -> tuple[float, Array]:
+def _work(prepared: Prepared, monitor: Monitor, violation: float) -> tuple[float, NativeArray]:
     """The passes in all, and the history."""
-    worker, checker = prepared.site.worker, prepared.site.checker
-    read = worker.entries_read + (checker.entries_read if checker is not worker else 0)
+    search, verifier = prepared.backends.search, prepared.backends.verifier
+    read = search.entries_read + (verifier.entries_read if verifier is not search else 0)
     counts, violations = zip(*monitor.history or [(0, violation)], strict=True)
-    read, stored, *counts_so_far = worker.tally([read, entries_of(prepared.problem), *counts])
+    read, stored, *counts_so_far = search.tally([read, entries_of(prepared.problem), *counts])
     a_pass = 2 * max(1, stored)
     columns = {"passes": np.divide(counts_so_far, a_pass), "violation": np.array(violations)}
     if monitor.objectives:

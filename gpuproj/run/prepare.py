@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 from gpuproj.backends.operator import Operator
 from gpuproj.backends.protocol import Backend, Matrix
-from gpuproj.constraints import Convex, Placed
+from gpuproj.constraints import Placed
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, is_operator, is_sparse, largest, place_of
+from gpuproj.helpers.arrays import Array, NativeArray, is_operator, is_sparse, largest, place_of
 from gpuproj.helpers.matrices import ENTRY_RANGE, checked_matrix, stored_arrays, tolerance_scale, with_scaled_rows
 from gpuproj.methods.system import Goal, System
 from gpuproj.objectives import Linear, PlacedTerm, Term
 from gpuproj.problem import Problem, cache_of, tensor_device_of
+from gpuproj.run.backends import Backends
 from gpuproj.run.options import Options
-from gpuproj.run.site import Site
 
 # Beside a row longer than this, a side of 1e20 is an ordinary number.
 _HUGE_NORM = 1e10
@@ -28,8 +28,8 @@ _SAME_PRODUCT = 1e-4
 class Loaded:
     """What is kept of A from one solve to the next."""
 
-    A: Array
-    signature: Array
+    A: NativeArray
+    signature: NativeArray
     """Checksums of A, or an operator's product with a fixed vector. The rest holds while A still gives the same."""
     matrix: Matrix
     norms: Array
@@ -58,21 +58,21 @@ class Original(NamedTuple):
 class Prepared(NamedTuple):
     problem: Problem
     options: Options
-    site: Site
+    backends: Backends
     original: Original
     system: System
     """What the method works on: the original's system, or its like in float32."""
 
 
-def prepare(problem: Problem, options: Options, site: Site) -> Prepared:
+def prepare(problem: Problem, options: Options, backends: Backends) -> Prepared:
     goal = Goal(options.tol, deadline=options.deadline)
-    original = prepare_original(problem, site.checker, goal, options.reusable)
+    original = prepare_original(problem, backends.verifier, goal, options.reusable)
     if options.stop == "initial":
-        distance = site.checker.read(original.system.cut(original.system.adopt(options.x0)).distance)[0]
+        distance = backends.verifier.read(original.system.cut(original.system.adopt(options.x0)).distance)[0]
         goal = replace(goal, tol=options.tol * max(1.0, distance), by_distance=True)
         original = original._replace(system=replace(original.system, goal=goal))
-    system = _in_float32(problem, original, site.worker) if options.dtype == "float32" else original.system
-    return Prepared(problem, options, site, original, system)
+    system = _in_float32(problem, original, backends.search) if options.dtype == "float32" else original.system
+    return Prepared(problem, options, backends, original, system)
 
 
 def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool) -> Original:
@@ -106,7 +106,7 @@ def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool)
 def _in_float32(problem: Problem, original: Original, backend: Backend) -> System:
     xp, exact = backend.xp, original.system
 
-    def rounded(vector: Array) -> Array:
+    def rounded(vector: Array) -> NativeArray:
         return backend.place.put(exact.xp.astype(vector, exact.xp.float32))
 
     kept = original.loaded.rounded
@@ -149,7 +149,7 @@ def _placed(
 ) -> tuple[tuple[Placed, ...], tuple[PlacedTerm, ...]]:
     n, convex = problem.shape[1], []
     for constraint in constraints or problem.constraints:
-        if isinstance(constraint, Convex) and (device := tensor_device_of(problem)):
+        if device := tensor_device_of(problem):
             constraint = constraint.on_tensors(device)
         for each in constraint.bind(backend, dtype, n, tol):
             each.name = constraint.name
@@ -181,7 +181,7 @@ def _loaded(problem: Problem, backend: Backend, keep: bool) -> Loaded:
     return loaded
 
 
-def _measure_rows(A: Array, signature: Array, matrix: Matrix, given_norms: Array | None) -> Loaded:
+def _measure_rows(A: NativeArray, signature: NativeArray, matrix: Matrix, given_norms: Array | None) -> Loaded:
     xp = matrix.backend.xp
     norms = sizes = matrix.row_norms() if given_norms is None else matrix.backend.place.put(given_norms)
     if given_norms is not None:
@@ -199,7 +199,7 @@ def _measure_rows(A: Array, signature: Array, matrix: Matrix, given_norms: Array
     return Loaded(A, signature, matrix, norms, sizes, scale, floor, {})
 
 
-def _load_float32(A: Array, original: Original, backend: Backend) -> Matrix:
+def _load_float32(A: NativeArray, original: Original, backend: Backend) -> Matrix:
     xp, scale = original.system.xp, original.system.matrix.scale
     moderate = bool(xp.all((scale < _SAFE_FLOAT32_NORM) & (scale > 1 / _SAFE_FLOAT32_NORM)))
     home = place_of(A)
@@ -214,7 +214,7 @@ def _weights(problem: Problem, backend: Backend) -> Array | None:
     """Only ratios of weights matter. Scaled to at most 1, they cannot overflow a sum."""
     if problem.weights is None:
         return None
-    weights = backend.place.put(problem.weights)
+    weights: Array = backend.place.put(problem.weights)
     return weights / backend.total(maxima=[largest(backend.xp, weights)])[2][0]
 
 

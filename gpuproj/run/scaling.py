@@ -2,52 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import cast
 
 from gpuproj.backends.protocol import Matrix
-from gpuproj.helpers.arrays import Array, ratio
+from gpuproj.helpers.arrays import Array, Namespace, clip, ratio
 from gpuproj.helpers.matrices import with_scaled_columns
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 from gpuproj.objectives import PlacedQuadratic
 from gpuproj.problem import Problem
+from gpuproj.run.formulation import Formulation, Undo
 from gpuproj.run.prepare import placed
+from gpuproj.run.settings import SCALING
 
-# Columns are left as they are unless their sizes differ by this factor, as a power of two.
-_SPREAD = 10
-# With more entries the lengths of the columns are not worth a look: only the objective can then call for scaling.
-_MOST_ENTRIES = 1_000_000
-_SWEEPS = 8
 # As a power of two. Float32 can still hold the square of such a unit.
 _MOST = 60
 
 
-class Scaling(NamedTuple):
-    source: System
-    system: System
-    """The same problem in the variables `x / units`, with unit rows again."""
-    units: Array
-    growth: Array
-    """Of each row's scale."""
-
-    def enter(self, x: Array) -> Array:
-        return x / self.units
-
-    def restore(self, x: Array) -> Array:
-        return x * self.units
-
-    def lift(self, y: Array) -> Array:
-        of_rows, of_sets = Stack(self.system).split(y)
-        return Stack(self.source).join(self.growth * of_rows, of_sets)
-
-
-def scaled(problem: Problem, system: System, units: Array | None) -> Scaling | None:
-    """The units are powers of two, so nothing is rounded."""
-    if units is None:
-        return None
-    xp, backend, old, units = system.xp, system.backend, system.matrix, system.adopt(units)
-    if (parts := placed(problem, backend, old.dtype, system.goal.tol, units)) is None:
-        return None
+def scaled(problem: Problem, whole: Formulation, x: Array, units: Array | None) -> tuple[Formulation, Array]:
+    """In the variables `x / units`, with unit rows again. The units are powers of two, so nothing is rounded."""
+    system, xp, backend, old = whole.system, whole.system.xp, whole.system.backend, whole.system.matrix
+    units = None if units is None else system.adopt(units)
+    if units is None or (parts := placed(problem, backend, old.dtype, system.goal.tol, units)) is None:
+        return whole, x
     matrix = backend.matrix(with_scaled_columns(old.stored, units), old.dtype)
     lengths = system.adopt(matrix.row_norms()) * old.scale
     growth = 1 / xp.where((lengths > 0) & xp.isfinite(lengths), lengths, 1.0)
@@ -56,7 +33,7 @@ def scaled(problem: Problem, system: System, units: Array | None) -> Scaling | N
         upper=system.upper * growth, floor=None, given_units=(system.units[0] / growth, system.units[1] / growth),
         low=system.low / units, high=system.high / units, convex=parts[0], terms=parts[1],
     )  # fmt: skip
-    return Scaling(system, other, units, growth)
+    return whole.then(other, Undo(lambda x: x * units, lambda y, _: y * growth)), x / units
 
 
 def units_for(system: System) -> Array | None:
@@ -71,8 +48,8 @@ def units_for(system: System) -> Array | None:
         return None
     sizes = [system.over_terms(term.slopes() for term in system.own_terms)]
     sizes += [xp.sqrt(system.over_terms(term.curvatures() for term in system.own_terms))]
-    is_small = system.totals[0] + system.other_entries <= _MOST_ENTRIES
-    if not any(_spread(xp, vector) > _SPREAD for vector in (*sizes, *([system.column_norms] if is_small else []))):
+    sizes += [system.column_norms] if system.totals[0] + system.other_entries <= SCALING.most_entries else []
+    if not any(_spread(xp, vector) > SCALING.spread for vector in sizes):
         return None
     curvatures = system.over_terms(term.curvatures() for term in system.own_terms if isinstance(term, PlacedQuadratic))
     if all(isinstance(term, PlacedQuadratic) for term in system.terms) and bool(xp.all(curvatures > 0)):
@@ -81,11 +58,11 @@ def units_for(system: System) -> Array | None:
     else:
         powers = _mean_powers(system, cast(list[Matrix], maps), [xp.abs(system.cost), xp.sqrt(curvatures)])
     top, bottom = backend.read(xp.max(powers), xp.min(powers))
-    return 2.0 ** -xp.floor(xp.minimum(xp.maximum(powers, -_MOST), _MOST) + 0.5) if top - bottom > _SPREAD else None
+    return 2.0 ** -xp.floor(clip(xp, powers, -_MOST, _MOST) + 0.5) if top - bottom > SCALING.spread else None
 
 
 def _mean_powers(system: System, maps: Sequence[Matrix], vectors: Sequence[Array]) -> Array:
-    """The c of the least squares fit log₂|a_ij| = r_i + c_j, by turns over r and c."""
+    """The c of the least squares fit log₂|a_ij| = r_i + c_j, alternating over r and c."""
     xp, backend, ones = system.xp, system.backend, system.xp.ones_like(system.low)
     dense = backend.matrix(xp.stack(list(vectors)), ones.dtype)
     blocks = []
@@ -98,7 +75,7 @@ def _mean_powers(system: System, maps: Sequence[Matrix], vectors: Sequence[Array
         blocks.append((pattern, ratio(xp, used, counts), logs.product(ones), logs.transposed(used), used))
     counts = backend.total(sum(pattern.transposed(used) for pattern, *_, used in blocks))[0]
     powers = 0 * ones
-    for _ in range(_SWEEPS):
+    for _ in range(SCALING.sweeps):
         shares = (
             of_columns - pattern.transposed(share * (of_rows - pattern.product(powers)))
             for pattern, share, of_rows, of_columns, _ in blocks
@@ -107,11 +84,11 @@ def _mean_powers(system: System, maps: Sequence[Matrix], vectors: Sequence[Array
     return powers
 
 
-def _logs(xp: Any, values: Array) -> Array:
+def _logs(xp: Namespace, values: Array) -> Array:
     return xp.log2(xp.where(values != 0, xp.abs(values), 1.0))
 
 
-def _spread(xp: Any, sizes: Array) -> float:
+def _spread(xp: Namespace, sizes: Array) -> float:
     """From the least that is not zero to the largest, as a power of two."""
     top = xp.max(sizes)
     return float(_logs(xp, top) - _logs(xp, xp.min(xp.where(sizes > 0, sizes, top))))

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from gpuproj.backends.cpu.library import ScipyBackend
 from gpuproj.backends.cpu.solvers import LapackSolver, SparseSolver
-from gpuproj.backends.protocol import Piece
+from gpuproj.backends.protocol import HessianTerm
 
 
 @pytest.mark.parametrize(("density", "kind"), [(0.02, "lapack"), (0.5, "lapack"), (None, "lapack"), (0.02, "sparse")])
@@ -20,10 +20,10 @@ def test_newtons_equations_with_held_and_pinned_variables(kernels, density, kind
     diagonal, shift, right, moves = random.uniform(0.1, 1, (4, n))
     held, pinned, free = random.integers(0, 3, n) == np.arange(3)[:, None]
     rows = backend.matrix(A if density else A.toarray(), np.float64).view(backend, scale)
-    pieces = [Piece(rows, weights), Piece(None, diagonal), Piece(backend.matrix(P, np.float64), 3.0)]
+    terms = [HessianTerm(rows, weights), HessianTerm(None, diagonal), HessianTerm(backend.matrix(P, np.float64), 3.0)]
 
-    solver = LapackSolver(backend, pieces) if kind == "lapack" else SparseSolver(pieces)
-    solver.load(pieces, ~held)
+    solver = LapackSolver(backend, terms) if kind == "lapack" else SparseSolver(terms)
+    solver.load(terms, ~held)
     p = solver.solve_on(free, shift, right, pinned * moves)
 
     B = A.toarray() * scale[:, None]

@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 from conic import assert_bounds, assert_is_ray, value
 from numpy.testing import assert_allclose
-from planted import planted
+from planted import RAW_UNITS, line, planted
 from support import INF, conflicting, roomy, violation
 
 import gpuproj
@@ -19,6 +19,18 @@ PROBLEMS, PARTS = int(os.environ.get("GPUPROJ_HUNT", "400")), 4
 SETTINGS = [{"method": "limap"}, {}, {"method": "limap", "presolve": False}]
 
 
+def cost_of_fixed_variables(problem):
+    """In the terms that add up over the variables. The gap leaves it out, as it does a constant."""
+    (low, high), cost = problem.bounds, 0.0
+    x = np.where(low == high, low, 0)
+    for factor, term in problem.minimize.terms:
+        if isinstance(term, Distance):
+            cost += factor * np.sum((low == high) * term.weights * (x - term.point) ** 2) / 2
+        elif isinstance(term, Linear | Quadratic):
+            cost += value(Objective(((factor, term),)), x)
+    return cost
+
+
 def is_decided(case, result, x):
     """Asserts that nothing in the result is false."""
     problem, least, constant, slack, _ = case
@@ -27,7 +39,8 @@ def is_decided(case, result, x):
         assert least == -INF
     if result.status == "optimal":
         found = value(problem.minimize, x) + constant
-        assert found - least <= 1e-4 * abs(found - constant) + slack
+        scale = max(abs(found - constant), abs(found - constant - cost_of_fixed_variables(problem)))
+        assert found - least <= 1e-4 * scale + slack
     return result.status in ("optimal", "unbounded")
 
 
@@ -66,45 +79,10 @@ def test_open_columns_are_repaired_on_every_backend(engine):
     assert result.success and result.bound <= least * (1 + 1e-9) and result.objective <= 1.011 * least
 
 
-def line(start, step):
-    return np.c_[start + step * np.arange(4), np.ones(4)], [0, 11, 19, 30]
-
-
-def timestamps(start, apart=10):
-    bounds = [start, start + 100], [start + 200] * 2
-    return {"A": [[-1, 1]], "lower": apart, "bounds": bounds, "minimize": Linear([-1, 1])}
-
-
-YEARS = np.arange(1990.0, 2025)
-NOISE = np.random.default_rng(0).normal(size=YEARS.size)
-FAR = {
-    "mean": ({"minimize": Squares([[1], [1]], [1e4, 3e4])}, 1e8),
-    "mean of timestamps": ({"minimize": Squares(np.ones((2, 1)), [1e12, 1e12 + 10])}, 25),
-    "line in seconds": ({"minimize": Squares(*line(1.7e9, 60))}, 0.9),
-    "line in milliseconds": ({"minimize": Squares(*line(1.7e12, 6e4))}, 0.9),
-    "line in the 1-norm": ({"minimize": Norm(*line(1.7e9, 60), order=1)}, 2),
-    "line in the largest miss": ({"minimize": Norm(*line(1.7e9, 60), order=INF)}, 0.75),
-    "tiny root": ({"minimize": Squares([[1e9]], [1]), "bounds": (0, None)}, 0),
-    "timestamps": (timestamps(1.7e12), 10),
-    "timestamps off the grid": (timestamps(1.7e12, 10.1), 10.1),
-    "far centre": ({"minimize": Norm([[1]], [1000]), "bounds": (0, 1e4)}, 0),
-    "far centre in the 1-norm": ({"minimize": Norm([[1]], [1e9], 1), "bounds": (0, None)}, 0),
-    "median": ({"minimize": Norm(np.ones((5, 1)), 1e7 + np.array([1, 5, 2, 9, 4]), 1)}, 11),
-    "far vertex": ({"A": [[1, 1]], "upper": 1e15, "bounds": (0, None), "minimize": Linear([-1, -2])}, -2e15),
-    "tiny vertex": ({"A": [[1, 1]], "upper": 1e-9, "bounds": (0, None), "minimize": Linear([-1, -2])}, -2e-9),
-    "flat parabola": ({"minimize": Quadratic([[1e-12]], [-1])}, -5e11),
-    "steep parabola": ({"minimize": Quadratic([[1e12]], [-1e-3])}, -5e-19),
-    "cubic in years": (
-        {"minimize": Squares(np.vander(YEARS, 4), NOISE)},
-        np.sum((np.polynomial.Polynomial.fit(YEARS, NOISE, 3)(YEARS) - NOISE) ** 2) / 2,
-    ),
-}
-
-
 @pytest.mark.parametrize("method", ["auto", "limap"])
-@pytest.mark.parametrize("name", FAR)
+@pytest.mark.parametrize("name", RAW_UNITS)
 def test_raw_units_are_solved(name, method):
-    keywords, least = FAR[name]
+    keywords, least = RAW_UNITS[name]
     result = gpuproj.solve(**keywords, method=method)
     assert result.success and result.bound <= least + 1e-9 * abs(least)
     assert value(keywords["minimize"].as_objective(), result.x) == pytest.approx(least, rel=1e-4, abs=1e-20)

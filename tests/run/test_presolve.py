@@ -30,21 +30,21 @@ def test_what_comes_back_is_right_as_it_comes(seed, reductions):
     problem = model_like(seed, conflict=seed % 2)
     result = gpuproj.solve(problem, method="limap", x0=-7)
     assert result.status == ("feasible" if has_solution(problem) else "infeasible")
-    (reduction,) = reductions
+    ((formulation, inner, size, y),) = reductions
     with np.errstate(all="ignore"):
-        inner, y, system = reduction.x, reduction.conflict, reduction.system
-        if system is not None:
+        if all(size):
+            system = formulation.system
             assert sum(system.matrix.shape) < sum(problem.shape)
             rows = scipy.sparse.diags_array(system.matrix.scale) @ system.matrix.stored
             smaller = Problem(rows, system.upper, lower=system.lower, bounds=(system.low, system.high))
             answer = gpuproj.solve(smaller, presolve=False, tol=1e-9)
             inner, y = answer.x, answer.certificate
-        x = reduction.restore(inner)
+        x = formulation.restore(inner)
         if result.success:
             assert violation(problem, x) <= 1e-6
         else:
             norms = scipy.sparse.linalg.norm(problem.A, axis=1)
-            assert_proves(problem, reduction.lift(y) / np.where(norms > 0, norms, 1), x)
+            assert_proves(problem, formulation.lift(y) / np.where(norms > 0, norms, 1), x)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -70,7 +70,7 @@ def test_the_compromise_and_the_report_are_the_users(reductions):
 def test_the_history_and_the_callback_are_the_users(reductions):
     problem, seen = model_like(0), []
     result = gpuproj.solve(problem, callback=lambda step: seen.append((step.violation, violation(problem, step.x))))
-    assert reductions[0].system is not None and len(seen) == result.iterations == len(result.history) - 1
+    assert all(reductions[0].size) and len(seen) == result.iterations == len(result.history) - 1
     assert_allclose(*np.transpose(seen), atol=1e-12)
     assert result.history["violation"][0] == pytest.approx(violation(problem, np.zeros(50).clip(*problem.bounds)))
     assert result.history["violation"][-1] == result.violation

@@ -6,10 +6,12 @@ import time
 import numpy as np
 import pytest
 import scipy.sparse
-from support import assert_proves, violation
+from support import assert_proves, tune, violation
 
 import gpuproj
-from gpuproj.run import scheduler
+from gpuproj.methods.limap.settings import DIRECTIONS
+from gpuproj.methods.work import WORK
+from gpuproj.run.settings import SCHEDULE, SIMPLEX
 from gpuproj.run.solvers import highs, highs_model
 from gpuproj.run.solvers.base import Candidate
 
@@ -24,9 +26,10 @@ def stubborn(conflict=False, n=60):
 
 
 @pytest.fixture(autouse=True)
-def early_turns(monkeypatch):
-    monkeypatch.setattr("gpuproj.methods.limap.stages.PLAIN_STEPS", 10**6)
-    monkeypatch.setattr(scheduler, "SCHEDULE", scheduler.Schedule(review_time=0, review_steps=5, horizon=0))
+def early_highs(monkeypatch):
+    tune(monkeypatch, DIRECTIONS, unscaled_steps=10**6)
+    tune(monkeypatch, WORK, period_time=0, period_steps=5)
+    tune(monkeypatch, SCHEDULE, horizon=0)
 
 
 @pytest.mark.parametrize("backend", ["numpy", "cupy"])
@@ -46,19 +49,18 @@ def test_it_decides_and_says_so(request, backend, conflict):
 
 @pytest.mark.parametrize("conflict", [False, True])
 @pytest.mark.parametrize("tiny_entry", [0, 1e-10])
-@pytest.mark.parametrize("attempt", highs._ATTEMPTS, ids=str)
-def test_each_attempt_decides_over_several_turns(monkeypatch, attempt, tiny_entry, conflict):
+@pytest.mark.parametrize("most_presolved", [0, 10**6])
+def test_each_attempt_decides_over_several_slices(monkeypatch, most_presolved, tiny_entry, conflict):
     """The last row is one for HiGHS's presolve to remove, with an entry that HiGHS would refuse by default."""
-    monkeypatch.setattr(highs, "_ATTEMPTS", [attempt])
-    monkeypatch.setattr(highs, "_QUICK", 0)
+    tune(monkeypatch, SIMPLEX, most_presolved=most_presolved, quick_time=0)
     monkeypatch.setattr("gpuproj.methods.system.System.step_time", 2e4)
-    turns, turn = [], highs.Highs.advance
-    monkeypatch.setattr(highs.Highs, "advance", lambda *arguments: turns.append(1) or turn(*arguments))
+    slices, advance = [], highs.Highs.advance
+    monkeypatch.setattr(highs.Highs, "advance", lambda *arguments: slices.append(1) or advance(*arguments))
     hard = stubborn(conflict)
     A = scipy.sparse.vstack([hard.A, np.r_[1, tiny_entry, np.zeros(58)][None]])
     problem = gpuproj.Problem(A, np.append(hard.upper, np.inf), lower=np.append(hard.lower, -1), bounds=(0, None))
     result = gpuproj.solve(problem, max_iter=1000, presolve=False)
-    assert result.method == "highs" and result.success != conflict and len(turns) > 1
+    assert result.method == "highs" and result.success != conflict and len(slices) > 1
     if conflict:
         assert_proves(problem, result.certificate, result.x)
 
@@ -71,7 +73,7 @@ def test_limap_by_name_never_calls_it(monkeypatch):
 
 
 @pytest.mark.parametrize("proposal", [(np.ones(60), None), (None, np.ones(60))], ids=["point", "certificate"])
-def test_what_it_proposes_is_judged(monkeypatch, proposal):
+def test_what_it_proposes_is_verified(monkeypatch, proposal):
     monkeypatch.setattr(highs.Highs, "advance", lambda *_: Candidate(*proposal))
     monkeypatch.setattr(highs.Highs, "is_midway", True)
     result = gpuproj.solve(stubborn(), max_iter=100)
@@ -83,7 +85,7 @@ def test_without_highspy_the_message_says_what_to_install(monkeypatch):
     assert "gpuproj[fast]" in gpuproj.solve(stubborn(), max_iter=100).message
 
 
-def test_a_turn_keeps_to_the_time_limit(monkeypatch):
+def test_a_slice_keeps_to_the_time_limit(monkeypatch):
     limits, limited = [], highs_model.Attempt._limited
 
     def noted(*arguments):
@@ -96,7 +98,7 @@ def test_a_turn_keeps_to_the_time_limit(monkeypatch):
     assert 0 < limits[0] < 1000
 
 
-def test_ctrl_c_ends_a_turn(monkeypatch, request):
+def test_ctrl_c_ends_a_slice(monkeypatch, request):
     import highspy
 
     # A shell starts a background job with the signal ignored.

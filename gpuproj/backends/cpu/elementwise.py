@@ -13,7 +13,7 @@ from llvmlite import ir
 
 from gpuproj.backends.cpu.threads import Sharded, compiled, intrinsic
 from gpuproj.backends.tracing import Language, Program, trace
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 
 _PYTHON = Language(
     forms={"where": "{1} if {0} else {2}", "abs": "abs({})", "sqrt": "sqrt({})", "not": "not {}"},
@@ -51,7 +51,7 @@ def _magnitude_bits(_: Any, value: Any) -> Any:
     return numba.int64(numba.float64), generate
 
 
-def run_elementwise(function: Callable[..., Any], arguments: Sequence[Any], widest: Array) -> Any:
+def run_elementwise(function: Callable[..., Any], arguments: Sequence[Any], widest: NativeArray) -> Any:
     kinds = tuple([(a.ndim, a.dtype == bool) if type(a) is np.ndarray else (0, False) for a in arguments])
     kernel, program = _compile(function, kinds)
     outputs = [np.empty(widest.shape, bool if output.is_bool else widest.dtype) for output in program.outputs]
@@ -59,7 +59,9 @@ def run_elementwise(function: Callable[..., Any], arguments: Sequence[Any], wide
     return outputs[0] if program.single else tuple(outputs)
 
 
-def run_pass(function: Callable[..., Any], arguments: Sequence[Any], out: Sequence[Array], shards: int) -> list[float]:
+def run_pass(
+    function: Callable[..., Any], arguments: Sequence[Any], out: Sequence[NativeArray], shards: int
+) -> list[float]:
     kernel, sums, results = _compile_pass(function, tuple(map(type, arguments)))
     partial = np.empty((shards, results))
     kernel(shards, shards, partial, *arguments, *out)

@@ -10,7 +10,7 @@ from gpuproj.backends.cpu.elementwise import run_elementwise, run_pass
 from gpuproj.backends.cpu.library import ScipyBackend
 from gpuproj.backends.cpu.matrix import SHARD_ENTRIES, NumbaMatrix, frozen, measured
 from gpuproj.backends.protocol import Matrix, Pass, Residual
-from gpuproj.helpers.arrays import HOST, Array, place_of, to_host
+from gpuproj.helpers.arrays import HOST, NativeArray, place_of, to_host
 
 _CHECKSUM_KEYS = np.random.default_rng(0).integers(1, 2**32, 2048, np.uint32)
 # So many entries of the memory cost as much as one of a matrix, or of an elementwise pass.
@@ -28,7 +28,7 @@ class NumbaBackend(ScipyBackend):
     def storage(self) -> tuple[Any, ...]:
         return *super().storage, self.threads
 
-    def checksum(self, array: Array) -> int:
+    def checksum(self, array: NativeArray) -> int:
         if place_of(array) is not HOST:
             return super().checksum(array)
         words = frozen(array.T if array.flags.f_contiguous else array).reshape(-1).view(np.uint32)
@@ -36,7 +36,7 @@ class NumbaBackend(ScipyBackend):
         vectors.checksums(out.size, out.size, words, _CHECKSUM_KEYS, out)
         return hash(tuple(out.tolist()))
 
-    def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
+    def sparse_matrix(self, A: NativeArray, dtype: Any) -> Matrix:
         return NumbaMatrix(self, to_host(A), dtype)
 
     dense_matrix = sparse_matrix
@@ -44,30 +44,34 @@ class NumbaBackend(ScipyBackend):
     def _shards(self, work: int) -> int:
         return max(1, min(self.threads, work // SHARD_ENTRIES))
 
-    def fused(self, function: Callable[..., Pass], *arguments: Any, out: Sequence[Array] = ()) -> Sequence[Array]:
+    def fused(
+        self, function: Callable[..., Pass], *arguments: Any, out: Sequence[NativeArray] = ()
+    ) -> Sequence[NativeArray]:
         return run_pass(function, arguments, out, self._shards(arguments[0].size))
 
-    def _on_arrays(self, function: Callable[..., Any], arguments: Sequence[Any], widest: Array) -> Any:
+    def _on_arrays(self, function: Callable[..., Any], arguments: Sequence[Any], widest: NativeArray) -> Any:
         return run_elementwise(function, arguments, widest)
 
-    def dot(self, a: Array, b: Array) -> Array:
+    def dot(self, a: NativeArray, b: NativeArray) -> NativeArray:
         if a.ndim == 1:
             return a.dtype.type(vectors.dot(a, b))
         out = np.empty(a.shape[0], a.dtype)
         vectors.paired_dots(a, b, out)
         return out
 
-    def dots(self, rows: Array, first: int, second: int) -> Array:
+    def dots(self, rows: NativeArray, first: int, second: int) -> NativeArray:
         shards = self._shards(rows.size // _MEMORY_ENTRIES)
         partial = np.empty((shards, rows.shape[0], 2))
         vectors.dots(shards, shards, rows, rows[first], rows[second], partial)
         return (partial if shards == 1 else np.add.reduce(partial)).reshape(-1)
 
-    def combine(self, factors: Array, rows: Array, spare: Array) -> Array:
+    def combine(self, factors: NativeArray, rows: NativeArray, out: NativeArray) -> NativeArray:
         shards = self._shards(rows.size // _MEMORY_ENTRIES)
-        vectors.combine(shards, shards, factors.astype(rows.dtype, copy=False), rows, spare)
-        return spare
+        vectors.combine(shards, shards, factors.astype(rows.dtype, copy=False), rows, out)
+        return out
 
-    def residual(self, z: Array, lower: Array, upper: Array, floor: Array | None = None) -> Residual:
+    def residual(
+        self, z: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None
+    ) -> Residual:
         r = np.empty_like(z)
         return measured(r, *vectors.residual(z, lower, upper, floor, r))

@@ -8,9 +8,17 @@ import numpy as np
 from gpuproj.backends.cpu.solvers import LapackSolver, SparseSolver
 from gpuproj.backends.csr import CsrMatrix
 from gpuproj.backends.generic import ArrayApiBackend
-from gpuproj.backends.protocol import DENSE_VARIABLES, Backend, Matrix, Pass, Piece, Segments, Selection, Solver
+from gpuproj.backends.protocol import (
+    DENSE_VARIABLES,
+    Backend,
+    HessianTerm,
+    LinearSolver,
+    Matrix,
+    Segments,
+    Selection,
+)
 from gpuproj.backends.tracing import namespace
-from gpuproj.helpers.arrays import HOST, Array, to_host
+from gpuproj.helpers.arrays import HOST, NativeArray, to_host
 
 
 def _scalar_where(condition: Any, yes: Any, no: Any) -> Any:
@@ -24,10 +32,10 @@ _NUMBERS = namespace(lambda condition, yes, no: yes if condition else no, np.sqr
 
 
 class ScipyMatrix(CsrMatrix):
-    def _transpose(self, A: Array) -> Array:
+    def _transpose(self, A: NativeArray) -> NativeArray:
         return A.T
 
-    def _gather(self, selection: Selection) -> Array:
+    def _gather(self, selection: Selection) -> NativeArray:
         return self.stored[selection.rows]
 
 
@@ -37,16 +45,16 @@ class _HostSegments(Segments):
         self._filled = edges[:-1] < edges[1:]
         self._starts = edges[:-1][self._filled]
 
-    def _reduce(self, operation: np.ufunc, values: Array) -> Array:
+    def _reduce(self, operation: np.ufunc, values: NativeArray) -> NativeArray:
         # reduceat gives an empty segment the next one's first value.
         result = np.zeros(self._filled.size, values.dtype)
         result[self._filled] = operation.reduceat(values, self._starts)
         return result
 
-    def sum(self, values: Array) -> Array:
+    def sum(self, values: NativeArray) -> NativeArray:
         return self._reduce(np.add, values)
 
-    def max(self, magnitudes: Array) -> Array:
+    def max(self, magnitudes: NativeArray) -> NativeArray:
         return self._reduce(np.maximum, magnitudes)
 
 
@@ -56,7 +64,7 @@ class ScipyBackend(ArrayApiBackend):
     def __init__(self) -> None:
         super().__init__(HOST)
 
-    def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
+    def sparse_matrix(self, A: NativeArray, dtype: Any) -> Matrix:
         return ScipyMatrix(self, to_host(A), dtype)
 
     def elementwise(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -66,10 +74,12 @@ class ScipyBackend(ArrayApiBackend):
                 widest = argument
         return function(_SCALARS, *arguments) if widest is None else self._on_arrays(function, arguments, widest)
 
-    def _on_arrays(self, function: Callable[..., Any], arguments: Sequence[Any], widest: Array) -> Any:
+    def _on_arrays(self, function: Callable[..., Any], arguments: Sequence[Any], widest: NativeArray) -> Any:
         return function(np, *arguments) if widest.ndim == 1 else super().elementwise(function, *arguments)
 
-    def fused(self, function: Callable[..., Pass], *arguments: Any, out: Sequence[Array] = ()) -> Sequence[Array]:
+    def fused(
+        self, function: Callable[..., Any], *arguments: Any, out: Sequence[NativeArray] = ()
+    ) -> Sequence[NativeArray]:
         vectors, sums, maxima = function(np, *arguments)
         reduced = [float(np.add.reduce(terms)) for terms in sums]
         reduced += [float(np.maximum.reduce(magnitudes, initial=0)) for magnitudes in maxima]
@@ -77,34 +87,34 @@ class ScipyBackend(ArrayApiBackend):
             target[...] = vector
         return reduced
 
-    def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[Array]:
+    def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[NativeArray]:
         return tuple(function(_NUMBERS, *map(float, arguments)))
 
-    def read(self, *values: Array) -> list[float]:
+    def read(self, *values: NativeArray) -> list[float]:
         found: list[float] = []
         for value in values:
             found += value.tolist() if type(value) is np.ndarray and value.ndim else [float(value)]
         return found
 
-    def dots(self, rows: Array, first: int, second: int) -> Array:
+    def dots(self, rows: NativeArray, first: int, second: int) -> NativeArray:
         return (rows @ rows[[first, second]].T).reshape(-1)
 
-    def combine(self, factors: Array, rows: Array, spare: Array) -> Array:
-        return np.dot(factors.astype(rows.dtype, copy=False), rows, out=spare)
+    def combine(self, factors: NativeArray, rows: NativeArray, out: NativeArray) -> NativeArray:
+        return np.dot(factors.astype(rows.dtype, copy=False), rows, out=out)
 
-    def dot(self, a: Array, b: Array) -> Array:
+    def dot(self, a: NativeArray, b: NativeArray) -> NativeArray:
         # BLAS would wake its threads for a long vector, which costs more than they save and oversubscribes MPI ranks.
         return a.dot(b) if a.ndim == 1 and a.size <= 10_000 else np.einsum("...i,...i->...", a, b)
 
-    def solver(self, pieces: Sequence[Piece], outer: Backend, may_be_large: bool) -> Solver:
-        dense = LapackSolver(outer, pieces)
-        every = np.ones(cast(Matrix, pieces[0].matrix).shape[1], bool)
+    def solver(self, terms: Sequence[HessianTerm], outer: Backend, may_be_large: bool) -> LinearSolver:
+        dense = LapackSolver(outer, terms)
+        every = np.ones(cast(Matrix, terms[0].matrix).shape[1], bool)
         # Ranks could add up sparse matrices only if they had one pattern.
         if outer is not self or not (may_be_large or every.size <= DENSE_VARIABLES):
             return dense
-        return min(dense, SparseSolver(pieces), key=lambda solver: solver.time(pieces, every))
+        return min(dense, SparseSolver(terms), key=lambda solver: solver.time(terms, every))
 
-    def indices(self, mask: Array, count: int) -> Array:
+    def indices(self, mask: NativeArray, count: int) -> NativeArray:
         return np.flatnonzero(mask)
 
     def segments(self, starts: Sequence[int]) -> Segments:

@@ -9,7 +9,7 @@ import numpy as np
 from gpuproj.backends.cpu import rows as kernels
 from gpuproj.backends.cpu import vectors
 from gpuproj.backends.protocol import Matrix, Residual, Selection
-from gpuproj.helpers.arrays import HOST, Array, is_sparse
+from gpuproj.helpers.arrays import HOST, NativeArray, is_sparse
 from gpuproj.helpers.matrices import csr
 
 # Less work than this is done sooner than another thread wakes.
@@ -18,14 +18,14 @@ SHARD_ENTRIES = 15_000
 _ROW_COST = 6
 
 
-def frozen(array: Array) -> Array:
+def frozen(array: NativeArray) -> NativeArray:
     """A read-only view, so that callers' read-only and writable arrays share one compiled kernel."""
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view
 
 
-def measured(r: Array, squares: float, distance: float, violation: float) -> Residual:
+def measured(r: NativeArray, squares: float, distance: float, violation: float) -> Residual:
     # The compiled maxima pass over a NaN, but the sum does not.
     if math.isnan(squares):
         distance = violation = math.nan
@@ -36,9 +36,9 @@ def measured(r: Array, squares: float, distance: float, violation: float) -> Res
 class NumbaMatrix(Matrix):
     backend: Any
 
-    def __init__(self, backend: Any, A: Array, dtype: Any) -> None:
+    def __init__(self, backend: Any, A: NativeArray, dtype: Any) -> None:
         self.stored, (m, n) = A, A.shape
-        self._rows: Array | None = None
+        self._rows: NativeArray | None = None
         if is_sparse(A):
             self._values, self._columns = frozen(A.data), frozen(A.indices.view(f"u{A.indices.itemsize}"))
             edges = A.indptr.astype(np.uint64)
@@ -48,7 +48,7 @@ class NumbaMatrix(Matrix):
         super().__init__(backend, (m, n), self._values.size, dtype)
         self._set_rows(edges[:-1], edges[1:], (0, m))
 
-    def _set_rows(self, begin: Array, end: Array, blocks: tuple[int, ...]) -> None:
+    def _set_rows(self, begin: NativeArray, end: NativeArray, blocks: tuple[int, ...]) -> None:
         self._begin, self._end, self._blocks = begin, end, np.array(blocks, np.int64)
         self._width = len(blocks) - 1, self.shape[1]
         self.lengths = (end - begin).view(np.int64)
@@ -65,31 +65,33 @@ class NumbaMatrix(Matrix):
     def _layout(self) -> tuple[Any, ...]:
         return self._count, self._shards, self._blocks, self._begin, self._end, self._columns, self._values, self.scale
 
-    def _sums(self, spare: Array | None = None) -> tuple[Array, Array]:
+    def _sums(self, out: NativeArray | None = None) -> tuple[NativeArray, NativeArray]:
         """Room for a sum over rows in float64, and for the part of each further shard."""
-        total = spare.reshape(self._width) if spare is not None and spare.itemsize == 8 else np.empty(self._width)
+        total = out.reshape(self._width) if out is not None and out.itemsize == 8 else np.empty(self._width)
         return total, np.empty((self._count - 1, *self._width))
 
-    def _add_up(self, total: Array, partial: Array, spare: Array | None = None) -> Array:
+    def _add_up(self, total: NativeArray, partial: NativeArray, out: NativeArray | None = None) -> NativeArray:
         total = total.reshape(-1)
         if self._count > 1:
             shards = max(1, min(self._count, total.size // SHARD_ENTRIES))
             vectors.add_up(shards, shards, partial.reshape(self._count - 1, -1), total)
-        return spare if spare is not None and spare.itemsize == 8 else total.astype(self.dtype, copy=False)
+        return out if out is not None and out.itemsize == 8 else total.astype(self.dtype, copy=False)
 
-    def product(self, x: Array, spare: Array | None = None) -> Array:
-        out = np.empty(self.shape[0], self.dtype) if spare is None else spare
+    def product(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        out = np.empty(self.shape[0], self.dtype) if out is None else out
         kernels.product(*self._layout, x.reshape(self._width), out)
         self.backend.entries_read += self.entries
         return out
 
-    def transposed(self, y: Array, spare: Array | None = None) -> Array:
-        sums, read = self._sums(spare), np.empty(self._count, np.int64)
+    def transposed(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        sums, read = self._sums(out), np.empty(self._count, np.int64)
         kernels.transposed(*self._layout, y, *sums, read)
         self.backend.entries_read += sum(read.tolist())
-        return self._add_up(*sums, spare)
+        return self._add_up(*sums, out)
 
-    def sweep(self, x: Array, lower: Array, upper: Array, floor: Array | None = None) -> tuple[Array, Residual]:
+    def sweep(
+        self, x: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None
+    ) -> tuple[NativeArray, Residual]:
         r, sums = np.empty(self.shape[0], self.dtype), self._sums()
         read, measures = np.empty(self._count, np.int64), np.empty((self._count, 3))
         kernels.sweep(*self._layout, x.reshape(self._width), lower, upper, floor, r, *sums, read, measures)
@@ -105,30 +107,30 @@ class NumbaMatrix(Matrix):
         other._set_rows(self._begin[rows], self._end[rows], selection.starts)
         return other
 
-    def dense_block(self, rows: Array, columns: Array, factors: Array) -> Array:
+    def dense_block(self, rows: NativeArray, columns: NativeArray, factors: NativeArray) -> NativeArray:
         if self._columns is None:
             return super().dense_block(rows, columns, factors)
         out, layout = np.empty((rows.size, columns.size), self.dtype), (self._begin[rows], self._end[rows])
         kernels.dense_block(*layout, self._columns, self._values, factors, columns, np.zeros(self.shape[1]), out)
         return out
 
-    def least_entries(self) -> Array:
+    def least_entries(self) -> NativeArray:
         bits = self._values.view(f"i{self._values.itemsize}")
         out = np.empty(self.shape[0], bits.dtype)
         kernels.least_entries(self._count, self._shards, self._begin, self._end, bits, out)
         return np.where(out > 0, out.view(self._values.dtype), np.inf)
 
-    def mapped(self, function: Callable[[Any, Array], Array]) -> Matrix:
+    def mapped(self, function: Callable[[Any, NativeArray], NativeArray]) -> Matrix:
         A = self.stored if self._rows is None else self.stored[self._rows]
         A = csr(HOST, function(np, A.data), A.indices, A.indptr, A.shape) if is_sparse(A) else function(np, A)
         return NumbaMatrix(self.backend, A, self.dtype).view(self.backend, self.scale)
 
-    def row_squares(self, factor: float) -> Array:
+    def row_squares(self, factor: float) -> NativeArray:
         out = np.empty(self.shape[0])
         kernels.row_squares(self._count, self._shards, self._begin, self._end, self._values, factor, out)
         return out
 
-    def column_squares(self, weights: Array) -> Array:
+    def column_squares(self, weights: NativeArray) -> NativeArray:
         sums = self._sums()
         rows = self._begin, self._end, self._columns, self._values, self.scale
         kernels.column_squares(self._count, self._shards, *rows, weights, *sums)

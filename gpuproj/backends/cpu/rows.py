@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import uint64
 
 from gpuproj.backends.cpu.threads import Sharded, compiled, intrinsic
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 
 
 @intrinsic
@@ -35,7 +35,7 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 @compiled(fastmath={"reassoc", "contract"})
-def _dense_dot(values: Array, first: int, last: int, x: Array) -> float:
+def _dense_dot(values: NativeArray, first: int, last: int, x: NativeArray) -> float:
     total = 0.0
     for j in range(last - first):
         total += np.float64(values[first + j]) * x[j]
@@ -44,7 +44,7 @@ def _dense_dot(values: Array, first: int, last: int, x: Array) -> float:
 
 @compiled(fastmath={"contract"}, forceinline=True)
 def _add_four(
-    values: Array, columns: Array, k: int, x: Array, a: float, b: float, c: float, d: float
+    values: NativeArray, columns: NativeArray, k: int, x: NativeArray, a: float, b: float, c: float, d: float
 ) -> tuple[float, ...]:
     return (
         a + values[k] * x[columns[k]],
@@ -55,7 +55,7 @@ def _add_four(
 
 
 @compiled(fastmath={"contract"}, forceinline=True)
-def _row_dot(values: Array, columns: Array, first: int, last: int, ahead: int, x: Array) -> float:
+def _row_dot(values: NativeArray, columns: NativeArray, first: int, last: int, ahead: int, x: NativeArray) -> float:
     if columns is None:
         return _dense_dot(values, first, last, x)
     # Four scalar sums hide the latency of addition, and beat the gather instructions that vectorising would use.
@@ -77,7 +77,9 @@ def _row_dot(values: Array, columns: Array, first: int, last: int, ahead: int, x
 
 
 @compiled(fastmath={"contract"}, forceinline=True)
-def _add_row(values: Array, columns: Array, first: int, last: int, ahead: int, factor: float, out: Array) -> None:
+def _add_row(
+    values: NativeArray, columns: NativeArray, first: int, last: int, ahead: int, factor: float, out: NativeArray
+) -> None:
     if columns is None:
         for j in range(last - first):
             out[j] += factor * values[first + j]
@@ -102,12 +104,12 @@ def _add_row(values: Array, columns: Array, first: int, last: int, ahead: int, f
 
 
 @compiled(forceinline=True)
-def _rows_of(shards: Array, shard: int, blocks: Array, block: int) -> range:
+def _rows_of(shards: NativeArray, shard: int, blocks: NativeArray, block: int) -> range:
     return range(max(shards[shard], blocks[block]), min(shards[shard + 1], blocks[block + 1]))
 
 
 @compiled(forceinline=True)
-def _cleared(shard: int, block: int, total: Array, partial: Array) -> Array:
+def _cleared(shard: int, block: int, total: NativeArray, partial: NativeArray) -> NativeArray:
     """The first shard adds into the total itself."""
     out = partial[shard - 1, block] if shard else total[block]
     out.fill(0)
@@ -117,8 +119,8 @@ def _cleared(shard: int, block: int, total: Array, partial: Array) -> Array:
 @Sharded
 @compiled()
 def product(
-    shard: int, shards: Array, blocks: Array, begin: Array, end: Array, columns: Array, values: Array, scale: Array,
-    x: Array, out: Array,
+    shard: int, shards: NativeArray, blocks: NativeArray, begin: NativeArray, end: NativeArray, columns: NativeArray,
+    values: NativeArray, scale: NativeArray, x: NativeArray, out: NativeArray,
 ) -> None:  # fmt: skip
     for block in range(x.shape[0]):
         own = x[block]
@@ -129,8 +131,9 @@ def product(
 @Sharded
 @compiled()
 def transposed(
-    shard: int, shards: Array, blocks: Array, begin: Array, end: Array, columns: Array, values: Array, scale: Array,
-    y: Array, total: Array, partial: Array, read: Array,
+    shard: int, shards: NativeArray, blocks: NativeArray, begin: NativeArray, end: NativeArray, columns: NativeArray,
+    values: NativeArray, scale: NativeArray, y: NativeArray, total: NativeArray, partial: NativeArray,
+    read: NativeArray,
 ) -> None:  # fmt: skip
     """Each shard adds its rows into its own part of the sum, and skips those with a zero multiplier."""
     entries = uint64(0)
@@ -153,9 +156,9 @@ def transposed(
 @Sharded
 @compiled()
 def sweep(
-    shard: int, shards: Array, blocks: Array, begin: Array, end: Array, columns: Array, values: Array, scale: Array,
-    x: Array, lower: Array, upper: Array, floor: Array, r: Array, total: Array, partial: Array, read: Array,
-    measures: Array,
+    shard: int, shards: NativeArray, blocks: NativeArray, begin: NativeArray, end: NativeArray, columns: NativeArray,
+    values: NativeArray, scale: NativeArray, x: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray,
+    r: NativeArray, total: NativeArray, partial: NativeArray, read: NativeArray, measures: NativeArray,
 ) -> None:  # fmt: skip
     """The fused pass: a violated row is added to the direction while it is still in the cache."""
     entries = uint64(0)
@@ -178,7 +181,15 @@ def sweep(
 
 @Sharded
 @compiled(fastmath={"reassoc", "contract"})
-def row_squares(shard: int, shards: Array, begin: Array, end: Array, values: Array, factor: float, out: Array) -> None:
+def row_squares(
+    shard: int,
+    shards: NativeArray,
+    begin: NativeArray,
+    end: NativeArray,
+    values: NativeArray,
+    factor: float,
+    out: NativeArray,
+) -> None:
     for i in range(shards[shard], shards[shard + 1]):
         total = 0.0
         for k in range(begin[i], end[i]):
@@ -188,7 +199,9 @@ def row_squares(shard: int, shards: Array, begin: Array, end: Array, values: Arr
 
 @Sharded
 @compiled(fastmath=True)
-def least_entries(shard: int, shards: Array, begin: Array, end: Array, values: Array, out: Array) -> None:
+def least_entries(
+    shard: int, shards: NativeArray, begin: NativeArray, end: NativeArray, values: NativeArray, out: NativeArray
+) -> None:
     """On the bits of the values, as signed integers: they are in the same order, and their minimum vectorises."""
     most = np.iinfo(values.dtype).max
     for i in range(shards[shard], shards[shard + 1]):
@@ -209,8 +222,8 @@ def _scaled_square(value: float, factor: float) -> float:
 @Sharded
 @compiled()
 def column_squares(
-    shard: int, shards: Array, begin: Array, end: Array, columns: Array, values: Array, scale: Array, weights: Array,
-    total: Array, partial: Array,
+    shard: int, shards: NativeArray, begin: NativeArray, end: NativeArray, columns: NativeArray, values: NativeArray,
+    scale: NativeArray, weights: NativeArray, total: NativeArray, partial: NativeArray,
 ) -> None:  # fmt: skip
     out = _cleared(shard, 0, total, partial)
     for i in range(shards[shard], shards[shard + 1]):
@@ -222,7 +235,14 @@ def column_squares(
 
 @compiled()
 def dense_block(
-    begin: Array, end: Array, columns: Array, values: Array, factors: Array, kept: Array, line: Array, out: Array
+    begin: NativeArray,
+    end: NativeArray,
+    columns: NativeArray,
+    values: NativeArray,
+    factors: NativeArray,
+    kept: NativeArray,
+    line: NativeArray,
+    out: NativeArray,
 ) -> None:
     """On one thread, since it runs between calls of the BLAS, whose threads still hold the other cores."""
     for i in range(begin.size):

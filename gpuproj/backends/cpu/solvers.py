@@ -10,8 +10,8 @@ import scipy.sparse.linalg
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from gpuproj.backends.protocol import Matrix, Piece, Solver, grams, row_chunks
-from gpuproj.helpers.arrays import Array, is_sparse
+from gpuproj.backends.protocol import HessianTerm, LinearSolver, Matrix, grams, row_chunks
+from gpuproj.helpers.arrays import NativeArray, is_sparse
 from gpuproj.helpers.matrices import with_scaled_rows
 
 # Nothing can cut a factorisation short, so none is tried unless the Gram matrix takes no more multiplications than
@@ -24,32 +24,32 @@ _SOLVES_A_STEP = 2
 _SPARSE_COST = 200
 
 
-class LapackSolver(Solver):
+class LapackSolver(LinearSolver):
     """Its Hessian has only the rows with a weight, and the variables that are free."""
 
-    def time(self, pieces: Sequence[Piece], free: Array) -> float:
-        lengths = np.concatenate([matrix.lengths[weights != 0] for matrix, weights in grams(pieces)])
+    def time(self, terms: Sequence[HessianTerm], free: NativeArray) -> float:
+        lengths = np.concatenate([matrix.lengths[weights != 0] for matrix, weights in grams(terms)])
         rows, entries = self._backend.tally([lengths.size, int(lengths.sum())])
         return self._dense_time(rows, int(np.count_nonzero(free)), 5 * entries**2 / max(1, rows))
 
-    def load(self, pieces: Sequence[Piece], free: Array) -> None:
+    def load(self, terms: Sequence[HessianTerm], free: NativeArray) -> None:
         columns = self._columns = np.flatnonzero(free)
         n = columns.size
-        hessian = np.zeros((n, n), cast(Matrix, pieces[0].matrix).dtype)
+        hessian = np.zeros((n, n), cast(Matrix, terms[0].matrix).dtype)
         if not n:
             return
-        for matrix, weights in pieces:
+        for matrix, weights in terms:
             if matrix is None:
-                hessian.flat[:: n + 1] += cast(Array, weights)[columns]
+                hessian.flat[:: n + 1] += weights[columns]
             elif isinstance(weights, float):
                 block = matrix.stored[columns][:, columns]
                 hessian += weights * (block.toarray() if is_sparse(block) else block)
             else:
                 matrix.backend.entries_read += int(matrix.lengths[weights != 0].sum())
                 _add_gram(hessian, matrix, weights, columns)
-        self._hessian = self._backend.total(hessian.reshape(-1))[0].reshape(n, n)
+        self._hessian = cast(NativeArray, self._backend.total(hessian.reshape(-1))[0]).reshape(n, n)
 
-    def factorise(self, free: Array, shift: Array) -> Callable[[Array], Array] | None:
+    def factorise(self, free: NativeArray, shift: NativeArray) -> Callable[[NativeArray], NativeArray] | None:
         places = np.flatnonzero(free[self._columns])
         if not places.size:
             return np.zeros_like
@@ -59,7 +59,7 @@ class LapackSolver(Solver):
         factor, failed = potrf(matrix.T, lower=True, overwrite_a=True, clean=False)
         return None if failed else _on(chosen, lambda right: potrs(factor, right, lower=True)[0])
 
-    def times(self, p: Array) -> Array:
+    def times(self, p: NativeArray) -> NativeArray:
         if not self._columns.size:
             return np.zeros_like(p)
         # Not by NumPy's BLAS, whose threads would still be spinning when SciPy's start.
@@ -67,10 +67,10 @@ class LapackSolver(Solver):
         return _on(self._columns, lambda p: symv(1.0, self._hessian.T, p, lower=True))(p)
 
 
-def _on(chosen: Array, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def _on(chosen: NativeArray, function: Callable[[NativeArray], NativeArray]) -> Callable[[NativeArray], NativeArray]:
     """The function on the chosen entries of a vector, with zeros for the others."""
 
-    def on_all(vector: Array) -> Array:
+    def on_all(vector: NativeArray) -> NativeArray:
         result = np.zeros_like(vector)
         result[chosen] = function(vector[chosen])
         return result
@@ -78,7 +78,7 @@ def _on(chosen: Array, function: Callable[[Array], Array]) -> Callable[[Array], 
     return on_all
 
 
-def _add_gram(hessian: Array, matrix: Matrix, weights: Array, columns: Array) -> None:
+def _add_gram(hessian: NativeArray, matrix: Matrix, weights: NativeArray, columns: NativeArray) -> None:
     """To the upper triangle, which is the lower one of the transpose that LAPACK sees."""
     A, counted = matrix.stored, np.flatnonzero(weights)
     factors = matrix.scale[counted] * np.sqrt(weights[counted])
@@ -92,14 +92,14 @@ def _add_gram(hessian: Array, matrix: Matrix, weights: Array, columns: Array) ->
         syrk(1.0, rows.T, 1.0, hessian.T, lower=True, overwrite_c=True)
 
 
-class SparseSolver(Solver):
+class SparseSolver(LinearSolver):
     """The variables are ordered once, for the Hessian with every row in it."""
 
-    def __init__(self, pieces: Sequence[Piece]) -> None:
-        self._time, stored = math.inf, [(matrix.stored, weights) for matrix, weights in pieces if matrix]
+    def __init__(self, terms: Sequence[HessianTerm]) -> None:
+        self._time, stored = math.inf, [(matrix.stored, weights) for matrix, weights in terms if matrix]
         if not all(is_sparse(A) for A, _ in stored):
             return
-        if sum(np.sum(matrix.lengths**2.0) for matrix, _ in grams(pieces)) > _MOST_GRAM_WORK:
+        if sum(np.sum(matrix.lengths**2.0) for matrix, _ in grams(terms)) > _MOST_GRAM_WORK:
             return
         n = stored[0][0].shape[1]
         patterns = [(scipy.sparse.csr_array(A != 0, dtype=float), np.ndim(weights)) for A, weights in stored]
@@ -113,12 +113,12 @@ class SparseSolver(Solver):
         time = _FIXED + _VARIABLE * n + _ENTRY * lengths.sum() + _MULTIPLICATION * np.sum(lengths**2.0)
         self._time = (1 + _SOLVES_A_STEP) * float(time)
 
-    def time(self, pieces: Sequence[Piece], free: Array) -> float:
+    def time(self, terms: Sequence[HessianTerm], free: NativeArray) -> float:
         return self._time
 
-    def load(self, pieces: Sequence[Piece], free: Array) -> None:
+    def load(self, terms: Sequence[HessianTerm], free: NativeArray) -> None:
         parts = []
-        for matrix, weights in pieces:
+        for matrix, weights in terms:
             if matrix is None:
                 parts.append(scipy.sparse.diags_array(weights))
             elif isinstance(weights, float):
@@ -129,7 +129,7 @@ class SparseSolver(Solver):
                 parts.append(rows.T.tocsr() @ rows)
         self._hessian = sum(parts[1:], parts[0]).tocsr()
 
-    def factorise(self, free: Array, shift: Array) -> Callable[[Array], Array] | None:
+    def factorise(self, free: NativeArray, shift: NativeArray) -> Callable[[NativeArray], NativeArray] | None:
         chosen = self._order[free[self._order]]
         if not chosen.size:
             return np.zeros_like
@@ -140,6 +140,6 @@ class SparseSolver(Solver):
             return None
 
 
-def _factorise(matrix: Array, order: str) -> Array:
+def _factorise(matrix: NativeArray, order: str) -> NativeArray:
     """It is positive definite, so it needs no pivoting."""
     return scipy.sparse.linalg.splu(matrix, order, diag_pivot_thresh=0, options={"SymmetricMode": True})

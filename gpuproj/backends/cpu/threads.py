@@ -22,7 +22,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 intrinsic = cast(Callable[[Any], Any], numba.extending.intrinsic)
@@ -53,22 +53,22 @@ def _word(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 @intrinsic
-def _load(_: Any, board: Any, index: Any) -> Any:
+def _load(_: Any, job: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load_atomic(_word(context, builder, signature, values), "acquire", 8, typ=_WORD)
 
-    return numba.int64(board, numba.int64), generate
+    return numba.int64(job, numba.int64), generate
 
 
 @intrinsic
-def _swap(_: Any, board: Any, index: Any, old: Any, new: Any) -> Any:
+def _swap(_: Any, job: Any, index: Any, old: Any, new: Any) -> Any:
     """Replace a word if it still is `old`, and say whether it was."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         word = _word(context, builder, signature, values)
         return builder.extract_value(builder.cmpxchg(word, values[2], values[3], "acq_rel", "acquire"), 1)
 
-    return numba.boolean(board, numba.int64, numba.int64, numba.int64), generate
+    return numba.boolean(job, numba.int64, numba.int64, numba.int64), generate
 
 
 @intrinsic
@@ -101,60 +101,60 @@ def _package(typing: Any, kernel: Any, arguments: Any) -> Any:
 
 
 @compiled()
-def _add(board: Array, index: int, amount: int) -> None:
-    old = _load(board, index)
-    while not _swap(board, index, old, old + amount):
-        old = _load(board, index)
+def _add(job: NativeArray, index: int, amount: int) -> None:
+    old = _load(job, index)
+    while not _swap(job, index, old, old + amount):
+        old = _load(job, index)
 
 
 @compiled()
-def _take_shards(board: Array) -> bool:
+def _take_shards(job: NativeArray) -> bool:
     """Run shards until all are claimed. Returns whether there were any."""
     found = False
     while True:
-        left = _load(board, _UNCLAIMED)
+        left = _load(job, _UNCLAIMED)
         if left == 0:
             return found
-        if _swap(board, _UNCLAIMED, left, left - 1):
+        if _swap(job, _UNCLAIMED, left, left - 1):
             # The job cannot end while this shard is unfinished, so these words are still its own.
-            _call(_load(board, _ENTRY), left - 1, _load(board, _ARGUMENTS))
-            _add(board, _UNFINISHED, -1)
+            _call(_load(job, _ENTRY), left - 1, _load(job, _ARGUMENTS))
+            _add(job, _UNFINISHED, -1)
             found = True
 
 
 @compiled()
-def _run_job(board: Array, shards: int, entry: int, arguments: int) -> None:
+def _run_job(job: NativeArray, shards: int, entry: int, arguments: int) -> None:
     # The last shard is always the caller's, so that with two threads each keeps its data in its own cache.
-    board[_ENTRY], board[_ARGUMENTS], board[_UNFINISHED] = entry, arguments, shards - 1
-    _add(board, _UNCLAIMED, shards - 1)
+    job[_ENTRY], job[_ARGUMENTS], job[_UNFINISHED] = entry, arguments, shards - 1
+    _add(job, _UNCLAIMED, shards - 1)
     _call(entry, shards - 1, arguments)
-    _take_shards(board)
-    while _load(board, _UNFINISHED):
-        _call(board[_GIVE_WAY], 0, 0)
+    _take_shards(job)
+    while _load(job, _UNFINISHED):
+        _call(job[_GIVE_WAY], 0, 0)
 
 
 @compiled()
-def _help(board: Array) -> None:
+def _help(job: NativeArray) -> None:
     idle = 0
     while idle < _IDLE_POLLS:
-        idle = 0 if _take_shards(board) else idle + 1
-        _call(board[_GIVE_WAY], 0, 0)
+        idle = 0 if _take_shards(job) else idle + 1
+        _call(job[_GIVE_WAY], 0, 0)
 
 
 class _Pool:
     """Helper threads, started when they are first needed. It serves one caller at a time."""
 
     def __init__(self) -> None:
-        self.board, self.taken = np.zeros(64, np.int64), threading.Lock()
+        self.job, self.taken = np.zeros(64, np.int64), threading.Lock()
         give_way = ctypes.windll.kernel32.SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield  # type: ignore[attr-defined, unused-ignore]
-        self.board[_GIVE_WAY] = cast(int, ctypes.cast(give_way, ctypes.c_void_p).value)
+        self.job[_GIVE_WAY] = cast(int, ctypes.cast(give_way, ctypes.c_void_p).value)
         self._helpers: list[tuple[threading.Thread, threading.Event]] = []
         self._closed = False
 
     def wake(self, count: int) -> None:
         while len(self._helpers) < count and not self._closed:
             # Compiled here: a helper that held the compiler's lock during a fork would hang the child.
-            _help.compile((numba.typeof(self.board),))  # type: ignore[attr-defined]
+            _help.compile((numba.typeof(self.job),))  # type: ignore[attr-defined]
             wanted = threading.Event()
             helper = threading.Thread(target=self._serve, args=(wanted,), name="gpuproj helper", daemon=True)
             helper.start()
@@ -165,7 +165,7 @@ class _Pool:
 
     def _serve(self, wanted: threading.Event) -> None:
         while not self._closed and wanted.wait():
-            _help(self.board)
+            _help(self.job)
             wanted.clear()
 
     def close(self) -> None:
@@ -187,9 +187,9 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_pool)
 
 
-def _all_shards(board: Array, shards: int, *arguments: Any) -> None:
+def _all_shards(job: NativeArray, shards: int, *arguments: Any) -> None:
     entry, address = _package(kernel, arguments)  # type: ignore[name-defined]  # noqa: F821
-    _run_job(board, shards, entry, address)
+    _run_job(job, shards, entry, address)
 
 
 class Sharded:
@@ -207,7 +207,7 @@ class Sharded:
         if shards > 1 and not _pool.taken.locked():
             with _pool.taken:
                 _pool.wake(shards - 1)
-                self._threaded(_pool.board, shards, *arguments)
+                self._threaded(_pool.job, shards, *arguments)
         else:
             for shard in range(shards):
                 self._kernel(shard, *arguments)

@@ -4,7 +4,7 @@ import numpy as np
 from numba import uint64
 
 from gpuproj.backends.cpu.threads import Sharded, compiled
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 
 # Sums may be regrouped, so that they vectorise. NaN and infinity keep their meaning.
 _VECTORISE = {"reassoc", "contract"}
@@ -18,7 +18,7 @@ def _span(shard: int, shards: int, size: int) -> tuple[int, int]:
 
 
 @compiled(fastmath=_VECTORISE)
-def dot(a: Array, b: Array) -> float:
+def dot(a: NativeArray, b: NativeArray) -> float:
     total = 0.0
     for i in range(a.size):
         total += np.float64(a[i]) * b[i]
@@ -26,14 +26,14 @@ def dot(a: Array, b: Array) -> float:
 
 
 @compiled()
-def paired_dots(a: Array, b: Array, out: Array) -> None:
+def paired_dots(a: NativeArray, b: NativeArray, out: NativeArray) -> None:
     for row in range(out.size):
         out[row] = dot(a[row], b[row])
 
 
 @Sharded
 @compiled(fastmath=_VECTORISE)
-def dots(shard: int, shards: int, rows: Array, a: Array, b: Array, partial: Array) -> None:
+def dots(shard: int, shards: int, rows: NativeArray, a: NativeArray, b: NativeArray, partial: NativeArray) -> None:
     """Within a tile, sums are in the rows' own precision."""
     first, last = _span(shard, shards, a.size)
     out = np.zeros((rows.shape[0], 2))
@@ -52,7 +52,7 @@ def dots(shard: int, shards: int, rows: Array, a: Array, b: Array, partial: Arra
 
 @Sharded
 @compiled(fastmath={"contract"})
-def combine(shard: int, shards: int, factors: Array, rows: Array, out: Array) -> None:
+def combine(shard: int, shards: int, factors: NativeArray, rows: NativeArray, out: NativeArray) -> None:
     """Of an odd number of rows."""
     first, last = _span(shard, shards, out.size)
     for start in range(first, last, _TILE):
@@ -67,7 +67,7 @@ def combine(shard: int, shards: int, factors: Array, rows: Array, out: Array) ->
 
 @Sharded
 @compiled()
-def add_up(shard: int, shards: int, rows: Array, total: Array) -> None:
+def add_up(shard: int, shards: int, rows: NativeArray, total: NativeArray) -> None:
     first, last = _span(shard, shards, total.size)
     for start in range(first, last, _TILE):
         tile = uint64(start), uint64(min(start + _TILE, last))
@@ -83,7 +83,9 @@ def _clip(z: float, lower: float, upper: float) -> float:
 
 
 @compiled()
-def residual(z: Array, lower: Array, upper: Array, floor: Array, r: Array) -> tuple[float, float, float]:
+def residual(
+    z: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray, r: NativeArray
+) -> tuple[float, float, float]:
     distance = violation = 0.0
     for i in range(z.size):
         r[i] = _clip(z[i], lower[i], upper[i]) - z[i]
@@ -98,7 +100,7 @@ def residual(z: Array, lower: Array, upper: Array, floor: Array, r: Array) -> tu
 
 @Sharded
 @compiled()
-def checksums(shard: int, shards: int, words: Array, keys: Array, out: Array) -> None:
+def checksums(shard: int, shards: int, words: NativeArray, keys: NativeArray, out: NativeArray) -> None:
     """A random linear form of each tile's 32-bit words, chained from tile to tile."""
     first, last = _span(shard, shards, words.size)
     total = uint64(0)

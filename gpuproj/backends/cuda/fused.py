@@ -6,7 +6,6 @@ from typing import Any
 
 import cupy
 
-from gpuproj.backends.cuda.board import Board
 from gpuproj.backends.cuda.launch import (
     MOST_BLOCKS,
     blocks_for,
@@ -18,8 +17,9 @@ from gpuproj.backends.cuda.launch import (
 )
 from gpuproj.backends.cuda.library import FEW_SEGMENTS, CusparseBackend
 from gpuproj.backends.cuda.matrix import CudaMatrix
+from gpuproj.backends.cuda.scalar_buffer import ScalarBuffer
 from gpuproj.backends.protocol import Matrix, Pass, Residual, Segments
-from gpuproj.helpers.arrays import Array, Place
+from gpuproj.helpers.arrays import NativeArray, Place
 from gpuproj.helpers.matrices import put_csr
 
 # In a reduction each thread takes about this many values, to outweigh the cost of combining them.
@@ -37,14 +37,14 @@ class _CudaSegments(Segments):
         self._backend, self._count, self._starts = backend, len(starts) - 1, backend.place.put(starts, cupy.int64)
         self._parts = _parts(max(b - a for a, b in itertools.pairwise(starts)), self._count)
 
-    def _reduce(self, name: str, values: Array) -> Array:
+    def _reduce(self, name: str, values: NativeArray) -> NativeArray:
         blocks = self._count * self._parts
         return self._backend.reduce(name, blocks, self._count, values.dtype, self._parts, self._starts, values)
 
-    def sum(self, values: Array) -> Array:
+    def sum(self, values: NativeArray) -> NativeArray:
         return self._reduce("segment_sums", values)
 
-    def max(self, magnitudes: Array) -> Array:
+    def max(self, magnitudes: NativeArray) -> NativeArray:
         return self._reduce("segment_maxima", magnitudes)
 
 
@@ -57,12 +57,12 @@ class CudaBackend(CusparseBackend):
         super().__init__(place)
         # Each solve has its own, so solves on different streams cannot meet in it.
         self.scratch = cupy.empty(_MOST_RESULTS * MOST_BLOCKS, cupy.float64), cupy.zeros(MOST_BLOCKS, cupy.uint32)
-        self._board = Board()
+        self._scalars = ScalarBuffer()
 
-    def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
+    def sparse_matrix(self, A: NativeArray, dtype: Any) -> Matrix:
         return CudaMatrix(self, put_csr(self.place, A), dtype)
 
-    def reduce(self, name: str, blocks: int, results: int, dtype: Any, *arguments: Any) -> Array:
+    def reduce(self, name: str, blocks: int, results: int, dtype: Any, *arguments: Any) -> NativeArray:
         out = cupy.empty(results, dtype)
         launch(vector_kernel(name, dtype), blocks, *arguments, *self.scratch, out)
         return out
@@ -70,50 +70,56 @@ class CudaBackend(CusparseBackend):
     def elementwise(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return run_elementwise(function, arguments)
 
-    def fused(self, function: Callable[..., Pass], *arguments: Any, out: Sequence[Array] = ()) -> Sequence[Array]:
+    def fused(
+        self, function: Callable[..., Pass], *arguments: Any, out: Sequence[NativeArray] = ()
+    ) -> Sequence[NativeArray]:
         return self._pass(function, arguments[0].size, arguments, out)
 
-    def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[Array]:
+    def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[NativeArray]:
         return self._pass(function, 1, arguments, ())
 
-    def _pass(self, function: Callable[..., Any], size: int, arguments: Any, out: Sequence[Array]) -> list[Array]:
+    def _pass(
+        self, function: Callable[..., Any], size: int, arguments: Any, out: Sequence[NativeArray]
+    ) -> list[NativeArray]:
         kernel, count, inputs = pass_kernel(function, arguments, out)
-        results, scalars = self._board.claim(count)
+        results, scalars = self._scalars.claim(count)
         launch(kernel, _parts(size), size, *inputs, *out, *self.scratch, results)
         return scalars
 
-    def read(self, *values: Array) -> list[float]:
-        return self._board.read(values) or super().read(*values)
+    def read(self, *values: NativeArray) -> list[float]:
+        return self._scalars.read(values) or super().read(*values)
 
-    def dot(self, a: Array, b: Array) -> Array:
+    def dot(self, a: NativeArray, b: NativeArray) -> NativeArray:
         count, size = a.shape if a.ndim == 2 else (1, a.size)
         parts = _parts(size, count)
         dots = self.reduce("paired_dots", count * parts, count, a.dtype, size, parts, a, b)
         return dots if a.ndim == 2 else dots[0]
 
-    def dots(self, rows: Array, first: int, second: int) -> Array:
+    def dots(self, rows: NativeArray, first: int, second: int) -> NativeArray:
         count, size = rows.shape
-        parts, results = _parts(size, count), self._board.claim(2 * count)[0]
+        parts, results = _parts(size, count), self._scalars.claim(2 * count)[0]
         launch(
             vector_kernel("dots", rows.dtype), count * parts, size, parts, rows, first, second, *self.scratch, results
         )
         return results
 
-    def combine(self, factors: Array, rows: Array, spare: Array) -> Array:
-        uploaded = self._board.claim(factors.size)[0]
+    def combine(self, factors: NativeArray, rows: NativeArray, out: NativeArray) -> NativeArray:
+        uploaded = self._scalars.claim(factors.size)[0]
         uploaded.set(factors)
         launch(
             vector_kernel("combine", rows.dtype),
-            blocks_for(spare.size),
-            spare.size,
+            blocks_for(out.size),
+            out.size,
             factors.size,
             uploaded,
             rows,
-            spare,
+            out,
         )
-        return spare
+        return out
 
-    def residual(self, z: Array, lower: Array, upper: Array, floor: Array | None = None) -> Residual:
+    def residual(
+        self, z: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None
+    ) -> Residual:
         r = cupy.empty(z.shape, z.dtype)
         out = self.reduce("residual", _parts(z.size), 3, z.dtype, z.size, z, lower, upper, *optional(floor, z), r)
         return Residual(r, out[0], out[1], out[2])

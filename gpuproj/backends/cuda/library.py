@@ -11,7 +11,7 @@ import scipy.sparse
 from gpuproj.backends.csr import CsrMatrix
 from gpuproj.backends.generic import ArrayApiBackend
 from gpuproj.backends.protocol import Backend, Matrix, Segments, Selection, row_chunks
-from gpuproj.helpers.arrays import Array, is_operator, is_sparse, place_of
+from gpuproj.helpers.arrays import NativeArray, is_operator, is_sparse, place_of
 from gpuproj.helpers.matrices import csr, entry_rows, index_type, put_csr
 
 # The vectors that the default method holds at its peak, for each row and for each column.
@@ -20,7 +20,7 @@ ROW_VECTORS, COLUMN_VECTORS = 24, 40
 FEW_SEGMENTS = 64
 
 
-def device_bytes(A: Array, dtype: str) -> int:
+def device_bytes(A: NativeArray, dtype: str) -> int:
     """About how much device memory a solve takes."""
     (m, n), width = A.shape, cupy.dtype(dtype).itemsize
     vectors = width * (ROW_VECTORS * m + COLUMN_VECTORS * n)
@@ -32,11 +32,11 @@ def device_bytes(A: Array, dtype: str) -> int:
 class DenseRows:
     """`A[chunk].toarray()` for the chunks of `row_chunks`. CuPy's would wait for the device every time."""
 
-    def __init__(self, A: Array) -> None:
+    def __init__(self, A: NativeArray) -> None:
         self._A = A
         self._first_entries: dict[int, int] = {}
 
-    def __call__(self, chunk: slice) -> Array:
+    def __call__(self, chunk: slice) -> NativeArray:
         A, place = self._A, place_of(self._A)
         if not self._first_entries:
             edges = [0, *(rows.stop for rows in row_chunks(*A.shape))]
@@ -50,20 +50,20 @@ class DenseRows:
 
 
 class CusparseMatrix(CsrMatrix):
-    def __init__(self, backend: Backend, A: Array, dtype: Any) -> None:
+    def __init__(self, backend: Backend, A: NativeArray, dtype: Any) -> None:
         super().__init__(backend, A, dtype)
         self._dense_rows = DenseRows(self.stored)
 
-    def dense_rows(self, chunk: slice) -> Array:
+    def dense_rows(self, chunk: slice) -> NativeArray:
         return self._dense_rows(chunk)
 
-    def _transpose(self, A: Array) -> Array:
+    def _transpose(self, A: NativeArray) -> NativeArray:
         transpose = A.T.tocsr()
         # Products need no order within a row, and CuPy would wait for the device to check it.
         transpose.has_canonical_format = True
         return transpose
 
-    def _gather(self, selection: Selection) -> Array:
+    def _gather(self, selection: Selection) -> NativeArray:
         """CuPy's own indexing waits to learn the number of entries, which is known here."""
         place, xp, A = self.backend.place, self.backend.xp, self.stored
         indptr = xp.cumulative_sum(xp.take(self.lengths, selection.rows), dtype=xp.int64, include_initial=True)
@@ -83,12 +83,12 @@ class ManySegments(Segments):
         # On a backend of its own, since these entries are no part of a pass.
         self._backend, self._matrices = type(backend)(backend.place), dict[Any, Matrix]()
 
-    def sum(self, values: Array) -> Array:
+    def sum(self, values: NativeArray) -> NativeArray:
         if values.dtype not in self._matrices:
             self._matrices[values.dtype] = self._backend.matrix(self._member, values.dtype)
         return self._matrices[values.dtype].product(values)
 
-    def max(self, magnitudes: Array) -> Array:
+    def max(self, magnitudes: NativeArray) -> NativeArray:
         least = self._place.full(self._member.shape[0], 0, magnitudes.dtype)
         cupy.minimum.at(
             least, entry_rows(self._place, self._place.put(self._member.indptr), magnitudes.size), -magnitudes
@@ -97,17 +97,17 @@ class ManySegments(Segments):
 
 
 class CusparseBackend(ArrayApiBackend):
-    def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
+    def sparse_matrix(self, A: NativeArray, dtype: Any) -> Matrix:
         return CusparseMatrix(self, put_csr(self.place, A), dtype)
 
     def segments(self, starts: Sequence[int]) -> Segments:
         return ManySegments(self, starts) if len(starts) > FEW_SEGMENTS else super().segments(starts)
 
-    def read(self, *values: Array) -> list[float]:
+    def read(self, *values: NativeArray) -> list[float]:
         return list(map(float, cupy.concatenate([cupy.reshape(value, (-1,)) for value in values]).get()))
 
     @contextlib.contextmanager
-    def running(self, A: Array, dtype: str) -> Iterator[None]:
+    def running(self, A: NativeArray, dtype: str) -> Iterator[None]:
         try:
             yield
         except cupy.cuda.memory.OutOfMemoryError as error:

@@ -9,7 +9,7 @@ import cupy
 from gpuproj.backends.cuda.launch import BLOCK, blocks_for, launch, optional, row_kernel
 from gpuproj.backends.cuda.library import DenseRows
 from gpuproj.backends.protocol import Backend, Matrix, Residual, Selection
-from gpuproj.helpers.arrays import Array, place_of
+from gpuproj.helpers.arrays import NativeArray, place_of
 from gpuproj.helpers.matrices import csr, least_entries
 
 _WARP = 32
@@ -22,7 +22,7 @@ _MOST_ENTRIES_A_LANE = 64
 class _Lines:
     """A CSR matrix, with the threads for its rows chosen from their lengths."""
 
-    def __init__(self, A: Array) -> None:
+    def __init__(self, A: NativeArray) -> None:
         self.A, self.lengths = A, A.indptr[1:] - A.indptr[:-1]
         mean = A.data.size / max(1, int(cupy.count_nonzero(self.lengths)))
         self._lanes = 1
@@ -32,7 +32,7 @@ class _Lines:
         self._long = cupy.flatnonzero(self.lengths > longest)
         self._threads = self._lanes, longest, self._long.size, self._long
 
-    def mapped(self, function: Callable[[Any, Array], Array]) -> "_Lines":
+    def mapped(self, function: Callable[[Any, NativeArray], NativeArray]) -> "_Lines":
         other, A, place = copy.copy(self), self.A, place_of(self.A)
         other.A = csr(place, function(place.xp, A.data), A.indices, A.indptr, A.shape)
         return other
@@ -45,9 +45,9 @@ class _Lines:
 
 class CudaMatrix(Matrix):
     backend: Any
-    _spread: Array | None = None
+    _spread: NativeArray | None = None
 
-    def __init__(self, backend: Any, A: Array, dtype: Any) -> None:
+    def __init__(self, backend: Any, A: NativeArray, dtype: Any) -> None:
         """`A` is canonical CSR on the device. Its values keep their own precision."""
         super().__init__(backend, A.shape, A.data.size, dtype)
         self.stored, self._rows, self._dense_rows = A, _Lines(A), DenseRows(A)
@@ -56,25 +56,25 @@ class CudaMatrix(Matrix):
         self._transposes: list[_Lines] = []
         self._select(None, (0, A.shape[0]))
 
-    def _select(self, rows: Array | None, starts: tuple[int, ...]) -> None:
+    def _select(self, rows: NativeArray | None, starts: tuple[int, ...]) -> None:
         edges, blocks = self.backend.place.put(starts, cupy.int64), len(starts) - 1
         self._chosen = self.shape[0], int(rows is not None), edges if rows is None else rows
         self._selection = *self._chosen, blocks, edges, self.shape[1]
         self._columns = blocks * self.shape[1]
 
-    def view(self, backend: Backend, scale: Array | None = None) -> Self:
+    def view(self, backend: Backend, scale: NativeArray | None = None) -> Self:
         other = super().view(backend, scale)
         other._spread = None
         return other
 
-    def _multipliers(self) -> Array:
+    def _multipliers(self) -> NativeArray:
         """A vector over all rows of A. The kernels fill it for the selected ones, and the rest stays zero."""
         if self._spread is None:
             self._spread = (cupy.zeros if self._chosen[1] else cupy.empty)(self._rows.A.shape[0], self.dtype)
         return self._spread
 
-    def _over_rows(self, name: str, *arguments: Any, spare: Array | None = None) -> Array:
-        out = cupy.empty(self.shape[0], self.dtype) if spare is None else spare
+    def _over_rows(self, name: str, *arguments: Any, out: NativeArray | None = None) -> NativeArray:
+        out = cupy.empty(self.shape[0], self.dtype) if out is None else out
         self._rows.launch(name, self.dtype, out.size, *self._selection, *arguments, out)
         return out
 
@@ -86,27 +86,29 @@ class CudaMatrix(Matrix):
             self._transposes.append(_Lines(transpose))
         return self._transposes[0]
 
-    def _over_columns(self, name: str, *arguments: Any, spare: Array | None = None) -> Array:
-        out = cupy.empty(self._columns, self.dtype) if spare is None else spare
+    def _over_columns(self, name: str, *arguments: Any, out: NativeArray | None = None) -> NativeArray:
+        out = cupy.empty(self._columns, self.dtype) if out is None else out
         self._transpose().launch(name, self.dtype, out.size, *self._selection, *arguments, out)
         return out
 
-    def _times_transpose(self, multipliers: Array, spare: Array | None = None) -> Array:
+    def _times_transpose(self, multipliers: NativeArray, out: NativeArray | None = None) -> NativeArray:
         # Every index of the transpose is read, even for a few selected rows.
         self.backend.entries_read += self._rows.A.data.size
-        return self._over_columns("transposed", multipliers, spare=spare)
+        return self._over_columns("transposed", multipliers, out=out)
 
-    def product(self, x: Array, spare: Array | None = None) -> Array:
+    def product(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
         self.backend.entries_read += self.entries
-        return self._over_rows("product", self.scale, x, spare=spare)
+        return self._over_rows("product", self.scale, x, out=out)
 
-    def transposed(self, y: Array, spare: Array | None = None) -> Array:
+    def transposed(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
         multipliers, A = self._multipliers(), self._rows.A
         kernel = row_kernel("spread_over_rows", self.dtype, A.data.dtype, A.indices.dtype)
         launch(kernel, blocks_for(y.size), *self._chosen, self.scale, y, multipliers)
-        return self._times_transpose(multipliers, spare)
+        return self._times_transpose(multipliers, out)
 
-    def sweep(self, x: Array, lower: Array, upper: Array, floor: Array | None = None) -> tuple[Array, Residual]:
+    def sweep(
+        self, x: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None
+    ) -> tuple[NativeArray, Residual]:
         r, multipliers, out = cupy.empty(self.shape[0], self.dtype), self._multipliers(), cupy.empty(3, self.dtype)
         vectors = self.scale, x, lower, upper, *optional(floor, r), r, multipliers
         self._rows.launch("residual_pass", self.dtype, r.size, *self._selection, *vectors, *self.backend.scratch, out)
@@ -121,20 +123,20 @@ class CudaMatrix(Matrix):
         other._multipliers()
         return other
 
-    def dense_rows(self, chunk: slice) -> Array:
+    def dense_rows(self, chunk: slice) -> NativeArray:
         return self._dense_rows(chunk)
 
-    def least_entries(self) -> Array:
+    def least_entries(self) -> NativeArray:
         return least_entries(self._rows.A)
 
-    def mapped(self, function: Callable[[Any, Array], Array]) -> Matrix:
+    def mapped(self, function: Callable[[Any, NativeArray], NativeArray]) -> Matrix:
         other = self.view(self.backend)
         other._rows, other._transposes = self._rows.mapped(function), [self._transpose().mapped(function)]
         other.stored, other._dense_rows = other._rows.A, DenseRows(other._rows.A)
         return other
 
-    def row_squares(self, factor: float) -> Array:
+    def row_squares(self, factor: float) -> NativeArray:
         return self._over_rows("row_squares", float(factor))
 
-    def column_squares(self, weights: Array) -> Array:
+    def column_squares(self, weights: NativeArray) -> NativeArray:
         return self._over_columns("column_squares", self.scale, weights)

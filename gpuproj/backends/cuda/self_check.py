@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse
 
 from gpuproj.backends.protocol import Backend, Pass, Selection
-from gpuproj.helpers.arrays import Array, to_host
+from gpuproj.helpers.arrays import NativeArray, to_host
 
 # No multiple of a warp, and large enough for reductions over several blocks.
 _ROWS, _COLUMNS = 2101, 203
 
 
-def exercise(backend: Backend) -> dict[str, Array]:
+def exercise(backend: Backend) -> dict[str, NativeArray]:
     random, put = np.random.default_rng(0), backend.place.put
     filled = random.random((_ROWS, _COLUMNS)) < 0.004
     # Among short and empty rows, one full row and one full column.
@@ -42,13 +42,15 @@ def exercise(backend: Backend) -> dict[str, Array]:
     return {name: np.concatenate([to_host(part).ravel() for part in parts]) for name, parts in results.items()}
 
 
-def _mixture(xp: Any, a: Array, b: Array, scalar: Array, number: float) -> tuple[Array, Array]:
+def _mixture(
+    xp: Any, a: NativeArray, b: NativeArray, scalar: NativeArray, number: float
+) -> tuple[NativeArray, NativeArray]:
     return xp.where(a > b, xp.abs(a) * number, xp.minimum(b, scalar)), ~(a < scalar)
 
 
-def _reductions(xp: Any, a: Array, b: Array, scalar: Array, nothing: None) -> Pass:
+def _reductions(xp: Any, a: NativeArray, b: NativeArray, scalar: NativeArray, nothing: None) -> Pass:
     return [a + scalar * b], [a * b, a], [xp.sqrt(xp.abs(b))]
 
 
-def disagreement(found: dict[str, Array], expected: dict[str, Array]) -> str | None:
+def disagreement(found: dict[str, NativeArray], expected: dict[str, NativeArray]) -> str | None:
     return next((name for name in expected if not np.allclose(found[name], expected[name], 1e-9, 1e-9)), None)

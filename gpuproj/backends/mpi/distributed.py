@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from gpuproj.backends.mpi.meetings import LEAVE, Meetings
-from gpuproj.backends.protocol import Backend, Wish
-from gpuproj.helpers.arrays import Array, to_host
+from gpuproj.backends.mpi.collectives import LEAVE, Collectives
+from gpuproj.backends.protocol import Backend, StopRequest
+from gpuproj.helpers.arrays import NativeArray, to_host
 
 # From these versions on, the query for CUDA support says whether it works now, and not merely whether it was built.
 _ANSWERS_FOR_THIS_RUN = {"Open MPI": 5, "MPICH": 4}
@@ -37,9 +37,9 @@ class Distributed:
     # The host sees every reduction anyway.
     reads_are_free = True
 
-    def __init__(self, inner: Backend, team: Meetings) -> None:
-        self._inner, self._team = inner, team
-        self.holds_last_rows = team.rank == team.size - 1
+    def __init__(self, inner: Backend, ranks: Collectives) -> None:
+        self._inner, self._ranks = inner, ranks
+        self.holds_last_rows = ranks.rank == ranks.size - 1
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._inner, name)
@@ -53,15 +53,15 @@ class Distributed:
         self._inner.entries_read = count
 
     def total(
-        self, vector: Array | None = None, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()
-    ) -> tuple[Array, Sequence[Array], Sequence[Array]]:
+        self, vector: NativeArray | None = None, sums: Sequence[NativeArray] = (), maxima: Sequence[NativeArray] = ()
+    ) -> tuple[NativeArray, Sequence[NativeArray], Sequence[NativeArray]]:
         place, scalars = self._inner.place, [*sums, *maxima]
         buffer = None if vector is None else self._outgoing(vector)
-        records = self._team.meet(
+        records = self._ranks.exchange(
             0 if vector is None else vector.shape[0], self._inner.read(*scalars) if scalars else ()
         )
         if buffer is not None:
-            self._team.comm.Allreduce(MPI.IN_PLACE, buffer)
+            self._ranks.comm.Allreduce(MPI.IN_PLACE, buffer)
             vector = place.put(buffer)
         values = [*records[:, : len(sums)].sum(axis=0), *records[:, len(sums) :].max(axis=0)]
         totals = [
@@ -70,13 +70,13 @@ class Distributed:
         ]
         return vector, totals[: len(sums)], totals[len(sums) :]
 
-    def same(self, vector: Array) -> Array:
+    def same(self, vector: NativeArray) -> NativeArray:
         buffer = self._outgoing(vector)
-        self._team.meet(LEAVE - vector.shape[0])
-        self._team.comm.Bcast(buffer)
+        self._ranks.exchange(LEAVE - vector.shape[0])
+        self._ranks.comm.Bcast(buffer)
         return self._inner.place.put(buffer)
 
-    def _outgoing(self, vector: Array) -> Array:
+    def _outgoing(self, vector: NativeArray) -> NativeArray:
         """A copy for MPI to overwrite, on the device only if MPI is known to handle that."""
         if self._inner.name != "cupy" or not _is_cuda_aware():
             return np.array(to_host(vector))
@@ -88,12 +88,12 @@ class Distributed:
         return buffer
 
     def tally(self, counts: Sequence[int]) -> Sequence[int]:
-        return [sum(column) for column in zip(*self._team.gather(list(counts)), strict=True)]
+        return [sum(column) for column in zip(*self._ranks.gather(list(counts)), strict=True)]
 
     def anywhere(self, fact: bool) -> bool:
-        return bool(self._team.meet(0, [fact]).any())
+        return bool(self._ranks.exchange(0, [fact]).any())
 
-    def agree(self, wish: Wish) -> Wish:
-        """The wish travels with the next reduction, so it costs no exchange, and takes effect an iteration later."""
-        self._team.ask(wish)
-        return self._team.decision
+    def agree(self, request: StopRequest) -> StopRequest:
+        """The request travels with the next reduction, so it costs no exchange, and takes effect an iteration later."""
+        self._ranks.ask(request)
+        return self._ranks.decision

@@ -1,4 +1,4 @@
-"""LIMAP, the default method. `method.py` has its step, and `survey.py` what it does between runs of steps."""
+"""LIMAP, the default method, which docs/limap.md derives. `method.py` has its step, and `outer.py` the rest."""
 
 from gpuproj.methods.limap.method import LIMAP
 

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
-from gpuproj.helpers.arrays import Array, clip, ratio
-from gpuproj.methods.limap.guide import Direction
-from gpuproj.methods.limap.parts import Part
+from gpuproj.helpers.arrays import Array, Namespace, clip, ratio
+from gpuproj.methods.limap.direction import Direction
+from gpuproj.methods.limap.elements import Element
 from gpuproj.methods.system import System
 
 # The search ends once the slope is this part of the first. The Newton step taken from there is nearly always exact.
@@ -14,65 +13,56 @@ from gpuproj.methods.system import System
 _SLOPE_LEFT, _STRICT_SLOPE_LEFT = 0.03, 1e-6
 _MOST_STEPS = 40
 # Where looking at the slope would make the host wait, this many steps are taken without looking.
-_BLIND_STEPS = 4
+_DEVICE_STEPS = 4
 # The most that one step multiplies t by, and the most that t gets where an objective may fall for ever.
 _LEAP, _LONGEST = 1000.0, 1e6
-# A first t at which f is already flat may be any number of times too long, so it is multiplied by this.
-_BACKTRACK = 0.125
 
 
 def line_search(
-    system: System, parts: Sequence[Part], direction: Direction, *, thorough: bool, strict: bool, shortest: bool
+    system: System, elements: Sequence[Element], direction: Direction, *, thorough: bool, strict: bool
 ) -> Array:
     """The t in [0, 1 / reach] that minimises f(x + t p), whose slope at 0 is −descent.
 
     The slope is increasing and piecewise linear in t, so Newton's method lands on its root once it is on the right
-    piece. A bracket keeps it safe. No product with the matrix is needed. With `shortest`, a tie goes to a small t.
+    piece. A bracket keeps it safe. No product with the matrix is needed.
     """
     backend, (_, descent, reach) = system.backend, direction
     t, settled, *bracket = backend.scalars(_start, descent, reach, _LONGEST if system.terms else math.inf)
-    rules = _STRICT_SLOPE_LEFT if strict else _SLOPE_LEFT, float(shortest)
-    for _ in range(_MOST_STEPS if thorough or backend.reads_are_free else _BLIND_STEPS):
-        slopes = parts[0].slopes(t)
-        for part in parts[1:]:
-            slopes = backend.scalars(_added, *slopes, *part.slopes(t))
+    slope_left = _STRICT_SLOPE_LEFT if strict else _SLOPE_LEFT
+    for _ in range(_MOST_STEPS if thorough or backend.reads_are_free else _DEVICE_STEPS):
+        slopes = elements[0].slopes(t)
+        for element in elements[1:]:
+            slopes = backend.scalars(_added, *slopes, *element.slopes(t))
         slopes = backend.total(sums=slopes)[1]
-        t, settled, *bracket = backend.scalars(_narrow, descent, *rules, *slopes, t, settled, *bracket)
+        t, settled, *bracket = backend.scalars(_narrow, descent, slope_left, *slopes, t, settled, *bracket)
         if backend.reads_are_free and settled:
             break
     return t
 
 
-def _added(xp: Any, slope: Array, curvature: Array, *others: Array) -> tuple[Array, Array]:
+def _added(xp: Namespace, slope: Array, curvature: Array, *others: Array) -> tuple[Array, Array]:
     return slope + others[0], curvature + others[1]
 
 
-def _start(xp: Any, descent: Array, reach: Array, most: Array) -> tuple[Array, ...]:
+def _start(xp: Namespace, descent: Array, reach: Array, most: Array) -> tuple[Array, ...]:
     zero = 0 * descent
     longest = xp.where(reach * most > 1, ratio(xp, 1.0, reach), most)
-    return (
-        xp.where(descent > 0, xp.minimum(longest, 1.0), zero),
-        xp.where(descent > 0, zero, 1.0),
-        zero,
-        -descent,
-        longest,
-        zero,
-    )
+    t, settled = xp.where(descent > 0, xp.minimum(longest, 1.0), zero), xp.where(descent > 0, zero, 1.0)
+    return t, settled, zero, -descent, longest, zero
 
 
 def _narrow(
-    xp: Any, descent: Array, slope_left: Array, shortest: Array, slope: Array, curvature: Array, t: Array,
+    xp: Namespace, descent: Array, slope_left: Array, slope: Array, curvature: Array, t: Array,
     settled: Array, left: Array, left_slope: Array, right: Array, right_slope: Array,
 ) -> tuple[Array, ...]:  # fmt: skip
     falling = slope < 0
     left, left_slope = xp.where(falling, t, left), xp.where(falling, slope, left_slope)
     right, right_slope = xp.where(falling, right, t), xp.where(falling, right_slope, slope)
-    overshot = (slope == 0) & (left == 0) & (shortest > 0)
-    newton, level = t - ratio(xp, slope, curvature), xp.abs(slope) <= xp.where(overshot, -1.0, slope_left * descent)
+    newton, level = t - ratio(xp, slope, curvature), xp.abs(slope) <= slope_left * descent
     # With a linear objective, f may fall in a straight line for a long way.
     newton = xp.where(falling & (newton > _LEAP * t) | falling & (curvature <= 0), _LEAP * t, newton)
     # On a level stretch the curvature may be mere rounding, or that of a piece which ends long before the root.
-    newton = xp.where(level, clip(xp, newton, t / 2, 2 * t), xp.where(overshot, _BACKTRACK * t, newton))
+    newton = xp.where(level, clip(xp, newton, t / 2, 2 * t), newton)
     # The chord can creep along one end of the bracket, so a strict search bisects.
     part = xp.where(slope_left + 0 * t < _SLOPE_LEFT / 2, 0.5, ratio(xp, -left_slope, right_slope - left_slope))
     fallback = xp.where(right_slope > 0, left + (right - left) * part, right)

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.base import Duals, Method
+from gpuproj.methods.limap.elements import evaluate_all, evaluate_at_x
 from gpuproj.methods.limap.lagrangian import Progress
 from gpuproj.methods.limap.line_search import line_search
 from gpuproj.methods.limap.newton import Newton
-from gpuproj.methods.limap.parts import aggregate, stand
-from gpuproj.methods.limap.survey import DescentState, first_survey, survey, survey_is_due
+from gpuproj.methods.limap.outer import DescentState, outer_is_due, outer_iteration, start
 from gpuproj.methods.system import System
 
 # A step that raises f by more than this factor is taken back.
@@ -25,8 +25,7 @@ class LIMAP(Method[DescentState]):
 
     That direction is the negative gradient of f = ½ Σ weight · distance², so this is L-BFGS on f within the bounds. It
     reaches a solution if there is one, and otherwise the least f, where the residual is a proof of infeasibility.
-    By default the memory starts at 8 steps and grows if the problem resists. A small problem that still resists also
-    gets steps of Newton's method.
+    By default the memory is 8 to 20 steps. A problem that takes long gets Newton steps too, if those are affordable.
     """
 
     memory: int | None = None
@@ -43,25 +42,25 @@ class LIMAP(Method[DescentState]):
         self, system: System, x: Array, certificate: Array | None = None, warm: Duals | None = None
     ) -> DescentState:
         """With a `certificate` of infeasibility from elsewhere, only the compromise is left to find."""
-        return first_survey(system, system.within_bounds(x), self.memory and int(self.memory), certificate, warm)
+        return start(system, system.within_bounds(x), self.memory and int(self.memory), certificate, warm)
 
     def step(self, system: System, state: DescentState) -> DescentState:
-        return survey(system, state) if survey_is_due(system, state) else _renewed(system, _descend(system, state))
+        if outer_is_due(system, state):
+            return outer_iteration(system, state)
+        return _with_new_multipliers(system, _descend(system, state))
 
 
 def _descend(system: System, state: DescentState) -> DescentState:
     """One step on the working set, with two products, one read by the host, and no allocation."""
-    parts, guide, spares = state.round.parts, state.round.stage.guide, state.round.spares
-    direction = guide.direction(state.x, state.d, parts)
-    for part in parts:
-        part.aim(direction.p)
-    # Rows outside a working set cannot object to a long step, and after a cold start it would violate many.
-    shortest = state.round.choice.member is not None and not state.round.choice.warm
-    t = line_search(system, parts, direction, thorough=state.failures > 0, strict=state.rejected, shortest=shortest)
-    d, measures = aggregate(system, parts, t, spares.other_than(state.d, state.x, *state.kept))
-    x = spares.other_than(d, state.d, state.x, *state.kept)
-    lesson = guide.move(state.x, t, state.d, d, x)
-    f, change, shifts, distance, violation, ss, xx, *lesson = system.backend.read(*measures, *lesson)
+    elements, rule, buffers = state.outer.elements, state.outer.stage.rule, state.outer.buffers
+    direction = rule.direction(state.x, state.d, elements)
+    for element in elements:
+        element.set_direction(direction.p)
+    t = line_search(system, elements, direction, thorough=state.failures > 0, strict=state.rejected)
+    d, measures = evaluate_all(system, elements, t, buffers.other_than(state.d, state.x, *state.kept))
+    x = buffers.other_than(d, state.d, state.x, *state.kept)
+    sums = rule.move(state.x, t, state.d, d, x)
+    f, change, shifts, distance, violation, ss, xx, *products = system.backend.read(*measures, *sums)
 
     if system.terms:
         # Here f has either sign, and is the small difference of large terms long before its gradient is small.
@@ -72,36 +71,37 @@ def _descend(system: System, state: DescentState) -> DescentState:
         # Where f is flat, rounding in d can send a step a huge way for nothing, at the cost of all the digits of x.
         is_sound = f < state.f * (1 - 1000 * system.eps) or (f <= _SETBACK * state.f and ss <= xx + state.f)
     if not is_sound:
-        guide.forget()
+        rule.reset()
         stuck = Progress(math.inf, 1.0, 0.0, xx, is_stuck=True) if system.terms else None
         return replace(
             state, age=state.age + 1, failures=state.failures + 1, rejected=True, multipliers=None, duals=None,
             progress=stuck,
         )  # fmt: skip
-    guide.learn(lesson)
-    for part in parts:
-        part.stay()
+    rule.update(products)
+    for element in elements:
+        element.accept()
     return DescentState(
-        x=x, d=d, f=f, distance=distance, violation=violation, round=state.round, age=state.age + 1,
-        progress=Progress(guide.stationarity, change, shifts, xx, not is_better) if system.terms else None,
-        partial=state.round.choice.member is not None, failures=0 if is_better else state.failures + 1,
+        x=x, d=d, f=f, distance=distance, violation=violation, outer=state.outer, age=state.age + 1,
+        progress=Progress(rule.stationarity, change, shifts, xx, not is_better) if system.terms else None,
+        partial=state.outer.working_set.member is not None, failures=0 if is_better else state.failures + 1,
     )  # fmt: skip
 
 
-def _renewed(system: System, state: DescentState) -> DescentState:
-    """With new multipliers, if they are due. That takes one product, and one more read."""
-    lagrangian, parts, stage = state.round.lagrangian, state.round.parts, state.round.stage
+def _with_new_multipliers(system: System, state: DescentState) -> DescentState:
+    """If they are due. That takes one product, and one more read."""
+    lagrangian, elements, stage = state.outer.lagrangian, state.outer.elements, state.outer.stage
     if lagrangian is None or state.progress is None:
         return state
-    factor = lagrangian.factor_due(state.progress, isinstance(stage.guide, Newton))
+    factor = lagrangian.factor_due(state.progress, isinstance(stage.rule, Newton))
     if factor is None:
         return state
     if state.failures:
-        # The parts last visited a point that was given up.
-        stand(system, parts)
-    lagrangian.renew(parts, factor)
-    d, measures = stand(system, parts)
-    f, *seen = system.backend.read(measures.f, *stage.guide.look(state.x, d))
-    stage.guide.see(seen)
-    lagrangian.note_response(state.progress, stage.guide.stationarity)
-    return replace(state, d=d, f=f, failures=0 if factor < 1 and lagrangian.is_easy(state.progress) else state.failures)
+        # The elements last evaluated a point that was given up.
+        evaluate_at_x(system, elements)
+    lagrangian.update_multipliers(elements, factor)
+    d, measures = evaluate_at_x(system, elements)
+    f, *seen = system.backend.read(measures.f, *stage.rule.measure(state.x, d))
+    stage.rule.note(seen)
+    lagrangian.note_response(state.progress, stage.rule.stationarity)
+    is_fresh = factor < 1 and lagrangian.only_multipliers_lag(state.progress)
+    return replace(state, d=d, f=f, failures=0 if is_fresh else state.failures)

@@ -3,9 +3,7 @@
 Vectors may be stacked as rows, with one scalar for each, so that the blocks of ACIPA take their steps together.
 """
 
-from typing import Any
-
-from gpuproj.helpers.arrays import Array, moved, ratio
+from gpuproj.helpers.arrays import Array, Namespace, moved, ratio
 from gpuproj.methods.system import System
 
 # Below this many roundings of ‖d‖², what deflection leaves of d is noise.
@@ -14,7 +12,8 @@ _OPPOSED = 64
 
 def plain_step(system: System, d: Array, rho: Array) -> Array:
     """The shortest s with dᵀs >= rho."""
-    return system.backend.elementwise(_onto_cut, d, rho, system.backend.dot(d, d))
+    step: Array = system.backend.elementwise(_onto_cut, d, rho, system.backend.dot(d, d))
+    return step
 
 
 def deflected_step(system: System, d: Array, rho: Array, v: Array, relaxation: float = 1.0) -> Array:
@@ -31,7 +30,9 @@ def deflected_step(system: System, d: Array, rho: Array, v: Array, relaxation: f
     return elementwise(moved, s, back, v) if past else s
 
 
-def _deflection(xp: Any, rho: Array, dd: Array, dv: Array, vv: Array, past: float, noise: float) -> tuple[Array, ...]:
+def _deflection(
+    xp: Namespace, rho: Array, dd: Array, dv: Array, vv: Array, past: float, noise: float
+) -> tuple[Array, ...]:
     """The multiple of v to add to d, the depth of the deflected cut, and the multiple of v to add to its step."""
     sigma = -ratio(xp, dv, vv)
     crosses_back = ratio(xp, rho, dd) * dv < past * vv
@@ -41,5 +42,5 @@ def _deflection(xp: Any, rho: Array, dd: Array, dv: Array, vv: Array, past: floa
     return sigma, rho + sigma * past * vv, xp.where(deflect, past, sigma)
 
 
-def _onto_cut(xp: Any, d: Array, rho: Array, dd: Array) -> Array:
+def _onto_cut(xp: Namespace, d: Array, rho: Array, dd: Array) -> Array:
     return ratio(xp, rho, dd) * d

@@ -20,7 +20,7 @@ class CutState(State):
 @dataclass(frozen=True, kw_only=True)
 class _Simultaneous(Method[CutState]):
     relaxation: float = 1.0
-    blind_steps = 10
+    steps_per_read = 10
 
     def __post_init__(self) -> None:
         checks.real_number("relaxation", self.relaxation, 0, 2)

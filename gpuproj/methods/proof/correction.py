@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from gpuproj.backends.protocol import Matrix, Piece, Solver
-from gpuproj.helpers.arrays import Array, largest, ratio
+from gpuproj.backends.protocol import HessianTerm, LinearSolver, Matrix
+from gpuproj.helpers.arrays import Array, Namespace, largest, ratio
 from gpuproj.methods.stack import Stack
 
 # A column that is this near to pointing at an infinite bound is cancelled too, or the correction might tip it over.
@@ -70,7 +70,7 @@ class Correction:
                     break
         return Change(self._changed(total), step, left)
 
-    def by_factor(self, g: Array, weights: Array, enough: float, solver: Solver) -> Change:
+    def by_factor(self, g: Array, weights: Array, enough: float, solver: LinearSolver) -> Change:
         """The same by conjugate residuals (GCR), with a factor of the normal equations as the preconditioner."""
         stack, backend, xp = self._stack, self._system.backend, self._xp
         total, r, found = xp.zeros_like(self._y), -weights * g, list[tuple[Array, Array]]()
@@ -94,7 +94,7 @@ class Correction:
             total, r, left = total + length * change, r - length * q, following
         return Change(self._changed(total), len(found), left)
 
-    def pieces(self) -> list[Piece]:
+    def hessian_terms(self) -> list[HessianTerm]:
         """Of the normal equations. A map with no stored entries adds only to their diagonal."""
         stack = self._stack
         of_rows, of_blocks = stack.split(self._sizes)
@@ -102,12 +102,12 @@ class Correction:
             of_rows = self._system.backend.expand(of_rows, stack.rows.member)
         return list(normal_pieces(stack, of_rows, of_blocks))
 
-    def _factor(self, solver: Solver, chosen: Array) -> Callable[[Array], Array] | None:
-        pieces = self.pieces()
-        shares = [squares if matrix is None else matrix.column_squares(squares) for matrix, squares in pieces]
+    def _factor(self, solver: LinearSolver, chosen: Array) -> Callable[[Array], Array] | None:
+        terms = self.hessian_terms()
+        shares = [squares if matrix is None else matrix.column_squares(squares) for matrix, squares in terms]
         diagonal = self._system.backend.total(sum(shares[1:], shares[0]))[0]
         free = chosen & (diagonal > 0)
-        solver.load(pieces, free)
+        solver.load(terms, free)
         return next(filter(None, (solver.factorise(free, damping * diagonal) for damping in _DAMPINGS)), None)
 
     def _changed(self, change: Array) -> Array:
@@ -129,21 +129,21 @@ class Correction:
         )
 
 
-def normal_pieces(stack: Stack, of_rows: Array, of_blocks: list[Array]) -> Iterator[Piece]:
-    yield Piece(stack.system.matrix, of_rows**2)
+def normal_pieces(stack: Stack, of_rows: Array, of_blocks: list[Array]) -> Iterator[HessianTerm]:
+    yield HessianTerm(stack.system.matrix, of_rows**2)
     for each, sizes in zip(stack.blocks, of_blocks, strict=True):
         if isinstance(each.matrix, Matrix) and each.matrix.has_rows:
-            yield Piece(each.matrix, sizes**2)
+            yield HessianTerm(each.matrix, sizes**2)
         else:
-            yield Piece(None, each.matrix.column_squares(sizes**2))
+            yield HessianTerm(None, each.matrix.column_squares(sizes**2))
 
 
-def _along_face(xp: Any, block: Any, y: Array, w: Array) -> Array:
+def _along_face(xp: Namespace, block: Any, y: Array, w: Array) -> Array:
     """w without its part across the face that y lies on. Of w and −w, one leads outside, and is projected back."""
     h = ratio(xp, _DIFFERENCE * largest(xp, xp.abs(y)), largest(xp, xp.abs(w)))
     forth, back = y + h * w, y - h * w
     return w + ratio(xp, (block.admissible(forth) - forth) - (block.admissible(back) - back), h)
 
 
-def _conjugate(xp: Any, s: Array, squares: Array, squares_before: Array, p: Array) -> Array:
+def _conjugate(xp: Namespace, s: Array, squares: Array, squares_before: Array, p: Array) -> Array:
     return s + ratio(xp, squares, squares_before) * p

@@ -10,7 +10,7 @@ from gpuproj.methods.system import System
 
 # A reduced cost that points at an infinite bound counts as zero up to this part of its terms.
 # The manual promises 1e-12, and a user's own sums round too.
-BOUND_LEFTOVER = 5e-13
+BOUND_TOLERANCE = 5e-13
 # A bound so many times further from x than x is long multiplies every error in a reduced cost, as an infinite one does.
 _FAR = 1e3
 # Open columns nearly cancel if this part of what they are made of is left.
@@ -52,7 +52,7 @@ def stacked(stack: Stack, duals: Duals) -> Array:
     x, given = system.adopt(duals.x), duals.of_terms or [None] * len(system.own_terms)
     pairs = [(term, u) for term, u in zip(system.own_terms, given, strict=True) if term.matrix is not None]
     return system.xp.concat(
-        [system.adopt(duals.y), *(term.tangent(x) if u is None else system.adopt(u) for term, u in pairs)]
+        [system.adopt(duals.y), *(system.adopt(term.tangent(x) if u is None else u) for term, u in pairs)]
     )
 
 

@@ -2,7 +2,7 @@
 
 from gpuproj.helpers.arrays import Array, largest, ratio
 from gpuproj.methods.proof.correction import NEARLY_WRONG, Correction
-from gpuproj.methods.proof.farkas import Evidence, allowed_leftover, leftovers, weigh_evidence
+from gpuproj.methods.proof.farkas import FarkasCheck, check_farkas, dual_residuals, dual_tolerance
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 
@@ -10,7 +10,7 @@ from gpuproj.methods.system import System
 _NOISE_LEVELS = (0.0, 1e-13, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3)
 # Each round drops the multipliers that vanished, and takes in the columns that have turned the wrong way.
 _ROUNDS = 12
-# A correction may also take multipliers out of their cone, and the two then have to be met by turns.
+# A correction may also take multipliers out of their cone, and the two then have to be met alternately.
 _ROUNDS_WITH_SETS = 40
 # A push aims so many times as far past zero as the worst column falls short, in so many steps. A shortfall above this
 # part of a column would take more of the margin than there usually is.
@@ -21,28 +21,28 @@ def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | No
     """A proof near the multipliers y, if about so many steps find one, and the steps that it took."""
     backend, xp = system.backend, system.xp
     stack, y = Stack(system).on_support(y)
-    y, allowed = stack.admissible(y), allowed_leftover(stack)
+    y, allowed = stack.admissible(y), dual_tolerance(stack)
     open_ended = xp.isinf(system.low) | xp.isinf(system.high)
     cancelled, spent = xp.zeros_like(open_ended), 0.0
     for attempt in range(_ROUNDS_WITH_SETS if system.convex else _ROUNDS):
         g, sums = stack.transposed(y), stack.reach(y)
-        evidence = Evidence(*backend.read(*weigh_evidence(stack, x, y, g, sums)))
-        if evidence.proves(stack):
+        check = FarkasCheck(*backend.read(*check_farkas(stack, x, y, g, sums)))
+        if check.proves(stack):
             return stack.on_all_rows(y), spent
         # Float32 has too few digits to cancel anything.
-        if not evidence.margin > 0 or spent >= steps or system.eps > allowed:
+        if not check.margin > 0 or spent >= steps or system.eps > allowed:
             break
         if attempt == 0:
             if (
-                evidence.leftover <= _MOST_SHORTFALL
-                and (y_pushed := _pushed(stack, x, y, g, sums[0], evidence)) is not None
+                check.dual_residual <= _MOST_SHORTFALL
+                and (y_pushed := _pushed(stack, x, y, g, sums[0], check)) is not None
             ):
                 return stack.on_all_rows(y_pushed), _PUSH_STEPS
             y, spent = stack.admissible(_without_noise(stack, y)), len(_NOISE_LEVELS)
             continue
-        if evidence.leftover <= allowed:
+        if check.dual_residual <= allowed:
             break
-        cancelled = cancelled | (leftovers(system, g) > 0) | (open_ended & (xp.abs(g) <= NEARLY_WRONG * sums[0]))
+        cancelled = cancelled | (dual_residuals(system, g) > 0) | (open_ended & (xp.abs(g) <= NEARLY_WRONG * sums[0]))
         weights = xp.where(cancelled, ratio(xp, 1.0, sums[0]), 0.0)
         y, taken, _ = Correction(stack, y).by_iteration(g, weights, allowed / 16, steps - spent)
         spent += taken + 1
@@ -52,19 +52,19 @@ def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | No
     return None, spent
 
 
-def _pushed(stack: Stack, x: Array, y: Array, g: Array, reach: Array, evidence: Evidence) -> Array | None:
+def _pushed(stack: Stack, x: Array, y: Array, g: Array, reach: Array, check: FarkasCheck) -> Array | None:
     """A proof in which no column points at an infinite bound at all, if a few steps find one.
 
     Where every variable has a bound, as beam weights and pixels do, that is often far easier than to cancel them.
     """
     system, xp = stack.system, stack.system.xp
     way = xp.astype(xp.isinf(system.high), g.dtype) - xp.astype(xp.isinf(system.low), g.dtype)
-    if system.backend.read(xp.count_nonzero((way == 0) & (leftovers(system, g) > 0)))[0]:
+    if system.backend.read(xp.count_nonzero((way == 0) & (dual_residuals(system, g) > 0)))[0]:
         return None
-    aim = _PUSH * evidence.leftover * reach
+    aim = _PUSH * check.dual_residual * reach
     weights = xp.where((way != 0) & (way * g < aim), ratio(xp, 1.0, reach), 0.0)
     y = stack.admissible(Correction(stack, y).by_iteration(g - way * aim, weights, 0.0, _PUSH_STEPS).y)
-    found = Evidence(*system.backend.read(*weigh_evidence(stack, x, y, stack.transposed(y), stack.reach(y))))
+    found = FarkasCheck(*system.backend.read(*check_farkas(stack, x, y, stack.transposed(y), stack.reach(y))))
     return y if found.proves(stack) else None
 
 
@@ -77,7 +77,7 @@ def _without_noise(stack: Stack, y: Array) -> Array:
         return xp.where(xp.abs(y) > level * top, y, 0.0)
 
     def misfit(y: Array) -> Array:
-        parts = ratio(xp, leftovers(system, stack.transposed(y)), stack.reach(y)[0])
+        parts = ratio(xp, dual_residuals(system, stack.transposed(y)), stack.reach(y)[0])
         return backend.dot(parts, parts)
 
     misfits = backend.read(*(misfit(above(level)) for level in _NOISE_LEVELS))

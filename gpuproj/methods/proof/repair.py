@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 
-from gpuproj.backends.protocol import Solver
+from gpuproj.backends.protocol import LinearSolver
 from gpuproj.helpers.arrays import Array, largest, ratio
 from gpuproj.methods.proof.correction import NEARLY_WRONG, Correction, normal_pieces
-from gpuproj.methods.proof.duality import BOUND_LEFTOVER, reduced_costs
-from gpuproj.methods.proof.farkas import allowed_leftover
+from gpuproj.methods.proof.duality import BOUND_TOLERANCE, reduced_costs
+from gpuproj.methods.proof.farkas import dual_tolerance
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
+from gpuproj.methods.work import WORK
 
 # Each round drops the multipliers that vanished, and takes in the columns that have turned the wrong way.
 _ROUNDS = 12
@@ -67,15 +68,15 @@ class Repair:
         return xp.astype(xp.isinf(system.high), xp.float64) - xp.astype(xp.isinf(system.low), xp.float64)
 
     def _rounds(self, stack: Stack, x: Array, y: Array, slack: float, reserve: float) -> Array | None:
-        system, xp, allowed = self._system, self._system.xp, allowed_leftover(stack)
+        system, xp, allowed = self._system, self._system.xp, dual_tolerance(stack)
         is_unbounded = (xp.isinf(system.low) | xp.isinf(system.high)) & (system.separable[0] == 0)
         chosen, most, is_solved, worst_before = xp.zeros_like(is_unbounded), None, True, math.inf
         for turn in range(_ROUNDS + 1):
             costs = reduced_costs(stack, x, y)
             sizes = stack.reach(y)[0] + xp.abs(system.cost) + xp.abs(costs.g - costs.linear)
             most = _MOST_GROWTH * sizes if most is None else most
-            doubt = xp.abs(costs.g) + xp.where(sizes > most, system.eps * sizes, 0.0)
-            parts = ratio(xp, doubt, xp.minimum(sizes, most))
+            error = xp.abs(costs.g) + xp.where(sizes > most, system.eps * sizes, 0.0)
+            parts = ratio(xp, error, xp.minimum(sizes, most))
             counts = costs.is_open | (chosen & (xp.abs(costs.g) <= allowed * sizes))
             worst, price = system.backend.read(
                 largest(xp, xp.where(counts, parts, 0.0)), system.backend.dot(sizes, self._room(x))
@@ -91,7 +92,7 @@ class Repair:
                 is_over = is_over or not bool(xp.any(has_sign)) or worst_before <= worst < 1
                 chosen, worst_before = (chosen & ~has_sign) | costs.is_open, worst
             if worst <= allowed or is_over or not worst < math.inf:
-                return y if worst <= max(allowed, BOUND_LEFTOVER) else None
+                return y if worst <= max(allowed, BOUND_TOLERANCE) else None
             misses, weights = costs.g - margin * self._way * sizes, xp.where(chosen, ratio(xp, 1.0, sizes), 0.0)
             enough = max(allowed / 16, margin / 2)
             y, left = self._corrected(Correction(stack, y, on_faces=True), misses, weights, enough, reserve)
@@ -112,12 +113,13 @@ class Repair:
         return change.y, change.left
 
     def _cost(self, correction: Correction, chosen: Array) -> float:
-        """Of a factor, in steps. A step of Newton's method, which the solver's time is for, takes about three."""
-        solver = self._solver
-        return math.inf if solver is None else solver.time(correction.pieces(), chosen) / (3 * self._system.step_time)
+        """Of a factor, in steps."""
+        if self._solver is None:
+            return math.inf
+        return WORK.of_factorisation(self._solver.time(correction.hessian_terms(), chosen), self._system)
 
     @cached_property
-    def _solver(self) -> Solver | None:
+    def _solver(self) -> LinearSolver | None:
         system, stack = self._system, self._stack
         if not stack.is_stored:
             return None

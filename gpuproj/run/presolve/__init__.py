@@ -1,109 +1,79 @@
 """Presolve: a smaller system with the same verdict, by masks and products alone, and the way back from it.
 
-A rule is a function from a `Model` to a smaller one and its `Undo`. Nothing here is trusted: what comes back is judged
-on the user's own data, and if it falls short the solve goes on there.
+A rule is a function from a `Model` to a smaller one and its `Undo`. Nothing here is trusted: what comes back is
+verified on the user's own data, and if it falls short the solve goes on there.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 from gpuproj.helpers.arrays import Array
-from gpuproj.methods.limap.working_set import WARM
 from gpuproj.methods.system import System
+from gpuproj.run.formulation import Formulation, Undo
 from gpuproj.run.presolve.columns import absorb_columns
 from gpuproj.run.presolve.compaction import compact, scaled_system
-from gpuproj.run.presolve.model import Model, Undo
+from gpuproj.run.presolve.model import Model
 from gpuproj.run.presolve.sides import drop_redundant_sides
 from gpuproj.run.presolve.singletons import tighten_bounds
+from gpuproj.run.settings import PRESOLVE
 
 _RULES = (tighten_bounds, drop_redundant_sides, absorb_columns)
-# A round costs about ten steps. Another follows if it left no more than this share of the rows and columns.
-_MOST_ROUNDS, _ANOTHER_ROUND = 12, 0.97
-# The matrix is copied when no more than this share of them is left.
-_COMPACT = 0.7
-# Presolve comes at once where it looks like paying: if this share of the rows and columns are singletons or fixed, or
-# if there are more columns than rows, with no more than so many entries each.
-_EVIDENT_SHARE, _SHORT_COLUMN = 0.01, 16
-# Even then a warm solve, or one with fewer entries than this, often ends sooner, so it first gets so many steps.
-_SMALL, _FEW_STEPS = 10_000, 50
-# Otherwise it waits for these steps. Scans and dose matrices, with more entries a line than this, wait longer: there it
-# seldom removes anything, and its copies of the matrix cost as much as hundreds of steps on a working set.
-_PLAIN_STEPS, _LONG_LINE, _LONG_LINE_STEPS = 200, 40, 2000
-# A singleton row that becomes a bound saves about as much as presolve spends on so many entries.
-_ENTRIES_A_SINGLETON = 1000
 
 
-@dataclass(frozen=True)
-class Reduction:
-    system: System | None
-    """`None` if nothing is left to solve."""
+class Reduction(NamedTuple):
+    formulation: Formulation
     x: Array
-    undos: list[Undo]
-    conflict: Array | None
+    size: tuple[int, int] = (0, 0)
+    """The rows, over all processes, and the variables that are left to solve for."""
+    conflict: Array | None = None
     """Multipliers for `lift`, if a rule came upon rows that cannot be met."""
 
-    @property
-    def size(self) -> tuple[int, int]:
-        """The rows, over all processes, and the variables that are left."""
-        return (0, 0) if self.system is None else (self.system.totals[1], self.system.matrix.shape[1])
 
-    def restore(self, x: Array) -> Array:
-        for undo in reversed(self.undos):
-            x = undo.restore(x)
-        return x
-
-    def lift(self, y: Array, rest: Array = 0.0) -> Array:
-        for undo in reversed(self.undos):
-            y = undo.lift(y, rest)
-        return y
-
-
-def steps_before_presolve(system: System, violation: float) -> int:
+def steps_before_presolve(system: System) -> float:
     """So that presolve costs next to nothing where it would remove nothing."""
     xp, (entries, rows), n = system.xp, system.totals, system.matrix.shape[1]
-    if entries > _LONG_LINE * (rows + n):
-        return _LONG_LINE_STEPS
-    singletons = system.backend.total(sums=[xp.count_nonzero(system.matrix.lengths == 1)])[1]
-    evident = sum(system.backend.read(*singletons, xp.count_nonzero(system.low == system.high)))
-    if evident < _EVIDENT_SHARE * (rows + n) and (n <= rows or entries > _SHORT_COLUMN * n):
-        return _PLAIN_STEPS
-    return _FEW_STEPS if violation < WARM or entries < _SMALL else 0
+    evident = _singletons(system) + system.backend.read(xp.count_nonzero(system.low == system.high))[0]
+    is_evident = evident >= PRESOLVE.evident_share * (rows + n) or n > rows
+    line = entries / (rows + n)
+    is_worth_it = is_evident and line <= PRESOLVE.short_line and entries >= PRESOLVE.small
+    return 0 if is_worth_it else max(PRESOLVE.least_steps, PRESOLVE.steps_an_entry * line)
 
 
-def has_singletons(system: System) -> bool:
-    """Enough of them to be worth a copy of the matrix."""
-    singletons = system.backend.total(sums=[system.xp.count_nonzero(system.matrix.lengths == 1)])[1]
-    return system.backend.read(*singletons)[0] * _ENTRIES_A_SINGLETON > system.totals[0]
-
-
-def tighten(system: System, x: Array) -> Reduction:
+def tighten(whole: Formulation, x: Array) -> tuple[Formulation, Array]:
     """The rules that keep every column and every solution, and so are sound with an objective and with sets."""
-    model, undo = tighten_bounds(Model.of(system, x))
+    system = whole.system
+    if _singletons(system) * PRESOLVE.entries_a_singleton <= system.totals[0]:
+        return whole, x
+    model, undo = tighten_bounds(Model.of(system, system.within_bounds(x)))
     if undo is None:
-        return Reduction(system, x, [], None)
+        return whole, x
     model, _ = drop_redundant_sides(model)
-    sides = {"lower": model.lower, "upper": model.upper, "low": model.low, "high": model.high}
-    return Reduction(replace(system, **sides, bounded=True, given_units=model.units), model.x, [undo], model.conflict)
+    system = replace(system, lower=model.lower, upper=model.upper, low=model.low, high=model.high, bounded=True)
+    return whole.then(replace(system, given_units=model.units), undo), model.x
 
 
 def presolve(system: System, x: Array) -> Reduction:
-    model, undos = Model.of(system, x), []
+    model, undos = Model.of(system, x), list[Undo]()
     size = system.totals[1] + system.matrix.shape[1]
-    stored = size
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(PRESOLVE.rounds):
         for rule in _RULES:
             model, undo = rule(model)
             undos += [undo] if undo else []
             if model.conflict is not None:
-                return Reduction(None, model.x, undos, model.conflict)
+                return Reduction(Formulation(system, system, tuple(undos)), model.x, conflict=model.conflict)
         before, (rows, columns) = size, model.live_counts()
         if not (rows and columns):
-            return Reduction(None, model.x, undos, None)
+            return Reduction(Formulation(system, system, tuple(undos)), model.x)
         size = rows + columns
-        is_last = size > _ANOTHER_ROUND * before or system.backend.anywhere(system.goal.is_overdue())
-        if size <= (_ANOTHER_ROUND if is_last else _COMPACT) * stored:
-            model, undo = compact(model)
-            undos, stored = [*undos, undo], size
-        if is_last:
+        if size > PRESOLVE.progress * before:
+            break
+        model, undo = compact(model)
+        undos.append(undo)
+        if system.backend.anywhere(system.goal.is_overdue()):
             break
     reduced, undo = scaled_system(model)
-    return Reduction(reduced, model.x, [*undos, undo], None)
+    return Reduction(Formulation(system, reduced, (*undos, undo)), model.x, (rows, columns))
+
+
+def _singletons(system: System) -> float:
+    return system.backend.read(*system.backend.total(sums=[system.xp.count_nonzero(system.matrix.lengths == 1)])[1])[0]

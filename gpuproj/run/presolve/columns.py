@@ -6,10 +6,10 @@ sides widen by all that it can contribute, so a proof for the smaller model is o
 
 import math
 from dataclasses import replace
-from typing import Any
 
-from gpuproj.helpers.arrays import Array, clip, ratio
-from gpuproj.run.presolve.model import Model, Undo
+from gpuproj.helpers.arrays import Array, Namespace, clip, ratio
+from gpuproj.run.formulation import Undo
+from gpuproj.run.presolve.model import Model
 
 
 def absorb_columns(model: Model) -> tuple[Model, Undo | None]:
@@ -63,5 +63,5 @@ def _shared_among_slacks(model: Model, slack: Array, x: Array, need: Array) -> A
     return offer * model.over_columns(model.entries.pattern, part)
 
 
-def _reciprocals(xp: Any, values: Array) -> Array:
+def _reciprocals(xp: Namespace, values: Array) -> Array:
     return 1 / xp.where(values != 0, values, math.inf)

@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 from gpuproj.backends.protocol import Backend
-from gpuproj.helpers.arrays import Array, is_sparse
+from gpuproj.helpers.arrays import Array, NativeArray, is_sparse
 from gpuproj.helpers.matrices import csr, spread
 from gpuproj.methods.system import System
-from gpuproj.run.presolve.model import Entries, Model, Undo
+from gpuproj.run.formulation import Undo
+from gpuproj.run.presolve.model import Entries, Model
 
 
 def compact(model: Model) -> tuple[Model, Undo]:
@@ -37,12 +38,14 @@ def scaled_system(model: Model) -> tuple[System, Undo]:
         model.source, matrix=entries.all.view(backend, entries.all.scale * growth), lower=model.lower * growth,
         upper=model.upper * growth, floor=None, low=model.low, high=model.high, weights=None,
         bounded=bool(model.count_columns(xp.isfinite(model.low) | xp.isfinite(model.high))),
-        given_units=(model.units[0] / growth, model.units[1] / growth), roots=xp.sqrt(squares),
+        given_units=(model.units[0] / growth, model.units[1] / growth), column_scale=xp.sqrt(squares),
     )  # fmt: skip
     return system, Undo(lift=lambda y, _: y * growth)
 
 
-def _submatrix(backend: Backend, A: Array, live_rows: Array, live: Array, rows: Array, columns: Array) -> Array:
+def _submatrix(
+    backend: Backend, A: NativeArray, live_rows: Array, live: Array, rows: Array, columns: Array
+) -> NativeArray:
     xp = backend.xp
     if not is_sparse(A):
         return xp.take(xp.take(A, rows, axis=0), columns, axis=1)

@@ -1,29 +1,15 @@
 """What the rules of presolve work on."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
 
 from gpuproj.backends.protocol import Matrix
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import Array, Namespace
 from gpuproj.methods.system import System
 
 # A row counts as met if it misses by no more than this part of the tolerance, which covers rounding in the rules.
 _SLOP = 0.01
-
-
-def _same(vector: Array) -> Array:
-    return vector
-
-
-class Undo(NamedTuple):
-    """From after a rule to before it: for a point, and for the multipliers of a proof."""
-
-    restore: Callable[[Array], Array] = _same
-    lift: Callable[[Array, Array], Array] = lambda y, rest: y
-    """Its second argument is the share of the sets and the objective in the reduced costs."""
 
 
 class Entries:
@@ -69,7 +55,7 @@ class Model:
         return Model(system, Entries(system.matrix), *sides, system.units, system.low, system.high, live, x)
 
     @property
-    def xp(self) -> Any:
+    def xp(self) -> Namespace:
         return self.source.xp
 
     @property

@@ -3,7 +3,8 @@
 import math
 from dataclasses import replace
 
-from gpuproj.run.presolve.model import Model, Undo
+from gpuproj.run.formulation import Undo
+from gpuproj.run.presolve.model import Model
 
 
 def drop_redundant_sides(model: Model) -> tuple[Model, Undo | None]:

@@ -3,8 +3,9 @@
 import math
 from dataclasses import replace
 
-from gpuproj.helpers.arrays import Array, clip, ratio
-from gpuproj.run.presolve.model import Model, Undo
+from gpuproj.helpers.arrays import Array, Operand, clip, ratio
+from gpuproj.run.formulation import Undo
+from gpuproj.run.presolve.model import Model
 
 
 def tighten_bounds(model: Model) -> tuple[Model, Undo | None]:
@@ -35,7 +36,7 @@ def tighten_bounds(model: Model) -> tuple[Model, Undo | None]:
     low = xp.minimum(low, model.high)
     high = xp.maximum(-high, low)
 
-    def lift(y: Array, rest: Array) -> Array:
+    def lift(y: Array, rest: Operand) -> Array:
         """Where a proof leans on a new bound, the rows behind it take its place."""
         g = model.over_columns(matrix, y) + rest
         on_low = xp.where(raising, pattern.product(low_share * xp.maximum(g, 0.0)), 0.0)

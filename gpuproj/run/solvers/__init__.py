@@ -1,1 +1,7 @@
-"""The solvers that the driver calls on, behind one interface. They only propose."""
+"""The solvers, each behind the interface in `base.py`."""
+
+from gpuproj.run.solvers.base import DirectSolver
+from gpuproj.run.solvers.highs import Highs
+
+DIRECT_SOLVERS: list[type[DirectSolver]] = [Highs]
+"""Those that `method="auto"` calls on, in this order, when LIMAP's progress is slow."""

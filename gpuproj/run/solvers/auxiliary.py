@@ -15,7 +15,7 @@ from gpuproj.run.solvers.iterative import Iterative
 from gpuproj.run.verify import is_ray, recession_cone
 
 # The entries of a direction below one of these parts of the largest may be noise.
-_NOISE_LEVELS = (0.0, 1e-12, 1e-8, 1e-4)
+_NOISE_LEVELS = (0.0, 1e-8)
 
 
 class _Inner(Solver):
@@ -40,10 +40,10 @@ class RaySearch(_Inner):
 
     def advance(self, budget: float) -> Candidate:
         original, self.is_finished = self._prepared.original, True
-        scaling = scaled(self._prepared.problem, original.system, self._units)
-        exact, restore = (scaling.system, scaling.restore) if scaling else (original.system, lambda v: v)
-        xp, cone, ray = exact.xp, recession_cone(exact), exact.adopt(self._x)
-        ray, narrowed = scaling.enter(ray) if scaling else ray, tuple(each.narrowed() for each in cone.all_sets)
+        whole = Formulation(original.system, original.system)
+        whole, ray = scaled(self._prepared.problem, whole, original.system.adopt(self._x), self._units)
+        exact, restore, xp, cone = whole.system, whole.restore, whole.system.xp, recession_cone(whole.system)
+        narrowed = tuple(each.narrowed() for each in cone.all_sets)
         for level in _NOISE_LEVELS:
             top = float(xp.max(xp.abs(ray)))
             if not (0 < top < math.inf and sum(float(term.far_slope(ray / top)[0]) for term in exact.terms) < 0):
@@ -69,9 +69,9 @@ class CertificateSearch(_Inner):
     def advance(self, budget: float) -> Candidate:
         prepared, system, self.is_finished = self._prepared, self._prepared.original.system, True
         # The answer so far is worth more than a proof. Among ranks, though, a failure has to be shared.
-        with contextlib.suppress(MemoryError) if prepared.site.team.size == 1 else contextlib.nullcontext():
-            if system.backend is not prepared.site.worker:
-                system = prepare_original(prepared.problem, prepared.site.worker, system.goal, keep=False).system
+        with contextlib.suppress(MemoryError) if prepared.backends.ranks.size == 1 else contextlib.nullcontext():
+            if system.backend is not prepared.backends.search:
+                system = prepare_original(prepared.problem, prepared.backends.search, system.goal, keep=False).system
             convex = tuple(each.relaxed() for each in system.all_sets)
             iterations = self._monitor.max_iter - self._monitor.iterations
             if claim := self._solve(replace(system, convex=convex, terms=()), self._x, iterations).claim:

@@ -1,18 +1,20 @@
 """What the driver needs from a solver."""
 
+import importlib.util
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import Array, NativeArray
 from gpuproj.methods.base import Duals
+from gpuproj.run.prepare import Prepared
 from gpuproj.run.verify import Measurement
 
 
 class Candidate(NamedTuple):
-    """In the user's variables, and on the user's unit rows. Any part may be missing, and none is trusted."""
+    """In the user's variables, on the user's unit rows, and on any device. Any part may be missing. None is trusted."""
 
-    x: Array | None = None
-    certificate: Array | None = None
+    x: NativeArray = None
+    certificate: NativeArray = None
     """Multipliers that may prove infeasibility. x is then where they were found, if that is known."""
     duals: Duals | None = None
     ray: Array | None = None
@@ -37,6 +39,28 @@ class Solver(ABC):
     def best_so_far(self) -> list[Candidate]:
         """For a solve that ends with no verdict, even by Ctrl-C."""
         return []
+
+
+class DirectSolver(Solver):
+    """One that factorises, on the host and in a single process. It starts out finished if the problem does not suit."""
+
+    module = "scipy"
+    """What has to be installed for it."""
+    takes_objective = False
+    """If not, it looks only for a point or a certificate."""
+    is_midway = False
+    """Whether its last slice ran out of budget."""
+    is_missing = False
+    ray: Array | None = None
+    """Its last, which gets a repair if it fails the verifier."""
+
+    def __init__(self, prepared: Prepared) -> None:
+        self.prepared = prepared
+
+    def is_available(self) -> bool:
+        if not self.is_finished and importlib.util.find_spec(self.module) is None:
+            self.is_missing = self.is_finished = True
+        return not self.is_finished
 
 
 class Proposal(Solver):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpuproj.helpers.arrays import Array, to_host
+from gpuproj.helpers.arrays import NativeArray, to_host
 from gpuproj.methods.base import Duals
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.solvers.base import Candidate
@@ -27,7 +27,7 @@ class Attempt:
     what the rows miss by at the origin. Its least value is positive only if there is no solution, as the duals prove.
     """
 
-    def __init__(self, prepared: Prepared, cost: Array | None, presolve: bool, **settings: Any) -> None:
+    def __init__(self, prepared: Prepared, cost: NativeArray | None, presolve: bool) -> None:
         import highspy
 
         self._highspy, self._original, self._deadline = highspy, prepared.original, prepared.options.deadline
@@ -38,7 +38,7 @@ class Attempt:
         self._settings = {
             "output_flag": False, "solver": "simplex", "parallel": "off", "presolve": "on" if presolve else "off",
             "small_matrix_value": _LEAST_SMALL if is_fine else _SMALL, "large_matrix_value": math.inf,
-            "primal_feasibility_tolerance": min(1e-7, max(_LEAST_TOLERANCE, prepared.options.tol / 10)), **settings,
+            "primal_feasibility_tolerance": min(1e-7, max(_LEAST_TOLERANCE, prepared.options.tol / 10)),
         } | ({"dual_feasibility_tolerance": _DUAL_TOLERANCE} if self._has_cost else {})  # fmt: skip
         self._whole = self._working = self._new(lambda highs: self._load(highs, cost))
 
@@ -103,7 +103,7 @@ class Attempt:
         highs.HandleUserInterrupt = True
         return highs
 
-    def _load(self, highs: Any, cost: Array | None) -> None:
+    def _load(self, highs: Any, cost: NativeArray | None) -> None:
         original, A = self._original, self._A
         low, high, lower, upper = map(
             to_host, (original.system.low, original.system.high, original.lower, original.upper)
@@ -120,7 +120,7 @@ class Attempt:
             rows = np.flatnonzero(misses := np.clip(z, lower, upper) - z).astype(np.int32)
             highs.addCol(1.0, 0.0, math.inf, rows.size, rows, misses[rows] / np.abs(misses).max())
 
-    def _on_unit_rows(self, y: Array) -> Array:
+    def _on_unit_rows(self, y: NativeArray) -> NativeArray:
         original = self._original
         # Rounding may leave a trace on a side that a row does not have.
         has_side = np.isfinite(np.where(y > 0, to_host(original.upper), to_host(original.lower)))

@@ -4,7 +4,7 @@ import math
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import Array, Namespace
 from gpuproj.methods.base import Method, State
 from gpuproj.methods.limap.lagrangian import Lagrangian
 from gpuproj.run.formulation import Formulation
@@ -13,42 +13,36 @@ from gpuproj.run.prepare import Prepared
 from gpuproj.run.solvers.base import Candidate, Solver
 from gpuproj.run.verify import Measurement, measure
 
-# Every so many iterations, it checks that x still moves. It is a multiple of every method's `blind_steps`.
+# Every so many iterations, it checks that x still moves. It is a multiple of every method's `steps_per_read`.
 _STALL_PERIOD = 100
-# A restored point this many times worse than the reduced one will not get better with it.
-_LOST = 100
 
 
 class _Record(NamedTuple):
     """What is noted of an iteration. The measures stay on the device until the host next looks."""
 
     entries_read: int
-    error: Array
-    violation: Array
+    error: Any
+    violation: Any
 
 
-def _first_if_above(xp: Any, value: Array, limit: Array, *pairs: Array) -> tuple[Array, ...]:
+def _first_if_above(xp: Namespace, value: Array, limit: Array, *pairs: Array) -> tuple[Array, ...]:
     return tuple(xp.where(value > limit, first, second) for first, second in zip(pairs[::2], pairs[1::2], strict=True))
 
 
 class Iterative(Solver):
     """One method on one formulation.
 
-    On a device, the host looks only every `blind_steps` iterations. An iterate that has met the target is frozen until
-    then, so the answer does not depend on how often the host looks.
+    On a device, the host looks only every `steps_per_read` iterations. An iterate that has met the target is frozen
+    until then, so the answer does not depend on how often the host looks.
     """
 
     def __init__(self, prepared: Prepared, formulation: Formulation, monitor: Monitor, x: Array, **start: Any) -> None:
         """`start` goes to the method's `init`."""
         self._method: Method[Any] = prepared.options.method
         self.name, self.formulation, self.system = self._method.name, formulation, formulation.system
-        self._original, self._monitor, self._backend, self._start = (
-            prepared.original,
-            monitor,
-            self.system.backend,
-            start,
-        )
-        self._is_estimated = not formulation.is_users or (self._method.takes_projections and bool(self.system.convex))
+        self._original, self._monitor = prepared.original, monitor
+        self._backend, self._start = self.system.backend, start
+        self._is_estimated = bool(formulation.undos) or (self._method.takes_projections and bool(self.system.convex))
         """Whether the method's violation may differ from the user's."""
         self.x = self.system.adopt(x)
         self.violation = self.merit = math.inf
@@ -65,7 +59,7 @@ class Iterative(Solver):
     @property
     def lagrangian(self) -> Lagrangian:
         """Of LIMAP with an objective."""
-        found: Lagrangian = self._state.round.lagrangian
+        found: Lagrangian = self._state.outer.lagrangian
         return found
 
     def copy_of_x(self) -> Array:
@@ -76,10 +70,10 @@ class Iterative(Solver):
         return self.formulation.restore(self.x)
 
     def has_reached(self, work: float) -> bool:
-        """With an objective it pauses only where it has multipliers."""
-        if self._state is None or (self.system.terms and self._state.duals is None):
-            return False
-        return self.work >= work or self._monitor.alarm_is_due()
+        """With an objective it pauses only where it has multipliers, and also when a limit is near."""
+        if not self.system.terms:
+            return self.work >= work
+        return self._state.duals is not None and (self.work >= work or self._monitor.alarm_is_due())
 
     def advance(self, budget: float) -> Candidate:
         until, had_claim = self.work + budget, self.claim is not None
@@ -100,17 +94,15 @@ class Iterative(Solver):
             history[-1] = history[-1][0], point.violation if self._is_estimated else history[-1][1]
             self.is_finished = self.is_finished or not has_objective
         elif self.meets_target:
-            # What presolve left has been solved, so the fault lies in what it removed.
-            is_lost = not self.formulation.is_users and point.violation > _LOST * self._target
-            self.is_finished = self.is_finished or (not has_objective and (is_lost or self._latest_error == 0))
-            # Clipping to the bounds, or the working precision, cost more than the slack there was.
+            self.is_finished = self.is_finished or (not has_objective and self._latest_error == 0)
+            # Presolve, clipping to the bounds or the working precision cost more than the slack there was.
             self._target = self._latest_error / 2
 
     def best_so_far(self) -> list[Candidate]:
         # Where it came to rest says most about what a Quota misses by.
         is_at_rest = self.is_finished and not self.system.is_convex and not self._original.system.terms
         points = [self.x] if is_at_rest else [x for _, x in self._best.values()]
-        claims = [self._certificate()] if self.claim and self.formulation.is_users else []
+        claims = [self._certificate()] if self.claim and not self.formulation.undos else []
         return [*(Candidate(self._in_users_variables(x)) for x in points), *claims]
 
     def _certificate(self) -> Candidate:
@@ -127,13 +119,13 @@ class Iterative(Solver):
         if self._state is None:
             self._state = self._note(method.init(self.system, self.x, **self._start))
             return
-        stride = 1 if self._backend.reads_are_free or monitor.callback is not None else method.blind_steps
-        for blind in range(int(min(stride - monitor.iterations % stride, monitor.max_iter - monitor.iterations))):
+        stride = 1 if self._backend.reads_are_free or monitor.callback is not None else method.steps_per_read
+        for step in range(int(min(stride - monitor.iterations % stride, monitor.max_iter - monitor.iterations))):
             self._state.kept = [x for _, x in self._best.values()] + list(self.claim or ())
             following = method.step(self.system, self._state)
-            self._state = self._note(self._frozen_if_done(self._state, following) if blind else following)
+            self._state = self._note(self._frozen_if_done(self._state, following) if step else following)
 
-    def _error(self, state: State) -> Array:
+    def _error(self, state: State) -> Any:
         return self.system.goal.pick(state.distance, state.violation)
 
     def _frozen_if_done(self, state: State, following: State) -> State:

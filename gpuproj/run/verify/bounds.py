@@ -7,8 +7,8 @@ import math
 from typing import NamedTuple
 
 from gpuproj.helpers.arrays import Array, largest, ratio
-from gpuproj.methods.proof.duality import BOUND_LEFTOVER, ReducedCosts, lagrangian_at, reduced_costs, rounding_by_norms
-from gpuproj.methods.proof.farkas import ROUNDINGS, SAFETY, allowed_leftover
+from gpuproj.methods.proof.duality import BOUND_TOLERANCE, ReducedCosts, lagrangian_at, reduced_costs, rounding_by_norms
+from gpuproj.methods.proof.farkas import ROUNDINGS, SAFETY, dual_tolerance
 from gpuproj.methods.stack import Stack
 from gpuproj.run.prepare import Original
 
@@ -29,7 +29,7 @@ class Bound(NamedTuple):
     size: float
     """Of what was added up for it, noise aside."""
     rounding: float
-    doubts: Array | None = None
+    residuals: Array | None = None
     """For each column that cancels, what to take off as well for each unit of its variable."""
 
 
@@ -48,22 +48,22 @@ def check_bound(original: Original, x: Array, y: Array) -> Bound | None:
     stack, used = whole.on_support(y)
     least, most = (reach + xp.abs(system.cost) for reach in stack.reach(used))
     distances = xp.abs(costs.g - costs.linear)
-    cancels = costs.is_open & (xp.abs(costs.g) <= max(BOUND_LEFTOVER, allowed_leftover(stack)) * (least + distances))
+    cancels = costs.is_open & (xp.abs(costs.g) <= max(BOUND_TOLERANCE, dual_tolerance(stack)) * (least + distances))
     lowest = xp.where(cancels, x, costs.lowest)
     if not bool(xp.all(xp.isfinite(lowest))) or _hides_a_cost(whole, y, costs, least):
         return None
     value, size = lagrangian_at(system, costs, support, lowest)
-    errors, doubts = ROUNDINGS * system.eps * most, xp.where(cancels, SAFETY * xp.abs(costs.g), 0.0)
+    errors, residuals = ROUNDINGS * system.eps * most, xp.where(cancels, SAFETY * xp.abs(costs.g), 0.0)
     is_unsure = ~cancels & (xp.abs(costs.g) < errors) & (system.separable[0] == 0)
     extent = _extent(whole, x, y, lowest, is_unsure)
     rounding = ROUNDINGS * system.eps * size + float(
-        backend.dot(errors, extent) + backend.dot(doubts, xp.abs(x)) / SAFETY
+        backend.dot(errors, extent) + backend.dot(residuals, xp.abs(x)) / SAFETY
     )
 
     (top,) = backend.total(maxima=[largest(xp, xp.abs(y))])[2]
     clear = costs._replace(linear=xp.where(xp.abs(costs.linear) > _NOISE * least, costs.linear, 0.0))
     size = lagrangian_at(system, clear, whole.support(xp.where(xp.abs(y) > _NOISE * top, y, 0.0)), lowest)[1]
-    return Bound(y, value, size, rounding, doubts) if math.isfinite(value - rounding) else None
+    return Bound(y, value, size, rounding, residuals) if math.isfinite(value - rounding) else None
 
 
 def _extent(stack: Stack, x: Array, y: Array, lowest: Array, is_unsure: Array) -> Array:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from gpuproj.helpers.arrays import Array, first_true, largest
-from gpuproj.methods.proof.farkas import Evidence, weigh_evidence
+from gpuproj.methods.proof.farkas import FarkasCheck, check_farkas
 from gpuproj.methods.stack import Stack
 from gpuproj.run.prepare import Original
 from gpuproj.run.verify.points import Measurement, measure
@@ -26,10 +26,10 @@ def check_proof(original: Original, x: Array, multipliers: Array) -> Proof | Non
     f = backend.dot(distances if system.weights is None else system.weights * distances, distances)
     for each in system.sets:
         f = f + xp.sum(each.weights * each.residual(each.matrix.product(point.x)) ** 2)
-    evidence = weigh_evidence(stack, point.x, y, stack.transposed(y), stack.reach(y))
-    f, *weighed = backend.read(*backend.total(sums=[f])[1], *evidence)
-    evidence = Evidence(*weighed)
-    return Proof(point, y, evidence.gap(f)) if evidence.proves(stack) else None
+    on_device = check_farkas(stack, point.x, y, stack.transposed(y), stack.reach(y))
+    total, *fields = backend.read(*backend.total(sums=[f])[1], *on_device)
+    check = FarkasCheck(*fields)
+    return Proof(point, y, check.gap(total)) if check.proves(stack) else None
 
 
 def unmet_empty_row(original: Original) -> tuple[bool, int | None]:

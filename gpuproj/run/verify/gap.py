@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gpuproj.geometry.workplace import absolute_product
+from gpuproj.geometry.primitives import absolute_product
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.proof.farkas import ROUNDINGS
 from gpuproj.methods.stack import Stack
@@ -38,7 +38,7 @@ class Assessment(NamedTuple):
     """With a feasible point, this makes it optimal."""
     allowed: float
     """The difference that the tolerances allow, in the objective's units."""
-    bought: float
+    gain: float
     """What the point may have gained by missing the constraints within their tolerance."""
 
 
@@ -51,12 +51,12 @@ def assess(original: Original, point: Measurement, bound: Bound | None, toleranc
     if bound is None or not math.isfinite(value):
         return Assessment(point, objective, -math.inf, math.inf, False, allowed, 0.0)
 
-    rounding = bound.rounding + (0.0 if bound.doubts is None else float(backend.dot(bound.doubts, xp.abs(x))))
-    least, bought = bound.value - rounding, _bought(original, point, bound.y)
-    difference, is_within_gap = value - least, max(abs(value - least), bought) <= allowed
+    rounding = bound.rounding + (0.0 if bound.residuals is None else float(backend.dot(bound.residuals, xp.abs(x))))
+    least, gain = bound.value - rounding, _gain_by_violation(original, point, bound.y)
+    difference, is_within_gap = value - least, max(abs(value - least), gain) <= allowed
     if not is_within_gap and rounding <= (_MOST_ROUNDING * bound.size or math.inf):
         forgiven = min(rounding, tolerances.rounding * bound.size or math.inf)
-        error = max(abs(value - bound.value), bought) - forgiven
+        error = max(abs(value - bound.value), gain) - forgiven
         # The estimate takes no product, and nearly always settles it.
         is_within_gap = error <= 0 or all(
             error <= _limited(_explained(original, x, images, bound, tolerances, exactly), scale, tolerances)
@@ -64,7 +64,7 @@ def assess(original: Original, point: Measurement, bound: Bound | None, toleranc
         )
         difference, allowed = 0.0 if is_within_gap else difference, max(allowed, rounding)
     gap = 0.0 if difference <= 0 else difference / scale if scale else math.inf
-    return Assessment(point, objective, min(least + original.offset, objective), gap, is_within_gap, allowed, bought)
+    return Assessment(point, objective, min(least + original.offset, objective), gap, is_within_gap, allowed, gain)
 
 
 def _total(original: Original, scalars: list[Array]) -> float:
@@ -74,7 +74,7 @@ def _total(original: Original, scalars: list[Array]) -> float:
     return backend.read(*backend.total(sums=[sum(scalars, zero)])[1])[0]
 
 
-def _bought(original: Original, point: Measurement, y: Array) -> float:
+def _gain_by_violation(original: Original, point: Measurement, y: Array) -> float:
     system, xp = original.system, original.system.xp
     of_rows, of_blocks = Stack(system, with_terms=True).split(y)
     excess = xp.where(point.violations > TWELVE_DIGITS, point.excess * system.matrix.scale, 0.0)

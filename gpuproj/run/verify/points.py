@@ -1,10 +1,10 @@
 """Whether a point is feasible."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from gpuproj.geometry.workplace import absolute_product, magnitudes
-from gpuproj.helpers.arrays import Array, clip, largest
+from gpuproj.geometry.primitives import absolute_product, magnitudes
+from gpuproj.helpers.arrays import Array, Namespace, clip, largest
 from gpuproj.methods.system import System
 from gpuproj.run.prepare import Original
 
@@ -76,7 +76,7 @@ def _measure_convex(system: System, x: Array) -> list[tuple[tuple[str, int, int,
     xp, goal, found = system.xp, system.goal, []
     for constraint in system.convex:
         at_x = constraint.linearise(x)
-        values = at_x.values if at_x.judged is None else at_x.judged[0]
+        values = at_x.values if at_x.members is None else at_x.members[0]
         norms = at_x.norms(xp)
         violations, distances = at_x.violations(xp, norms), at_x.distances(xp, norms)
         count, distance, violation, excess = system.backend.read(
@@ -130,7 +130,7 @@ def _has_no_rounding(original: Original, x: Array, partial_sums: Array) -> Array
     return is_asked & (off_grid + matrix.mapped(_fractions).product(xp.abs(x)) == 0)
 
 
-def _fractions(xp: Any, values: Array) -> Array:
+def _fractions(xp: Namespace, values: Array) -> Array:
     """The distances from whole numbers."""
     sizes, whole = xp.abs(values), 1 / float(xp.finfo(values.dtype).eps)
     return xp.where(sizes < whole, xp.abs((sizes + whole) - whole - sizes), 0.0)

@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 from gpuproj.constraints.base import Slab
-from gpuproj.geometry.workplace import absolute_product
+from gpuproj.geometry.primitives import absolute_product
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.system import System
 from gpuproj.run.prepare import Original
 
 # A ray may leave a row by one of these parts of Σ_j |a_ij v_j|. The manual promises 1e-12.
-_LEFTOVERS = (1e-15, 1e-13)
-# Its slope must be so many times that part of its terms' sizes, since leftovers add up along a chain of rows.
+_TOLERANCES = (1e-15, 1e-13)
+# Its slope must be so many times that part of its terms' sizes, since residuals add up along a chain of rows.
 _SAFETY = 1e4
 
 
@@ -20,7 +20,7 @@ def is_ray(original: Original, ray: Array) -> bool:
     xp, backend = system.xp, system.backend
     slopes = [term.far_slope(ray) for term in system.terms]
     slope, size = (sum(map(float, column)) for column in zip(*slopes, strict=True))
-    allowed = [leftover for leftover in _LEFTOVERS if slope < -_SAFETY * leftover * size]
+    allowed = [tolerance for tolerance in _TOLERANCES if slope < -_SAFETY * tolerance * size]
     holds = bool(allowed) and bool(xp.all((cone.low <= ray) & (ray <= cone.high)))
     rows = Slab(backend, system.matrix, cone.lower, cone.upper)
     for each in (rows, *cone.sets) if holds else ():

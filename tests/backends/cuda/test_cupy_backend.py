@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from support import conflicting, few_rows_matter, ill_conditioned, roomy, violation
+from support import conflicting, few_rows_matter, ill_conditioned, roomy, tune, violation
 
 import gpuproj
 from gpuproj import generators
+from gpuproj.methods.limap.settings import DIRECTIONS
 
 
 def test_the_double_is_strict(double):
@@ -58,7 +59,7 @@ def test_a_step_takes_twenty_launches_one_read_and_no_allocation(double, problem
 
 def test_the_working_set_and_newton_steps_add_no_wait(double, monkeypatch):
     assert per_iteration(double, few_rows_matter(), 5, 45, kernels="library")[0] <= 1
-    monkeypatch.setattr("gpuproj.methods.limap.stages.PLAIN_STEPS", 1)
+    tune(monkeypatch, DIRECTIONS, unscaled_steps=1)
     waits, launches = per_iteration(double, ill_conditioned(), 18, 24, kernels="library")
     assert waits <= 1 and launches > 300, "Newton's steps take far more launches than the others"
 

@@ -7,7 +7,9 @@ import re
 
 import pytest
 from conic import random_problem
-from support import HAS_GPU, METHODS, ROOT, Engine, conflicting, need, python, roomy
+from support import HAS_GPU, METHODS, ROOT, Engine, conflicting, need, python, roomy, tune
+
+from gpuproj.methods.limap.settings import DIRECTIONS, OUTER
 
 
 def need_wheel(prefix):
@@ -46,8 +48,8 @@ def sources(double, monkeypatch):
             for bounded in (False, True):
                 engine.solve(roomy(bounded=bounded)[0], method=method, dtype=dtype, max_iter=3)
         with monkeypatch.context() as patch:
-            patch.setattr("gpuproj.methods.limap.stages.PLAIN_STEPS", 1)
-            patch.setattr("gpuproj.methods.limap.working_set._LEAST_ENTRIES", 1)
+            tune(patch, DIRECTIONS, unscaled_steps=1)
+            tune(patch, OUTER, working_set_from=1)
             engine.solve(conflicting(bounds=(0, 1)), dtype=dtype, max_iter=20)
         for seed in range(6):
             problem = random_problem(seed, sets=3, terms=seed % 2 * 3)

@@ -8,7 +8,7 @@ from gpuproj.constraints.base import Constraint, Placed
 from gpuproj.constraints.norms import NormBall
 from gpuproj.geometry.maps import Differences
 from gpuproj.geometry.norms import VectorNorm
-from gpuproj.geometry.workplace import Workplace
+from gpuproj.geometry.primitives import Primitives
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import place_of
 from gpuproj.objectives.base import PlacedTerm, Term
@@ -50,11 +50,11 @@ class TotalVariation(Constraint, Term):
         if self.bound is not None:
             raise ValueError("a TotalVariation with a bound is a constraint: leave the bound out to minimize it")
 
-    def bind(self, backend: Workplace, dtype: Any, n: int, tol: float) -> list[Placed]:
+    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
         assert self.bound is not None
         norm = VectorNorm(backend, 1, len(self.shape))
         return [NormBall(backend, Differences(backend, self.shape, dtype), None, self.bound, norm)]
 
-    def place(self, backend: Workplace, dtype: Any, n: int, factor: float) -> PlacedTerm:
+    def place(self, backend: Primitives, dtype: Any, n: int, factor: float) -> PlacedTerm:
         norm = VectorNorm(backend, 1, len(self.shape))
         return PlacedNorm(backend, Differences(backend, self.shape, dtype), factor, None, norm)

@@ -4,10 +4,10 @@ from gpuproj.helpers.arrays import Array
 from gpuproj.methods.system import System
 
 
-class Spares:
-    def __init__(self, system: System, count: int) -> None:
-        self._system = system
-        self._made = [system.empty(system.matrix.shape[1]) for _ in range(count)]
+class BufferPool:
+    def __init__(self, system: System) -> None:
+        # x and d before and after a step, and the two best points that the solver holds.
+        self._system, self._made = system, [system.empty(system.matrix.shape[1]) for _ in range(6)]
 
     def other_than(self, *in_use: Array) -> Array:
         """A vector with an entry for each variable. It allocates only if all are in use."""

@@ -6,40 +6,40 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from gpuproj.backends.choice import choose_backend, usable_cores
+from gpuproj.backends.communicator import Communicator
 from gpuproj.backends.protocol import Backend
-from gpuproj.backends.team import Team
 from gpuproj.helpers.arrays import HOST, Array, is_operator, to_host
 from gpuproj.problem import Problem, entries_of, home_of
 from gpuproj.run.options import Options
 
 
-class Site(NamedTuple):
-    team: Team
-    worker: Backend
-    checker: Backend
-    """Where the float64 data is checked. Nearly always, that is the worker."""
+class Backends(NamedTuple):
+    ranks: Communicator
+    search: Backend
+    verifier: Backend
+    """Where the float64 data is checked. Nearly always, that is the backend of the search."""
 
 
 @contextlib.contextmanager
-def open_site(problem: Problem, options: Options, team: Team) -> Iterator[Site]:
-    home, share = home_of(problem), team.share_of(usable_cores())
+def open_backends(problem: Problem, options: Options, ranks: Communicator) -> Iterator[Backends]:
+    home, share = home_of(problem), ranks.share_of(usable_cores())
     threads = options.threads or share
     with home.active(), contextlib.ExitStack() as stack:
-        team.require_same(lambda: _shared_facts(problem, options))
+        ranks.require_same(lambda: _shared_facts(problem, options))
         # The same kernels on every rank, so that all round alike.
-        entries = max(team.gather(entries_of(problem)))
-        stack.enter_context(team.resources(home, options.backend, threads))
+        entries = max(ranks.gather(entries_of(problem)))
+        stack.enter_context(ranks.resources(home, options.backend, threads))
 
         def open_backend(name: str | None, kernels: str) -> Backend:
-            backend = team.wrap(choose_backend(problem.A, entries, home, name, kernels, threads, team.size == 1))
+            backend = ranks.wrap(choose_backend(problem.A, entries, home, name, kernels, threads, ranks.size == 1))
             stack.enter_context(backend.running(problem.A, options.dtype))
             return backend
 
-        worker = checker = open_backend(options.backend, options.kernels)
-        if options.dtype == "float32" and home is HOST and worker.place is not HOST and not _has_user_code(problem):
+        search = verifier = open_backend(options.backend, options.kernels)
+        if options.dtype == "float32" and home is HOST and search.place is not HOST and not _has_user_code(problem):
             # The float64 data stays on the host and is checked there, or float32 would save no device memory.
-            checker = open_backend("numpy", "library")
-        yield Site(team, worker, checker)
+            verifier = open_backend("numpy", "library")
+        yield Backends(ranks, search, verifier)
 
 
 def _shared_facts(problem: Problem, options: Options) -> dict[str, Any]:

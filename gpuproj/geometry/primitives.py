@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from gpuproj.helpers.arrays import Array, Place
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Place
 
 
 class LinearMap(Protocol):
@@ -11,9 +11,9 @@ class LinearMap(Protocol):
     dtype: Any
     has_rows: bool
 
-    def product(self, x: Array, spare: Array | None = None) -> Array: ...
+    def product(self, x: Array, out: Array | None = None) -> Array: ...
 
-    def transposed(self, y: Array, spare: Array | None = None) -> Array: ...
+    def transposed(self, y: Array, out: Array | None = None) -> Array: ...
 
     def mapped(self, function: Callable[[Any, Array], Array]) -> "LinearMap": ...
 
@@ -24,12 +24,12 @@ class LinearMap(Protocol):
     def column_squares(self, weights: Array) -> Array: ...
 
 
-class Workplace(Protocol):
+class Primitives(Protocol):
     place: Place
-    xp: Any
+    xp: Namespace
     reads_are_free: bool
 
-    def matrix(self, A: Array, dtype: Any) -> LinearMap: ...
+    def matrix(self, A: NativeArray, dtype: Any) -> LinearMap: ...
 
     def elementwise(self, function: Callable[..., Any], *arguments: Any) -> Any: ...
 
@@ -42,25 +42,25 @@ class Workplace(Protocol):
     def segments(self, starts: Sequence[int]) -> Any: ...
 
 
-def mean_square_row(backend: Workplace, matrix: LinearMap) -> float:
+def mean_square_row(backend: Primitives, matrix: LinearMap) -> float:
     """The mean squared length of the rows that have entries, or 1 if none has."""
     xp, norms = backend.xp, matrix.row_norms()
     filled = int(xp.count_nonzero(norms))
     return float(xp.sum(xp.astype(norms, xp.float64) ** 2)) / filled if filled else 1.0
 
 
-def magnitudes(xp: Any, values: Array) -> Array:
+def magnitudes(xp: Namespace, values: Array) -> Array:
     return xp.abs(values)
 
 
-def absolute_product(backend: Workplace, matrix: LinearMap, x: Array) -> Array:
+def absolute_product(backend: Primitives, matrix: LinearMap, x: Array) -> Array:
     """Σ_j |m_ij x_j| for each row. For an operator, the bound of Cauchy and Schwarz on that."""
     if matrix.has_rows:
         return matrix.mapped(magnitudes).product(backend.xp.abs(x))
     return matrix.row_norms() * backend.xp.sqrt(backend.dot(x, x))
 
 
-def constant_rows(backend: Workplace, matrix: LinearMap, is_fixed: Array) -> Array:
+def constant_rows(backend: Primitives, matrix: LinearMap, is_fixed: Array) -> Array:
     """Which rows touch no variable but the fixed ones."""
     xp = backend.xp
     if not bool(xp.any(is_fixed)):

@@ -1,49 +1,43 @@
-"""Deflection by the last few steps: the inverse Hessian of L-BFGS, in compact form (Byrd, Nocedal and Schnabel)."""
+"""The inverse Hessian of L-BFGS, in compact form (Byrd, Nocedal and Schnabel)."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from gpuproj.backends.protocol import Pass
-from gpuproj.helpers.arrays import HOST, Array, clip
-from gpuproj.methods.limap.guide import Direction, Guide, arrival, plain_step, rated, scaled
-from gpuproj.methods.limap.parts import Part
+from gpuproj.helpers.arrays import HOST, Array, Namespace, NativeArray, clip
+from gpuproj.methods.limap.direction import Direction, DirectionRule, gradient_step, projected_step, scaled, with_slope
+from gpuproj.methods.limap.elements import Element
+from gpuproj.methods.limap.settings import DIRECTIONS
 from gpuproj.methods.system import System
 
-# From this many variables on, reading the memory is most of a step, so it is kept in float32. It only shapes the
-# direction: the descent and the line search are exact.
-_FLOAT32_FROM = 10_000
-# While an objective falls in a straight line, each plain step is so many times as long as the last.
-_BOLDER = 10
 
-
-class Memory(Guide):
+class LBFGS(DirectionRule):
     """Steps s_i and the changes y_i of the gradient along them, in a ring that is overwritten in place.
 
     The rows are d, s_0, y_0, s_1, y_1 and so on, in scaled variables, and each pair at a size near 1. A step reads them
     twice: for their products with d and the newest y, and to combine them. The small algebra between is on the host.
     With R_ij = s_iᵀy_j for i no later than j, it needs only R⁻¹, which gains or loses a step by one column.
 
-    A variable that the plain step would take to its bound goes there, and only the others are deflected.
+    A variable that the gradient step would take to its bound goes there, and only the others are deflected.
     """
 
-    def __init__(self, system: System, size: int, roots: Array | None = None) -> None:
-        super().__init__(system, roots)
+    def __init__(self, system: System, size: int, scale: Array | None = None) -> None:
+        super().__init__(system, scale)
         n, host = system.matrix.shape[1], HOST.xp
-        dtype = system.xp.float32 if n >= _FLOAT32_FROM else None
+        dtype = system.xp.float32 if n >= DIRECTIONS.float32_from else None
         self._rows, self._deflected = system.empty(1 + 2 * size, n, dtype=dtype), system.empty(n, dtype=dtype)
         self._inverse, self._yy, self._sy = host.zeros((size, size)), host.zeros((size, size)), host.zeros(size)
         self._size, self._stored, self._with_d = size, 0, host.zeros(0)
         self._gamma, self._factor, self._next_factor = 1.0, 1.0, 1.0
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         self._stored, self._length, self._gamma = 0, 1.0, 1.0
         self._inverse[...] = 0
 
-    def direction(self, x: Array, d: Array, parts: Sequence[Part]) -> Direction:
+    def direction(self, x: Array, d: Array, elements: Sequence[Element]) -> Direction:
         used, gamma = min(self._stored, self._size), self._gamma
         if not used:
-            return self._plain(x, d)
+            return self._along_gradient(x, d)
         inverse, factors = self._inverse[:used, :used], HOST.xp.empty(1 + 2 * used)
         alpha = inverse @ self._with_d[1::2]
         factors[0], factors[2::2] = gamma, -gamma * alpha
@@ -51,25 +45,25 @@ class Memory(Guide):
             self._sy[:used] * alpha + gamma * (self._yy[:used, :used] @ alpha - self._with_d[2::2])
         ) @ inverse
         deflected = self._backend.combine(factors, self._rows[: 1 + 2 * used, :], self._deflected)
-        step = d, self._length, self._roots, x, *self._system.box
-        rating = self._backend.fused(_merge, *step, deflected, 1 / self._factor, out=[self._p])
-        return self._downhill(x, d, *rating) if self._system.bounded else Direction(self._p, *rating)
+        step = d, self._length, self._scale, x, *self._system.box
+        slope = self._backend.fused(_merge, *step, deflected, 1 / self._factor, out=[self._p])
+        return self._downhill(x, d, *slope) if self._system.bounded else Direction(self._p, *slope)
 
     def move(self, x: Array, t: Array, d_before: Array, d: Array, out: Array) -> Sequence[Array]:
         slot, rows = self._stored % self._size, self._rows
         self._length, self._factor = self._gamma, self._next_factor
-        step = d, self._length, self._roots, x, *self._system.box, self._factor
+        step = d, self._length, self._scale, x, *self._system.box, self._factor
         written = out, rows[0, :], rows[1 + 2 * slot, :], rows[2 + 2 * slot, :]
         sums = self._backend.fused(_move, *step, t, self._p, d_before, out=written)
         return *sums, self._backend.dots(rows[: 1 + 2 * min(self._stored + 1, self._size), :], 0, 2 + 2 * slot)
 
-    def learn(self, values: Sequence[float]) -> None:
+    def update(self, values: Sequence[float]) -> None:
         slot = self._stored % self._size
         self._stored += 1
         used, with_y = min(self._stored, self._size), self._take_in(values)[1::2]
         sy, yy = float(with_y[1 + 2 * slot]), float(with_y[2 + 2 * slot])
         if not math.isfinite(sy + yy + self._with_d[0]):
-            return self.forget()
+            return self.reset()
         self._inverse[slot, :] = self._inverse[:, slot] = 0
         self._yy[slot, :used] = self._yy[:used, slot] = with_y[2::2]
         # A step along which nothing curved keeps its zero row and column, and so has no effect.
@@ -77,19 +71,19 @@ class Memory(Guide):
             self._inverse[:used, slot] = self._inverse[:used, :used] @ with_y[1::2] / -sy
             self._inverse[slot, slot], self._sy[slot], self._gamma = 1 / sy, sy, sy / yy
         elif self._system.terms:
-            self._gamma *= _BOLDER
+            self._gamma *= DIRECTIONS.extrapolation
         return None
 
-    def look(self, x: Array, d: Array) -> Sequence[Array]:
+    def measure(self, x: Array, d: Array) -> Sequence[Array]:
         self._length, self._factor = self._gamma, self._next_factor
-        step = d, self._length, self._roots, x, *self._system.box, self._factor
-        (size,) = self._backend.fused(_look, *step, out=[self._rows[0, :]])
+        step = d, self._length, self._scale, x, *self._system.box, self._factor
+        (size,) = self._backend.fused(_measure, *step, out=[self._rows[0, :]])
         return size, self._backend.dots(self._rows[: 1 + 2 * min(self._stored, self._size), :], 0, 0)
 
-    def see(self, values: Sequence[float]) -> None:
+    def note(self, values: Sequence[float]) -> None:
         self._take_in(values)
 
-    def _take_in(self, values: Sequence[float]) -> Array:
+    def _take_in(self, values: Sequence[float]) -> NativeArray:
         self.stationarity = size = values[0] / self._length
         products = HOST.xp.asarray(values[1:])
         self._with_d, self._next_factor = products[::2], 1 / math.sqrt(size) if 0 < size < math.inf else 1.0
@@ -97,39 +91,39 @@ class Memory(Guide):
 
 
 def _free_part(
-    xp: Any, d: Array, length: Array, roots: Array | None, x: Array, low: Array, high: Array
+    xp: Namespace, d: Array, length: Array, scale: Array | None, x: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
-    """The scaled d of the variables that are deflected, and the descent of the plain step."""
-    plain, free = plain_step(xp, d, length, roots, low - x, high - x)
-    return xp.where(free, scaled(d, roots), 0.0), d * plain
+    """The scaled d of the variables that are deflected, and the descent of the gradient step."""
+    plain, free = gradient_step(xp, d, length, scale, low - x, high - x)
+    return xp.where(free, scaled(d, scale), 0.0), d * plain
 
 
-def _look(
-    xp: Any, d: Array, length: Array, roots: Array | None, x: Array, low: Array, high: Array, factor: Array
+def _measure(
+    xp: Namespace, d: Array, length: Array, scale: Array | None, x: Array, low: Array, high: Array, factor: Array
 ) -> Pass:
-    free_d, descent = _free_part(xp, d, length, roots, x, low, high)
+    free_d, descent = _free_part(xp, d, length, scale, x, low, high)
     return (factor * free_d,), (descent,), ()
 
 
 def _merge(
-    xp: Any, d: Array, length: Array, roots: Array | None, x: Array, low: Array, high: Array, deflected: Array,
+    xp: Namespace, d: Array, length: Array, scale: Array | None, x: Array, low: Array, high: Array, deflected: Array,
     factor: Array,
 ) -> Pass:  # fmt: skip
     below, above = low - x, high - x
-    plain, free = plain_step(xp, d, length, roots, below, above)
+    plain, free = gradient_step(xp, d, length, scale, below, above)
     # Adding zeros first brings the memory's float32 to the working precision.
-    deflected = scaled(factor * (deflected + 0 * plain), roots)
-    return rated(xp, xp.where(free, clip(xp, deflected, below, above), plain), d, below, above)
+    deflected = scaled(factor * (deflected + 0 * plain), scale)
+    return with_slope(xp, xp.where(free, clip(xp, deflected, below, above), plain), d, below, above)
 
 
 def _move(
-    xp: Any, d: Array, length: Array, roots: Array | None, x: Array, low: Array, high: Array, factor: Array, t: Array,
-    p: Array, d_before: Array,
+    xp: Namespace, d: Array, length: Array, scale: Array | None, x: Array, low: Array, high: Array, factor: Array,
+    t: Array, p: Array, d_before: Array,
 ) -> Pass:  # fmt: skip
     s = t * p
-    moved = arrival(xp, x, s, low, high)
-    free_d, descent = _free_part(xp, d, length, roots, moved, low, high)
+    moved = projected_step(xp, x, s, low, high)
+    free_d, descent = _free_part(xp, d, length, scale, moved, low, high)
     # The memory learns nothing of a variable that its bound held.
-    change = xp.where((s == 0) & ((x == low) | (x == high)), 0.0, scaled(d_before - d, roots))
-    step = s if roots is None else s / roots
+    change = xp.where((s == 0) & ((x == low) | (x == high)), 0.0, scaled(d_before - d, scale))
+    step = s if scale is None else s / scale
     return (moved, factor * free_d, factor * step, factor * change), (s * s, x * x, descent), ()

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from gpuproj.backends.protocol import Backend
-from gpuproj.helpers.arrays import Array, Place
+from gpuproj.helpers.arrays import NativeArray, Place
 
 Value = TypeVar("Value")
 
 
-class Team:
+class Communicator:
     size = 1
-    leads = True
+    is_root = True
     """Whether this process is the one that prints."""
 
     def gather(self, value: Value) -> list[Value]:
@@ -31,7 +31,7 @@ class Team:
         """Keep this process to its own device and its own threads."""
         yield
 
-    def guard(self, callback: Callable[[Array], object] | None) -> Callable[[Array], object] | None:
+    def guard(self, callback: Callable[[NativeArray], object] | None) -> Callable[[NativeArray], object] | None:
         return callback
 
     def wrap(self, backend: Backend) -> Backend:

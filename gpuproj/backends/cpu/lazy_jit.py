@@ -5,43 +5,47 @@ from typing import Any, Self
 
 from gpuproj.backends.cpu.library import ScipyBackend, ScipyMatrix
 from gpuproj.backends.protocol import Backend, Matrix, Pass, Residual
-from gpuproj.helpers.arrays import Array, to_host
+from gpuproj.helpers.arrays import NativeArray, to_host
 
 # Time is modelled, in nanoseconds, so that the move comes at the same iteration on every machine.
-_RIPE = 1e8
+_JIT_AFTER = 1e8
 _PASS, _PASS_ENTRY, _MATRIX_ENTRY = 15_000, 15, 1.5
 _PRIMITIVES = ("fused", "elementwise", "dot", "dots", "combine", "residual")
 
 
-class RipeningBackend(ScipyBackend):
+class LazyJitBackend(ScipyBackend):
     def __init__(self, threads: int) -> None:
         super().__init__()
         self.threads, self._spent = threads, 0.0
 
-    def sparse_matrix(self, A: Array, dtype: Any) -> Matrix:
-        return _RipeningMatrix(self, to_host(A), dtype)
+    def sparse_matrix(self, A: NativeArray, dtype: Any) -> Matrix:
+        return _LazyJitMatrix(self, to_host(A), dtype)
 
-    def fused(self, function: Callable[..., Pass], *arguments: Any, out: Sequence[Array] = ()) -> Sequence[Array]:
+    def fused(
+        self, function: Callable[..., Pass], *arguments: Any, out: Sequence[NativeArray] = ()
+    ) -> Sequence[NativeArray]:
         self._spend(arguments[0].size)
         return super().fused(function, *arguments, out=out)
 
-    def residual(self, z: Array, lower: Array, upper: Array, floor: Array | None = None) -> Residual:
+    def residual(
+        self, z: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None
+    ) -> Residual:
         self._spend(z.size)
         return super().residual(z, lower, upper, floor)
 
     def _spend(self, size: int) -> None:
         self._spent += _PASS + _PASS_ENTRY * size
-        if self._spent + _MATRIX_ENTRY * self.entries_read >= _RIPE:
+        if self._spent + _MATRIX_ENTRY * self.entries_read >= _JIT_AFTER:
             from gpuproj.backends.cpu.fused import NumbaBackend
 
-            ripe = NumbaBackend(self.threads)
-            vars(self).update({name: getattr(ripe, name) for name in _PRIMITIVES}, kernels=ripe.kernels)
+            compiled = NumbaBackend(self.threads)
+            vars(self).update({name: getattr(compiled, name) for name in _PRIMITIVES}, kernels=compiled.kernels)
 
 
-class _RipeningMatrix(ScipyMatrix):
+class _LazyJitMatrix(ScipyMatrix):
     _twin: Matrix | None = None
 
-    def view(self, backend: Backend, scale: Array | None = None) -> Self:
+    def view(self, backend: Backend, scale: NativeArray | None = None) -> Self:
         other = super().view(backend, scale)
         other._twin = None
         return other
@@ -53,12 +57,14 @@ class _RipeningMatrix(ScipyMatrix):
             self._twin = NumbaMatrix(self.backend, self.stored, self.dtype).view(self.backend, self.scale)
         return self._twin or super()
 
-    def product(self, x: Array, spare: Array | None = None) -> Array:
-        return self._current().product(x, spare)
+    def product(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        return self._current().product(x, out)
 
-    def transposed(self, y: Array, spare: Array | None = None) -> Array:
-        return self._current().transposed(y, spare)
+    def transposed(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        return self._current().transposed(y, out)
 
-    def sweep(self, x: Array, lower: Array, upper: Array, floor: Array | None = None) -> tuple[Array, Residual]:
+    def sweep(
+        self, x: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None
+    ) -> tuple[NativeArray, Residual]:
         d, residual = self._current().sweep(x, lower, upper, floor)
         return d, residual

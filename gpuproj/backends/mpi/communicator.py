@@ -9,35 +9,35 @@ from typing import Any, cast
 
 from mpi4py import MPI
 
+from gpuproj.backends.communicator import Value
+from gpuproj.backends.mpi.collectives import LEAVE, Collectives
 from gpuproj.backends.mpi.distributed import Distributed
-from gpuproj.backends.mpi.meetings import LEAVE, Meetings
-from gpuproj.backends.protocol import Backend, Wish
-from gpuproj.backends.team import Value
-from gpuproj.helpers.arrays import HOST, Array, Place
+from gpuproj.backends.protocol import Backend, StopRequest
+from gpuproj.helpers.arrays import HOST, NativeArray, Place
 
 
-class MpiTeam(Meetings):
+class MpiCommunicator(Collectives):
     @contextlib.contextmanager
-    def together(self) -> Iterator["MpiTeam"]:
+    def together(self) -> Iterator["MpiCommunicator"]:
         """All ranks leave this block together, and if one raises, all do."""
         with self._deferred_interrupts():
             try:
                 yield self
             except BaseException as error:
-                if not self._parted:
-                    self.meet(LEAVE, error=error)
+                if not self._has_failed:
+                    self.exchange(LEAVE, error=error)
                 raise
-            self.meet(LEAVE)
-            if self.decision == Wish.INTERRUPT:
+            self.exchange(LEAVE)
+            if self.decision == StopRequest.INTERRUPT:
                 raise KeyboardInterrupt
 
     @contextlib.contextmanager
     def _deferred_interrupts(self) -> Iterator[None]:
-        """Ctrl-C becomes a wish, since an exception between a meeting and its vector would strand the others."""
+        """Ctrl-C becomes a request, since an exception between a header and its vector would strand the others."""
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-        before = signal.signal(signal.SIGINT, lambda *_: self.ask(Wish.INTERRUPT))
+        before = signal.signal(signal.SIGINT, lambda *_: self.ask(StopRequest.INTERRUPT))
         try:
             yield
         finally:
@@ -77,12 +77,12 @@ class MpiTeam(Meetings):
                     cuda.Device(list(current).index(self.rank) % cuda.runtime.getDeviceCount()).use()
             yield
 
-    def guard(self, callback: Callable[[Array], object] | None) -> Callable[[Array], object] | None:
-        def guarded(iterate: Array) -> object:
+    def guard(self, callback: Callable[[NativeArray], object] | None) -> Callable[[NativeArray], object] | None:
+        def guarded(iterate: NativeArray) -> object:
             try:
                 return callback and callback(iterate)
             except KeyboardInterrupt:
-                self.ask(Wish.INTERRUPT)
+                self.ask(StopRequest.INTERRUPT)
                 return True
 
         # A callback costs exchanges that every rank has to take part in.
@@ -95,4 +95,4 @@ class MpiTeam(Meetings):
         if caught is not None:
             # Raised on this rank alone, by the user's own code. The others learn of it as of any failure.
             raise caught
-        return KeyboardInterrupt() if self.decision == Wish.INTERRUPT else None
+        return KeyboardInterrupt() if self.decision == StopRequest.INTERRUPT else None

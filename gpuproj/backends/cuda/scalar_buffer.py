@@ -4,22 +4,22 @@ from collections.abc import Sequence
 
 import cupy
 
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import NativeArray
 
 # Many times what a step writes.
 _SLOTS = 4096
 
 
-class Board:
+class ScalarBuffer:
     """A ring of float64 values on the device."""
 
     def __init__(self) -> None:
         self._values, self._next = cupy.empty(_SLOTS, cupy.float64), 0
         # Views are kept, since making one takes as long as a launch. They are known again by their identity.
-        self._views: dict[tuple[int, int], tuple[Array, list[Array]]] = {}
+        self._views: dict[tuple[int, int], tuple[NativeArray, list[NativeArray]]] = {}
         self._spans: dict[int, range] = {}
 
-    def claim(self, count: int) -> tuple[Array, list[Array]]:
+    def claim(self, count: int) -> tuple[NativeArray, list[NativeArray]]:
         """The next `count` slots, as a vector and as scalars."""
         if count > _SLOTS // 4:
             vector = cupy.empty(count, cupy.float64)
@@ -34,8 +34,8 @@ class Board:
             self._spans |= {id(scalar): range(slot, slot + 1) for slot, scalar in enumerate(scalars, start)}
         return self._views[start, count]
 
-    def read(self, values: Sequence[Array]) -> list[float] | None:
-        """`None` unless all are on the board."""
+    def read(self, values: Sequence[NativeArray]) -> list[float] | None:
+        """`None` unless all are in this buffer."""
         if not all(id(value) in self._spans for value in values):
             return None
         slots = [slot for value in values for slot in self._spans[id(value)]]

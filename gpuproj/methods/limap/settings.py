@@ -1,0 +1,101 @@
+"""LIMAP's tuned constants. `benchmarks/ablation.py` shows what each heuristic is worth."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Outer:
+    least_steps: int = 16
+    most_steps: int = 100
+    share: float = 0.1
+    """An outer iteration follows this share of the steps so far, within those limits: the working set changes fast at
+    first. The most also limits the drift of z from A @ x."""
+    newton_steps: int = 4
+    """Newton's steps cost far more than it does, so it follows so few of them."""
+    failures: int = 2
+    stalled_failures: int = 20
+    """So many steps in a row that do not lower f bring it on at once. Near its least value f stops changing long before
+    the gradient does, so after a stall there may be so many more."""
+    stalls: int = 3
+    """So many outer iterations in a row that find no lower f end a stage."""
+    stagnation: float = 0.5
+    """A certificate is sought only once an outer iteration leaves more than this part of f."""
+    working_set_from: float = 200_000
+    """With fewer entries the products are not where the time goes, so there is no working set."""
+    working_share: float = 0.5
+    """Nor is there one if it would have more than this share of the entries."""
+    margin: float = 0.05
+    """A row this near to a side is in the working set, as a part of the largest distance."""
+    grow_only_from: float = 7
+    """From this outer iteration on no row leaves the working set, so that it cannot cycle."""
+
+
+@dataclass(frozen=True)
+class Directions:
+    least_memory: int = 8
+    most_memory: int = 20
+    """Between these, L-BFGS keeps as many pairs as add little to the time of a step."""
+    float32_from: float = 10_000
+    """From so many variables on, reading the pairs is most of a step. They only shape the direction."""
+    extrapolation: float = 10
+    """While an objective falls in a straight line, each gradient step is so many times as long as the last."""
+    unscaled_steps: float = 200
+    """Large, well-scaled problems end sooner, and so never pay for the norms of the columns."""
+    stage_growth: float = 1.5
+    """A later stage of L-BFGS lasts until the steps have grown by this factor."""
+    newton_steps: int = 30
+    newton_share: float = 6
+    """A stage of Newton's method has so many steps, or so many times the work before it: it is mostly the better."""
+    wait: float = 80
+    cheap_wait: float = 3
+    cheap_newton: float = 1e9
+    """L-BFGS first gets the work of as many Newton steps as usually finish. It gets only that of a few, if one takes
+    fewer nanoseconds than this and no working set makes its own steps cheap."""
+    newton_solves: int = 8
+    """Each solve fixes the variables that the one before took past a bound."""
+    barrier: float = 0.5
+    """A variable is slowed by this, times its gradient over its room to the bound (Coleman and Li, 1996)."""
+    smoothing: float = 3
+    """Rows within so many of their last moves from a side count in the Hessian too, or a step ends at the first."""
+    damping: float = 1e-4
+    """Levenberg and Marquardt's, at first, as a part of the Hessian's diagonal."""
+    long_step: float = 0.7
+    short_step: float = 0.3
+    """The damping falls after the line search has taken more than the first part, and rises below the second."""
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    first_distance: float = 0.03
+    """At first the objective draws x this part of a typical length away from the constraints."""
+    inner_tolerance: float = 0.3
+    """They are updated once the projected gradient is this part of what the update would make it."""
+    final_tolerance: float = 1e-3
+    """The same, once only the bound keeps the gap open."""
+    exact_tolerance: float = 1e-2
+    """If the steps come to rest below this, the penalty may grow with no regard to `least_shift`."""
+    least_steps: int = 3
+    """Between updates, so that L-BFGS gains some curvature from the new function."""
+    factor: float = 0.5
+    """An update should cut the change in them to this part. If it does not, the objective's weight is cut to it."""
+    least_shift: float = 0.003
+    newton_shift: float = 0.03
+    """But not once the shifts are this short beside x: a larger penalty then only slows L-BFGS. Newton's method goes
+    on to the second part of that."""
+    stiff_steps: float = 150
+    """If so many steps do not bring an update, the penalty is too large, and the weight grows again."""
+    weight_range: float = 1e10
+    """Beyond this factor from its first weight, the objective is lost in the rounding of the distances."""
+
+
+@dataclass(frozen=True)
+class Certificates:
+    near_residual: float = 1e-2
+    near_gap: float = 0.75
+    """A polish is tried once the dual residual and the duality gap of f are below these, where it mostly succeeds."""
+    converged_residual: float = 1e-8
+    converged_gap: float = 1e-7
+    """Below these, x is the compromise point to more digits than the tolerance has."""
+
+
+OUTER, DIRECTIONS, MULTIPLIERS, CERTIFICATES = Outer(), Directions(), Multipliers(), Certificates()

@@ -1,0 +1,35 @@
+"""The budgets that LIMAP and the scheduler share. Work is counted in LIMAP's ordinary steps, and never by the clock."""
+
+from dataclasses import dataclass
+
+from gpuproj.methods.system import System
+
+
+@dataclass(frozen=True)
+class Work:
+    period_steps: float = 100
+    period_time: float = 3e7
+    """Progress is judged over so many steps, or over so many modelled nanoseconds if a step is very cheap."""
+    proof_share: float = 0.5
+    """A polish or a repair of multipliers may take this share of the work so far."""
+    proof_steps: float = 100
+    last_proof_steps: float = 3000
+    """The steps that it may take in any case, and those if the multipliers will get no better."""
+    proof_wait: float = 3
+    """The next waits for so many times the work that it took, so that failures cost a quarter of a solve at most."""
+
+    def period(self, system: System) -> float:
+        return max(self.period_steps, self.period_time / system.step_time)
+
+    def of_factorisation(self, time: float, system: System, share: float = 1.0) -> float:
+        """In steps on that `share` of the entries. Where it is needed, steps take about three times the least time."""
+        return time / (3 * (system.step_time - (1 - share) * system.totals[0]))
+
+    def for_proof(self, work: float, is_last: bool) -> float:
+        return max(self.last_proof_steps if is_last else self.proof_steps, self.proof_share * work)
+
+    def next_proof(self, work: float, spent: float) -> float:
+        return work + self.proof_wait * spent
+
+
+WORK = Work()
