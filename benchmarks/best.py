@@ -1,7 +1,7 @@
 """Seconds to a checked answer with sets and objectives, beside other solvers.
 
 Every answer has to have a violation of at most 1e-6 and an objective within 1e-4 of the least. The least comes from a
-solve to a gap of 1e-5 or less, which its bound vouches for. An unsolved run counts as the limit.
+solve to a gap of 1e-5 or less, which its bound vouches for. A task that no peer finishes has no lead, and is in no mean.
 """
 
 import argparse
@@ -108,12 +108,12 @@ def main() -> None:
         own = found["gpuproj"]["median"]
         if peers := [(best["median"], solver) for solver, best in found.items() if "gpuproj" not in solver]:
             seconds, peer = min(peers)
-            rows.append([name, own, peer if seconds < math.inf else "none", seconds, min(seconds, options.limit) / own])
+            rows.append([name, own, peer, seconds, seconds / own] if seconds < math.inf else [name, own, "none", "", ""])
         else:
             rows.append([name, own, "not run", "", ""])
     print_table(["task", "gpuproj", "fastest peer", "its seconds", "lead"], rows)
     if leads := [row[-1] for row in rows if row[0].startswith("nearest") and row[-1]]:
-        print(f"Lead on the nearest point: {statistics.geometric_mean(leads):.1f}× in geometric mean")
+        print(f"Lead on the {len(leads)} nearest points that a peer finds: {statistics.geometric_mean(leads):.1f}×")
     save(options.out, "best", results)
 
 

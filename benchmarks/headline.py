@@ -67,19 +67,18 @@ def main() -> None:
     for name in problems.available(options.problems):
         found = results[name] = race_on(name, solvers, options.rounds, options.limit)
         medians = {solver: best["median"] for solver, best in found.items()}
-        lead = (
-            min(options.limit, *(seconds for solver, seconds in medians.items() if solver != "gpuproj"))
-            / medians["gpuproj"]
-        )
-        leads += [] if name.endswith("impossible") else [lead]
-        rows.append([name, *(medians.get(solver, "") for solver in solvers), f"{lead:.1f}×"])
+        lead = min(seconds for solver, seconds in medians.items() if solver != "gpuproj") / medians["gpuproj"]
+        # Where no peer finishes, the lead is unknown.
+        leads += [] if name.endswith("impossible") or lead == math.inf else [lead]
+        rows.append([name, *(medians.get(solver, "") for solver in solvers), f"{lead:.1f}×" if lead < math.inf else ""])
         print(name, {solver: (round(best["median"], 3), best["setting"]) for solver, best in found.items()}, flush=True)
     print_table(["problem", *(LABELS[solver] for solver in solvers), "lead"], rows)
     if leads:
-        print(f"Lead on the feasible problems: {statistics.geometric_mean(leads):.1f}× in geometric mean")
-    save(options.out, "peers", results)
+        print(f"Lead on the {len(leads)} feasible problems that a peer solves: {statistics.geometric_mean(leads):.1f}× in geometric mean")
+    save(options.out, "headline", results)
     bars = {LABELS[s]: [found[s]["median"] if s in found else math.nan for found in results.values()] for s in solvers}
-    draw_bars(options.out / "peers.png", list(results), bars, f"seconds (×: unsolved in {options.limit:g} s)")
+    label = f"seconds\n×: unsolved in {options.limit:g} s    ○: has no such mode"
+    draw_bars(options.out / "peers.png", list(results), bars, label)
 
 
 if __name__ == "__main__":

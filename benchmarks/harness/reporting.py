@@ -60,16 +60,17 @@ def save(folder: Path, name: str, results: Any) -> None:
 
 
 def draw_bars(path: Path, groups: list[str], bars: dict[str, list[float]], label: str) -> None:
+    """An infinite height is marked with a cross, and a NaN with a circle."""
     from matplotlib.figure import Figure
 
     ax = Figure((2 + 1.4 * len(groups), 4), layout="constrained").subplots()
     width = 0.8 / len(bars)
     for number, (name, heights) in enumerate(bars.items()):
-        places, unsolved = np.arange(len(groups)) + (number + 0.5) * width - 0.4, np.isinf(heights)
-        ax.bar(places, np.where(unsolved, np.nan, heights), width, label=name, color=f"C{number}")
-        ax.plot(
-            places[unsolved], np.full(unsolved.sum(), 0.97), "x", color=f"C{number}", transform=ax.get_xaxis_transform()
-        )
+        places = np.arange(len(groups)) + (number + 0.5) * width - 0.4
+        ax.bar(places, np.where(np.isfinite(heights), heights, np.nan), width, label=name, color=f"C{number}")
+        style = {"color": f"C{number}", "fillstyle": "none", "transform": ax.get_xaxis_transform()}
+        for marker, missing in (("x", np.isinf(heights)), ("o", np.isnan(heights))):
+            ax.plot(places[missing], np.full(missing.sum(), 0.97), marker, **style)
     ax.set(yscale="log", ylabel=label, xticks=range(len(groups)), xticklabels=groups)
     ax.margins(y=0.12)
     ax.figure.legend(loc="outside upper center", ncols=len(bars), frameon=False)
