@@ -25,28 +25,23 @@ OUTER, DIRECTIONS, MULTIPLIERS, CERTIFICATES = (
 )
 SCHEDULE, PRESOLVE, SIMPLEX = (f"run.settings.{name}." for name in ("SCHEDULE", "PRESOLVE", "SIMPLEX"))
 LAGRANGIAN, SCHEDULER = "methods.limap.lagrangian.Lagrangian.", "run.scheduler."
-# The name to change, and the value that turns the heuristic off.
+# The names to change, each with the value that turns the heuristic off.
 HEURISTICS = {
     "Working set": (OUTER + "working_share", 0),
     "A working set that only grows, in the end": (OUTER + "grow_only_from", NEVER),
     "More patience after a stall": (OUTER + "stalled_failures", 0),
     "No search for a certificate while f falls": (OUTER + "stagnation", 0),
     "L-BFGS pairs in float32": (DIRECTIONS + "float32_from", NEVER),
-    "Extrapolation of a linear objective": (DIRECTIONS + "extrapolation", 1),
     "Newton's method": ("methods.limap.stages._linear_solver", None),
     "Newton's method early, where it is cheap": (DIRECTIONS + "cheap_wait", 80),
     "Newton's method late, where it is costly": (DIRECTIONS + "wait", 3),
-    "Longer stages of Newton's method": (DIRECTIONS + "newton_share", 1),
+    "Newton's method: longer stages, larger penalty": (DIRECTIONS + "newton_share", 1, MULTIPLIERS + "newton_shift", 1),
     "Newton's method: repeated solves at bounds": (DIRECTIONS + "newton_solves", 1),
     "Newton's method: barrier term": (DIRECTIONS + "barrier", 0),
-    "Newton's method: smoothed sides": (DIRECTIONS + "smoothing", 0),
-    "A larger penalty for Newton's method": (MULTIPLIERS + "newton_shift", 1),
-    "A smaller penalty after many steps": (MULTIPLIERS + "stiff_steps", NEVER),
     "A larger penalty where steps end exactly": (LAGRANGIAN + "only_multipliers_lag", None),
     "Inner tolerance from the last update": (LAGRANGIAN + "note_response", None),
     "Balance of the two parts of the gap": (LAGRANGIAN + "balance", None),
     "Polish before convergence": (CERTIFICATES + "near_residual", 0),
-    "Polish towards finite bounds": ("methods.proof.polish._pushed", None),
     "Presolve": (SCHEDULER + "steps_before_presolve", NEVER),
     "Presolve at once, where it evidently pays": (PRESOLVE + "short_line", 0),
     "Singleton rows as bounds, with an objective": (PRESOLVE + "entries_a_singleton", 0),
@@ -57,7 +52,6 @@ HEURISTICS = {
     "HiGHS without its presolve, on a large model": (SIMPLEX + "most_presolved", NEVER),
     "A search for any point, beside the objective": (SCHEDULE + "feasibility_from", NEVER),
     "Feasibility restored before a limit": (SCHEDULE + "wind_down", NEVER),
-    "Rounding to zero": (SCHEDULER + "Scheduler._round_to_zero", []),
 }
 # These change the time of a step, or of another solver, and not the iterations.
 ALWAYS_TIMED = ("float32_from", "stagnation", "quick_time", "most_presolved")
@@ -68,7 +62,7 @@ RETIMED_AFTER = 8
 def measure(worker: Worker, suite: str, case: str, options: argparse.Namespace) -> dict | None:
     """For each heuristic: whether the problem is lost without it, and the slowdown."""
     changes = {title: HEURISTICS[title] for title in options.heuristics}
-    first = worker.run(suite, case, options.limit, watched=[name for name, _ in changes.values()])
+    first = worker.run(suite, case, options.limit, watched=[change[0] for change in changes.values()])
     if not first.is_decided:
         return None
     found, used = dict.fromkeys(changes, (False, 1.0)), [title for title in changes if changes[title][0] in first.used]
@@ -76,7 +70,7 @@ def measure(worker: Worker, suite: str, case: str, options: argparse.Namespace) 
         if number % RETIMED_AFTER == 0:
             seconds = worker.run(suite, case, 2 * options.limit).seconds
         limit = options.patience * seconds + 0.5
-        run = worker.run(suite, case, limit, [changes[title]])
+        run = worker.run(suite, case, limit, zip(changes[title][::2], changes[title][1::2], strict=True))
         is_same = run[2:4] == first[2:4] and not changes[title][0].endswith(ALWAYS_TIMED)
         found[title] = (False, 1.0 if is_same else run.seconds / seconds) if run.is_decided else (True, limit / seconds)
     return found

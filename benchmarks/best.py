@@ -1,7 +1,7 @@
 """Seconds to a checked answer with sets and objectives, beside other solvers.
 
 Every answer has to have a violation of at most 1e-6 and an objective within 1e-4 of the least. The least comes from a
-solve to a gap of 1e-5 or less, which its bound vouches for. A task that no peer finishes has no lead, and is in no mean.
+solve to a gap of 1e-5 or less, which its bound vouches for. A task that no peer finishes has no lead.
 """
 
 import argparse
@@ -108,7 +108,9 @@ def main() -> None:
         own = found["gpuproj"]["median"]
         if peers := [(best["median"], solver) for solver, best in found.items() if "gpuproj" not in solver]:
             seconds, peer = min(peers)
-            rows.append([name, own, peer, seconds, seconds / own] if seconds < math.inf else [name, own, "none", "", ""])
+            rows.append(
+                [name, own, peer, seconds, seconds / own] if seconds < math.inf else [name, own, "none", "", ""]
+            )
         else:
             rows.append([name, own, "not run", "", ""])
     print_table(["task", "gpuproj", "fastest peer", "its seconds", "lead"], rows)

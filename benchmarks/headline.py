@@ -74,7 +74,7 @@ def main() -> None:
         print(name, {solver: (round(best["median"], 3), best["setting"]) for solver, best in found.items()}, flush=True)
     print_table(["problem", *(LABELS[solver] for solver in solvers), "lead"], rows)
     if leads:
-        print(f"Lead on the {len(leads)} feasible problems that a peer solves: {statistics.geometric_mean(leads):.1f}× in geometric mean")
+        print(f"Lead on the {len(leads)} feasible problems that a peer solves: {statistics.geometric_mean(leads):.1f}×")
     save(options.out, "headline", results)
     bars = {LABELS[s]: [found[s]["median"] if s in found else math.nan for found in results.values()] for s in solvers}
     label = f"seconds\n×: unsolved in {options.limit:g} s    ○: has no such mode"

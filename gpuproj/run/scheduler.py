@@ -157,7 +157,6 @@ class Scheduler:
         """From an iterate that looks optimal, or is the last. The outcome shows which part of the gap lags."""
         best, outside, bounding = self._best, self._best.estimate, self._best.bounding
         assert outside is not None and bounding is not None
-        yield from self._round_to_zero(main)
         is_near = outside.is_within_gap or bounding.is_local_optimum(outside.point)
         if is_last:
             # The limit itself leaves no time to repair the multipliers.
@@ -179,12 +178,6 @@ class Scheduler:
         self._units = units_for(self._prepared.original.system)
         whole, x = scaled(self._prepared.problem, whole, x, self._units)
         return whole.then(replace(whole.system, weights=None)), x
-
-    def _round_to_zero(self, main: Iterative) -> Phase:
-        """An iteration only nears a least value of zero, and where the sides are zero too nothing else will do."""
-        xp, x, nearly = main.system.xp, main.x, math.sqrt(main.system.eps) * main.lagrangian.scales.length
-        if bool(xp.any((x != 0) & (xp.abs(x) <= nearly))):
-            yield Proposal(main.name, Candidate(main.formulation.restore(xp.where(xp.abs(x) <= nearly, 0.0, x)))), 0
 
     def _start(self, formulation: Formulation, x: Array, **start: object) -> Iterative:
         self._latest = Iterative(self._prepared, formulation, self._monitor, x, **start)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from gpuproj.backends.protocol import HessianTerm, Pass
 from gpuproj.geometry.primitives import LinearMap
-from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, ratio
+from gpuproj.helpers.arrays import Array, Namespace, Operand, clip
 from gpuproj.methods.rows import Rows
 from gpuproj.methods.system import System
 
@@ -113,17 +113,10 @@ class RowElement(Element):
     def update_multipliers(self, factor: float) -> None:
         self.shift = -factor * self.y
 
-    def hessian(self, width: float = 0.0) -> HessianTerm:
-        """With the sides smoothed over that distance. A row that would count for under a hundredth is left out."""
+    def hessian(self) -> HessianTerm:
         xp, rows, z = self.xp, self.rows, self.z if self.shift is None else self.z + self.shift
-        slack = xp.minimum(z - rows.lower, rows.upper - z)
-        near = xp.where(slack < 9 * width, ratio(xp, width + 0 * z, width + slack) ** 2, 0.0)
-        active = xp.where(slack <= 0, 1.0, near)
+        active = xp.astype((z <= rows.lower) | (z >= rows.upper), z.dtype)
         return HessianTerm(self._all, self.on_all_rows(active if rows.weights is None else active * rows.weights))
-
-    def moves(self) -> Sequence[Array]:
-        """Over the violated rows: the sum of their squared changes along the direction, and their number."""
-        return self.backend.total(sums=self.backend.fused(_row_moves, self.y, self.w))[1]
 
 
 def evaluate_all(
@@ -159,10 +152,6 @@ def _row_slopes(
     z = z + t * w if shift is None else z + t * w + shift
     excess, weighted = z - clip(xp, z, lower, upper), w if weights is None else weights * w
     return (), (excess * weighted, xp.where(excess != 0, w * weighted, 0.0)), ()
-
-
-def _row_moves(xp: Namespace, y: Array, w: Array) -> Pass:
-    return (), (xp.where(y != 0, w * w, 0.0), xp.where(y != 0, 1.0, 0 * w)), ()
 
 
 def _row_values(

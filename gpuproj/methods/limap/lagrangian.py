@@ -108,16 +108,14 @@ class Lagrangian:
         self._steps += 1
         tolerance = MULTIPLIERS.final_tolerance if self._is_final else MULTIPLIERS.inner_tolerance
         change, is_solved = progress.change, progress.stationarity <= tolerance**2 * self._response * progress.change
-        if (is_newton or self._steps >= MULTIPLIERS.least_steps) and change > 0 and (is_solved or progress.is_stuck):
-            is_slow, self._change = change > MULTIPLIERS.factor**2 * self._change, change
-            least = self._least_shift * (MULTIPLIERS.newton_shift if is_newton else 1)
-            may_fall = progress.shifts > least**2 * progress.xx or self.only_multipliers_lag(progress)
-            may_fall = may_fall and self.weight * MULTIPLIERS.weight_range > self._first_weight and not self._is_final
-            return MULTIPLIERS.factor if is_slow and is_solved and may_fall else 1.0
-        if self._steps >= MULTIPLIERS.stiff_steps and self.weight < MULTIPLIERS.weight_range * self._first_weight:
-            self._change, self._least_shift = math.inf, min(MULTIPLIERS.least_shift, 2 * self._least_shift)
-            return 1 / MULTIPLIERS.factor
-        return None
+        is_early = self._steps < MULTIPLIERS.least_steps and not is_newton
+        if is_early or not (change > 0 and (is_solved or progress.is_stuck)):
+            return None
+        is_slow, self._change = change > MULTIPLIERS.factor**2 * self._change, change
+        least = self._least_shift * (MULTIPLIERS.newton_shift if is_newton else 1)
+        may_fall = progress.shifts > least**2 * progress.xx or self.only_multipliers_lag(progress)
+        may_fall = may_fall and self.weight * MULTIPLIERS.weight_range > self._first_weight and not self._is_final
+        return MULTIPLIERS.factor if is_slow and is_solved and may_fall else 1.0
 
     def only_multipliers_lag(self, progress: Progress) -> bool:
         """Whether the steps have nothing left to do while the multipliers do. The length of x then misleads."""

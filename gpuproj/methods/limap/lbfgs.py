@@ -70,8 +70,6 @@ class LBFGS(DirectionRule):
         if sy > 0 and yy > 0:
             self._inverse[:used, slot] = self._inverse[:used, :used] @ with_y[1::2] / -sy
             self._inverse[slot, slot], self._sy[slot], self._gamma = 1 / sy, sy, sy / yy
-        elif self._system.terms:
-            self._gamma *= DIRECTIONS.extrapolation
         return None
 
     def measure(self, x: Array, d: Array) -> Sequence[Array]:

@@ -25,7 +25,7 @@ class LIMAP(Method[DescentState]):
 
     That direction is the negative gradient of f = ½ Σ weight · distance², so this is L-BFGS on f within the bounds. It
     reaches a solution if there is one, and otherwise the least f, where the residual is a proof of infeasibility.
-    By default the memory is 8 to 20 steps. A problem that takes long gets Newton steps too, if those are affordable.
+    By default the memory is 8 to 30 steps. A problem that takes long gets Newton steps too, if those are affordable.
     """
 
     memory: int | None = None

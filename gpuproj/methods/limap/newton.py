@@ -1,13 +1,11 @@
 """The semismooth Newton direction, for problems that are hard but small or sparse enough to factorise."""
 
-import math
 from collections.abc import Sequence
-from typing import cast
 
 from gpuproj.backends.protocol import LinearSolver, Pass
 from gpuproj.helpers.arrays import Array, Namespace, clip, ratio
 from gpuproj.methods.limap.direction import Direction, DirectionRule, gradient_step, projected_step, with_slope
-from gpuproj.methods.limap.elements import Element, RowElement
+from gpuproj.methods.limap.elements import Element
 from gpuproj.methods.limap.settings import DIRECTIONS
 from gpuproj.methods.system import System
 
@@ -24,14 +22,14 @@ class Newton(DirectionRule):
         self.reset()
 
     def reset(self) -> None:
-        self._damping, self._width = DIRECTIONS.damping, 0.0
+        self._damping = DIRECTIONS.damping
 
     def direction(self, x: Array, d: Array, elements: Sequence[Element]) -> Direction:
         system, backend, xp = self._system, self._backend, self._system.xp
         below, above = system.low - x, system.high - x
-        room, p, self._rows = xp.where(d > 0, above, -below), xp.zeros_like(x), cast(RowElement, elements[0])
+        room, p = xp.where(d > 0, above, -below), xp.zeros_like(x)
         free = (room > 0) & (self._column_squares > 0)
-        self._solver.load([self._rows.hessian(self._width), *(each.hessian() for each in elements[1:])], free)
+        self._solver.load([element.hessian() for element in elements], free)
         shift = self._damping * self._column_squares + DIRECTIONS.barrier * ratio(xp, xp.abs(d), room)
         for _ in range(DIRECTIONS.newton_solves if system.bounded else 1):
             wanted = backend.same(self._solver.solve_on(free, shift, d, xp.where(free, 0.0, p)))
@@ -44,7 +42,7 @@ class Newton(DirectionRule):
 
     def move(self, x: Array, t: Array, d_before: Array, d: Array, out: Array) -> Sequence[Array]:
         sums = self._backend.fused(_move, x, t, self._p, *self._system.box, out=[out])
-        return *sums, *self.measure(out, d), t, self._descent, *self._rows.moves()
+        return *sums, *self.measure(out, d), t, self._descent
 
     def measure(self, x: Array, d: Array) -> Sequence[Array]:
         return self._backend.fused(_stationarity, d, self._scale, x, *self._system.box)
@@ -53,8 +51,7 @@ class Newton(DirectionRule):
         (self.stationarity,) = values
 
     def update(self, values: Sequence[float]) -> None:
-        self.stationarity, t, descent, squares, count = values
-        self._width = DIRECTIONS.smoothing * min(t, 1.0) * math.sqrt(squares / max(count, 1.0))
+        self.stationarity, t, descent = values
         factor = 10 if not descent > 0 else 0.1 if t > DIRECTIONS.long_step else 3 if t < DIRECTIONS.short_step else 1
         self._damping = min(max(factor * self._damping, _LEAST_DAMPING * self._system.eps), 1.0)
 

@@ -70,11 +70,14 @@ class DescentState(State):
 
 def outer_is_due(system: System, state: DescentState) -> bool:
     last, work = state.outer, state.age * state.outer.stage.step_cost
-    period = min(OUTER.most_steps, max(OUTER.least_steps, OUTER.share * last.steps))
+    period = max(OUTER.least_steps, OUTER.share * last.steps)
+    if state.partial:
+        affordable = min(OUTER.passes / (last.working_set.share or 1), OUTER.first_steps + last.steps)
+        period = max(affordable, OUTER.share_with_working_set * last.steps)
     is_solved = system.goal.pick(state.distance, state.violation) <= system.goal.tol
     # With an objective, a feasible point may still be far from the best one, so not each is worth a look.
     is_solved = is_solved and (last.lagrangian is None or work >= OUTER.share * last.work)
-    period = OUTER.newton_steps if isinstance(last.stage.rule, Newton) else period
+    period = OUTER.newton_steps if isinstance(last.stage.rule, Newton) else min(period, OUTER.most_steps)
     is_over = state.age >= period or last.steps + state.age >= last.stage.until
     is_failing = state.failures >= OUTER.failures + OUTER.stalled_failures * min(last.stalls, 1)
     return state.age > 0 and (is_solved or is_over or is_failing)

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Outer:
-    least_steps: int = 16
+    least_steps: int = 20
     most_steps: int = 100
     share: float = 0.1
-    """An outer iteration follows this share of the steps so far, within those limits: the working set changes fast at
-    first. The most also limits the drift of z from A @ x."""
+    """An outer iteration follows this share of the steps so far, within those limits. It ends the drift of z too."""
+    first_steps: int = 5
+    passes: float = 4
+    share_with_working_set: float = 0.25
+    """The first working sets are soon out of date. Later ones are used for so many passes, or that larger share."""
     newton_steps: int = 4
     """Newton's steps cost far more than it does, so it follows so few of them."""
     failures: int = 2
@@ -33,12 +36,10 @@ class Outer:
 @dataclass(frozen=True)
 class Directions:
     least_memory: int = 8
-    most_memory: int = 20
-    """Between these, L-BFGS keeps as many pairs as add little to the time of a step."""
+    most_memory: int = 30
+    """Between these, L-BFGS keeps as many pairs as add little to a step. The first stage has half the most."""
     float32_from: float = 10_000
     """From so many variables on, reading the pairs is most of a step. They only shape the direction."""
-    extrapolation: float = 10
-    """While an objective falls in a straight line, each gradient step is so many times as long as the last."""
     unscaled_steps: float = 200
     """Large, well-scaled problems end sooner, and so never pay for the norms of the columns."""
     stage_growth: float = 1.5
@@ -55,8 +56,6 @@ class Directions:
     """Each solve fixes the variables that the one before took past a bound."""
     barrier: float = 0.5
     """A variable is slowed by this, times its gradient over its room to the bound (Coleman and Li, 1996)."""
-    smoothing: float = 3
-    """Rows within so many of their last moves from a side count in the Hessian too, or a step ends at the first."""
     damping: float = 1e-4
     """Levenberg and Marquardt's, at first, as a part of the Hessian's diagonal."""
     long_step: float = 0.7
@@ -82,8 +81,6 @@ class Multipliers:
     newton_shift: float = 0.03
     """But not once the shifts are this short beside x: a larger penalty then only slows L-BFGS. Newton's method goes
     on to the second part of that."""
-    stiff_steps: float = 150
-    """If so many steps do not bring an update, the penalty is too large, and the weight grows again."""
     weight_range: float = 1e10
     """Beyond this factor from its first weight, the objective is lost in the rounding of the distances."""
 

@@ -44,10 +44,11 @@ class Stage:
 
 
 def first_stage(system: System, memory: int | None) -> Stage:
-    # A step reads each pair twice, and a pair is two vectors.
-    affordable = int(system.step_time / (4 * system.matrix.shape[1]))
-    memory = memory or max(DIRECTIONS.least_memory, min(DIRECTIONS.most_memory, affordable))
-    return Stage(LBFGS(system, memory, system.column_scale), DIRECTIONS.unscaled_steps, memory)
+    # Each pair costs a step about three nanoseconds for each variable.
+    affordable = int(system.step_time / (3 * system.matrix.shape[1]))
+    most = max(DIRECTIONS.least_memory, min(DIRECTIONS.most_memory, affordable))
+    first = most if system.column_scale is not None else min(most, DIRECTIONS.most_memory // 2)
+    return Stage(LBFGS(system, memory or first, system.column_scale), DIRECTIONS.unscaled_steps, memory or most)
 
 
 def next_stage(
@@ -71,7 +72,7 @@ def next_stage(
         if solver is not None and (work >= wait or (is_stalled and cost < math.inf)):
             until = steps + max(DIRECTIONS.newton_steps, DIRECTIONS.newton_share * steps / cost)
             return replace(stage, rule=Newton(system, solver, squares, scale), until=until)
-        if lagrangian is None and not is_stalled:
+        if not is_stalled and (lagrangian is None or wait < math.inf):
             return replace(stage, until=wait)
     return replace(stage, rule=LBFGS(system, stage.memory, scale), until=DIRECTIONS.stage_growth * steps)
 

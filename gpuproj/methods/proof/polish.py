@@ -12,9 +12,6 @@ _NOISE_LEVELS = (0.0, 1e-13, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3)
 _ROUNDS = 12
 # A correction may also take multipliers out of their cone, and the two then have to be met alternately.
 _ROUNDS_WITH_SETS = 40
-# A push aims so many times as far past zero as the worst column falls short, in so many steps. A shortfall above this
-# part of a column would take more of the margin than there usually is.
-_PUSH, _PUSH_STEPS, _MOST_SHORTFALL = 2, 4, 0.03
 
 
 def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | None, float]:
@@ -33,11 +30,6 @@ def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | No
         if not check.margin > 0 or spent >= steps or system.eps > allowed:
             break
         if attempt == 0:
-            if (
-                check.dual_residual <= _MOST_SHORTFALL
-                and (y_pushed := _pushed(stack, x, y, g, sums[0], check)) is not None
-            ):
-                return stack.on_all_rows(y_pushed), _PUSH_STEPS
             y, spent = stack.admissible(_without_noise(stack, y)), len(_NOISE_LEVELS)
             continue
         if check.dual_residual <= allowed:
@@ -50,22 +42,6 @@ def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | No
             # Reflected in the edge of their cone, multipliers land inside it, with room for the next correction.
             y = stack.admissible(2 * stack.admissible(y) - y)
     return None, spent
-
-
-def _pushed(stack: Stack, x: Array, y: Array, g: Array, reach: Array, check: FarkasCheck) -> Array | None:
-    """A proof in which no column points at an infinite bound at all, if a few steps find one.
-
-    Where every variable has a bound, as beam weights and pixels do, that is often far easier than to cancel them.
-    """
-    system, xp = stack.system, stack.system.xp
-    way = xp.astype(xp.isinf(system.high), g.dtype) - xp.astype(xp.isinf(system.low), g.dtype)
-    if system.backend.read(xp.count_nonzero((way == 0) & (dual_residuals(system, g) > 0)))[0]:
-        return None
-    aim = _PUSH * check.dual_residual * reach
-    weights = xp.where((way != 0) & (way * g < aim), ratio(xp, 1.0, reach), 0.0)
-    y = stack.admissible(Correction(stack, y).by_iteration(g - way * aim, weights, 0.0, _PUSH_STEPS).y)
-    found = FarkasCheck(*system.backend.read(*check_farkas(stack, x, y, stack.transposed(y), stack.reach(y))))
-    return y if found.proves(stack) else None
 
 
 def _without_noise(stack: Stack, y: Array) -> Array:
