@@ -29,6 +29,7 @@ LAGRANGIAN, SCHEDULER = "methods.limap.lagrangian.Lagrangian.", "run.scheduler."
 HEURISTICS = {
     "Working set": (OUTER + "working_share", 0),
     "A working set that only grows, in the end": (OUTER + "grow_only_from", NEVER),
+    "A wide working set after a warm start": (OUTER + "warm", 0),
     "More patience after a stall": (OUTER + "stalled_failures", 0),
     "No search for a certificate while f falls": (OUTER + "stagnation", 0),
     "L-BFGS pairs in float32": (DIRECTIONS + "float32_from", NEVER),

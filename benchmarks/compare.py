@@ -16,7 +16,7 @@ from problems.suites import suites
 def measure(workers: list[Worker], suite: str, case: str, limit: float, seconds: float) -> list[Run]:
     """The median run of each. A quick problem is repeated for about so many seconds, and its first run is dropped."""
     rounds = [[worker.run(suite, case, limit) for worker in workers]]
-    while len(rounds) < 6 and all(run.is_decided for run in rounds[0]):
+    while len(rounds) < 10 and all(run.is_decided for run in rounds[0]):
         if len(rounds) * sum(run.seconds for run in rounds[-1]) > seconds and len(rounds) > 1:
             break
         rounds.append([worker.run(suite, case, limit) for worker in workers])

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from peers import linear
 
-import gpuproj
 from gpuproj import Distance, Linear, NormBound, Problem, Quota, Squares, TailMean, TotalVariation, generators
 from problems import sources
+from problems.checks import plain
 from problems.sources import PROBLEMS
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
@@ -34,8 +35,9 @@ def cold(make: Callable[[], Problem], **keywords: Any) -> dict[str, Any]:
 
 
 def warm(name: str) -> dict[str, Any]:
+    """From SciPy's answer, so that every checkout gets the same problem."""
     problem = PROBLEMS[name]()
-    x = gpuproj.solve(problem).x
+    x = linear.lbfgsb(plain(problem), 60, memory=10, blas_threads=1)
     return {"A": problem.replace(upper=sources.tightened(problem, x)), "x0": x}
 
 

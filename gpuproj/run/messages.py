@@ -50,9 +50,8 @@ def best_point(options: Options, status: Status, violation: float, objective: fl
     if status is Status.OPTIMAL:
         return f"Found the best solution: the {figures}"
     if status is Status.FEASIBLE:
-        return (
-            f"Found a solution that is the best nearby. A Quota is not convex, so a better one may exist. The {figures}"
-        )
+        doubt = "A Quota is not convex, so a better one may exist."
+        return f"Found a solution that is the best nearby. {doubt} The {figures}"
     ending, remedy = _ENDINGS.get(status, ("Stopped making progress", "Try a larger gap or abs_gap, or rescale."))
     remedy = remedy.replace("from x with x0", "with this result as x0")
     return f"{ending} with a solution that is not shown to be the best within {options.gap:g}. The {figures} {remedy}"

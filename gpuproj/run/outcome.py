@@ -21,7 +21,7 @@ from gpuproj.run.incumbent import Incumbent
 from gpuproj.run.monitor import Monitor
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.verify import unmet_empty_row, worst_row
-from gpuproj.run.warm import in_users_units, tangents_of, warm_start
+from gpuproj.run.warm import in_users_units, tangents_of
 
 
 @contextlib.contextmanager
@@ -117,7 +117,8 @@ def _add_objective(
                 None if each is None else as_given(home.put(each), tensor_device_of(prepared.problem))
                 for each in tangents_of(prepared.problem, stack, y)
             ),
-            "_warm": warm_start(duals, home),
+            # Plain data, since a `Result` may be pickled.
+            "_warm": ([None if u is None else home.put(u) for u in duals.of_terms], *duals[3:]),
         }
         prices = [float(each.price(own)) for each, own in zip(exact.all_sets, of_sets, strict=True)]
         findings = findings._replace(prices=exact.xp.abs(of_rows), convex_shares=prices)

@@ -112,9 +112,8 @@ def _in_float32(problem: Problem, original: Original, backend: Backend) -> Syste
     kept = original.loaded.rounded
     if backend.storage not in kept:
         kept[backend.storage] = _load_float32(original.loaded.A, original, backend)
-    floor = (
-        None if exact.floor is None else xp.maximum(rounded(exact.floor), float(xp.finfo(xp.float32).smallest_normal))
-    )
+    least = float(xp.finfo(xp.float32).smallest_normal)
+    floor = None if exact.floor is None else xp.maximum(rounded(exact.floor), least)
     low, high = _bounds_in_float32(exact)
     convex, terms = _placed(problem, backend, xp.float32, exact.goal.tol)
     return System(
@@ -139,9 +138,8 @@ def _kept_terms(problem: Problem) -> list[tuple[float, Term]]:
     """A term with nothing in it counts for nothing, but an objective keeps at least one."""
     if problem.minimize is None:
         return []
-    return [(factor, term) for factor, term in problem.minimize.terms if factor and not term.is_empty] or [
-        (1, Linear(0))
-    ]
+    kept = [(factor, term) for factor, term in problem.minimize.terms if factor and not term.is_empty]
+    return kept or [(1, Linear(0))]
 
 
 def _placed(

@@ -133,7 +133,8 @@ class Scheduler:
         while self._is_open(main) and best.ray is None:
             until = max(SCHEDULE.least_period, (1 + SCHEDULE.period) * main.work)
             yield from self._advance(main, until)
-            x, is_last = main.copy_of_x(), self._monitor.take_alarm() or main.is_finished
+            # A copy, since LIMAP reuses the memory of its iterates.
+            x, is_last = main.system.xp.asarray(main.x, copy=True), self._monitor.take_alarm() or main.is_finished
             distance = math.sqrt(float(main.system.backend.dot(x, x))) / main.lagrangian.scales.length
             if distance >= far or main.is_finished:
                 far = SCHEDULE.farther * distance

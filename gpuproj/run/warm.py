@@ -1,8 +1,6 @@
 """Multipliers on their way out to a `Result`, and back in from one."""
 
-from typing import Any
-
-from gpuproj.helpers.arrays import Array, Place
+from gpuproj.helpers.arrays import Array
 from gpuproj.methods.base import Duals
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
@@ -34,11 +32,6 @@ def tangents_of(problem: Problem, stack: Stack, y: Array) -> list[Array | None]:
     return tangents
 
 
-def warm_start(duals: Duals, home: Place) -> tuple[Any, ...]:
-    """Plain data, since a `Result` may be pickled."""
-    return [None if u is None else home.put(u) for u in duals.of_terms], duals.weight, duals.length, duals.gradient
-
-
 def duals_from(result: Result | None, system: System) -> Duals | None:
     """`None` unless the result has multipliers that fit these rows and sets."""
     if result is None or result.multipliers is None or (warm := warm_start_of(result)) is None:
@@ -51,9 +44,8 @@ def duals_from(result: Result | None, system: System) -> Duals | None:
         parts.append(flat[:size])
         flat = flat[size:] if size < flat.shape[0] else flat[:0]
     # A side may have gone since.
-    of_rows = xp.where(
-        xp.isfinite(xp.where(parts[0] > 0, system.upper, system.lower)), parts[0] / system.matrix.scale, 0.0
-    )
+    has_side = xp.isfinite(xp.where(parts[0] > 0, system.upper, system.lower))
+    of_rows = xp.where(has_side, parts[0] / system.matrix.scale, 0.0)
     stored, *scales = warm
     of_terms = [
         system.adopt(u)

@@ -51,17 +51,11 @@ class DirectionRule(ABC):
     @abstractmethod
     def reset(self) -> None: ...
 
-    def _along_gradient(self, x: Array, d: Array) -> Direction:
-        fused, p = self._backend.fused, self._p
-        return Direction(
-            p, *fused(_gradient_unless, d, self._length, self._scale, x, *self._system.box, None, None, out=[p])
-        )
-
-    def _downhill(self, x: Array, d: Array, descent: Array, reach: Array) -> Direction:
-        """The step in `_p`, or the gradient step if clipping has turned that uphill."""
-        if not (self._backend.reads_are_free and descent > 0):
-            step = d, self._length, self._scale, x, *self._system.box
-            descent, reach = self._backend.fused(_gradient_unless, *step, self._p, descent, out=[self._p])
+    def _downhill(self, x: Array, d: Array, descent: Array | None = None, reach: Array | None = None) -> Direction:
+        """The step in `_p`, or the gradient step if there is none, or if clipping has turned it uphill."""
+        if descent is None or reach is None or not (self._backend.reads_are_free and descent > 0):
+            step = d, self._length, self._scale, x, *self._system.box, None if descent is None else self._p
+            descent, reach = self._backend.fused(_gradient_unless, *step, descent, out=[self._p])
         return Direction(self._p, descent, reach)
 
 
@@ -90,16 +84,9 @@ def with_slope(xp: Namespace, p: Array, d: Array, below: Array, above: Array) ->
 
 
 def _gradient_unless(
-    xp: Namespace,
-    d: Array,
-    length: Array,
-    scale: Array | None,
-    x: Array,
-    low: Array,
-    high: Array,
-    p: Array,
+    xp: Namespace, d: Array, length: Array, scale: Array | None, x: Array, low: Array, high: Array, p: Array | None,
     descent: Array,
-) -> Pass:
+) -> Pass:  # fmt: skip
     below, above = low - x, high - x
     plain, _ = gradient_step(xp, d, length, scale, below, above)
     return with_slope(xp, plain if p is None else xp.where(descent > 0, p, plain), d, below, above)

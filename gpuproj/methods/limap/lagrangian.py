@@ -44,14 +44,10 @@ def scales_of(system: System, x: Array, length: float | None = None) -> Scales:
         sides = [xp.where(xp.isfinite(side), side, 0.0) for side in (system.lower, system.upper)]
         z = system.matrix.product(x)
         r = xp.minimum(xp.maximum(z, system.lower), system.upper) - z
-        distances = sum(
-            (xp.sum(each.weights * each.residual(each.matrix.product(x)) ** 2) for each in system.sets),
-            backend.dot(r, r),
-        )
+        distances = [xp.sum(each.weights * each.residual(each.matrix.product(x)) ** 2) for each in system.sets]
         box = xp.where(xp.isfinite(system.high - system.low), system.high - system.low, 0.0)
-        away, *others = backend.read(
-            *backend.total(sums=[distances, sum(backend.dot(side, side) for side in sides)])[1], backend.dot(box, box)
-        )
+        sums = backend.total(sums=[sum(distances, backend.dot(r, r)), sum(backend.dot(side, side) for side in sides)])
+        away, *others = backend.read(*sums[1], backend.dot(box, box))
         away, typical = away + float(backend.dot(x, x)), min((size for size in others if size > _NOTHING), default=1.0)
         length = math.sqrt(away if away > _NOTHING * typical else typical)
     slopes = xp.astype(system.over_terms(term.slopes() for term in system.own_terms), xp.float64)
@@ -76,12 +72,9 @@ class Lagrangian:
             self.weight, y = warm.weight / growth or self.weight, growth * warm.y
             duals = [None if dual is None else growth * dual for dual in warm.of_terms] or duals
         self.shift, of_sets = self._stack.split(self.weight * y)
-        self._sets = [
-            SetElement(system, each, own / each.weights) for each, own in zip(system.sets, of_sets, strict=True)
-        ]
-        self._terms = [
-            term_element(system, term, self.weight, u) for term, u in zip(system.own_terms, duals, strict=True)
-        ]
+        sets, terms = zip(system.sets, of_sets, strict=True), zip(system.own_terms, duals, strict=True)
+        self._sets = [SetElement(system, each, own / each.weights) for each, own in sets]
+        self._terms = [term_element(system, term, self.weight, u) for term, u in terms]
         self.elements: list[Element] = [*self._sets, *self._terms]
 
     def column_squares(self) -> Array:
@@ -119,10 +112,8 @@ class Lagrangian:
 
     def only_multipliers_lag(self, progress: Progress) -> bool:
         """Whether the steps have nothing left to do while the multipliers do. The length of x then misleads."""
-        rounding = self._system.eps**2 * progress.xx
-        return progress.is_stuck and MULTIPLIERS.exact_tolerance**2 * progress.change > max(
-            progress.stationarity, rounding
-        )
+        floor = max(progress.stationarity, self._system.eps**2 * progress.xx)
+        return progress.is_stuck and MULTIPLIERS.exact_tolerance**2 * progress.change > floor
 
     def note_response(self, before: Progress, stationarity: float) -> None:
         """How much of a change in the shifts showed in the gradient. On an ill-conditioned problem, little does."""

@@ -37,7 +37,7 @@ class LBFGS(DirectionRule):
     def direction(self, x: Array, d: Array, elements: Sequence[Element]) -> Direction:
         used, gamma = min(self._stored, self._size), self._gamma
         if not used:
-            return self._along_gradient(x, d)
+            return self._downhill(x, d)
         inverse, factors = self._inverse[:used, :used], HOST.xp.empty(1 + 2 * used)
         alpha = inverse @ self._with_d[1::2]
         factors[0], factors[2::2] = gamma, -gamma * alpha

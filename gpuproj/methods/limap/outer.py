@@ -118,7 +118,7 @@ def _on_all_rows(system: System, x: Array, last: OuterState) -> DescentState:
         element.refresh(x)
     d, measures = evaluate_at_x(system, [every, *last.others])
     shifted = every.z if shift is None else every.z + shift
-    member, sizes = last.working_set.candidates(system, shifted, shift, measures.distance)
+    member, sizes = last.working_set.candidates(system, shifted, shift, measures.distance, measures.violation)
     y, check = None, tuple[Array, ...]()
     if last.is_stagnating and lagrangian is None and system.is_convex:
         stack = Stack(system)
@@ -127,7 +127,7 @@ def _on_all_rows(system: System, x: Array, last: OuterState) -> DescentState:
     f, _, _, distance, violation, *rest = system.backend.read(*measures, *sizes, *check, *rule.measure(x, d))
     rule.note(rest[len(sizes) + len(check) :])
 
-    working_set, chosen = last.working_set.updated(system, shifted, member, rest[: len(sizes)])
+    working_set, chosen = last.working_set.updated(system, shifted, member, rest[: len(sizes)], violation)
     stalls = 0 if f < last.least_f * (1 - max(1e-12, 10 * system.eps)) else last.stalls + 1
     is_stalled = stalls > last.stage.kinds * _patience(system)
     if y is not None:

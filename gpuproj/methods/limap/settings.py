@@ -9,7 +9,7 @@ class Outer:
     most_steps: int = 100
     share: float = 0.1
     """An outer iteration follows this share of the steps so far, within those limits. It ends the drift of z too."""
-    first_steps: int = 5
+    first_steps: int = 10
     passes: float = 4
     share_with_working_set: float = 0.25
     """The first working sets are soon out of date. Later ones are used for so many passes, or that larger share."""
@@ -29,6 +29,9 @@ class Outer:
     """Nor is there one if it would have more than this share of the entries."""
     margin: float = 0.05
     """A row this near to a side is in the working set, as a part of the largest distance."""
+    warm: float = 0.02
+    warm_margin: float = 10
+    """A start with less violation than this gets the wider margin. Few rows matter then, so one working set may do."""
     grow_only_from: float = 7
     """From this outer iteration on no row leaves the working set, so that it cannot cycle."""
 

@@ -104,10 +104,8 @@ class Attempt:
         return highs
 
     def _load(self, highs: Any, cost: NativeArray | None) -> None:
-        original, A = self._original, self._A
-        low, high, lower, upper = map(
-            to_host, (original.system.low, original.system.high, original.lower, original.upper)
-        )
+        original, system, A = self._original, self._original.system, self._A
+        low, high, lower, upper = map(to_host, (system.low, system.high, original.lower, original.upper))
         highs.addVars(A.shape[1], low, high)
         highs.addRows(A.shape[0], lower, upper, A.nnz, A.indptr[:-1], A.indices, A.data)
         if cost is not None:

@@ -62,10 +62,6 @@ class Iterative(Solver):
         found: Lagrangian = self._state.outer.lagrangian
         return found
 
-    def copy_of_x(self) -> Array:
-        """The method reuses the memory of its iterates."""
-        return self.system.xp.asarray(self.x, copy=True)
-
     def restored(self) -> Array:
         return self.formulation.restore(self.x)
 
@@ -166,9 +162,8 @@ class Iterative(Solver):
     def _look(self, state: State) -> None:
         error = self._latest_error = self._read_records()
         self.work, self.merit, self.violation = state.work, state.merit, self._monitor.history[-1][1]
-        self.meets_target = error <= self._target and (
-            state.duals is not None if self.system.terms else not state.partial
-        )
+        is_complete = state.duals is not None if self.system.terms else not state.partial
+        self.meets_target = error <= self._target and is_complete
         if not error < math.inf:
             self.is_finished = True
             return

@@ -56,9 +56,8 @@ def check_bound(original: Original, x: Array, y: Array) -> Bound | None:
     errors, residuals = ROUNDINGS * system.eps * most, xp.where(cancels, SAFETY * xp.abs(costs.g), 0.0)
     is_unsure = ~cancels & (xp.abs(costs.g) < errors) & (system.separable[0] == 0)
     extent = _extent(whole, x, y, lowest, is_unsure)
-    rounding = ROUNDINGS * system.eps * size + float(
-        backend.dot(errors, extent) + backend.dot(residuals, xp.abs(x)) / SAFETY
-    )
+    of_columns = backend.dot(errors, extent) + backend.dot(residuals, xp.abs(x)) / SAFETY
+    rounding = ROUNDINGS * system.eps * size + float(of_columns)
 
     (top,) = backend.total(maxima=[largest(xp, xp.abs(y))])[2]
     clear = costs._replace(linear=xp.where(xp.abs(costs.linear) > _NOISE * least, costs.linear, 0.0))
@@ -92,6 +91,4 @@ def _hides_a_cost(stack: Stack, y: Array, costs: ReducedCosts, sizes: Array) -> 
     curvatures = system.over_terms(term.curvatures() for term in system.own_terms)
     lengths = xp.sqrt(system.column_norms**2 + ratio(xp, curvatures, xp.max(curvatures)))
     units = xp.where(own > 0, ratio(xp, 1.0, lengths), 0.0)
-    return bool(
-        system.backend.dot(xp.where(is_open, units, 0.0), sizes) > _MOST_GROWTH * system.backend.dot(units, own)
-    )
+    return bool(xp.sum(xp.where(is_open, units, 0.0) * sizes) > _MOST_GROWTH * system.backend.dot(units, own))
