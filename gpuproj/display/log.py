@@ -12,7 +12,7 @@ _GROWTH = 1.3
 class Log:
     def __init__(self, *, verbose: bool = False, is_on: bool = False) -> None:
         self._verbose, self._is_on = verbose, is_on and (verbose or _LOGGER.isEnabledFor(logging.INFO))
-        self._due, self._solver = 0.0, ""
+        self._due, self._solver, self._last = 0.0, "", list[object]()
 
     def __bool__(self) -> bool:
         return self._is_on
@@ -33,4 +33,6 @@ class Log:
             self.line(_COLUMNS.format("iteration", "solver", "violation", "objective", "bound", "seconds"))
         self._due, self._solver = _GROWTH * iteration + 1, solver
         values = ("-" if math.isnan(value) else f"{value:.7g}" for value in (objective, bound))
-        self.line(_COLUMNS.format(iteration, solver, f"{violation:.2e}", *values, f"{seconds:.3f}"))
+        if (cells := [iteration, solver, f"{violation:.2e}", *values]) != self._last:
+            self._last = cells
+            self.line(_COLUMNS.format(*cells, f"{seconds:.3f}"))
