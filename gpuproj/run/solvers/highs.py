@@ -30,6 +30,9 @@ class Highs(DirectSolver):
         self.is_midway = found is None
         self._attempt, self.is_finished = attempt if self.is_midway else None, not (self.is_midway or self._presolves)
         found = found or Candidate()
+        if found.x is not None:
+            # The user gets x in the working precision, so that is what has to be verified.
+            found = found._replace(x=prepared.system.within_bounds(prepared.system.adopt(found.x)))
         self.ray = found.ray
         # With the extra column it gives both, and a miss within the tolerance is a solution.
         if found.x is not None and found.certificate is not None and measure(prepared.original, found.x).solves:
