@@ -50,6 +50,7 @@ HEURISTICS = {
     "HiGHS": ("run.solvers.highs.Highs.is_available", None),
     "HiGHS only when progress is slow": (SCHEDULE + "horizon", 0),
     "HiGHS in one go, on a small model": (SIMPLEX + "quick_time", 0),
+    "HiGHS's first, sparse iterations for free": (SIMPLEX + "free_share", 0),
     "HiGHS without its presolve, on a large model": (SIMPLEX + "most_presolved", NEVER),
     "A search for any point, beside the objective": (SCHEDULE + "feasibility_from", NEVER),
     "Feasibility restored before a limit": (SCHEDULE + "wind_down", NEVER),

@@ -17,7 +17,7 @@ def measure(workers: list[Worker], suite: str, case: str, limit: float, seconds:
     """The median run of each. A quick problem is repeated for about so many seconds, and its first run is dropped."""
     rounds = [[worker.run(suite, case, limit) for worker in workers]]
     while len(rounds) < 10 and all(run.is_decided for run in rounds[0]):
-        if len(rounds) * sum(run.seconds for run in rounds[-1]) > seconds and len(rounds) > 1:
+        if len(rounds) * sum(run.seconds for run in rounds[-1]) > seconds:
             break
         rounds.append([worker.run(suite, case, limit) for worker in workers])
     ordered = [sorted(runs, key=lambda run: run.seconds) for runs in zip(*rounds[1:] or rounds, strict=True)]

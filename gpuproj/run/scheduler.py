@@ -79,9 +79,9 @@ class Scheduler:
     def _search(self, solver: Iterative, until: float = math.inf) -> Phase:
         """The one rule for slow progress: when the violation stops falling fast enough, direct solvers get a slice."""
         while self._is_open(solver) and solver.work < until:
-            # Any run gains at first, so its first half period is not judged.
+            # Any run gains at first, so its first period is judged by the second half.
             start, merit = self._reviews.get(solver, (0.0, math.inf))
-            review = start + self._period(solver) / (1 if solver in self._reviews else 2)
+            review = start + self._period(solver) / (2 if start < WORK.period(solver.system) else 1)
             yield from self._advance(solver, min(review, until))
             if solver.claim is None and self._best.solution is None and (solver.is_finished or solver.work >= review):
                 self._reviews[solver] = solver.work, solver.merit

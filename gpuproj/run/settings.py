@@ -32,8 +32,10 @@ class Presolve:
     rounds: int = 12
     progress: float = 0.97
     """A round costs about ten steps. Another follows if it left no more than this share of the rows and columns."""
+    compaction: float = 0.7
+    """Between rounds, the matrix is copied once no more than this share of them is left."""
     evident_share: float = 0.01
-    short_line: float = 20
+    short_line: float = 40
     """Presolve comes at once if this share of the rows and columns are singletons or fixed, or if there are more
     columns than rows, and a typical row or column has at most so many entries. It then nearly always removes much."""
     small: float = 10_000
@@ -53,6 +55,8 @@ class Simplex:
     """Beyond these, an iteration is too slow to be worth trying."""
     most_presolved: float = 300_000
     """On more entries than this, HiGHS's own presolve takes seconds and cannot be paused, so it comes second."""
+    free_share: float = 0.02
+    """Until it has changed this share of the rows, its basis is so sparse that iterations cost next to nothing."""
     usual_iterations: float = 2000
     quick_time: float = 3e9
     """It usually ends within so many iterations, and two more for each row. It does best in one go, so it gets them all

@@ -44,8 +44,8 @@ class Stage:
 
 
 def first_stage(system: System, memory: int | None) -> Stage:
-    # Each pair costs a step about three nanoseconds for each variable.
-    affordable = int(system.step_time / (3 * system.matrix.shape[1]))
+    # For each variable, a pair costs as much as three entries. A step's fixed costs are worth 300,000.
+    affordable = (system.totals[0] + system.other_entries + 300_000) // (3 * system.matrix.shape[1])
     most = max(DIRECTIONS.least_memory, min(DIRECTIONS.most_memory, affordable))
     first = most if system.column_scale is not None else min(most, DIRECTIONS.most_memory // 2)
     return Stage(LBFGS(system, memory or first, system.column_scale), DIRECTIONS.unscaled_steps, memory or most)
@@ -57,7 +57,7 @@ def next_stage(
 ) -> Stage:  # fmt: skip
     """The first element is the working set, which has that `share` of the matrix's entries."""
     xp, squares, scale = system.xp, stage.column_squares, system.column_scale
-    is_unscaled = squares is None and scale is None
+    is_unscaled, until = squares is None and scale is None, DIRECTIONS.stage_growth * steps
     if squares is None:
         squares = system.column_norms**2 if system.weights is None else system.column_squares(system.weights)
         stage = replace(stage, column_squares=squares)
@@ -72,9 +72,10 @@ def next_stage(
         if solver is not None and (work >= wait or (is_stalled and cost < math.inf)):
             until = steps + max(DIRECTIONS.newton_steps, DIRECTIONS.newton_share * steps / cost)
             return replace(stage, rule=Newton(system, solver, squares, scale), until=until)
-        if not is_stalled and (lagrangian is None or wait < math.inf):
+        if lagrangian is None and not is_stalled:
             return replace(stage, until=wait)
-    return replace(stage, rule=LBFGS(system, stage.memory, scale), until=DIRECTIONS.stage_growth * steps)
+        until = max(until, wait) if wait < math.inf else until
+    return replace(stage, rule=LBFGS(system, stage.memory, scale), until=until)
 
 
 def _linear_solver(system: System, others: Sequence[Element]) -> LinearSolver | None:

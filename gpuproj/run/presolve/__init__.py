@@ -54,7 +54,7 @@ def tighten(whole: Formulation, x: Array) -> tuple[Formulation, Array]:
 
 def presolve(system: System, x: Array) -> Reduction:
     model, undos = Model.of(system, x), list[Undo]()
-    size = system.totals[1] + system.matrix.shape[1]
+    size = stored = system.totals[1] + system.matrix.shape[1]
     for _ in range(PRESOLVE.rounds):
         for rule in _RULES:
             model, undo = rule(model)
@@ -65,11 +65,11 @@ def presolve(system: System, x: Array) -> Reduction:
         if not (rows and columns):
             return Reduction(Formulation(system, system, tuple(undos)), model.x)
         size = rows + columns
-        if size > PRESOLVE.progress * before:
-            break
-        model, undo = compact(model)
-        undos.append(undo)
-        if system.backend.anywhere(system.goal.is_overdue()):
+        is_last = size > PRESOLVE.progress * before or system.backend.anywhere(system.goal.is_overdue())
+        if size <= (PRESOLVE.progress if is_last else PRESOLVE.compaction) * stored:
+            model, undo = compact(model)
+            undos, stored = [*undos, undo], size
+        if is_last:
             break
     reduced, undo = scaled_system(model)
     return Reduction(Formulation(system, reduced, (*undos, undo)), model.x, (rows, columns))

@@ -25,8 +25,8 @@ class Highs(DirectSolver):
         cost = prepared.original.system.cost if self.takes_objective else None
         attempt = self._attempt or Attempt(prepared, cost, self._presolves.pop(0))
         time, usual = 20_000 + 4 * (m + n) + prepared.system.matrix.entries / 2, SIMPLEX.usual_iterations + 2 * m
-        least = usual if usual * time <= SIMPLEX.quick_time else 1
-        found = attempt.advance(int(max(budget * prepared.system.step_time / time, least)))
+        least = usual if usual * time <= SIMPLEX.quick_time else 1 if self._attempt else SIMPLEX.free_share * m
+        found = attempt.advance(int(max(budget * prepared.system.step_time / time, least, 1)))
         self.is_midway = found is None
         self._attempt, self.is_finished = attempt if self.is_midway else None, not (self.is_midway or self._presolves)
         found = found or Candidate()
