@@ -13,7 +13,7 @@ from gpuproj.helpers.array_types import Array as Array
 from gpuproj.helpers.array_types import Namespace as Namespace
 from gpuproj.helpers.array_types import NativeArray as NativeArray
 from gpuproj.helpers.array_types import Operand as Operand
-from gpuproj.helpers.foreign import is_tensor, native
+from gpuproj.helpers.foreign import adapter, is_tensor, native
 
 # CuPy's `asarray` spares the host a wait by pinning a whole copy of what it uploads, which suits only small arrays.
 _MOST_PINNED_BYTES = 1 << 16
@@ -75,7 +75,7 @@ def place_of(value: Any) -> Place:
     if isinstance(value, np.ndarray | np.generic | list | tuple | float | int | None) or not is_array_api_obj(value):
         return HOST
     if is_tensor(value):
-        return place_of(native(value.new_empty(0).to_dense())) if value.is_cuda else HOST
+        return place_of(native(adapter("torch").empty_beside(value))) if value.is_cuda else HOST
     if is_pydata_sparse_array(value):
         return HOST
     return Place(array_namespace(value), device(value))

@@ -114,8 +114,15 @@ def least_entries(A: NativeArray) -> NativeArray:
         filled = A.indptr[1:] > A.indptr[:-1]
         least[filled] = np.minimum.reduceat(magnitudes, A.indptr[:-1][filled])
     else:
-        xp.minimum.at(least, entry_rows(place, A.indptr, values.shape[0]), magnitudes)
+        lower_at(least, entry_rows(place, A.indptr, values.shape[0]), magnitudes)
     return least
+
+
+def lower_at(least: NativeArray, positions: NativeArray, values: NativeArray) -> None:
+    """CuPy's `minimum.at`, for floats that are not negative. On their bits, since it would round them to float32."""
+    xp = place_of(least).xp
+    bits = xp.uint64 if least.dtype == xp.float64 else xp.uint32
+    xp.minimum.at(least.view(bits), positions, values.view(bits))
 
 
 def tolerance_scale(xp: Any, norms: NativeArray, least: NativeArray) -> NativeArray:

@@ -30,6 +30,11 @@ def from_tensor(tensor: Any) -> NativeArray:
     return sparse.coo_array((values, tuple(_dense(entries.indices()))), shape=tuple(tensor.shape))
 
 
+def empty_beside(tensor: Any) -> Any:
+    """A dense tensor on the same device. `new_empty` keeps the layout, and a compressed one needs two dimensions."""
+    return torch.empty(0, device=tensor.device)
+
+
 def _dense(tensor: Any) -> NativeArray:
     if tensor.is_floating_point() and tensor.dtype.itemsize < 4:
         tensor = tensor.float()

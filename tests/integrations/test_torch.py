@@ -87,3 +87,11 @@ def test_bad_tensors_are_named():
         gpuproj.solve(torch.tensor([[1], [np.nan]]), 1)
     with pytest.raises(TypeError, match="must be real"):
         gpuproj.solve(torch.tensor([[1j]]).conj(), 1)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_device_of_any_layout_can_be_asked_for(device, form):
+    from gpuproj.integrations.torch import empty_beside
+
+    empty = empty_beside(FORMS[form](torch.eye(4, device=device)))
+    assert (empty.layout, empty.device, empty.numel()) == (torch.strided, device, 0)

@@ -1,6 +1,7 @@
 """CuPy, with cuSPARSE's products."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -89,11 +90,12 @@ class ManySegments(Segments):
         return self._matrices[values.dtype].product(values)
 
     def max(self, magnitudes: NativeArray) -> NativeArray:
-        least = self._place.full(self._member.shape[0], 0, magnitudes.dtype)
-        cupy.minimum.at(
-            least, entry_rows(self._place, self._place.put(self._member.indptr), magnitudes.size), -magnitudes
-        )
-        return 0 - least
+        # Inverted bits turn the largest into the least, and the largest of nothing into zero.
+        bits = cupy.uint64 if magnitudes.dtype == cupy.float64 else cupy.uint32
+        least = ~cupy.zeros(self._member.shape[0], bits)
+        rows = entry_rows(self._place, self._place.put(self._member.indptr), magnitudes.size)
+        cupy.minimum.at(least, rows, ~cupy.abs(magnitudes).view(bits))
+        return (~least).view(magnitudes.dtype)
 
 
 class CusparseBackend(ArrayApiBackend):
@@ -104,7 +106,12 @@ class CusparseBackend(ArrayApiBackend):
         return ManySegments(self, starts) if len(starts) > FEW_SEGMENTS else super().segments(starts)
 
     def read(self, *values: NativeArray) -> list[float]:
-        return list(map(float, cupy.concatenate([cupy.reshape(value, (-1,)) for value in values]).get()))
+        """Some may be numbers already, such as the measures of a problem with no rows."""
+        arrays = [cupy.reshape(value, (-1,)) for value in values if isinstance(value, cupy.ndarray)]
+        read, found = iter(cupy.concatenate(arrays).get() if arrays else ()), list[float]()
+        for value in values:
+            found += map(float, itertools.islice(read, value.size) if isinstance(value, cupy.ndarray) else [value])
+        return found
 
     @contextlib.contextmanager
     def running(self, A: NativeArray, dtype: str) -> Iterator[None]:

@@ -6,25 +6,31 @@ import cupy
 
 from gpuproj.helpers.arrays import NativeArray
 
-# Many times what a step writes.
-_SLOTS = 4096
+# Many times what a step on rows alone writes.
+_FIRST_SLOTS = 4096
+# A scalar is used at most until the read after the next. It is safe for so many reads.
+_READS = 4
 
 
 class ScalarBuffer:
-    """A ring of float64 values on the device."""
+    """A ring of float64 values on the device. It grows with the work between two reads, as that does with the sets."""
 
     def __init__(self) -> None:
-        self._values, self._next = cupy.empty(_SLOTS, cupy.float64), 0
+        self._allocate(_FIRST_SLOTS)
+
+    def _allocate(self, slots: int) -> None:
+        """Scalars that were claimed before keep the old memory."""
+        self._values, self._next, self._unread = cupy.empty(slots, cupy.float64), 0, 0
         # Views are kept, since making one takes as long as a launch. They are known again by their identity.
         self._views: dict[tuple[int, int], tuple[NativeArray, list[NativeArray]]] = {}
         self._spans: dict[int, range] = {}
 
     def claim(self, count: int) -> tuple[NativeArray, list[NativeArray]]:
         """The next `count` slots, as a vector and as scalars."""
-        if count > _SLOTS // 4:
-            vector = cupy.empty(count, cupy.float64)
-            return vector, list(vector)
-        start = self._next if self._next + count < _SLOTS else 0
+        if _READS * (self._unread + count) > self._values.size:
+            self._allocate(2 * _READS * (self._unread + count))
+        self._unread += count
+        start = self._next if self._next + count < self._values.size else 0
         self._next = start + count
         if (start, count) not in self._views:
             vector = self._values[start : start + count]
@@ -36,6 +42,7 @@ class ScalarBuffer:
 
     def read(self, values: Sequence[NativeArray]) -> list[float] | None:
         """`None` unless all are in this buffer."""
+        self._unread = 0
         if not all(id(value) in self._spans for value in values):
             return None
         slots = [slot for value in values for slot in self._spans[id(value)]]

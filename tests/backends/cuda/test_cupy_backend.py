@@ -209,3 +209,42 @@ def test_long_rows_are_reduced_by_many_blocks(double, method):
     settings = {"bounds": (0, 1), "constraints": balls, "method": method, "kernels": "library", "max_iter": 2}
     found, expected = (gpuproj.solve(A, -1, backend=backend, **settings).x for backend in ("cupy", "numpy"))
     np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("term", ["distance", "linear", "squares", "norm"])
+def test_an_objective_with_bounds_and_no_rows(double, kernels, term):
+    minimize = {
+        "distance": gpuproj.Distance([3, -1]),
+        "linear": gpuproj.Linear([-1, 1]),
+        "squares": gpuproj.Squares(np.eye(2), [3, -1]),
+        "norm": gpuproj.Norm(np.eye(2), [3, -1], 1),
+    }[term]
+    result = gpuproj.solve(minimize=minimize, bounds=(0, 2), backend="cupy", kernels=kernels)
+    assert result.status == "optimal" and result.x == pytest.approx([2, 0], abs=1e-3)
+
+
+def test_scalars_outlive_any_number_of_kernels_before_a_read(double):
+    from gpuproj.backends.cuda.scalar_buffer import ScalarBuffer
+
+    buffer = ScalarBuffer()
+    for _ in range(3):
+        claims = [buffer.claim(5) for _ in range(2000)]
+        for number, (vector, _) in enumerate(claims):
+            vector.set(np.full(5, float(number)))
+        buffer.read([claims[-1][0]])
+        assert [float(scalars[0]) for _, scalars in claims] == list(range(2000))
+
+
+def test_least_entries_and_maxima_keep_every_digit(double):
+    import cupyx.scipy.sparse
+    import scipy.sparse
+
+    from gpuproj.backends.cuda.library import CusparseBackend
+    from gpuproj.helpers.arrays import place_of
+    from gpuproj.helpers.matrices import least_entries
+
+    A = np.random.default_rng(0).normal(size=(70, 3)) * np.geomspace(1e-300, 1e300, 70)[:, None]
+    on_device = cupyx.scipy.sparse.csr_array(scipy.sparse.csr_array(A))
+    assert (least_entries(on_device).get() == abs(A).min(axis=1)).all()
+    runs = CusparseBackend(place_of(on_device)).segments([0, *range(0, 211, 3)])
+    assert (runs.max(double.asarray(abs(A).ravel())).get() == [0, *abs(A).max(axis=1)]).all()

@@ -65,8 +65,16 @@ def _function(name, keywords):
     return call
 
 
+def _minimum_at(target, positions, values):
+    """CuPy's atomic minimum of float64 values calls `fminf`."""
+    np.minimum.at(target, positions, values)
+    if target.dtype == np.float64:
+        target[positions] = target[positions].astype(np.float32)
+    return 0
+
+
 globals().update({name: _function(name, keywords) for name, keywords in FUNCTIONS.items()}, **dict.fromkeys(UNUSED))
-globals()["minimum"].at = lambda *operands: compute(lambda *host: np.minimum.at(*host) or 0, *operands)
+globals()["minimum"].at = lambda *operands: compute(_minimum_at, *operands)
 globals().update({name: getattr(np, name) for name in TYPES})
 
 
