@@ -88,12 +88,13 @@ def test_hunt_among_models(shard):
                 cp.Problem(cp.Minimize(0), model.constraints + model.objective.expr.domain), solver="CLARABEL"
             )[0]
         assert ours == theirs, seed
-        if ours == "optimal" and (found < least) == bool(seed % 2) and 1e-4 < abs(found - least) < 1e-2:
+        if ours != "optimal":
+            continue
+        constant = min((0, 1e3, -1e3), key=lambda each: abs(least - each))
+        if found - constant != pytest.approx(least - constant, rel=2e-4, abs=1e-4):
             # Where the least value is not attained, Clarabel stops short of it. The point then has to speak for itself.
+            assert (found < least) == bool(seed % 2) and abs(found - least) < 1e-2, seed
             assert all(each.violation().max() <= 1e-4 for each in model.constraints), seed
-            least = model.objective.value
-        if ours == "optimal":
-            constant = min((0, 1e3, -1e3), key=lambda each: abs(least - each))
-            assert found - constant == pytest.approx(least - constant, rel=2e-4, abs=1e-4), seed
+            assert found - constant == pytest.approx(model.objective.value - constant, rel=2e-4, abs=1e-4), seed
     print(counts)
     assert counts["undecided"] <= 0.15 * counts.total()
