@@ -36,8 +36,8 @@ class Presolve:
     """Between rounds, the matrix is copied once no more than this share of them is left."""
     evident_share: float = 0.01
     short_line: float = 40
-    """Presolve comes at once if this share of the rows and columns are singletons or fixed, or if there are more
-    columns than rows, and a typical row or column has at most so many entries. It then nearly always removes much."""
+    """Presolve comes at once if this share of the rows and columns are singletons or fixed, and a typical one has at
+    most so many entries. With more columns than rows, half as many entries will do. It then mostly removes much."""
     small: float = 10_000
     """But not with fewer entries than this, where a solve often ends sooner than presolve would."""
     least_steps: float = 50

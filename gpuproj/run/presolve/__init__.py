@@ -33,8 +33,8 @@ def steps_before_presolve(system: System) -> float:
     """So that presolve costs next to nothing where it would remove nothing."""
     xp, (entries, rows), n = system.xp, system.totals, system.matrix.shape[1]
     evident = _singletons(system) + system.backend.read(xp.count_nonzero(system.low == system.high))[0]
-    is_evident = evident >= PRESOLVE.evident_share * (rows + n) or n > rows
     line = entries / (rows + n)
+    is_evident = evident >= PRESOLVE.evident_share * (rows + n) or (n > rows and line <= PRESOLVE.short_line / 2)
     is_worth_it = is_evident and line <= PRESOLVE.short_line and entries >= PRESOLVE.small
     return 0 if is_worth_it else max(PRESOLVE.least_steps, PRESOLVE.steps_an_entry * line)
 
