@@ -1,12 +1,14 @@
 """Labelled data in terms and sets is matched to the variables by label, or refused."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from support import library
 
 import gpuproj
 from gpuproj import Ball, Cone, Distance, Linear, Norm, NormBound, Problem, Quadratic, Quota, Squares, TailMean
+
+pd = library("pandas")
 
 NAMES, OTHER = ["u", "v", "w"], ["w", "u", "v"]
 A = pd.DataFrame([[1.0, 1, 1]], columns=NAMES)
