@@ -15,11 +15,11 @@ from harness.reporting import add_output, draw_bars, print_table, save
 from peers import linear
 from peers.linear import SETTINGS, TOL, Data
 from peers.racing import race, run_once, stored
+from problems.suites import HEADLINE
 
 import gpuproj
 
 LABELS = {"gpuproj": "gpuproj", "lbfgsb": "L-BFGS-B", "pdlp": "PDLP", "suppy": "SupPy", "highs": "HiGHS", "scs": "SCS"}
-DEFAULT = ["zlatev-20", "zlatev-100", "random", "tomography", "tg119-tight", "tg119-impossible"]
 
 
 def half_squares(data: Data, x: np.ndarray) -> float:
@@ -57,7 +57,7 @@ def race_on(name: str, solvers: list[str], rounds: int, limit: float) -> dict[st
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=problems.PROBLEMS, default=DEFAULT)
+    parser.add_argument("--problems", nargs="+", choices=problems.PROBLEMS, default=HEADLINE)
     parser.add_argument("--peers", nargs="+", choices=list(LABELS)[1:], default=list(LABELS)[1:])
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--limit", type=float, default=20, help="seconds for each run")

@@ -40,8 +40,9 @@ class Formulation(NamedTuple):
         """Rows that presolve turned into bounds get the multipliers that balance the rest, and this gradient."""
         if not self.undos:
             return y
-        of_rows, of_sets = Stack(self.system).split(y) if self.system.convex else (y, [])
+        of_rows, of_sets = y, list[Array]()
         if self.system.convex:
+            of_rows, of_sets = Stack(self.system).split(y)
             shares = (each.matrix.transposed(own) for each, own in zip(self.source.sets, of_sets, strict=True))
             gradient = gradient + self.source.over_terms(shares)
         for undo in reversed(self.undos):

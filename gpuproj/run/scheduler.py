@@ -41,7 +41,7 @@ class Scheduler:
         """The work and the merit of each search, when its progress was last judged."""
         self._units: Array | None = None
         self._latest: Iterative
-        """The last run with no objective."""
+        """The run that was made last. It may not have started."""
         self._has_compromise, self._next_restoration = False, 0.0
 
     def __iter__(self) -> Iterator[tuple[Solver, float]]:

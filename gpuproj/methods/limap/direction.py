@@ -25,7 +25,7 @@ class DirectionRule(ABC):
     """A step is `direction`, `move`, and then `update` or `reset`. The host reads once, just before the last."""
 
     def __init__(self, system: System, scale: Array | None) -> None:
-        """A gradient step is `length * roots² * d`."""
+        """A gradient step is `length * scale² * d`."""
         self._system, self._backend, self._scale = system, system.backend, scale
         self.stationarity = math.inf
         """The squared length of the projected gradient, in scaled variables."""

@@ -1,7 +1,7 @@
 """Which search direction LIMAP uses. It starts cheaply, and spends more on a problem the longer that takes.
 
 First comes L-BFGS on the problem as it is, and then L-BFGS with scaled columns. If the Hessian can be factorised, that
-alternates with Newton's method, each for about as much work. No stage changes f, so none changes the compromise point.
+alternates with Newton's method, which gets more of the work. No stage changes f, so none changes the compromise point.
 """
 
 import math
