@@ -12,6 +12,8 @@ import pytest
 import scipy.sparse
 
 import gpuproj
+from gpuproj.backends.choice import choose_backend
+from gpuproj.helpers.arrays import place_of
 
 ROOT = Path(__file__).parents[1]
 PAPER_METHODS = ["daccim", "acipa", "epacim", "ipacim", "epa"]
@@ -121,6 +123,10 @@ class Engine:
         seen = []
         self.solve(*arguments, callback=lambda iterate: seen.append(self.get(iterate.x)), **keywords)
         return np.array(seen)
+
+
+def backend_of(engine):
+    return choose_backend(np.eye(1), 0, place_of(engine.put(np.eye(1))), None, engine.kernels, 2)
 
 
 def _unit_rows(problem):

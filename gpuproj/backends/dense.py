@@ -28,11 +28,8 @@ class DenseMatrix(Matrix):
         rows = xp.take(self.stored, selection.rows, axis=0)
         scale = xp.take(self.scale, selection.rows)
         if len(selection.starts) == 2:
-            return DenseMatrix(self.backend, rows, self.dtype).view(self.backend, scale)
+            return type(self)(self.backend, rows, self.dtype).view(self.backend, scale)
         return _DenseBlocks(self.backend, rows, selection.starts, self.dtype).view(self.backend, scale)
-
-    def dense_rows(self, chunk: slice) -> NativeArray:
-        return self.stored[chunk, :]
 
     def least_entries(self) -> NativeArray:
         return self.backend.xp.concat([least_entries(self.stored[rows, :]) for rows in row_chunks(*self.shape)])

@@ -11,8 +11,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias, cast
 
+from gpuproj.geometry.maps import on_base
+from gpuproj.geometry.primitives import LinearMap
+from gpuproj.geometry.searches import Search
 from gpuproj.helpers.arrays import (
     Array,
     Namespace,
@@ -25,19 +29,20 @@ from gpuproj.helpers.arrays import (
     largest,
     to_host,
 )
-from gpuproj.helpers.matrices import checksum, with_scaled_rows
+from gpuproj.helpers.matrices import checksum, dense_part, with_scaled_rows
 
 # Squares are summed again at this scale, or its inverse, for rows whose squares vanish or overflow.
 _RESCALE = 2.0**600
 _SAFE_SQUARES = 1e280
 _CHUNK_ENTRIES = 1 << 20
-# A dense n × n matrix then takes at most 50 MiB.
-DENSE_VARIABLES = 2560
+# Forming a Gram matrix takes several temporaries for each entry of a chunk, so a chunk is this much smaller than it.
+_CHUNKS_A_HESSIAN = 8
+_SEPARATELY = contextlib.nullcontext()
 
 
-def row_chunks(m: int, n: int) -> list[slice]:
-    """Runs of rows that are few enough to hold as a dense temporary."""
-    edges = [*range(0, max(m, 1), max(1, _CHUNK_ENTRIES // n)), m]
+def row_chunks(m: int, n: int, entries: int = 0) -> list[slice]:
+    """Runs of rows that are few enough to hold as a dense temporary, which may have that many `entries` in any case."""
+    edges = [*range(0, max(m, 1), max(1, max(entries, _CHUNK_ENTRIES) // n)), m]
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
@@ -106,6 +111,7 @@ class Matrix(ABC):
     """The entries in each row."""
     stored: NativeArray
     """A itself, dense or CSR, at the backend's place. Not for a selection or an operator."""
+    is_scaled = False
 
     def __init__(self, backend: "Backend", shape: tuple[int, int], entries: int, dtype: Any) -> None:
         self.backend, self.shape, self.entries, self.dtype = backend, shape, entries, dtype
@@ -142,25 +148,16 @@ class Matrix(ABC):
         """For an operator: a lower bound on Σ_i |scale_i · A_ij · y_i|."""
         raise NotImplementedError
 
-    def gram(self, weights: Array) -> Array:
-        """Σ_i weights_i a_i a_iᵀ over the scaled rows, as a dense n × n array. Not for a selection or an operator."""
-        xp, (m, n) = self.backend.xp, self.shape
-        self.backend.entries_read += self.entries
-        factors, gram = self.scale * xp.sqrt(weights), self.backend.place.full((n, n), 0, self.dtype)
-        for chunk in row_chunks(m, n):
-            rows = factors[chunk][:, None] * self.dense_rows(chunk)
-            gram += rows.T @ rows
-        return gram
-
-    def dense_rows(self, chunk: slice) -> Array:
-        """A few rows of A, without the scale."""
-        raise NotImplementedError
-
     def dense_block(self, rows: NativeArray, columns: NativeArray, factors: NativeArray) -> NativeArray:
-        """On the host: those rows and columns of A, with the factors in place of the scale."""
-        block = self.stored[rows]
-        block = (block.toarray() if is_sparse(block) else block).take(columns, axis=1)
-        return with_scaled_rows(block, factors, self.dtype)
+        """Those rows and columns of A, with the factors in place of the scale. Not for a selection or an operator."""
+        xp = self.backend.xp
+        if is_sparse(self.stored):
+            return with_scaled_rows(dense_part(self.stored, rows, columns, self.longest_row), factors, self.dtype)
+        return with_scaled_rows(xp.take(xp.take(self.stored, rows, axis=0), columns, axis=1), factors, self.dtype)
+
+    @cached_property
+    def longest_row(self) -> int:
+        return int(largest(self.backend.xp, self.lengths))
 
     def sweep(self, x: Array, lower: Array, upper: Array, floor: Array | None = None) -> tuple[Array, Residual]:
         """One pass: the residual r of the rows at x, and the transposed product with r."""
@@ -181,7 +178,8 @@ class Matrix(ABC):
         """The same stored data, counting its work on `backend`, and with another scale if one is given."""
         other = copy.copy(self)
         other.backend = backend
-        other.scale = self.scale if scale is None else scale
+        if scale is not None:
+            other.scale, other.is_scaled = scale, True
         return other
 
 
@@ -192,56 +190,91 @@ class HessianTerm(NamedTuple):
     weights: NativeArray
 
 
+def gram_of(matrix: LinearMap, weights: Array) -> HessianTerm:
+    """Mᵀ diag(weights) M. For a map with no stored entries, only its diagonal."""
+    base, weights = on_base(matrix, weights)
+    if isinstance(base, Matrix) and base.has_rows:
+        return HessianTerm(base, weights)
+    return HessianTerm(None, base.column_squares(weights))
+
+
 def grams(terms: Sequence[HessianTerm]) -> list[tuple[Matrix, NativeArray]]:
     return [(matrix, weights) for matrix, weights in terms if matrix and not isinstance(weights, float)]
 
 
 class LinearSolver:
-    """Newton's equations, as a dense matrix."""
+    """Newton's equations, as a dense matrix. It is formed from the rows that have a weight and the free columns."""
 
     def __init__(self, backend: "Backend", terms: Sequence[HessianTerm]) -> None:
         self._backend, self._variables = backend, cast(Matrix, terms[0].matrix).shape[1]
 
     def time(self, terms: Sequence[HessianTerm], free: NativeArray) -> float:
         """Of a step, roughly and in nanoseconds. A model, so that no iterate depends on the machine."""
-        (rows,) = self._backend.tally([sum(matrix.shape[0] for matrix, _ in grams(terms))])
-        return self._dense_time(rows, self._variables)
+        n, *rows = self._counts(terms, free)
+        return self._dense_time(self._backend.tally([sum(rows)])[0], n)
 
     def _dense_time(self, rows: int, n: int, sparse_gram: float = math.inf) -> float:
-        if self._variables > DENSE_VARIABLES:
+        if self._backend.anywhere(self._variables > self._backend.dense_variables):
             return math.inf
         return 1e6 + min(rows * n**2 / 40, sparse_gram) + 30 * n**2 + n**3 / 50
 
+    def _counts(self, terms: Sequence[HessianTerm], free: Array) -> list[int]:
+        """Of the free variables, and of the rows with a weight in each Gram matrix."""
+        masks = free, *(weights for _, weights in grams(terms))
+        return [*map(int, self._backend.read(*map(self._backend.xp.count_nonzero, masks)))]
+
     def load(self, terms: Sequence[HessianTerm], free: Array) -> None:
-        """Until the next load, only the `free` variables move."""
-        xp, total = self._backend.xp, None
-        for matrix, weights in terms:
+        """Until the next load, only the `free` variables move. It takes one read by the host."""
+        backend, xp, dtype = self._backend, self._backend.xp, cast(Matrix, terms[0].matrix).dtype
+        n, *counts = self._counts(terms, free)
+        self._loaded, columns = free, backend.indices(free, n)
+        self._columns: NativeArray = columns
+        hessian = backend.place.full((n, n), 0, dtype)
+        for matrix, weights in terms if n else ():
             if matrix is None:
-                position = self._backend.place.arange(weights.shape[0])
-                part = xp.where(position[:, None] == position, weights, 0.0)
+                hessian += self._diagonal(xp.take(weights, columns))
             elif isinstance(weights, float):
-                part = weights * xp.astype(
-                    matrix.stored.toarray() if is_sparse(matrix.stored) else matrix.stored, matrix.dtype
-                )
-            else:
-                part = matrix.gram(weights)
-            total = part if total is None else total + part
-        assert total is not None
-        self._hessian: NativeArray = xp.reshape(self._backend.total(xp.reshape(total, (-1,)))[0], part.shape)
+                hessian += self._rows(matrix, columns, backend.place.full(n, weights, dtype))
+            elif count := counts.pop(0):
+                rows = backend.indices(weights != 0, count)
+                factors = xp.take(matrix.scale * xp.sqrt(weights), rows)
+                backend.entries_read += matrix.entries * count // matrix.shape[0]
+                for chunk in row_chunks(count, max(n, matrix.longest_row), n * n // _CHUNKS_A_HESSIAN):
+                    block = matrix.dense_block(rows[chunk], columns, factors[chunk])
+                    hessian += block.T @ block
+        self._hessian: NativeArray = xp.reshape(backend.total(xp.reshape(hessian, (-1,)))[0], (n, n))
+
+    def _rows(self, matrix: Matrix, rows: Array, factors: Array) -> Array:
+        chunks = row_chunks(rows.shape[0], max(rows.shape[0], matrix.longest_row))
+        return self._backend.xp.concat(
+            [matrix.dense_block(rows[each], self._columns, factors[each]) for each in chunks]
+        )
+
+    def _diagonal(self, values: Array) -> Array:
+        position = self._backend.place.arange(values.shape[0])
+        return self._backend.xp.where(position[:, None] == position, values, 0.0)
+
+    def _on_loaded(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """The function on the variables that were free at the load, with zeros for the others."""
+        backend, columns, loaded = self._backend, self._columns, self._loaded
+        if not columns.shape[0]:
+            return backend.xp.zeros_like
+        return lambda vector: backend.expand(function(backend.xp.take(vector, columns)), loaded)
 
     def factorise(self, free: Array, shift: Array) -> Callable[[Array], Array] | None:
         """A function that solves the `free` rows and columns of hessian + diag(shift), and leaves the rest zero.
 
         `None` if that matrix is seen not to be positive definite.
         """
-        xp, position = self._backend.xp, self._backend.place.arange(free.shape[0])
-        diagonal = xp.where(position[:, None] == position, xp.where(free, shift, 1.0), 0.0)
-        matrix = xp.where(free[:, None] & free, self._hessian, 0.0) + diagonal
-        return lambda right: xp.linalg.solve(matrix, xp.where(free, right, 0.0))
+        xp = self._backend.xp
+        free, shift = xp.take(free, self._columns), xp.take(shift, self._columns)
+        matrix = xp.where(free[:, None] & free, self._hessian, 0.0)
+        matrix += self._diagonal(xp.astype(xp.where(free, shift, 1.0), matrix.dtype))
+        return self._on_loaded(lambda right: xp.linalg.solve(matrix, xp.where(free, right, 0.0)))
 
     def times(self, p: Array) -> Array:
         """The Hessian's product, among the variables that were free at the load."""
-        return cast(Array, self._hessian @ p)
+        return self._on_loaded(lambda p: cast(Array, self._hessian @ p))(p)
 
     def solve_on(self, free: Array, shift: Array, right: Array, pinned: Array) -> Array:
         """Solve the `free` rows of (hessian + diag(shift)) p = right. The rest of p is `pinned`, elsewhere zero."""
@@ -255,6 +288,9 @@ class Backend(ABC):
     kernels = "library"
     reads_are_free = False
     """Whether the host can look at a scalar without waiting for a device."""
+    has_sparse = False
+    dense_variables = 2560
+    """The most for a dense Hessian, which then takes 50 MiB."""
     holds_last_rows = True
     """Whether this process has the last rows of the problem, which the variables' bounds follow."""
 
@@ -314,6 +350,21 @@ class Backend(ABC):
     def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[Array]:
         """An elementwise function from scalars to a tuple of numbers."""
         return tuple(function(self.xp, *arguments))
+
+    def one_launch(self) -> contextlib.AbstractContextManager[None]:
+        """Within it, `fused` and `scalars` may be put off until its end or a `read`, to be run as one kernel.
+
+        So nothing else may use their results before then, and no pass may use those of another. `scalars` may use any.
+        """
+        return _SEPARATELY
+
+    def indexed(self, values: Array, positions: Array) -> Any:
+        """`values[positions]`, as an argument for `fused`."""
+        return self.xp.take(values, positions)
+
+    def search(self, search: Search, keys: Array) -> Sequence[Array]:
+        """Its levels for these float64 keys, which hold until the next call for the same search."""
+        return search.by_sorting(keys)
 
     def dot(self, a: Array, b: Array) -> Array:
         """The inner product along the last axis."""

@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+from gpuproj.geometry.searches import Probe, Search
+
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}
 _TESTS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!=", "and": "&", "or": "|"}
 
@@ -94,6 +96,28 @@ def trace(function: Callable[..., Any], inputs: Sequence[tuple[str, bool] | None
     result = function(xp, *(given and writer.write(*given) for given in inputs))
     if isinstance(result, Symbol):
         return Program(writer.lines, [result], True)
-    if isinstance(result[0], Symbol):
-        return Program(writer.lines, list(result), False)
+    if not isinstance(result[0], list | tuple):
+        outputs = [value if isinstance(value, Symbol) else writer.write("{}", False, value) for value in result]
+        return Program(writer.lines, outputs, False)
     return Program(writer.lines, list(result[0]), False, *result[1:])
+
+
+def trace_search(kind: type[Search], field: str, found: str, store: str, language: Language) -> list[list[str]]:
+    """The lines of its `start` and `update`. The forms load a field of the state, one of the probe, and store."""
+    size = len(kind.State._fields)
+    fields, probe = [field.format(k) for k in range(size)], [found.format(k) for k in range(len(Probe._fields))]
+
+    def start(xp: Any, *state: Symbol) -> Any:
+        return kind.start(xp, kind.State(*state))
+
+    def update(xp: Any, *values: Symbol) -> Any:
+        return kind.update(xp, kind.State(*values[:size]), Probe(*values[size:]))
+
+    programs = (
+        trace(function, [(text, False) for text in texts], language)
+        for function, texts in ((start, fields), (update, fields + probe))
+    )
+    return [
+        [*program.lines, *(store.format(name, value.text) for name, value in zip(fields, program.outputs, strict=True))]
+        for program in programs
+    ]

@@ -2,12 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from gpuproj.geometry.primitives import LinearMap, Primitives, mean_square_row
+import numpy as np
+
+from gpuproj.constraints.gradients import gradients
+from gpuproj.geometry.primitives import LinearMap, Primitives
+from gpuproj.geometry.projection import OntoBox, Projection, in_units
+from gpuproj.geometry.runs import Runs
+from gpuproj.geometry.stacking import Part
 from gpuproj.geometry.variables import OnVariables
-from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, along_rows, clip, is_sparse, largest
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, along_rows, clip, is_sparse
 from gpuproj.helpers.matrices import ENTRY_RANGE, least_entries, tolerance_scale
 
 
@@ -20,6 +27,8 @@ class Linearisation(NamedTuple):
     """The limit that was subtracted to give g. Like the side of a row, it makes a large limit's tolerance relative."""
     members: tuple[Array, Array] | None = None
     """The excess and the violation of each of its members, for a constraint that has a rule of its own."""
+    parts: Runs | None = None
+    """Which of the members, or else of the values, belong to each set of a stack."""
 
     def norms(self, xp: Namespace) -> Array:
         rows = self.gradients
@@ -39,9 +48,11 @@ class Linearisation(NamedTuple):
 
 
 class Placed(ABC):
-    """A constraint on a backend. The paper's methods and the verifier see only its linearisation."""
+    """Constraints of one kind on a backend. The paper's methods and the verifier see only their linearisation."""
 
-    name: str
+    positions: Sequence[int] = ()
+    """Of each, among all the parts of the user's constraints."""
+    names: Sequence[str] = ()
 
     @abstractmethod
     def linearise(self, x: Array) -> Linearisation: ...
@@ -52,34 +63,49 @@ class Placed(ABC):
 
 
 class PlacedSet(Placed):
-    """`matrix @ x` lies in a closed set. LIMAP sees the map, the projection and the support function."""
+    """Each of the `parts` of `matrix @ x` lies in a closed set. LIMAP sees the map, the projection and the support."""
 
     is_convex = True
-    side = 0.0
     has_faces = False
     """Whether the multipliers are limited by more than their signs."""
 
-    def __init__(self, backend: Primitives, matrix: LinearMap) -> None:
+    def __init__(self, backend: Primitives, matrix: LinearMap, parts: Runs | None, sides: NativeArray = 0.0) -> None:
+        """`sides` is on the host, with the size of each set's limit."""
         self.backend, self.xp, self.matrix = backend, backend.xp, matrix
+        self.parts = parts or Runs(backend, [matrix.shape[0]])
+        self._sides = np.broadcast_to(sides, self.parts.count)
 
     def as_sets(self) -> tuple["PlacedSet", ...]:
         return (self,)
 
+    @cached_property
     @abstractmethod
+    def projection(self) -> Projection: ...
+
     def residual(self, z: Array) -> Array:
-        """The projection of z onto the set, less z."""
+        """The projection of z onto the sets, less z."""
+        return self.projection.residual(z)
 
     @abstractmethod
+    def support_terms(self, y: Array) -> tuple[Array, Array | None]:
+        """`support`, as a term for each row and perhaps one more for each set."""
+
     def support(self, y: Array) -> Array:
-        """Terms that add up to the most that yᵀz can be in the set, for an `admissible` y."""
+        """Terms that add up to the most that yᵀz can be in the sets, for an `admissible` y."""
+        of_rows, of_sets = self.support_terms(y)
+        return of_rows if of_sets is None else self.xp.concat([of_rows, of_sets])
 
     @abstractmethod
     def recession(self) -> "PlacedSet":
-        """The directions in which the set goes on for ever."""
+        """The directions in which the sets go on for ever."""
 
-    @abstractmethod
     def excess(self, z: Array) -> Array:
-        """A convex function of z, in the user's units, that is positive outside the set."""
+        """For each set, a convex function of z, in the user's units, that is positive outside it."""
+        raise NotImplementedError
+
+    def outward(self, z: Array) -> Array:
+        """Subgradients of those, one after another."""
+        raise NotImplementedError
 
     def narrowed(self) -> "PlacedSet":
         """For a recession cone: one slightly inside it, if it is curved."""
@@ -89,18 +115,27 @@ class PlacedSet(Placed):
         """For a recession cone: whether z is in it, if each entry may be off by a `tolerance` part of its size."""
         return self.xp.all(self.xp.abs(self.residual(z)) <= tolerance * sizes)
 
-    def outward(self, z: Array) -> Array:
-        """A subgradient of `excess`."""
-        raise NotImplementedError
-
     def price(self, y: Array) -> Array:
-        """How fast the support grows as the limit is eased."""
-        return self.xp.sum(self.xp.abs(y))
+        """How fast the support grows as each set's limit is eased."""
+        return self.parts.sum(self.xp.abs(y))
+
+    @cached_property
+    def _mean_squares(self) -> NativeArray:
+        return self.parts.mean_squares(self.matrix)
 
     @cached_property
     def weights(self) -> Operand:
-        """Of the squared distance, such that a typical row of the map counts as a unit row."""
-        return 1 / mean_square_row(self.backend, self.matrix)
+        """Of the squared distance, such that a typical row of each set counts as a unit row."""
+        return self.parts.on_all_axes(self.parts.each(1 / self._mean_squares, self.matrix.dtype))
+
+    @cached_property
+    def unit(self) -> Operand:
+        """What an excess is measured against: the side, or a typical row of the map."""
+        return self.parts.each(self._units, self.matrix.dtype)
+
+    @cached_property
+    def _units(self) -> NativeArray:
+        return np.maximum(self._sides, np.minimum(np.sqrt(self._mean_squares), ENTRY_RANGE))
 
     @cached_property
     def row_norms(self) -> Array:
@@ -112,47 +147,56 @@ class PlacedSet(Placed):
             self.backend.place.full(self.matrix.shape[0], 0, self.matrix.dtype) + self.weights
         )
 
+    @cached_property
+    def _recession(self) -> "PlacedSet":
+        return self.recession()
+
     def admissible(self, y: Array) -> Array:
         """The nearest multipliers whose support is finite: the polar of the recession cone."""
-        return -self.recession().residual(y)
+        return -self._recession.residual(y)
 
     def relaxed(self) -> "PlacedSet":
-        """A convex set around this one, with the same map."""
-        return self if self.is_convex else Slab(self.backend, self.matrix, -math.inf, math.inf)
+        """Convex sets around these, with the same map."""
+        return self if self.is_convex else self._slab(-math.inf, math.inf)
 
-    def error(self, z: Array) -> Array:
-        """About the violation, with no product."""
-        return self.xp.maximum(self.excess(z), 0.0) / self.unit
-
-    @cached_property
-    def unit(self) -> float:
-        """What an excess is measured against: the side, or a typical row of the map."""
-        return max(self.side, min(math.pow(self.weights, -0.5), ENTRY_RANGE))
+    def errors(self, z: Array) -> Operand:
+        """For each row, about the violation of its set, with no product."""
+        return self.parts.on_all_axes(in_units(self.xp, self.projection.excesses(z), self.unit))
 
     def linearise(self, x: Array) -> Linearisation:
         z = self.matrix.product(x)
-        gradient = self.matrix.transposed(self.outward(z))
-        return Linearisation(self.xp.reshape(self.excess(z), (1,)), gradient[None, :], self.side)
+        rows, sides = gradients(self.matrix, self.parts, self.outward(z)), self.backend.place.put(+self._sides, z.dtype)
+        return Linearisation(self.excess(z), rows, sides, parts=self._one_each)
+
+    @cached_property
+    def _one_each(self) -> Runs:
+        return Runs(self.backend, np.ones(self.parts.count))
+
+    def _slab(self, lower: Operand, upper: Operand) -> "PlacedSet":
+        return Slab(self.backend, self.matrix, lower, upper, self.parts)
 
 
 class Slab(PlacedSet):
     """Every entry lies between two sides. It serves as a recession cone, so each side is zero or infinite."""
 
-    def __init__(self, backend: Primitives, matrix: LinearMap, lower: Operand, upper: Operand) -> None:
-        super().__init__(backend, matrix)
-        self._sides = lower, upper
+    def __init__(
+        self, backend: Primitives, matrix: LinearMap, lower: Operand, upper: Operand, parts: Runs | None = None
+    ) -> None:
+        super().__init__(backend, matrix, parts)
+        self._lower, self._upper = lower, upper
+
+    @cached_property
+    def projection(self) -> Projection:
+        return OntoBox(self.parts, None, lower=self._lower, upper=self._upper)
 
     def residual(self, z: Array) -> Array:
-        return clip(self.xp, z, *self._sides) - z
+        return clip(self.xp, z, self._lower, self._upper) - z
 
-    def support(self, y: Array) -> Array:
-        return 0 * y
+    def support_terms(self, y: Array) -> tuple[Array, None]:
+        return 0 * y, None
 
     def recession(self) -> PlacedSet:
         return self
-
-    def excess(self, z: Array) -> Array:
-        return largest(self.xp, self.xp.abs(self.residual(z)))
 
 
 class Constraint(OnVariables, ABC):
@@ -170,8 +214,8 @@ class Constraint(OnVariables, ABC):
     has_projection = True
 
     @abstractmethod
-    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
-        """Move the data to the backend, for a problem of n variables. A limit on both sides makes two sets."""
+    def as_parts(self) -> list[Part]:
+        """Each says how it becomes `Placed`. A limit on both sides makes two sets, and a map with no rows none."""
 
     def on_tensors(self, device: str) -> "Constraint":
         """The same for a problem that came as tensors, which a user's own functions then get."""

@@ -2,16 +2,21 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpuproj.constraints.base import Constraint, Linearisation, Placed, PlacedSet
+from gpuproj.constraints.base import Constraint, Linearisation, PlacedSet
+from gpuproj.constraints.gradients import gradients
 from gpuproj.geometry.mapped import OnMatrix
-from gpuproj.geometry.primitives import LinearMap, Primitives
+from gpuproj.geometry.projection import Projection, Take, in_units
+from gpuproj.geometry.runs import Runs
+from gpuproj.geometry.searches import RootOfSum, Search
+from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, largest, ratio, to_host
+from gpuproj.helpers.arrays import Array, Namespace, Operand, ratio, to_host
 from gpuproj.helpers.matrices import tolerance_scale
 
 # A ray is sought in a cone that is narrower by this part, so that rounding leaves it inside the true one.
@@ -38,67 +43,93 @@ class Cone(OnMatrix, Constraint):
         if self.sizes.sum() != rows:
             raise ValueError(f"sizes add up to {self.sizes.sum()}, but B has {rows} rows")
 
-    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
-        if not self.sizes.size:
-            return []
-        return [_Cones(backend, backend.matrix(self.B, dtype), backend.place.put(self.offset, dtype), self.sizes)]
+    def as_parts(self) -> list[Part]:
+        return [Part(_Cones, self, self.B)] if self.sizes.size else []
+
+
+class _OntoCones(Projection):
+    """`aperture` is the most that the norm of the rest may be, as a part of the first entry."""
+
+    def __init__(self, runs: Runs, center: Array | None, in_rest: Array, aperture: float) -> None:
+        super().__init__(runs, center, in_rest=in_rest, aperture=aperture)
+        self._heads = runs.backend.place.put(np.repeat(runs.starts[:-1], runs.sizes))
+
+    def new_search(self) -> Search:
+        return RootOfSum(self.runs)
+
+    @staticmethod
+    def key(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        return xp.where(at.in_rest > 0, v[0] * v[0], 0.0)
+
+    def others(self, v: Array, take: Take) -> dict[str, Array]:
+        return {"head": take(v, self._heads)}
+
+    @staticmethod
+    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+        fall = xp.maximum(at.norm - at.aperture * at.head, 0.0) / (1 + at.aperture * at.aperture)
+        onto_edge = xp.where(at.in_rest > 0, -ratio(xp, fall, at.norm) * v[0], at.aperture * fall)
+        return [xp.where(at.aperture * at.norm <= -at.head, -v[0], onto_edge)]
+
+    @staticmethod
+    def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        excess: Array = at.norm - at.head
+        return excess
 
 
 class _Cones(PlacedSet):
+    """Each of its parts is a `Cone`, and each of its runs one cone."""
+
     has_faces = True
-    _aperture = 1.0
-    """The most that the norm of the rest may be, as a part of the first entry."""
 
-    def __init__(self, backend: Primitives, matrix: LinearMap, offset: Operand, sizes: NativeArray) -> None:
-        super().__init__(backend, matrix)
-        starts, put = np.append(0, np.cumsum(sizes)), backend.place.put
-        owner = np.repeat(np.arange(sizes.size), sizes)
-        self._offset, self._runs, self._heads = offset, backend.segments(starts.tolist()), put(starts[:-1])
-        self._owner, self._is_head = put(owner), put(np.arange(owner.size) == starts[owner])
+    def __init__(self, group: Group) -> None:
+        super().__init__(group.backend, group.matrix, group.runs)
+        backend, sizes = group.backend, [each.sizes for each in group.owners]
+        self._runs, self._members = Runs(backend, np.concatenate(sizes)), Runs(backend, [each.size for each in sizes])
+        in_rest = np.ones(self._runs.total)
+        in_rest[self._runs.starts[:-1]] = 0
+        self._heads, self._in_rest = backend.place.put(self._runs.starts[:-1]), backend.place.put(in_rest, group.dtype)
+        self._center: Array | None = -group.joined("offset")
+        self._aperture = 1.0
 
-    def _split(self, z: Array) -> tuple[Array, Array, Array]:
-        """The shifted values, and each cone's first entry and the norm of its rest."""
-        xp, v = self.xp, z + self._offset
-        return v, xp.take(v, self._heads), xp.sqrt(self._runs.sum(xp.where(self._is_head, 0.0, v * v)))
+    @cached_property
+    def projection(self) -> Projection:
+        return _OntoCones(self._runs, self._center, self._in_rest, self._aperture)
 
-    def residual(self, z: Array) -> Array:
-        xp, (v, head, rest) = self.xp, self._split(z)
-        moves = self.backend.elementwise(_moves, head, rest, self._aperture)
-        rise, factor = (xp.take(each, self._owner) for each in moves)
-        return xp.where(self._is_head, rise, factor * v)
-
-    def support(self, y: Array) -> Array:
-        return -y * self._offset
+    def support_terms(self, y: Array) -> tuple[Array, None]:
+        return 0 * y if self._center is None else y * self._center, None
 
     def recession(self) -> PlacedSet:
-        other = copy.copy(self)
-        other._offset = 0.0
-        vars(other).pop("_units", None)
-        return other
+        return self._through_zero(1.0)
 
     def narrowed(self) -> PlacedSet:
+        return self._through_zero(1 - _NARROWER)
+
+    def _through_zero(self, aperture: float) -> PlacedSet:
         other = copy.copy(self)
-        other._aperture = 1 - _NARROWER
+        other._center, other._aperture = None, aperture
+        for name in ("projection", "unit", "_cone_units"):
+            vars(other).pop(name, None)
         return other
 
     def holds_ray(self, z: Array, sizes: Array, tolerance: float) -> Array:
         """Twelve digits of a square are six of its root, so only entries that cancel to nothing get an allowance."""
         xp, runs = self.xp, self._runs
         z = xp.where(xp.abs(z) <= tolerance * sizes, 0.0, z)
-        head, entries = xp.take(z, self._heads), xp.where(self._is_head, 0.0, xp.abs(z))
+        head, entries = xp.take(z, self._heads), self._in_rest * xp.abs(z)
         top = runs.max(entries)
-        is_top = ~self._is_head & (entries == xp.take(top, self._owner))
+        is_top = (self._in_rest > 0) & (entries == runs.spread(top))
         ties = xp.maximum(runs.sum(xp.astype(is_top, z.dtype)) - 1, 0.0)
         rest = runs.sum(xp.where(is_top, 0.0, entries * entries)) + ties * top * top
         error = xp.where(rest > 0, _ROUNDINGS * float(xp.finfo(z.dtype).eps) * runs.sum(sizes), 0.0)
         return xp.all((head >= top) & ((head - top - error) * (head + top) >= rest))
 
     def excess(self, z: Array) -> Array:
-        _, head, rest = self._split(z)
-        return rest - head
+        """Of each cone."""
+        v = self.projection.offset(z)
+        return self.xp.astype(self.projection.levels(v)[1]["norm"], v.dtype) - self.xp.take(v, self._heads)
 
     def price(self, y: Array) -> Array:
-        return -self.xp.sum(self.xp.take(y, self._heads))
+        return -self._members.sum(self.xp.take(y, self._heads))
 
     @cached_property
     def _squares(self) -> tuple[Array, Array]:
@@ -109,35 +140,26 @@ class _Cones(PlacedSet):
     @cached_property
     def weights(self) -> Array:
         squares, rows = self._squares
-        return self.xp.take(self.xp.where(squares > 0, rows / squares, 1.0), self._owner)
+        return self.xp.take(self.xp.where(squares > 0, rows / squares, 1.0), self._runs.owners)
 
     @cached_property
-    def _units(self) -> Array:
+    def _cone_units(self) -> Array:
         """As for a row with all the cone's entries, whose side is the offset of its first."""
         xp, size = self.xp, self.xp.sqrt(self._squares[0])
         if self.matrix.has_rows:
             least = 1 / self._runs.max(1 / xp.astype(self.matrix.least_entries(), size.dtype))
             size = tolerance_scale(xp, size, least)
-        sides = self._offset if isinstance(self._offset, float) else xp.abs(xp.take(self._offset, self._heads))
-        return xp.maximum(size, sides)
+        return size if self._center is None else xp.maximum(size, xp.abs(xp.take(self._center, self._heads)))
 
-    def _violations(self, excess: Array) -> Array:
-        xp = self.xp
-        return xp.where(self._units > 0, xp.maximum(excess, 0.0) / self._units, xp.where(excess > 0, 1.0, 0 * excess))
-
-    def error(self, z: Array) -> Array:
-        return largest(self.xp, self._violations(self.excess(z)))
+    @cached_property
+    def unit(self) -> Operand:
+        return self.xp.take(self._cone_units, self._runs.owners)
 
     def linearise(self, x: Array) -> Linearisation:
-        """Of one function for all the cones: the distance from them."""
+        """Of one function for all the cones of a part: the distance from them."""
         xp, z = self.xp, self.matrix.product(x)
         r, excess = self.residual(z), self.excess(z)
-        distance = xp.sqrt(xp.sum(self.weights * r * r, keepdims=True))
-        gradient = self.matrix.transposed(-self.weights * r / xp.where(distance > 0, distance, math.inf))
-        return Linearisation(distance, gradient[None, :], members=(excess, self._violations(excess)))
-
-
-def _moves(xp: Namespace, head: Array, rest: Array, aperture: Array) -> tuple[Array, Array]:
-    """What the projection adds to the first entry, and the part of the rest that it adds."""
-    fall, is_opposite = xp.maximum(rest - aperture * head, 0.0) / (1 + aperture * aperture), aperture * rest <= -head
-    return xp.where(is_opposite, -head, aperture * fall), xp.where(is_opposite, -1.0, -ratio(xp, fall, rest))
+        distances = xp.sqrt(self.parts.sum(self.weights * r * r))
+        outward = -self.weights * r / self.parts.spread(xp.where(distances > 0, distances, math.inf))
+        members = excess, in_units(xp, excess, self._cone_units)
+        return Linearisation(distances, gradients(self.matrix, self.parts, outward), 0.0, members, self._members)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from gpuproj.constraints.base import Constraint, Linearisation, Placed
-from gpuproj.geometry.primitives import Primitives
+from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, is_sparse, place_of
 from gpuproj.helpers.foreign import as_given, native
@@ -31,13 +31,14 @@ class Convex(Constraint):
         value, gradient = self.value, self.gradient
         return Convex(lambda x: value(as_given(x, device)), lambda x: gradient(as_given(x, device)), name=self.name)
 
-    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
-        return [_Function(self, backend, dtype)]
+    def as_parts(self) -> list[Part]:
+        return [Part(_Function, self, variant=object())]
 
 
 class _Function(Placed):
-    def __init__(self, source: Convex, backend: Primitives, dtype: Any) -> None:
-        self._source, self._place, self._dtype, self._is_checked = source, backend.place, dtype, False
+    def __init__(self, group: Group) -> None:
+        self._source, self._place, self._dtype = group.owners[0], group.backend.place, group.dtype
+        self._is_checked = False
 
     def linearise(self, x: Array) -> Linearisation:
         place, xp, dtype, name = self._place, self._place.xp, self._dtype, self._source.name

@@ -3,14 +3,15 @@
 import copy
 import math
 from abc import abstractmethod
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from gpuproj.constraints.base import Constraint, Linearisation, Placed, PlacedSet, Slab
+from gpuproj.constraints.base import Constraint, Linearisation, PlacedSet, Slab
 from gpuproj.geometry.mapped import OnMatrix
-from gpuproj.geometry.maps import Identity
-from gpuproj.geometry.primitives import LinearMap, Primitives
+from gpuproj.geometry.projection import ByFunction, Projection
+from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, ratio
 from gpuproj.helpers.foreign import as_given
@@ -47,30 +48,23 @@ class ConvexSet(OnMatrix, Constraint):
     def support(self, y: Any) -> Any:
         """The largest yᵀz for z in C. It is only asked for a y that is within rounding of one where that is finite."""
 
-    def in_units(self, units: Array) -> Self | None:
-        return None if self.B is None else super().in_units(units)
-
     def on_tensors(self, device: str) -> Self:
         other = copy.copy(self)
         other._device = device
         return other
 
-    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
-        matrix = Identity(backend, n, dtype) if self.B is None else backend.matrix(self.B, dtype)
-        if not matrix.shape[0]:
-            return []
-        placed = _UsersSet(self, backend, matrix)
-        if dtype == backend.xp.float64:
-            placed.check()
-        return [placed]
+    def as_parts(self) -> list[Part]:
+        return [Part(_UsersSet, self, self.B, variant=object())] if self.B is None or self.B.shape[0] else []
 
 
 class _UsersSet(PlacedSet):
     has_faces = True
 
-    def __init__(self, source: ConvexSet, backend: Primitives, matrix: LinearMap) -> None:
-        super().__init__(backend, matrix)
-        self._source = source
+    def __init__(self, group: Group) -> None:
+        super().__init__(group.backend, group.matrix, group.runs)
+        self._source = group.owners[0]
+        if group.dtype == self.xp.float64:
+            self.check()
 
     def _call(self, function: str, vector: Array, shape: tuple[int, ...]) -> Array:
         source = self._source
@@ -83,11 +77,20 @@ class _UsersSet(PlacedSet):
     def project(self, z: Array) -> Array:
         return self._call("project", z, tuple(z.shape))
 
+    @cached_property
+    def projection(self) -> Projection:
+        return ByFunction(self.parts, self._move_and_excess)
+
+    def _move_and_excess(self, z: Array) -> tuple[Array, Array]:
+        """The side of the half-space counts as a row's does, so the excess is less where that side is large."""
+        distance, normal, side = self._half_space(z)
+        return -distance * normal, distance * self.unit / self.xp.maximum(side, self.unit)
+
     def residual(self, z: Array) -> Array:
         return self.project(z) - z
 
-    def support(self, y: Array) -> Array:
-        return self.xp.reshape(self._call("support", y, ()), (1,))
+    def support_terms(self, y: Array) -> tuple[Array, Array]:
+        return 0 * y, self.xp.reshape(self._call("support", y, ()), (1,))
 
     def admissible(self, y: Array) -> Array:
         # Twice, since what is left of a y that lies mostly in the recession cone is rounding.
@@ -95,17 +98,10 @@ class _UsersSet(PlacedSet):
         return -cone.residual(-cone.residual(y))
 
     def recession(self) -> PlacedSet:
-        return _RecessionCone(self) if self._source.is_polyhedral else Slab(self.backend, self.matrix, 0.0, 0.0)
-
-    def excess(self, z: Array) -> Array:
-        return self._half_space(z)[0]
+        return _RecessionCone(self) if self._source.is_polyhedral else self._slab(0.0, 0.0)
 
     def price(self, y: Array) -> Array:
-        return self.xp.sqrt(self.backend.dot(y, y))
-
-    def error(self, z: Array) -> Array:
-        distance, _, side = self._half_space(z)
-        return distance / self.xp.maximum(side, self.unit)
+        return self.xp.sqrt(self.parts.sum(y * y))
 
     def linearise(self, x: Array) -> Linearisation:
         distance, normal, side = self._half_space(self.matrix.product(x))
@@ -142,6 +138,10 @@ class _RecessionCone(Slab):
     def __init__(self, whole: _UsersSet) -> None:
         super().__init__(whole.backend, whole.matrix, 0.0, 0.0)
         self._whole = whole
+
+    @cached_property
+    def projection(self) -> Projection:
+        return ByFunction(self.parts, lambda z: (move := self.residual(z), self.xp.abs(move)))
 
     def residual(self, z: Array) -> Array:
         xp, limits = self.xp, self.xp.finfo(z.dtype)

@@ -1,12 +1,13 @@
 """Bounds on a norm."""
 
+from functools import cached_property
 from typing import Any
 
-from gpuproj.constraints.base import Constraint, Placed, PlacedSet, Slab
+from gpuproj.constraints.base import Constraint, PlacedSet
 from gpuproj.geometry.mapped import OnMatrix
-from gpuproj.geometry.maps import Identity
 from gpuproj.geometry.norms import VectorNorm, checked_order
-from gpuproj.geometry.primitives import LinearMap, Primitives
+from gpuproj.geometry.projection import Projection
+from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, place_of
 from gpuproj.helpers.foreign import tensor_device
@@ -26,9 +27,8 @@ class Ball(Constraint):
         self.size = center.shape[0] if center.ndim else None
         self.name = name
 
-    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
-        center = backend.place.put(self.center, dtype)
-        return [NormBall(backend, Identity(backend, n, dtype), center, self.radius, VectorNorm(backend, 2))]
+    def as_parts(self) -> list[Part]:
+        return [Part(_balls, self)]
 
 
 class NormBound(OnMatrix, Constraint):
@@ -44,38 +44,36 @@ class NormBound(OnMatrix, Constraint):
         )
         self.order, self.name = checked_order(order), name
 
-    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
-        if not self.B.shape[0]:
-            return []
-        matrix, center = backend.matrix(self.B, dtype), backend.place.put(self.center, dtype)
-        return [NormBall(backend, matrix, center, self.radius, VectorNorm(backend, self.order))]
+    def as_parts(self) -> list[Part]:
+        return [Part(_balls, self, self.B, variant=self.order)] if self.B.shape[0] else []
 
 
-class NormBall(PlacedSet):
-    def __init__(
-        self, backend: Primitives, matrix: LinearMap, center: Array | None, radius: float, norm: VectorNorm
-    ) -> None:
-        super().__init__(backend, matrix)
-        self._center, self.side, self._norm = center, radius, norm
+def _balls(group: Group) -> PlacedSet:
+    order = getattr(group.owners[0], "order", 2)
+    return NormBalls(group, group.joined("center"), [each.radius for each in group.owners], order)
 
-    def _offset(self, z: Array) -> Array:
-        return z if self._center is None else z - self._center
 
-    def residual(self, z: Array) -> Array:
-        return -self._norm.outside(self._offset(z), self.side)
+class NormBalls(PlacedSet):
+    def __init__(self, group: Group, center: Array | None, radii: list[float], order: float) -> None:
+        super().__init__(group.backend, group.matrix, group.runs, radii)
+        self._center, self._norm = center, VectorNorm(self.parts, order)
+        self._radii: Array = group.backend.place.put(radii, group.dtype)
 
-    def support(self, y: Array) -> Array:
-        reach = self.xp.reshape(self.side * self.price(y), (1,))
-        return reach if self._center is None else self.xp.concat([y * self._center, reach])
+    @cached_property
+    def projection(self) -> Projection:
+        return self._norm.ball(self._center, self._sides, self.matrix.dtype)
+
+    def support_terms(self, y: Array) -> tuple[Array, Array]:
+        return 0 * y if self._center is None else y * self._center, self._radii * self.price(y)
 
     def recession(self) -> PlacedSet:
-        return Slab(self.backend, self.matrix, 0.0, 0.0)
+        return self._slab(0.0, 0.0)
 
     def excess(self, z: Array) -> Array:
-        return self._norm.of(self._offset(z)) - self.side
+        return self._norm.of(self.projection.offset(z)) - self._radii
 
     def outward(self, z: Array) -> Array:
-        return self._norm.subgradient(self._offset(z))
+        return self._norm.subgradient(self.projection.offset(z))
 
     def price(self, y: Array) -> Array:
         return self._norm.dual().of(y)

@@ -1,17 +1,25 @@
 """A limit on how many entries may pass a level: a dose-volume limit. It is not convex."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from gpuproj.constraints.base import Linearisation, PlacedSet, Slab
-from gpuproj.constraints.tails import Tails
-from gpuproj.geometry.primitives import LinearMap, Primitives
-from gpuproj.helpers.arrays import Array, largest
+import numpy as np
+
+from gpuproj.constraints.base import Linearisation, PlacedSet
+from gpuproj.constraints.tails import PlacedTails, Tails
+from gpuproj.geometry.projection import Projection
+from gpuproj.geometry.runs import Runs
+from gpuproj.geometry.searches import Largest, Search
+from gpuproj.geometry.stacking import Group, Part
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand
 from gpuproj.helpers.matrices import tolerance_scale
 
 # In floating point 0.29 * 100 is just under 29.
 _ROUNDING = 1 + 1e-12
+# Each entry counts as this part smaller than the one before, so that of equal ones the first are exempt.
+_TILT = 2.0**-50
 
 
 class Quota(Tails):
@@ -27,62 +35,71 @@ class Quota(Tails):
     ) -> None:
         super().__init__(B, fraction, upper, lower, name)
 
-    def _tail(self, backend: Primitives, matrix: LinearMap, sign: int, limit: float, tol: float) -> PlacedSet:
-        return _Quota(backend, matrix, sign, limit, math.floor(self.fraction * matrix.shape[0] * _ROUNDING), tol)
+    def as_parts(self) -> list[Part]:
+        return self._sides(_Quotas)
 
 
-class _Quota(PlacedSet):
-    """It aims inside its limit by the tolerance, so that a count of the entries beyond it comes out right."""
+class _OntoQuotas(Projection):
+    """The entries that are furthest out are exempt, and the others move to the limit."""
+
+    def __init__(self, runs: Runs, limit: Operand, sign: Operand, exempt: NativeArray) -> None:
+        positions = np.arange(runs.total) - np.repeat(runs.starts[:-1], runs.sizes)
+        super().__init__(runs, limit, sign=sign, tilt=runs.backend.place.put(1 - _TILT * positions))
+        self._exempt = exempt
+
+    def new_search(self) -> Search:
+        return Largest(self.runs, rank=self._exempt + 1, floor=0.0)
+
+    @staticmethod
+    def key(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        key: Array = at.sign * v[0] * at.tilt
+        return key
+
+    @staticmethod
+    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+        return [xp.where((at.key > at.edge) | (at.key <= 0), 0.0, -v[0])]
+
+    @staticmethod
+    def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        return xp.abs(_OntoQuotas.move(xp, v, at)[0])
+
+
+class _Quotas(PlacedTails):
+    """It aims inside each limit by the tolerance, so that a count of the entries beyond it comes out right."""
 
     is_convex = False
 
-    def __init__(
-        self, backend: Primitives, matrix: LinearMap, sign: int, limit: float, exempt: int, tol: float
-    ) -> None:
-        super().__init__(backend, matrix)
-        self._sign, self._limit, self._exempt, self._tol, self.side = sign, limit, exempt, tol, abs(limit)
+    def __init__(self, group: Group) -> None:
+        super().__init__(group)
+        self._tol = group.setting.tol
 
-    def _not_exempt(self, v: Array) -> Array:
-        """The positive part of v, less its largest entries. Of equal ones, the first are exempt."""
-        xp = self.xp
-        if self._exempt >= v.shape[0]:
-            return 0 * v
-        edge = xp.sort(v, stable=False)[v.shape[0] - 1 - self._exempt]
-        above, tied = v > edge, v == edge
-        spare = self._exempt - xp.count_nonzero(above)
-        is_exempt = above | (tied & (xp.cumulative_sum(xp.astype(tied, xp.int64)) <= spare))
-        return xp.where(is_exempt, 0.0, xp.maximum(v, 0.0))
-
-    def residual(self, z: Array) -> Array:
-        return -self._sign * self._not_exempt(self._sign * z - (self._limit - self._tol * self.unit))
-
-    def support(self, y: Array) -> Array:
-        return self._sign * self._limit * y
+    @cached_property
+    def projection(self) -> Projection:
+        aim = self.parts.each(self._limits - self._signs * self._tol * self._units, self.matrix.dtype)
+        return _OntoQuotas(self.parts, aim, self._sign, np.floor(self._fractions * self.parts.sizes * _ROUNDING))
 
     def admissible(self, y: Array) -> Array:
         return 0 * y
 
     def recession(self) -> PlacedSet:
-        return Slab(self.backend, self.matrix, *((-math.inf, 0.0) if self._sign > 0 else (0.0, math.inf)))
+        lower, upper = np.where(self._signs > 0, -math.inf, 0), np.where(self._signs > 0, 0, math.inf)
+        return self._slab(self.parts.each(lower, self.matrix.dtype), self.parts.each(upper, self.matrix.dtype))
 
     def excess(self, z: Array) -> Array:
-        return self._not_exempt(self._sign * z - self._limit)
-
-    def error(self, z: Array) -> Array:
-        return largest(self.xp, self.xp.abs(self.residual(z))) / self.unit
+        """Of each entry, and zero for those that are exempt."""
+        return self.xp.abs(self.projection.moves(z - self._limit))
 
     @cached_property
     def _row_units(self) -> Array:
         xp, sizes = self.xp, self.matrix.row_norms()
         if self.matrix.has_rows:
             sizes = tolerance_scale(xp, sizes, self.matrix.least_entries())
-        return xp.astype(
-            xp.where(xp.maximum(sizes, self.side) > 0, xp.maximum(sizes, self.side), 1.0), self.matrix.dtype
-        )
+        sizes = xp.maximum(xp.astype(sizes, self.matrix.dtype), self.parts.each(self._sides, self.matrix.dtype))
+        return xp.where(sizes > 0, sizes, 1.0)
 
     def linearise(self, x: Array) -> Linearisation:
         """For the verifier alone: the entries that are not exempt count as rows."""
-        over = self._sign * self.matrix.product(x) - self._limit
-        excess, violations = self._not_exempt(over), self._not_exempt(over / self._row_units)
-        worst = self.xp.reshape(largest(self.xp, violations), (1,))
-        return Linearisation(worst, self.xp.zeros_like(x)[None, :], members=(excess, violations))
+        z = self.matrix.product(x)
+        violations = self.xp.abs(self.projection.moves((z - self._limit) / self._row_units))
+        worst = self.parts.max(violations)
+        return Linearisation(worst, self.xp.zeros_like(worst)[:, None], 0.0, (self.excess(z), violations), self.parts)

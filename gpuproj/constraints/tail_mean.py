@@ -1,12 +1,21 @@
 """A limit on the mean of a tail: CVaR, or mean tail dose."""
 
+import copy
 import math
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from gpuproj.constraints.base import PlacedSet
-from gpuproj.constraints.tails import Tails
-from gpuproj.geometry.primitives import LinearMap, Primitives
-from gpuproj.helpers.arrays import Array, clip
+from gpuproj.constraints.tail_search import TailLevels
+from gpuproj.constraints.tails import PlacedTails, Tails
+from gpuproj.geometry.projection import Projection
+from gpuproj.geometry.runs import Runs
+from gpuproj.geometry.searches import Largest, Search
+from gpuproj.geometry.stacking import Part
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, clip
 
 
 class TailMean(Tails):
@@ -28,64 +37,68 @@ class TailMean(Tails):
         if self.upper is not None and self.lower is not None and self.lower > self.upper:
             raise ValueError(f"lower exceeds upper: {lower!r} > {upper!r}")
 
-    def _tail(self, backend: Primitives, matrix: LinearMap, sign: int, limit: float, tol: float) -> PlacedSet:
-        return _Tail(backend, matrix, sign, limit, max(1.0, self.fraction * matrix.shape[0]))
+    def as_parts(self) -> list[Part]:
+        return self._sides(_TailMeans)
 
 
-class _Tail(PlacedSet):
-    """The k largest entries of `sign * z` add up to at most `k * limit`."""
+class _OntoTailMeans(Projection):
+    """The k largest keys of a run add up to at most zero."""
 
+    def __init__(self, runs: Runs, limit: Operand, sign: Operand, k: NativeArray) -> None:
+        super().__init__(runs, limit, sign=sign)
+        self._k = k
+
+    def new_search(self) -> Search:
+        return TailLevels(self.runs, k=self._k, rank=np.ceil(self._k), floor=-math.inf)
+
+    @staticmethod
+    def key(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        key: Array = at.sign * v[0]
+        return key
+
+    @staticmethod
+    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+        return [-at.sign * clip(xp, at.key - at.theta, 0.0, at.fall)]
+
+    @staticmethod
+    def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        mean: Array = at.mean
+        return mean
+
+
+class _TailMeans(PlacedTails):
     has_faces = True
 
-    def __init__(self, backend: Primitives, matrix: LinearMap, sign: int, limit: float, k: float) -> None:
-        super().__init__(backend, matrix)
-        self._sign, self._limit, self._k, self.side = sign, limit, k, abs(limit)
-        self._counts = self.xp.astype(backend.place.arange(matrix.shape[0] + 1), self.xp.float64)
+    @cached_property
+    def _k(self) -> NativeArray:
+        return np.maximum(1.0, self._fractions * self.parts.sizes)
 
-    def _sorted(self, z: Array) -> tuple[Array, Array, Array]:
-        """How far each entry is over the limit; the same negated and ascending; and the sums of the largest."""
-        xp = self.xp
-        v = self._sign * xp.astype(z, xp.float64) - self._limit
-        negated = xp.sort(-v, stable=False)
-        return v, negated, -xp.cumulative_sum(negated, include_initial=True)
-
-    def _tail_sum(self, negated: Array, sums: Array) -> Array:
-        whole = math.ceil(self._k) - 1
-        return sums[whole] - (self._k - whole) * negated[whole]
-
-    def residual(self, z: Array) -> Array:
-        """−clip(v − θ, 0, λ): the c largest entries fall by λ, the next fall to θ, and the rest stay.
-
-        The moves add up to k λ, and the tail ends on its limit. That settles c by a test at each entry, and then θ as
-        the root of a convex, piecewise linear function: the largest of its pieces' roots.
-        """
-        xp, k, counts, (v, negated, sums) = self.xp, self._k, self._counts, self._sorted(z)
-        # Suppose that entry i is the first not to fall by the whole of λ, and that it is at θ + λ.
-        most = math.ceil(k) - 1
-        top = -negated[:most]
-        above_top = sums[:most] - counts[:most] * top
-        theta = -above_top / k
-        moving = xp.searchsorted(negated, -theta)
-        moves = xp.take(sums, moving) - xp.take(counts, moving) * theta - above_top
-        c = xp.sum(xp.astype(moves < k * (top - theta), xp.float64))
-        top_sum = xp.sum(xp.where(counts[1:] <= c, -negated, 0.0))
-        roots = (c * (sums - top_sum) - (k - c) * top_sum) / (c * (counts - c) + (k - c) ** 2)
-        theta = xp.max(xp.where(counts >= c, roots, -math.inf))
-        fall = xp.sum(xp.where(counts[1:] > c, xp.maximum(-negated - theta, 0.0), 0.0)) / (k - c)
-        fall = xp.where(self._tail_sum(negated, sums) > 0, fall, 0.0)
-        return xp.astype(-self._sign * clip(xp, v - theta, 0.0, fall), z.dtype)
-
-    def support(self, y: Array) -> Array:
-        return self._sign * self._limit * y
+    @cached_property
+    def projection(self) -> Projection:
+        return _OntoTailMeans(self.parts, self._limit, self._sign, self._k)
 
     def recession(self) -> PlacedSet:
-        return _Tail(self.backend, self.matrix, self._sign, 0.0, self._k)
+        other = copy.copy(self)
+        other._limit, other._sides = 0.0, 0 * self._sides
+        for name in ("projection", "unit", "_units"):
+            vars(other).pop(name, None)
+        return other
+
+    def _tail(self, z: Array) -> tuple[Array, Array]:
+        """The keys, and the part of each in its set's mean. Those at the edge of the tail share what is left."""
+        xp, parts = self.xp, self.parts
+        keys = xp.astype(self._sign * (z - self._limit), xp.float64)
+        edge, k = parts.spread(self._edges.by_sorting(keys)[0]), self.backend.place.put(self._k)
+        above, tied = xp.astype(keys > edge, xp.float64), xp.astype(keys == edge, xp.float64)
+        return keys, (above + tied * parts.spread((k - parts.sum(above)) / parts.sum(tied))) / parts.spread(k)
+
+    @cached_property
+    def _edges(self) -> Search:
+        return Largest(self.parts, rank=np.ceil(self._k), floor=-math.inf)
 
     def excess(self, z: Array) -> Array:
-        return self.xp.astype(self._tail_sum(*self._sorted(z)[1:]) / self._k, z.dtype)
+        keys, shares = self._tail(z)
+        return self.xp.astype(self.parts.sum(keys * shares), z.dtype)
 
     def outward(self, z: Array) -> Array:
-        xp, (v, negated, _) = self.xp, self._sorted(z)
-        edge = -negated[math.ceil(self._k) - 1]
-        above, tied = xp.astype(v > edge, v.dtype), xp.astype(v == edge, v.dtype)
-        return xp.astype(self._sign * (above + tied * (self._k - xp.sum(above)) / xp.sum(tied)) / self._k, z.dtype)
+        return self._sign * self.xp.astype(self._tail(z)[1], z.dtype)

@@ -1,13 +1,15 @@
 """What limits on the largest and the smallest entries of `B @ x` have in common."""
 
 import math
-from abc import abstractmethod
 from typing import Any
 
-from gpuproj.constraints.base import Constraint, Placed, PlacedSet
+import numpy as np
+
+from gpuproj.constraints.base import Constraint, PlacedSet
 from gpuproj.geometry.mapped import OnMatrix
-from gpuproj.geometry.primitives import LinearMap, Primitives
+from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array
 
 
 class Tails(OnMatrix, Constraint):
@@ -20,15 +22,23 @@ class Tails(OnMatrix, Constraint):
             raise ValueError(f"{type(self).__name__} needs upper, lower or both")
         self.upper, self.lower = _limit("upper", upper, math.inf), _limit("lower", lower, -math.inf)
 
-    @abstractmethod
-    def _tail(self, backend: Primitives, matrix: LinearMap, sign: int, limit: float, tol: float) -> PlacedSet:
-        """The set in which the largest entries of `sign * z` are held to `limit`."""
+    def _sides(self, kind: type["PlacedTails"]) -> list[Part]:
+        sides = ((1, self.upper), (-1, self.lower)) if self.B.shape[0] else ()
+        return [Part(kind, self, self.B, sign) for sign, side in sides if side is not None]
 
-    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
-        if not self.B.shape[0]:
-            return []
-        matrix, sides = backend.matrix(self.B, dtype), ((1, self.upper), (-1, self.lower))
-        return [self._tail(backend, matrix, sign, sign * side, tol) for sign, side in sides if side is not None]
+
+class PlacedTails(PlacedSet):
+    """In each set, the largest entries of `sign * (z − limit)` are held to zero."""
+
+    def __init__(self, group: Group) -> None:
+        self._signs, self._fractions = group.factors, np.array([each.fraction for each in group.owners])
+        pairs = zip(group.owners, self._signs, strict=True)
+        self._limits = np.array([each.upper if sign > 0 else each.lower for each, sign in pairs])
+        super().__init__(group.backend, group.matrix, group.runs, abs(self._limits))
+        self._sign, self._limit = (self.parts.each(values, group.dtype) for values in (self._signs, self._limits))
+
+    def support_terms(self, y: Array) -> tuple[Array, None]:
+        return self._limit * y, None
 
 
 def _limit(name: str, value: Any, no_limit: float) -> float | None:

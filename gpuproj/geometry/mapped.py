@@ -1,14 +1,13 @@
 """The data that constraints and terms on `B @ x` have in common."""
 
-import copy
-from typing import Any, Self
+from typing import Any
 
 from gpuproj.geometry.variables import OnVariables
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, NativeArray, Place, first_device, home_of_operator, is_operator, place_of
+from gpuproj.helpers.arrays import NativeArray, Place, first_device, home_of_operator, is_operator, place_of
 from gpuproj.helpers.foreign import on_arrays, tensor_device
 from gpuproj.helpers.labels import Labels, require_one_order
-from gpuproj.helpers.matrices import checked_matrix, stored_entries, with_scaled_columns
+from gpuproj.helpers.matrices import checked_matrix, stored_entries
 
 
 class OnMatrix(OnVariables):
@@ -17,13 +16,6 @@ class OnMatrix(OnVariables):
     entries: int
     data: NativeArray
     tensor_device: str | None
-
-    def in_units(self, units: Array) -> Self | None:
-        if is_operator(self.B):
-            return None
-        other = copy.copy(self)
-        other.B = with_scaled_columns(self.B, units)
-        return other
 
     def _take_matrix(self, B: Any, **named: Any) -> Place:
         """Returns where B's vectors belong."""

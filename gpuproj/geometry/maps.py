@@ -1,12 +1,15 @@
-"""Linear maps that need no stored matrix."""
+"""Linear maps that need no stored matrix of their own."""
 
 import copy
 import math
 from collections.abc import Callable
 from typing import Any, Self
 
-from gpuproj.geometry.primitives import Primitives
-from gpuproj.helpers.arrays import Array, Namespace
+import numpy as np
+
+from gpuproj.geometry.primitives import LinearMap, Primitives, copied
+from gpuproj.helpers.arrays import HOST, Array, Namespace, NativeArray
+from gpuproj.helpers.matrices import csr
 
 
 class Identity:
@@ -16,10 +19,13 @@ class Identity:
         self._backend, self.shape, self.dtype = backend, (n, n), dtype
 
     def product(self, x: Array, out: Array | None = None) -> Array:
-        return self._backend.xp.asarray(x, copy=True)
+        if out is None:
+            return self._backend.xp.asarray(x, copy=True)
+        self._backend.fused(copied, x, out=[out])
+        return out
 
     def transposed(self, y: Array, out: Array | None = None) -> Array:
-        return self.product(y)
+        return self.product(y, out)
 
     def mapped(self, function: Callable[[Any, Array], Array]) -> Self:
         """Only for magnitudes."""
@@ -34,6 +40,58 @@ class Identity:
         return weights
 
 
+class Gathered:
+    """Some rows of another map, each any number of times. A product reads that map once."""
+
+    def __init__(self, backend: Primitives, base: LinearMap, rows: NativeArray) -> None:
+        self._backend, self.base, self.rows, self.dtype = backend, base, rows, base.dtype
+        self.shape, self.has_rows, self.entries = (rows.size, base.shape[1]), base.has_rows, getattr(base, "entries", 0)
+        ones = csr(HOST, np.ones(rows.size, np.float32), rows, np.arange(rows.size + 1), (rows.size, base.shape[0]))
+        self._picks, self._positions = backend.matrix(ones, base.dtype), backend.place.put(rows)
+        self._between = None if isinstance(base, Identity) else backend.place.full(base.shape[0], 0, base.dtype)
+
+    def product(self, x: Array, out: Array | None = None) -> Array:
+        return self._pick(self._picks.product, x if self._between is None else self.base.product(x, self._between), out)
+
+    def transposed(self, y: Array, out: Array | None = None) -> Array:
+        if self._between is None:
+            return self.summed(y, out)
+        return self.base.transposed(self.summed(y, self._between), out)
+
+    def summed(self, y: Array, out: Array | None = None) -> Array:
+        """For each row of the base, the sum of y over its copies."""
+        return self._pick(self._picks.transposed, y, out)
+
+    def _pick(self, multiply: Callable[[Array, Array | None], Array], vector: Array, out: Array | None) -> Array:
+        # These are not the user's entries, so they are no part of a pass.
+        before = self._backend.entries_read
+        result, self._backend.entries_read = multiply(vector, out), before
+        return result
+
+    def mapped(self, function: Callable[[Any, Array], Array]) -> Self:
+        other = copy.copy(self)
+        other.base = self.base.mapped(function)
+        return other
+
+    def row_norms(self) -> Array:
+        return self._backend.xp.take(self.base.row_norms(), self._positions)
+
+    def least_entries(self) -> Array:
+        return self._backend.xp.take(self.base.least_entries(), self._positions)
+
+    def column_squares(self, weights: Array) -> Array:
+        return self.base.column_squares(self.summed(weights))
+
+
+def base_of(matrix: LinearMap) -> LinearMap:
+    return matrix.base if isinstance(matrix, Gathered) else matrix
+
+
+def on_base(matrix: LinearMap, weights: Array) -> tuple[Any, Array]:
+    """The map and the weights of its rows that give the same Gram matrix, with no row twice."""
+    return (matrix.base, matrix.summed(weights)) if isinstance(matrix, Gathered) else (matrix, weights)
+
+
 class Differences:
     """The forward differences of an image along each axis, one axis after another. Past the edge they are zero.
 
@@ -46,11 +104,16 @@ class Differences:
         xp, place, n = backend.xp, backend.place, math.prod(shape)
         self._backend, self.shape, self.dtype, self._sign = backend, (len(shape) * n, n), dtype, -1.0
         self._strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-        self._margin = place.full(self._strides[0], 0, dtype)
+        margin = self._strides[0]
         inside = [
             place.arange(n) // stride % size < size - 1 for stride, size in zip(self._strides, shape, strict=True)
         ]
-        self._inside = xp.concat([self._margin, *(xp.astype(mask, dtype) for mask in inside)])
+        self._inside = xp.concat([place.full(margin, 0, dtype), *(xp.astype(mask, dtype) for mask in inside)])
+        # Copies of x with a margin of zeros behind, and of y with one in front.
+        x, y = place.full(n + margin, 0, dtype), place.full(margin + self.shape[0], 0, dtype)
+        self._x, self._y = x[:n], y[margin:]
+        self._ahead = [*(x[stride : stride + n] for stride in self._strides), *self._blocks(self._inside, False)]
+        self._behind = [block for v in (y, self._inside) for back in (True, False) for block in self._blocks(v, back)]
 
     def _blocks(self, padded: Array, back: bool) -> list[Array]:
         """Of a vector with a margin in front: each axis's block, or that block moved back by one neighbour."""
@@ -59,23 +122,14 @@ class Differences:
         return [padded[start : start + n] for start in starts]
 
     def product(self, x: Array, out: Array | None = None) -> Array:
-        xp, (m, n) = self._backend.xp, self.shape
-        padded, out = xp.concat([x, self._margin]), xp.empty(m, dtype=self.dtype, device=self._backend.place.device)
-        neighbours = [padded[stride : stride + n] for stride in self._strides]
-        blocks = [out[start : start + n] for start in range(0, m, n)]
-        self._backend.fused(_forward, x, self._sign, *neighbours, *self._blocks(self._inside, False), out=blocks)
+        backend, (m, n) = self._backend, self.shape
+        out, self._x[...] = backend.xp.empty_like(self._y) if out is None else out, x
+        backend.fused(_forward, self._x, self._sign, *self._ahead, out=[out[at : at + n] for at in range(0, m, n)])
         return out
 
     def transposed(self, y: Array, out: Array | None = None) -> Array:
-        xp = self._backend.xp
-        padded, out = (
-            xp.concat([self._margin, y]),
-            xp.empty(self.shape[1], dtype=self.dtype, device=self._backend.place.device),
-        )
-        views = [
-            block for vector in (padded, self._inside) for back in (True, False) for block in self._blocks(vector, back)
-        ]
-        self._backend.fused(_backward, *views, self._sign, out=[out])
+        out, self._y[...] = self._backend.xp.empty_like(self._x) if out is None else out, y
+        self._backend.fused(_backward, *self._behind, self._sign, out=[out])
         return out
 
     def mapped(self, function: Callable[[Any, Array], Array]) -> Self:

@@ -2,14 +2,13 @@
 
 import math
 import numbers
-from typing import Any, cast
+from collections.abc import Sequence
+from typing import Any
 
-from gpuproj.geometry.primitives import Primitives
-from gpuproj.helpers.arrays import Array, Namespace, Operand, largest, ratio
-
-# The threshold of a ball of order 1 starts from the last one, and is then exact in two or three steps. Where a look
-# would make the host wait it gets so many, which is enough from zero too. No verdict depends on it.
-_DEVICE_STEPS, _MOST_STEPS = 12, 200
+from gpuproj.geometry.projection import Projection
+from gpuproj.geometry.runs import Runs
+from gpuproj.geometry.searches import RootOfSum, Search, Threshold
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, ratio
 
 
 def checked_order(order: Any) -> float:
@@ -19,100 +18,111 @@ def checked_order(order: Any) -> float:
 
 
 class VectorNorm:
-    """A vector is `axes` blocks, and entry j of all blocks is one arrow. This is a norm of the arrows' lengths."""
+    """Entry j of all a vector's blocks is one arrow. This is a norm of the lengths of the arrows, in each run."""
 
-    def __init__(self, backend: Primitives, order: float, axes: int = 1) -> None:
-        self._backend, self._xp, self._order, self._axes = backend, backend.xp, order, axes
-        self._threshold: Operand = 0.0
+    def __init__(self, runs: Runs, order: float) -> None:
+        self.runs, self._xp, self._order = runs, runs.xp, order
 
     def dual(self) -> "VectorNorm":
-        return VectorNorm(self._backend, {1: math.inf, 2: 2, math.inf: 1}[self._order], self._axes)
+        return VectorNorm(self.runs, {1: math.inf, 2: 2, math.inf: 1}[self._order])
 
     def of(self, v: Array) -> Array:
         if self._order == 2:
-            return self._xp.sqrt(self._xp.sum(v * v))
-        return self._xp.sum(self._lengths(v)) if self._order == 1 else largest(self._xp, self._lengths(v))
+            return self._xp.sqrt(self.runs.sum(v * v))
+        return self.runs.sum(self._lengths(v)) if self._order == 1 else self.runs.max(self._lengths(v))
 
     def subgradient(self, v: Array) -> Array:
-        xp = self._xp
+        xp, runs = self._xp, self.runs
         if self._order == 2:
-            return v / xp.where(self.of(v) > 0, self.of(v), xp.ones_like(v))
+            return self.times(v, runs.spread(ratio(xp, 1.0, self.of(v))))
         lengths = self._lengths(v)
         if self._order == 1:
-            return self._times(v, ratio(xp, 1.0, lengths))
-        longest = xp.astype(lengths == largest(xp, lengths), v.dtype)
-        return self._times(v, ratio(xp, longest / xp.sum(longest), lengths))
+            return self.times(v, ratio(xp, 1.0, lengths))
+        longest = xp.astype(lengths == runs.spread(runs.max(lengths)), v.dtype)
+        return self.times(v, ratio(xp, longest / runs.spread(runs.sum(longest)), lengths))
 
-    def inside(self, v: Array, radius: float) -> Array:
-        """The projection of v onto the ball."""
-        return self._split(v, radius, keep_inside=True)
+    def times(self, v: Array, factors: Operand) -> Array:
+        """With a factor on each arrow."""
+        return v * self.runs.on_all_axes(factors)
 
-    def outside(self, v: Array, radius: float) -> Array:
-        """v less its projection."""
-        return self._split(v, radius, keep_inside=False)
-
-    def _split(self, v: Array, radius: float, keep_inside: bool) -> Array:
-        backend, out = self._backend, self._xp.empty_like(v)
-        if self._order == 2:
-            (part,) = backend.scalars(_part_within, backend.dot(v, v), radius)
-            backend.fused(_share, v, part, float(keep_inside), out=[out])
-        elif self._order == 1:
-            # What the projection takes away is each arrow, cut off at a threshold.
-            threshold = self._threshold_for(self._lengths(v), radius) if radius else math.inf
-            backend.fused(_cut, *self._blocks(v), threshold, float(not keep_inside), out=self._blocks(out))
-        else:
-            backend.fused(_cut, *self._blocks(v), radius, float(keep_inside), out=self._blocks(out))
-        return out
-
-    def _threshold_for(self, lengths: Array, radius: float) -> Operand:
-        """The lengths exceed it by `radius` in all. Newton's method finds it with no sort (Michelot)."""
-        backend, count_before = self._backend, -1.0
-        for step in range(_MOST_STEPS if backend.reads_are_free else _DEVICE_STEPS):
-            excess, count = backend.fused(_above, lengths, self._threshold)
-            (self._threshold,) = backend.scalars(_newton, self._threshold, excess, count, radius)
-            if backend.reads_are_free and step and float(count) == count_before:
-                break
-            count_before = float(count) if backend.reads_are_free else 0
-        return self._threshold
-
-    def _blocks(self, v: Array) -> list[Array]:
-        size = v.shape[0] // self._axes
-        return [v[axis * size : (axis + 1) * size] for axis in range(self._axes)]
+    def ball(self, center: Operand | None, radii: NativeArray, dtype: Any, *, inside: bool = False) -> "OntoBall":
+        kind = {1: _OntoOrderOne, 2: _OntoOrderTwo, math.inf: _OntoOrderInfinity}[self._order]
+        return kind(self.runs, center, radii, dtype, inside)  # type: ignore[abstract]
 
     def _lengths(self, v: Array) -> Array:
-        return cast(Array, self._backend.elementwise(_length, *self._blocks(v)))
-
-    def _times(self, v: Array, factors: Array) -> Array:
-        return self._xp.concat([block * factors for block in self._blocks(v)])
+        return _length(self._xp, self.runs.blocks(v))
 
 
-def _length(xp: Namespace, first: Array, *others: Array) -> Array:
-    return xp.sqrt(sum((other * other for other in others), first * first)) if others else xp.abs(first)
+class OntoBall(Projection):
+    """Its move takes away the part of v outside the ball, or with `inside`, the part inside.
+
+    `data["stretch"]` is a factor on every radius, which may be changed at any time.
+    """
+
+    def __init__(self, runs: Runs, center: Operand | None, radii: NativeArray, dtype: Any, inside: bool) -> None:
+        super().__init__(runs, center, radius=runs.each(radii, dtype), stretch=1.0, inside=float(inside))
+        self._radii = radii
 
 
-def _part_within(xp: Namespace, squares: Array, radius: Array) -> tuple[Array]:
-    length = xp.sqrt(squares)
-    return (xp.where(length > radius, ratio(xp, radius, length), 1.0 + 0 * length),)
+class _OntoOrderOne(OntoBall):
+    """What lies outside is each arrow, cut off at a threshold."""
+
+    def new_search(self) -> Search:
+        return Threshold(self.runs, radius=self._radii)
+
+    @staticmethod
+    def key(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        key: Array = _length(xp, v) * (1 / at.stretch)
+        return key
+
+    @staticmethod
+    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+        return _less_part(xp, v, at.key, at.threshold, 1 - at.inside)
+
+    @staticmethod
+    def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        excess: Array = at.norm - at.radius
+        return excess
 
 
-def _share(xp: Namespace, v: Array, part: Array, inner: Array) -> Any:
-    return [v * (inner * part + (1 - inner) * (1 - part))], (), ()
+class _OntoOrderTwo(OntoBall):
+    def new_search(self) -> Search:
+        return RootOfSum(self.runs)
+
+    @staticmethod
+    def key(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        return _square(v)
+
+    @staticmethod
+    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+        return _less_part(xp, v, at.norm, at.stretch * at.radius, at.inside)
+
+    excess = staticmethod(_OntoOrderOne.excess)
 
 
-def _cut(xp: Namespace, *arguments: Array) -> Any:
-    """Each arrow up to a length if `inner` is 1, and the rest of it if that is 0."""
-    *blocks, most, inner = arguments
-    length = _length(xp, *blocks)
-    kept = xp.minimum(length, most)
-    part = ratio(xp, inner * kept + (1 - inner) * (length - kept), length)
-    return [block * part for block in blocks], (), ()
+class _OntoOrderInfinity(OntoBall):
+    searches = False
+
+    @staticmethod
+    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+        return _less_part(xp, v, _length(xp, v), at.stretch * at.radius, at.inside)
+
+    @staticmethod
+    def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        excess: Array = _length(xp, v) - at.radius
+        return excess
 
 
-def _above(xp: Namespace, lengths: Array, threshold: Array) -> Any:
-    excess = xp.maximum(lengths - threshold, 0.0)
-    return (), (excess, xp.where(excess > 0, 1.0, excess)), ()
+def _square(v: Sequence[Array]) -> Array:
+    return sum((block * block for block in v[1:]), v[0] * v[0])
 
 
-def _newton(xp: Namespace, threshold: Array, excess: Array, count: Array, radius: Array) -> tuple[Array]:
-    following = threshold + ratio(xp, excess - radius, count)
-    return (xp.where((count > 0) & (following > 0), following, 0.0),)
+def _length(xp: Namespace, v: Sequence[Array]) -> Array:
+    return xp.sqrt(_square(v)) if v[1:] else xp.abs(v[0])
+
+
+def _less_part(xp: Namespace, v: Sequence[Array], length: Array, cut: Operand, first: Operand) -> list[Array]:
+    """Minus the part of v that its `length` has up to the `cut` if `first` is 1, and beyond it if that is 0."""
+    kept = xp.minimum(length, cut)
+    part = ratio(xp, (first - 1) * (length - kept) - first * kept, length)
+    return [block * part for block in v]

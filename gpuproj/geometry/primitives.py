@@ -27,26 +27,21 @@ class LinearMap(Protocol):
 class Primitives(Protocol):
     place: Place
     xp: Namespace
-    reads_are_free: bool
+    has_sparse: bool
+    entries_read: int
 
     def matrix(self, A: NativeArray, dtype: Any) -> LinearMap: ...
 
-    def elementwise(self, function: Callable[..., Any], *arguments: Any) -> Any: ...
-
     def fused(self, function: Callable[..., Any], *arguments: Any, out: Sequence[Array] = ()) -> Sequence[Array]: ...
-
-    def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[Array]: ...
 
     def dot(self, a: Array, b: Array) -> Array: ...
 
     def segments(self, starts: Sequence[int]) -> Any: ...
 
 
-def mean_square_row(backend: Primitives, matrix: LinearMap) -> float:
-    """The mean squared length of the rows that have entries, or 1 if none has."""
-    xp, norms = backend.xp, matrix.row_norms()
-    filled = int(xp.count_nonzero(norms))
-    return float(xp.sum(xp.astype(norms, xp.float64) ** 2)) / filled if filled else 1.0
+def copied(xp: Namespace, vector: Array) -> Any:
+    """A pass for `fused`."""
+    return (vector,), (), ()
 
 
 def magnitudes(xp: Namespace, values: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What a constraint or a term does when the variables are put in another order, or into other units."""
+"""What a constraint or a term does when the variables are put in another order."""
 
 import copy
 from collections.abc import Mapping
@@ -11,10 +11,6 @@ from gpuproj.helpers.labels import labels_of_variables, positions_of
 class OnVariables:
     _labels: Mapping[str, Any] = {}
     """Of the variables, by the attribute that came with them."""
-
-    def in_units(self, units: Array) -> Self | None:
-        """The same for the variables `x / units`. `None` if they have to share one unit, or if it has an operator."""
-        return None
 
     def labels(self) -> dict[str, Any]:
         return {f"{name} of {type(self).__name__}": labels for name, labels in self._labels.items()}

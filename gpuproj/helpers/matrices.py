@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -86,6 +87,33 @@ def stored_arrays(A: NativeArray) -> list[NativeArray]:
     return [A.data, A.indices, A.indptr] if is_sparse(A) else [A]
 
 
+def identity_of(A: NativeArray) -> Hashable:
+    """Equal for two stored matrices only if they are the same memory."""
+    library = place_of(A).library
+    if library not in ("numpy", "cupy"):
+        return id(A)
+    arrays = stored_arrays(A)
+    addresses = (array.data.ptr if library == "cupy" else array.ctypes.data for array in arrays)
+    return tuple(A.shape), *addresses, *((array.shape, array.strides, array.dtype) for array in arrays)
+
+
+def stacked_rows(place: Place, matrices: Sequence[NativeArray]) -> NativeArray:
+    """Dense or canonical CSR matrices, one below another. It is on the host if they all are, and else at `place`."""
+    if len(matrices) == 1:
+        return matrices[0]
+    place = HOST if all(place_of(each) is HOST for each in matrices) else place
+    xp = place.xp
+    if not is_sparse(matrices[0]):
+        return xp.concat([place.put(each) for each in matrices])
+    matrices = [put_csr(place, each) for each in matrices]
+    data, indices = (xp.concat([getattr(each, name) for each in matrices]) for name in ("data", "indices"))
+    lengths = xp.concat([each.indptr[1:] - each.indptr[:-1] for each in matrices])
+    shape = lengths.shape[0], matrices[0].shape[1]
+    index = index_type(data.shape[0], *shape)
+    indptr = xp.astype(xp.cumulative_sum(lengths, dtype=xp.int64, include_initial=True), index)
+    return csr(place, data, xp.astype(indices, index, copy=False), indptr, shape)
+
+
 def checksum(array: NativeArray) -> int:
     """A number that changes with any value of the array, or its position."""
     place = place_of(array)
@@ -149,6 +177,22 @@ def spread(A: NativeArray, per_row: NativeArray) -> NativeArray:
 def entry_rows(place: Place, indptr: NativeArray, entries: int) -> NativeArray:
     # `repeat` would make a device report its output size to the host.
     return place.xp.searchsorted(indptr[1:], place.arange(entries), side="right")
+
+
+def dense_part(A: NativeArray, rows: NativeArray, columns: NativeArray, longest: int) -> NativeArray:
+    """Those rows and ascending columns of a CSR matrix whose rows have at most `longest` entries. No device waits."""
+    place = place_of(A)
+    if place is HOST:
+        return A[rows].toarray().take(columns, axis=1)
+    xp, count, width = place.xp, rows.shape[0], columns.shape[0]
+    # Entries past a row's end, and those in other columns, all go to one more column.
+    slots, cells = place.full(A.shape[1], width, xp.int64), place.full((count, width + 1), 0, A.dtype)
+    slots[columns] = place.arange(width)
+    entries = xp.take(A.indptr, rows)[:, None] + place.arange(longest)
+    is_own = entries < xp.take(A.indptr, rows + 1)[:, None]
+    entries = xp.where(is_own, entries, 0)
+    cells[place.arange(count)[:, None], xp.where(is_own, slots[A.indices[entries]], width)] = A.data[entries]
+    return cells[:, :width]
 
 
 def with_scaled_rows(A: NativeArray, scale: NativeArray, dtype: Any) -> NativeArray:

@@ -3,11 +3,14 @@
 import math
 import numbers
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from gpuproj.geometry.primitives import LinearMap, Primitives, magnitudes
+from gpuproj.geometry.runs import Runs
+from gpuproj.geometry.stacking import Part, Setting, place_all
 from gpuproj.geometry.variables import OnVariables
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, NativeArray, Operand
@@ -26,7 +29,16 @@ class PlacedTerm(ABC):
     is_linear = False
     has_faces = False
     """Whether the multipliers are limited by more than their signs."""
-    largest_target = 0.0
+    largest_targets: Operand = 0.0
+    """For each row, the largest target of its term."""
+    positions: Sequence[int] = ()
+    """Of the user's terms that it stands for, among those that count."""
+
+    @cached_property
+    def parts(self) -> Runs:
+        """The rows of each of those."""
+        assert self.matrix is not None
+        return Runs(self.backend, [self.matrix.shape[0]])
 
     @cached_property
     def column_norms(self) -> Array:
@@ -152,6 +164,16 @@ class Term(Summand, OnVariables, ABC):
     @abstractmethod
     def place(self, backend: Primitives, dtype: Any, n: int, factor: float) -> PlacedTerm: ...
 
+    def as_part(self, factor: float, units: Array | None = None) -> Part | None:
+        """For the variables `x / units`, or `None` if it cannot take those. By default it is placed alone."""
+        term = self if units is None else self._in_units(units)
+        if term is None:
+            return None
+        return Part(lambda group: term.place(group.backend, group.dtype, group.setting.n, factor), self)
+
+    def _in_units(self, units: Array) -> "Term | None":
+        return None
+
     def require_term(self) -> None:
         """Raise if this object is meant as something else."""
         return
@@ -162,6 +184,21 @@ class Term(Summand, OnVariables, ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(...)"
+
+
+class StackedTerm(Term):
+    """One that is placed together with the others of its kind."""
+
+    @abstractmethod
+    def _part(self, factor: float) -> Part: ...
+
+    def as_part(self, factor: float, units: Array | None = None) -> Part | None:
+        part = self._part(factor)
+        return part if units is None or part.is_stored else None
+
+    def place(self, backend: Primitives, dtype: Any, n: int, factor: float) -> PlacedTerm:
+        placed: PlacedTerm = place_all(Setting(backend, dtype, n), [self._part(factor)])[0]
+        return placed
 
 
 @dataclass(frozen=True, repr=False)

@@ -54,7 +54,7 @@ class Linear(Term):
         self.size, self.tensor_device = _size_of(c=self.c), tensor_device(c)
         self._note_labels(c=c)
 
-    def in_units(self, units: Array) -> Self:
+    def _in_units(self, units: Array) -> Self:
         other = copy.copy(self)
         other.c = _times(self.c, units)
         return other
@@ -74,7 +74,7 @@ class Distance(Term):
         self.size, self.data = _size_of(point=self.point, weights=self.weights), self.point
         self._note_labels(point=point, weights=weights)
 
-    def in_units(self, units: Array) -> Self:
+    def _in_units(self, units: Array) -> Self:
         other = copy.copy(self)
         other.point, other.weights = _times(self.point, 1 / units), _times(_times(self.weights, units), units)
         return other
@@ -103,7 +103,7 @@ class Quadratic(Term):
             self.c = self.data = checks.finite_vector("c", 0 if c is None else c, self.size, "column of P", place)
             self._diagonal = checked_diagonal(self.P, place)
 
-    def in_units(self, units: Array) -> Self | None:
+    def _in_units(self, units: Array) -> Self | None:
         if is_operator(self.P):
             return None
         other, place = copy.copy(self), place_of(self.P)

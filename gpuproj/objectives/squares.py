@@ -6,13 +6,14 @@ from typing import Any
 
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.primitives import LinearMap, Primitives, constant_rows
+from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, Operand, clip, ratio, shrunk
 from gpuproj.helpers.labels import Labels
-from gpuproj.objectives.base import PlacedTerm, Term
+from gpuproj.objectives.base import PlacedTerm, StackedTerm
 
 
-class Squares(OnMatrix, Term):
+class Squares(OnMatrix, StackedTerm):
     """½ Σ weights_i d_i², with d_i the distance of `(B @ x)_i` from its target, or from its interval.
 
     With no target and no side, the target is zero. B may take any form that A may.
@@ -36,9 +37,16 @@ class Squares(OnMatrix, Term):
         with place.active():
             checks.reject("weights", self.weights, self.weights < 0, "row", "a weight cannot be negative")
 
-    def place(self, backend: Primitives, dtype: Any, n: int, factor: float) -> PlacedTerm:
-        vectors = (backend.place.put(vector, dtype) for vector in (self.lower, self.upper, factor * self.weights))
-        return PlacedSquares(backend, backend.matrix(self.B, dtype), *vectors)
+    def _part(self, factor: float) -> Part:
+        return Part(_squares, self, self.B, factor)
+
+
+def _squares(group: Group) -> PlacedTerm:
+    weights = [factor * each.weights for factor, each in zip(group.factors.tolist(), group.owners, strict=True)]
+    sides = group.joined("lower"), group.joined("upper")
+    placed = PlacedSquares(group.backend, group.matrix, *sides, group.runs.join(weights, group.dtype))
+    placed.parts = group.runs
+    return placed
 
 
 class PlacedSquares(PlacedTerm):
@@ -48,9 +56,10 @@ class PlacedSquares(PlacedTerm):
         self.backend, self.matrix, self.lower, self.upper, self.weights = backend, matrix, lower, upper, weights
 
     @cached_property
-    def largest_target(self) -> float:  # type: ignore[override]
+    def largest_targets(self) -> Operand:  # type: ignore[override]
         xp = self.backend.xp
-        return max(float(xp.max(xp.where(xp.isfinite(side), xp.abs(side), 0.0))) for side in (self.lower, self.upper))
+        lower, upper = (xp.where(xp.isfinite(side), xp.abs(side), 0.0) for side in (self.lower, self.upper))
+        return self.parts.spread(self.parts.max(xp.maximum(lower, upper)))
 
     def _excess(self, z: Array) -> Array:
         return z - clip(self.backend.xp, z, self.lower, self.upper)

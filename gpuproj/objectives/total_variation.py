@@ -4,18 +4,16 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from gpuproj.constraints.base import Constraint, Placed
-from gpuproj.constraints.norms import NormBall
-from gpuproj.geometry.maps import Differences
-from gpuproj.geometry.norms import VectorNorm
-from gpuproj.geometry.primitives import Primitives
+from gpuproj.constraints.base import Constraint, PlacedSet
+from gpuproj.constraints.norms import NormBalls
+from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import place_of
-from gpuproj.objectives.base import PlacedTerm, Term
+from gpuproj.objectives.base import PlacedTerm, StackedTerm
 from gpuproj.objectives.norm import PlacedNorm
 
 
-class TotalVariation(Constraint, Term):
+class TotalVariation(Constraint, StackedTerm):
     """TV(x) <= bound, where x is an array of `shape` flattened in C order. With no bound, it goes in `minimize`.
 
     TV is isotropic: the sum, over all pixels, of the length of the vector of forward differences along each axis.
@@ -50,11 +48,16 @@ class TotalVariation(Constraint, Term):
         if self.bound is not None:
             raise ValueError("a TotalVariation with a bound is a constraint: leave the bound out to minimize it")
 
-    def bind(self, backend: Primitives, dtype: Any, n: int, tol: float) -> list[Placed]:
-        assert self.bound is not None
-        norm = VectorNorm(backend, 1, len(self.shape))
-        return [NormBall(backend, Differences(backend, self.shape, dtype), None, self.bound, norm)]
+    def as_parts(self) -> list[Part]:
+        return [Part(_bounds, self, self.shape)]
 
-    def place(self, backend: Primitives, dtype: Any, n: int, factor: float) -> PlacedTerm:
-        norm = VectorNorm(backend, 1, len(self.shape))
-        return PlacedNorm(backend, Differences(backend, self.shape, dtype), factor, None, norm)
+    def _part(self, factor: float) -> Part:
+        return Part(_terms, self, self.shape, factor)
+
+
+def _bounds(group: Group) -> PlacedSet:
+    return NormBalls(group, None, [each.bound for each in group.owners], 1)
+
+
+def _terms(group: Group) -> PlacedTerm:
+    return PlacedNorm(group, None, 1)

@@ -3,12 +3,14 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from gpuproj.constraints import PlacedSet
 from gpuproj.display.report import Findings
+from gpuproj.geometry.stacking import by_part
 from gpuproj.helpers.arrays import Array, NativeArray
 from gpuproj.helpers.foreign import as_given
 from gpuproj.methods.proof.duality import stacked
@@ -21,7 +23,7 @@ from gpuproj.run.incumbent import Incumbent
 from gpuproj.run.monitor import Monitor
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.verify import unmet_empty_row, worst_row
-from gpuproj.run.warm import in_users_units, tangents_of
+from gpuproj.run.warm import flattened, for_each_part, in_users_units, tangents_of
 
 
 @contextlib.contextmanager
@@ -68,10 +70,8 @@ def _result(prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Statu
     fields |= {"message": message, "certificate": None}
     if y is not None:
         of_rows, of_sets = in_users_units(Stack(exact), y)
-        fields["certificate"] = home.put(xp.concat([of_rows, *of_sets]))
-        shares = [
-            float(xp.sum(xp.abs(own) / each.weights**0.5)) for each, own in zip(exact.all_sets, of_sets, strict=True)
-        ]
+        fields["certificate"] = home.put(flattened(exact, of_rows, of_sets))
+        shares = _for_report(exact, of_sets, lambda each, own: each.parts.sum(xp.abs(own) / each.weights**0.5))
         findings = findings._replace(conflict=xp.abs(of_rows) / exact.matrix.scale, convex_shares=shares)
     if best.bounding is not None:
         findings = _add_objective(prepared, best, ending, status, findings, fields)
@@ -111,16 +111,17 @@ def _add_objective(
         stack = Stack(exact, with_terms=True)
         y = stacked(stack, duals) if y is None else y
         of_rows, of_sets = in_users_units(stack, y)
+        of_terms = for_each_part(exact.own_terms, duals.of_terms) if duals.of_terms else []
         fields |= {
-            "multipliers": home.put(exact.xp.concat([of_rows, *of_sets])),
+            "multipliers": home.put(flattened(exact, of_rows, of_sets)),
             "tangents": tuple(
                 None if each is None else as_given(home.put(each), tensor_device_of(prepared.problem))
                 for each in tangents_of(prepared.problem, stack, y)
             ),
             # Plain data, since a `Result` may be pickled.
-            "_warm": ([None if u is None else home.put(u) for u in duals.of_terms], *duals[3:]),
+            "_warm": ([None if u is None else home.put(u) for u in of_terms], *duals[3:]),
         }
-        prices = [float(each.price(own)) for each, own in zip(exact.all_sets, of_sets, strict=True)]
+        prices = _for_report(exact, of_sets, lambda each, own: each.price(own))
         findings = findings._replace(prices=exact.xp.abs(of_rows), convex_shares=prices)
     fields |= {"objective": sense * found.objective, "bound": sense * bound, "gap": gap}
     if status is Status.UNBOUNDED:
@@ -130,6 +131,11 @@ def _add_objective(
         fields["message"] = messages.best_point(prepared.options, ending, point.violation, *numbers)
         fields["message"] += messages.BY_TOLERANCE if best.is_by_tolerance else ""
     return findings
+
+
+def _for_report(system: System, of_sets: list[Array], measure: Callable[[PlacedSet, Array], Array]) -> list[float]:
+    pairs = zip(system.all_sets, of_sets, strict=True)
+    return by_part(system.all_sets, (system.backend.read(measure(each, own)) for each, own in pairs))
 
 
 def _work(prepared: Prepared, monitor: Monitor, violation: float) -> tuple[float, NativeArray]:

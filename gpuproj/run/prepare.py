@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from gpuproj.backends.operator import Operator
 from gpuproj.backends.protocol import Backend, Matrix
 from gpuproj.constraints import Placed
+from gpuproj.geometry.stacking import Part, Setting, place_all
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, NativeArray, is_operator, is_sparse, largest, place_of
 from gpuproj.helpers.matrices import ENTRY_RANGE, checked_matrix, stored_arrays, tolerance_scale, with_scaled_rows
@@ -123,15 +124,17 @@ def _in_float32(problem: Problem, original: Original, backend: Backend) -> Syste
     )  # fmt: skip
 
 
-def placed(
-    problem: Problem, backend: Backend, dtype: Any, tol: float, units: Array
-) -> tuple[tuple[Placed, ...], tuple[PlacedTerm, ...]] | None:
-    """The sets and the terms for the variables `x / units`, or `None` if one of them cannot take other units."""
-    constraints = [each.in_units(units) for each in problem.constraints]
-    terms = [(factor, term.in_units(units)) for factor, term in _kept_terms(problem)]
-    if any(part is None for part in (*constraints, *(term for _, term in terms))):
+def placed(problem: Problem, setting: Setting) -> tuple[tuple[Placed, ...], tuple[PlacedTerm, ...]] | None:
+    """The sets and the terms, stacked by kind. `None` if one of them cannot take the setting's units."""
+    device = tensor_device_of(problem)
+    sets = [part for each in problem.constraints for part in (each.on_tensors(device) if device else each).as_parts()]
+    terms = [term.as_part(factor, setting.units) for factor, term in _kept_terms(problem)]
+    if not all(terms) or not (setting.units is None or all(part.is_stored for part in sets)):
         return None
-    return _placed(problem, backend, dtype, tol, constraints, terms)
+    convex = place_all(setting, sets)
+    for each in convex:
+        each.names = [sets[position].owner.name for position in each.positions]
+    return tuple(convex), tuple(place_all(setting, cast(list[Part], terms)))
 
 
 def _kept_terms(problem: Problem) -> list[tuple[float, Term]]:
@@ -143,16 +146,11 @@ def _kept_terms(problem: Problem) -> list[tuple[float, Term]]:
 
 
 def _placed(
-    problem: Problem, backend: Backend, dtype: Any, tol: float, constraints: Any = None, terms: Any = None
+    problem: Problem, backend: Backend, dtype: Any, tol: float
 ) -> tuple[tuple[Placed, ...], tuple[PlacedTerm, ...]]:
-    n, convex = problem.shape[1], []
-    for constraint in constraints or problem.constraints:
-        if device := tensor_device_of(problem):
-            constraint = constraint.on_tensors(device)
-        for each in constraint.bind(backend, dtype, n, tol):
-            each.name = constraint.name
-            convex.append(each)
-    return tuple(convex), tuple(term.place(backend, dtype, n, factor) for factor, term in terms or _kept_terms(problem))
+    found = placed(problem, Setting(backend, dtype, problem.shape[1], tol))
+    assert found is not None
+    return found
 
 
 def _loaded(problem: Problem, backend: Backend, keep: bool) -> Loaded:

@@ -5,6 +5,8 @@ from dataclasses import replace
 from typing import cast
 
 from gpuproj.backends.protocol import Matrix
+from gpuproj.geometry.maps import base_of
+from gpuproj.geometry.stacking import Setting
 from gpuproj.helpers.arrays import Array, Namespace, clip, ratio
 from gpuproj.helpers.matrices import with_scaled_columns
 from gpuproj.methods.stack import Stack
@@ -23,7 +25,8 @@ def scaled(problem: Problem, whole: Formulation, x: Array, units: Array | None) 
     """In the variables `x / units`, with unit rows again. The units are powers of two, so nothing is rounded."""
     system, xp, backend, old = whole.system, whole.system.xp, whole.system.backend, whole.system.matrix
     units = None if units is None else system.adopt(units)
-    if units is None or (parts := placed(problem, backend, old.dtype, system.goal.tol, units)) is None:
+    setting = Setting(backend, old.dtype, old.shape[1], system.goal.tol, units)
+    if units is None or (parts := placed(problem, setting)) is None:
         return whole, x
     matrix = backend.matrix(with_scaled_columns(old.stored, units), old.dtype)
     lengths = system.adopt(matrix.row_norms()) * old.scale
@@ -43,7 +46,7 @@ def units_for(system: System) -> Array | None:
     variable settles the units by itself.
     """
     xp, backend, stack = system.xp, system.backend, Stack(system, with_terms=True)
-    maps = [system.matrix, *(each.matrix for each in stack.blocks if not isinstance(each, PlacedQuadratic))]
+    maps = [system.matrix, *(base_of(each.matrix) for each in stack.blocks if not isinstance(each, PlacedQuadratic))]
     if not stack.is_stored or backend.anywhere(not all(isinstance(matrix, Matrix) for matrix in maps)):
         return None
     sizes = [system.over_terms(term.slopes() for term in system.own_terms)]

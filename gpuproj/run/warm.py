@@ -1,5 +1,9 @@
 """Multipliers on their way out to a `Result`, and back in from one."""
 
+from collections.abc import Sequence
+from typing import Any
+
+from gpuproj.geometry.stacking import by_part
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.base import Duals
 from gpuproj.methods.stack import Stack
@@ -18,17 +22,30 @@ def in_users_units(stack: Stack, y: Array) -> tuple[Array, list[Array]]:
     return of_rows * system.matrix.scale, [system.backend.total(own)[0] for own in of_sets]
 
 
+def flattened(system: System, of_rows: Array, of_sets: Sequence[Array]) -> Array:
+    """With the sets in the user's order."""
+    return system.xp.concat([of_rows, *for_each_part(system.all_sets, of_sets)])
+
+
+def for_each_part(stacks: Sequence[Any], vectors: Sequence[Array | None]) -> list[Any]:
+    """In the user's order, from a vector or `None` for each stack."""
+    pairs = zip(stacks, vectors, strict=True)
+    return by_part(stacks, ([None] * len(each.positions) if y is None else each.parts.split(y) for each, y in pairs))
+
+
 def tangents_of(problem: Problem, stack: Stack, y: Array) -> list[Array | None]:
     """For each term of the user's objective, as `Result.tangents` describes them. Every process gets them."""
-    system, found = stack.system, iter(stack.split(y)[1][len(stack.sets) :])
-    placed, tangents = iter(system.terms), list[Array | None]()
-    for factor, term in problem.minimize.terms if problem.minimize else ():
-        own = next(placed) if factor and not term.is_empty else None
-        if own is None or own.matrix is None:
-            tangents.append(None)
-            continue
-        u = next(found) if stack.terms else system.backend.place.full(own.matrix.shape[0], 0, y.dtype)
-        tangents.append(system.backend.total(u)[0] / factor)
+    system, found, of_stacks = stack.system, iter(stack.split(y)[1][len(stack.sets) :]), list[Array | None]()
+    for term in system.terms:
+        if term.matrix is None:
+            of_stacks.append(None)
+        else:
+            u = next(found) if stack.terms else system.backend.place.full(term.matrix.shape[0], 0, y.dtype)
+            of_stacks.append(system.backend.total(u)[0])
+    of_terms, tangents = iter(for_each_part(system.terms, of_stacks)), list[Array | None]()
+    for factor, given in problem.minimize.terms if problem.minimize else ():
+        own = next(of_terms) if factor and not given.is_empty else None
+        tangents.append(None if own is None else own / factor)
     return tangents
 
 
@@ -36,7 +53,7 @@ def duals_from(result: Result | None, system: System) -> Duals | None:
     """`None` unless the result has multipliers that fit these rows and sets."""
     if result is None or result.multipliers is None or (warm := warm_start_of(result)) is None:
         return None
-    sizes = [system.matrix.shape[0], *(each.matrix.shape[0] for each in system.all_sets)]
+    sizes = [system.matrix.shape[0], *by_part(system.all_sets, map(_sizes, system.all_sets))]
     if system.backend.anywhere(result.multipliers.shape[0] != sum(sizes)):
         return None
     xp, flat, parts = system.xp, system.adopt(result.multipliers), []
@@ -46,11 +63,19 @@ def duals_from(result: Result | None, system: System) -> Duals | None:
     # A side may have gone since.
     has_side = xp.isfinite(xp.where(parts[0] > 0, system.upper, system.lower))
     of_rows = xp.where(has_side, parts[0] / system.matrix.scale, 0.0)
+    of_sets = [each.parts.join([parts[1 + k] for k in each.positions], flat.dtype) for each in system.sets]
     stored, *scales = warm
-    of_terms = [
-        system.adopt(u)
-        if u is not None and isinstance(term, PlacedNorm) and u.shape[0] == term.matrix.shape[0]
-        else None
-        for term, u in zip(system.own_terms, [*stored, *[None] * len(system.terms)], strict=False)
-    ]
-    return Duals(None, Stack(system).join(of_rows, parts[1 : 1 + len(system.sets)]), of_terms, *scales)
+    of_terms = [_stored_for(term, stored) if isinstance(term, PlacedNorm) else None for term in system.own_terms]
+    return Duals(None, Stack(system).join(of_rows, of_sets), of_terms, *scales)
+
+
+def _sizes(stack: Any) -> list[int]:
+    sizes: list[int] = (stack.parts.axes * stack.parts.sizes).tolist()
+    return sizes
+
+
+def _stored_for(norms: PlacedNorm, stored: Sequence[Any]) -> Array:
+    """With zeros for each term whose multipliers are missing, or of another size."""
+    found = [stored[position] if position < len(stored) else None for position in norms.positions]
+    fitting = [u if u is not None and u.shape[0] == size else 0.0 for u, size in zip(found, _sizes(norms), strict=True)]
+    return norms.parts.join(fitting, norms.matrix.dtype)

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from conic import excess
 from numpy.testing import assert_allclose
-from support import INF
+from support import INF, backend_of
 
 from gpuproj import Ball, Cone, NormBound, Quota, TailMean, TotalVariation
 from gpuproj.backends.choice import choose_backend
+from gpuproj.geometry.stacking import Setting, place_all
 from gpuproj.helpers.arrays import place_of
 
 N = 12
@@ -29,8 +30,8 @@ SETS = {
 @pytest.mark.parametrize("name", SETS)
 def test_identities(engine, name):
     constraint, random = SETS[name], np.random.default_rng(0)
-    backend = choose_backend(EYE, 0, place_of(engine.put(EYE)), None, engine.kernels, 2)
-    (placed,) = constraint.bind(backend, backend.xp.float64, N, 0.0)
+    backend = backend_of(engine)
+    (placed,) = place_all(Setting(backend, backend.xp.float64, N), constraint.as_parts())
     rows = placed.matrix.shape[0]
 
     def call(function, v):
@@ -61,7 +62,7 @@ def test_identities(engine, name):
 @pytest.mark.parametrize("name", SETS)
 def test_no_projection_makes_the_host_wait(double, kernels, name):
     backend = choose_backend(EYE, 0, place_of(double.ones(1)), None, kernels, 1)
-    (placed,) = SETS[name].bind(backend, double.float64, N, 0.0)
+    (placed,) = place_all(Setting(backend, double.float64, N), SETS[name].as_parts())
     v = double.arange(placed.matrix.shape[0], dtype=float)
     placed.residual(v)
     double.ledger.reset()

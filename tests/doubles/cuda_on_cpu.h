@@ -1,10 +1,15 @@
-// Just enough of CUDA for g++ to run gpuproj's kernels unchanged, one block after another.
+// Just enough of CUDA for g++ to run gpuproj's kernels unchanged.
 //
 // With REAL_THREADS each CUDA thread is a thread, so that the sanitizers can watch them. Otherwise it is a fiber, which
-// is a hundred times faster. Neither says anything of speed on a GPU, or of races between blocks.
+// is a hundred times faster. With BLOCKS_AT_ONCE each block is a process of such fibers, and all run together on shared
+// memory. None says anything of speed on a GPU, or of its weaker ordering of memory.
 #include <setjmp.h>
+#include <sys/mman.h>
+#include <sys/wait.h>
 #include <ucontext.h>
+#include <unistd.h>
 
+#include <atomic>
 #include <barrier>
 #include <bit>
 #include <cmath>
@@ -13,6 +18,7 @@
 #include <cstring>
 #include <deque>
 #include <functional>
+#include <span>
 #include <string>
 #include <thread>
 #include <utility>
@@ -95,6 +101,9 @@ static void run_grid(const std::function<void()>& kernel) {
     }
     current_kernel = &kernel;
     for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
+#ifdef BLOCKS_AT_ONCE
+        if (fork()) continue;
+#endif
         memset(is_done, 0, sizeof is_done);
         while (memchr(is_done, 0, sizeof is_done)) {
             const unsigned long before = progress;
@@ -103,6 +112,12 @@ static void run_grid(const std::function<void()>& kernel) {
             }
             if (progress == before) fputs("some threads never reach a barrier\n", stderr), abort();
         }
+#ifdef BLOCKS_AT_ONCE
+        _exit(0);
+    }
+    for (int status; wait(&status) > 0;) {
+        if (status) abort();
+#endif
     }
 }
 #endif
@@ -115,10 +130,20 @@ static std::deque<Barrier> warp_barriers = [] {
 }();
 
 inline void __syncthreads() { block_barrier.wait(); }
+#ifdef BLOCKS_AT_ONCE
+// It gives way too, so that the blocks interleave where they talk to each other.
+inline void __threadfence() { std::atomic_thread_fence(std::memory_order_seq_cst), usleep(rand() % 100 + getpid() % 100); }
+#else
 inline void __threadfence() {}
+#endif
 inline double __longlong_as_double(long long bits) { return std::bit_cast<double>(bits); }
 
-inline unsigned atomicInc(unsigned* counter, unsigned last) { return std::exchange(*counter, *counter >= last ? 0 : *counter + 1); }
+inline unsigned atomicInc(unsigned* counter, unsigned last) {
+    std::atomic_ref<unsigned> shared(*counter);
+    unsigned old = shared.load(std::memory_order_relaxed);
+    while (!shared.compare_exchange_weak(old, old >= last ? 0 : old + 1, std::memory_order_relaxed)) {}
+    return old;
+}
 
 inline double __shfl_down_sync(unsigned, double value, unsigned offset, unsigned width) {
     // Two buffers take turns, so a thread may offer its next value while others still read the last.
@@ -163,7 +188,7 @@ extern "C" void launch(int kernel, unsigned blocks, void** arguments) {
     run_grid([&] { kernels[kernel].call(arguments); });
 }
 
-#ifdef REAL_THREADS
+#if defined(REAL_THREADS) || defined(BLOCKS_AT_ONCE)
 // One launch, from standard input: the kernel, the blocks and the number of arguments, then each as its size in bytes
 // and its contents, or as -1 and its value. Each array gets an allocation of its exact size, and is written back out.
 int main() {
@@ -174,12 +199,17 @@ int main() {
     };
     const long long kernel = next(), blocks = next();
     std::vector<void*> arguments(next());
-    std::vector<std::vector<char>> arrays;
+    std::vector<std::span<char>> arrays;
     for (void*& argument : arguments) {
         if (const long long size = next(); size < 0) {
             argument = std::bit_cast<void*>(next());
         } else {
-            argument = arrays.emplace_back(size).data();
+#ifdef BLOCKS_AT_ONCE
+            argument = mmap(nullptr, size + 1, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+#else
+            argument = malloc(size);
+#endif
+            arrays.emplace_back(static_cast<char*>(argument), size);
             if (size && fread(argument, size, 1, stdin) != 1) abort();
         }
     }

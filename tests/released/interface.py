@@ -42,7 +42,7 @@ def interface():
         if name not in ("Result", "Iterate"):
             signatures[name] = _parameters(thing)
         if isinstance(thing, type) and not hasattr(thing, "step"):
-            own = {*vars(thing), *vars(thing).get("__annotations__", ())} - {"bind"}
+            own = {*vars(thing), *vars(thing).get("__annotations__", ())} - {"as_parts"}
             members[name] = sorted(member for member in own if member[0] != "_")
             methods = (member for member in members[name] if inspect.isfunction(getattr(thing, member, None)))
             signatures |= {f"{name}.{member}": _parameters(getattr(thing, member)) for member in methods}

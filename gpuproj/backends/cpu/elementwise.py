@@ -15,13 +15,14 @@ from gpuproj.backends.cpu.threads import Sharded, compiled, intrinsic
 from gpuproj.backends.tracing import Language, Program, trace
 from gpuproj.helpers.arrays import NativeArray
 
-_PYTHON = Language(
+PYTHON = Language(
     forms={"where": "{1} if {0} else {2}", "abs": "abs({})", "sqrt": "sqrt({})", "not": "not {}"},
     number=lambda value: repr(float(value)),
     assign=lambda name, _, expression: f"{name} = {expression}",
 )
 # By an argument's dimensions and those of the result. A stacked result has a scalar for each row of the stack.
 _LOADS = {(0, 1): "{}", (1, 1): "{}[j]", (0, 2): "{}", (1, 2): "{}[i]", (2, 2): "{}[i, j]"}
+_PASS_LOADS = {np.ndarray: "{}[j]", tuple: "{0}[0][{0}[1][j]]", type(None): None}
 _PASS = """
 def kernel(shard, shards, partial, {names}):
     {zeros}
@@ -75,21 +76,20 @@ def run_pass(
 def _compile(function: Callable[..., Any], kinds: tuple[tuple[int, bool], ...]) -> tuple[Any, Program]:
     ndim = max(kinds)[0]
     inputs = [(_LOADS[kind, ndim].format(f"a{k}"), is_bool) for k, (kind, is_bool) in enumerate(kinds)]
-    program = trace(function, inputs, _PYTHON)
+    program = trace(function, inputs, PYTHON)
     stores = [f"{_LOADS[ndim, ndim].format(f'out{k}')} = {value.text}" for k, value in enumerate(program.outputs)]
     body = "; ".join([*program.lines, *stores])
     names = ", ".join([*(f"a{k}" for k in range(len(kinds))), *(f"out{k}" for k in range(len(stores)))])
     rows = "out0.shape[0]" if ndim == 2 else "1"
     source = f"def kernel({names}):\n for i in range({rows}):\n  for j in range(out0.shape[-1]):\n   {body}"
-    return _kernel(function, source), program
+    return kernel_of(function.__name__, source), program
 
 
 @functools.cache
 def _compile_pass(function: Callable[..., Any], kinds: tuple[type, ...]) -> tuple[Sharded, int, int]:
-    names, loads = [f"a{k}" for k in range(len(kinds))], {np.ndarray: "{}[j]", type(None): None}
-    forms = [loads.get(kind, "{}") for kind in kinds]
+    names, forms = [f"a{k}" for k in range(len(kinds))], [_PASS_LOADS.get(kind, "{}") for kind in kinds]
     inputs = [(form.format(name), False) if form else None for form, name in zip(forms, names, strict=True)]
-    program = trace(function, inputs, _PYTHON)
+    program = trace(function, inputs, PYTHON)
     zeros, body, results = [], list(program.lines), []
     for k, value in enumerate(program.outputs):
         names.append(f"out{k}")
@@ -100,13 +100,15 @@ def _compile_pass(function: Callable[..., Any], kinds: tuple[type, ...]) -> tupl
         body.append(f"r{k} = add(r{k}, {value.text})" if is_sum else f"r{k} = max(r{k}, bits({value.text}))")
         results.append(f"partial[shard, {k}] = " + (f"r{k}" if is_sum else f"np.int64(r{k}).view(np.float64)"))
     parts = {"zeros": "; ".join(zeros), "body": "; ".join(body), "results": "; ".join(results)}
-    return Sharded(_kernel(function, _PASS.format(names=", ".join(names), **parts))), len(program.sums), len(zeros)
+    source = _PASS.format(names=", ".join(names), **parts)
+    return Sharded(kernel_of(function.__name__, source)), len(program.sums), len(zeros)
 
 
-def _kernel(function: Callable[..., Any], source: str) -> Any:
+def kernel_of(name: str, source: str, file: str = __file__, **helpers: Any) -> Any:
+    """The function `kernel` in the source, compiled. The `helpers` that it calls have to be in that file."""
     # Numba's cache goes by file and name, so the name stands for the source.
-    name = f"{function.__name__}_{zlib.crc32(source.encode()):x}"
+    name = f"{name}_{zlib.crc32(source.encode()):x}"
     scope: dict[str, Any] = {"inf": math.inf, "sqrt": math.sqrt, "np": np, "uint64": numba.uint64, "__name__": __name__}
-    scope |= {"add": _add_in_any_order, "bits": _magnitude_bits}
-    exec(compile(source.replace("def kernel", f"def {name}"), __file__, "exec"), scope)
+    scope |= {"add": _add_in_any_order, "bits": _magnitude_bits, **helpers}
+    exec(compile(source.replace("def kernel", f"def {name}"), file, "exec"), scope)
     return compiled()(scope[name])

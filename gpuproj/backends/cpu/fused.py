@@ -9,7 +9,9 @@ from gpuproj.backends.cpu import vectors
 from gpuproj.backends.cpu.elementwise import run_elementwise, run_pass
 from gpuproj.backends.cpu.library import ScipyBackend
 from gpuproj.backends.cpu.matrix import SHARD_ENTRIES, NumbaMatrix, frozen, measured
+from gpuproj.backends.cpu.search import run_search
 from gpuproj.backends.protocol import Matrix, Pass, Residual
+from gpuproj.geometry.searches import Search
 from gpuproj.helpers.arrays import HOST, NativeArray, place_of, to_host
 
 _CHECKSUM_KEYS = np.random.default_rng(0).integers(1, 2**32, 2048, np.uint32)
@@ -48,6 +50,13 @@ class NumbaBackend(ScipyBackend):
         self, function: Callable[..., Pass], *arguments: Any, out: Sequence[NativeArray] = ()
     ) -> Sequence[NativeArray]:
         return run_pass(function, arguments, out, self._shards(arguments[0].size))
+
+    def indexed(self, values: NativeArray, positions: NativeArray) -> Any:
+        return values, positions.view(np.uint64)
+
+    def search(self, search: Search, keys: NativeArray) -> Sequence[NativeArray]:
+        run_search(search, keys, min(search.runs.count, self._shards(keys.size)))
+        return search.found
 
     def _on_arrays(self, function: Callable[..., Any], arguments: Sequence[Any], widest: NativeArray) -> Any:
         return run_elementwise(function, arguments, widest)

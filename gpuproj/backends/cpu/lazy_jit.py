@@ -10,7 +10,7 @@ from gpuproj.helpers.arrays import NativeArray, to_host
 # Time is modelled, in nanoseconds, so that the move comes at the same iteration on every machine.
 _JIT_AFTER = 1e8
 _PASS, _PASS_ENTRY, _MATRIX_ENTRY = 15_000, 15, 1.5
-_PRIMITIVES = ("fused", "elementwise", "dot", "dots", "combine", "residual")
+_PRIMITIVES = ("fused", "elementwise", "dot", "dots", "combine", "residual", "indexed", "search")
 
 
 class LazyJitBackend(ScipyBackend):

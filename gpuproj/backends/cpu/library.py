@@ -9,7 +9,6 @@ from gpuproj.backends.cpu.solvers import LapackSolver, SparseSolver
 from gpuproj.backends.csr import CsrMatrix
 from gpuproj.backends.generic import ArrayApiBackend
 from gpuproj.backends.protocol import (
-    DENSE_VARIABLES,
     Backend,
     HessianTerm,
     LinearSolver,
@@ -59,7 +58,7 @@ class _HostSegments(Segments):
 
 
 class ScipyBackend(ArrayApiBackend):
-    reads_are_free = True
+    reads_are_free = has_sparse = True
 
     def __init__(self) -> None:
         super().__init__(HOST)
@@ -96,6 +95,9 @@ class ScipyBackend(ArrayApiBackend):
             found += value.tolist() if type(value) is np.ndarray and value.ndim else [float(value)]
         return found
 
+    def indexed(self, values: NativeArray, positions: NativeArray) -> Any:
+        return values[positions]
+
     def dots(self, rows: NativeArray, first: int, second: int) -> NativeArray:
         return (rows @ rows[[first, second]].T).reshape(-1)
 
@@ -110,7 +112,7 @@ class ScipyBackend(ArrayApiBackend):
         dense = LapackSolver(outer, terms)
         every = np.ones(cast(Matrix, terms[0].matrix).shape[1], bool)
         # Ranks could add up sparse matrices only if they had one pattern.
-        if outer is not self or not (may_be_large or every.size <= DENSE_VARIABLES):
+        if outer is not self or not (may_be_large or every.size <= self.dense_variables):
             return dense
         return min(dense, SparseSolver(terms), key=lambda solver: solver.time(terms, every))
 

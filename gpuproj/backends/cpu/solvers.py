@@ -139,6 +139,9 @@ class SparseSolver(LinearSolver):
         except RuntimeError:
             return None
 
+    def times(self, p: NativeArray) -> NativeArray:
+        return self._hessian @ p
+
 
 def _factorise(matrix: NativeArray, order: str) -> NativeArray:
     """It is positive definite, so it needs no pivoting."""

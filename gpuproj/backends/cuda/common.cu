@@ -1,4 +1,4 @@
-// What every kernel shares. The macro REAL is the type of the vectors.
+// What every kernel shares. REAL is the type of the vectors.
 //
 // Grids are one-dimensional, with BLOCK threads a block. Scalar arguments are `long long` or `double`, which is how
 // CuPy passes Python's numbers. Sums are in double, and are added in an order that depends only on the launch shape.
@@ -8,6 +8,9 @@ typedef long long Int;
 constexpr int BLOCK = 256;
 constexpr int WARP = 32;
 constexpr unsigned WHOLE_WARP = 0xffffffffu;
+
+// Bare NVRTC has no INFINITY.
+__device__ inline double infinity() { return __longlong_as_double(0x7ff0000000000000LL); }
 
 struct Add {
     __device__ double operator()(double a, double b) const { return a + b; }
@@ -52,34 +55,41 @@ __device__ void reduce_block_each(double (&values)[N]) {
     }
 }
 
-// Ends a kernel: reduces N values, the first SUMS by sum and the rest by maximum, over each run of `parts` blocks.
+// Reduces N values, the first SUMS by sum and the rest by maximum, over `parts` blocks, of which this is that `part`.
+// It returns true in one thread, which then holds the results, and sees all that the first threads wrote before.
 //
 // The block that arrives last combines the others' results in their fixed order, which saves a second launch. The only
 // atomic operation counts arrivals, and it leaves the counter at zero again.
-template <int SUMS, int N, class Out>
-__device__ void reduce_grid(double (&values)[N], unsigned parts, volatile double* partial, unsigned* arrivals, Out* out) {
+template <int SUMS, int N>
+__device__ bool reduce_parts(double (&values)[N], Int part, unsigned parts, volatile double* partial, unsigned* arrivals) {
     __shared__ bool is_last;
-    const Int run = blockIdx.x / parts;
     reduce_block_each<SUMS>(values);
     if (parts > 1) {
         if (threadIdx.x == 0) {
-            for (int k = 0; k < N; ++k) partial[blockIdx.x * N + k] = values[k];
+            for (int k = 0; k < N; ++k) partial[part * N + k] = values[k];
             __threadfence();
-            is_last = atomicInc(arrivals + run, parts - 1) == parts - 1;
+            is_last = atomicInc(arrivals, parts - 1) == parts - 1;
             __threadfence();
         }
         __syncthreads();
-        if (!is_last) return;
+        if (!is_last) return false;
         for (int k = 0; k < N; ++k) {
-            values[k] = 0;
-            for (Int part = threadIdx.x; part < parts; part += BLOCK) {
-                const double theirs = partial[(run * parts + part) * N + k];
+            values[k] = k < SUMS ? 0 : -infinity();
+            for (Int other = threadIdx.x; other < parts; other += BLOCK) {
+                const double theirs = partial[other * N + k];
                 values[k] = k < SUMS ? values[k] + theirs : Larger()(values[k], theirs);
             }
         }
         reduce_block_each<SUMS>(values);
     }
-    if (threadIdx.x == 0) {
+    return threadIdx.x == 0;
+}
+
+// Ends a kernel: `reduce_parts` over each run of `parts` blocks, into that run's N entries of `out`.
+template <int SUMS, int N, class Out>
+__device__ void reduce_grid(double (&values)[N], unsigned parts, double* partial, unsigned* arrivals, Out* out) {
+    const Int run = blockIdx.x / parts;
+    if (reduce_parts<SUMS>(values, blockIdx.x % parts, parts, partial + run * parts * N, arrivals + run)) {
         for (int k = 0; k < N; ++k) out[run * N + k] = Out(values[k]);
     }
 }

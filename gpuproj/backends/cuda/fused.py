@@ -1,5 +1,6 @@
 """CuPy, with gpuproj's own CUDA kernels."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,31 +12,25 @@ from gpuproj.backends.cuda.launch import (
     blocks_for,
     launch,
     optional,
-    pass_kernel,
+    parts_for,
     run_elementwise,
     vector_kernel,
 )
 from gpuproj.backends.cuda.library import FEW_SEGMENTS, CusparseBackend
-from gpuproj.backends.cuda.matrix import CudaMatrix
+from gpuproj.backends.cuda.matrix import CublasMatrix, CudaMatrix
+from gpuproj.backends.cuda.passes import MOST_RESULTS, Passes
 from gpuproj.backends.cuda.scalar_buffer import ScalarBuffer
+from gpuproj.backends.cuda.search import run_search
 from gpuproj.backends.protocol import Matrix, Pass, Residual, Segments
+from gpuproj.geometry.searches import Search
 from gpuproj.helpers.arrays import NativeArray, Place
 from gpuproj.helpers.matrices import put_csr
-
-# In a reduction each thread takes about this many values, to outweigh the cost of combining them.
-_VALUES_A_THREAD = 4
-_MOST_RESULTS = 8
-
-
-def _parts(size: int, runs: int = 1) -> int:
-    """The blocks for each of `runs` reductions over `size` values. Runs of several blocks must fit in the scratch."""
-    return max(1, min(blocks_for(size // _VALUES_A_THREAD), MOST_BLOCKS // runs))
 
 
 class _CudaSegments(Segments):
     def __init__(self, backend: "CudaBackend", starts: Sequence[int]) -> None:
         self._backend, self._count, self._starts = backend, len(starts) - 1, backend.place.put(starts, cupy.int64)
-        self._parts = _parts(max(b - a for a, b in itertools.pairwise(starts)), self._count)
+        self._parts = parts_for(max(b - a for a, b in itertools.pairwise(starts)), self._count)
 
     def _reduce(self, name: str, values: NativeArray) -> NativeArray:
         blocks = self._count * self._parts
@@ -49,18 +44,20 @@ class _CudaSegments(Segments):
 
 
 class CudaBackend(CusparseBackend):
-    """A dense matrix is left to cuBLAS, which already reads it at the speed of memory."""
-
     kernels = "fused"
 
     def __init__(self, place: Place) -> None:
         super().__init__(place)
         # Each solve has its own, so solves on different streams cannot meet in it.
-        self.scratch = cupy.empty(_MOST_RESULTS * MOST_BLOCKS, cupy.float64), cupy.zeros(MOST_BLOCKS, cupy.uint32)
+        self.scratch = cupy.empty(MOST_RESULTS * MOST_BLOCKS, cupy.float64), cupy.zeros(MOST_BLOCKS, cupy.uint32)
         self._scalars = ScalarBuffer()
+        self._passes = Passes(self.scratch, self._scalars)
 
     def sparse_matrix(self, A: NativeArray, dtype: Any) -> Matrix:
         return CudaMatrix(self, put_csr(self.place, A), dtype)
+
+    def dense_matrix(self, A: NativeArray, dtype: Any) -> Matrix:
+        return CublasMatrix(self, A, dtype)
 
     def reduce(self, name: str, blocks: int, results: int, dtype: Any, *arguments: Any) -> NativeArray:
         out = cupy.empty(results, dtype)
@@ -73,31 +70,34 @@ class CudaBackend(CusparseBackend):
     def fused(
         self, function: Callable[..., Pass], *arguments: Any, out: Sequence[NativeArray] = ()
     ) -> Sequence[NativeArray]:
-        return self._pass(function, arguments[0].size, arguments, out)
+        return self._passes.add(function, arguments[0].size, arguments, out)
 
     def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[NativeArray]:
-        return self._pass(function, 1, arguments, ())
+        return self._passes.add(function, 1, arguments, ())
 
-    def _pass(
-        self, function: Callable[..., Any], size: int, arguments: Any, out: Sequence[NativeArray]
-    ) -> list[NativeArray]:
-        kernel, count, inputs = pass_kernel(function, arguments, out)
-        results, scalars = self._scalars.claim(count)
-        launch(kernel, _parts(size), size, *inputs, *out, *self.scratch, results)
-        return scalars
+    def one_launch(self) -> contextlib.AbstractContextManager[None]:
+        return self._passes
+
+    def indexed(self, values: NativeArray, positions: NativeArray) -> Any:
+        return values, positions
+
+    def search(self, search: Search, keys: NativeArray) -> Sequence[NativeArray]:
+        run_search(search, keys)
+        return search.found
 
     def read(self, *values: NativeArray) -> list[float]:
+        self._passes.flush()
         return self._scalars.read(values) or super().read(*values)
 
     def dot(self, a: NativeArray, b: NativeArray) -> NativeArray:
         count, size = a.shape if a.ndim == 2 else (1, a.size)
-        parts = _parts(size, count)
+        parts = parts_for(size, count)
         dots = self.reduce("paired_dots", count * parts, count, a.dtype, size, parts, a, b)
         return dots if a.ndim == 2 else dots[0]
 
     def dots(self, rows: NativeArray, first: int, second: int) -> NativeArray:
         count, size = rows.shape
-        parts, results = _parts(size, count), self._scalars.claim(2 * count)[0]
+        parts, results = parts_for(size, count), self._scalars.claim(2 * count)[0]
         launch(
             vector_kernel("dots", rows.dtype), count * parts, size, parts, rows, first, second, *self.scratch, results
         )
@@ -121,7 +121,7 @@ class CudaBackend(CusparseBackend):
         self, z: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None
     ) -> Residual:
         r = cupy.empty(z.shape, z.dtype)
-        out = self.reduce("residual", _parts(z.size), 3, z.dtype, z.size, z, lower, upper, *optional(floor, z), r)
+        out = self.reduce("residual", parts_for(z.size), 3, z.dtype, z.size, z, lower, upper, *optional(floor, z), r)
         return Residual(r, out[0], out[1], out[2])
 
     def segments(self, starts: Sequence[int]) -> Segments:

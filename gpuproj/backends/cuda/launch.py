@@ -6,17 +6,25 @@ from typing import Any
 
 import cupy
 
-from gpuproj.backends.cuda.source import Source, elementwise_source, file_source, pass_source
+from gpuproj.backends.cuda.source import Call, Source, elementwise_source, file_source, pass_source, search_source
 from gpuproj.backends.tracing import Program
+from gpuproj.geometry.searches import Search
 
 # As in common.cu.
 BLOCK = 256
 # Enough to fill any device. Beyond it a block takes several turns, and the partial results of a reduction stay few.
 MOST_BLOCKS = 4096
+# In a reduction each thread takes about this many values, to outweigh the cost of combining them.
+_VALUES_A_THREAD = 4
 
 
 def blocks_for(threads: int) -> int:
     return max(1, min(MOST_BLOCKS, -(-threads // BLOCK)))
+
+
+def parts_for(size: int, runs: int = 1) -> int:
+    """The blocks for each of `runs` reductions over `size` values. Runs of several blocks must fit in the scratch."""
+    return max(1, min(blocks_for(size // _VALUES_A_THREAD), MOST_BLOCKS // runs))
 
 
 def optional(vector: Any, stand_in: Any) -> tuple[int, Any]:
@@ -55,22 +63,13 @@ def _elementwise_kernel(function: Callable[..., Any], kinds: tuple[Any, ...]) ->
 
 
 @functools.cache
-def _pass_kernel(function: Callable[..., Any], kinds: tuple[Any, ...], out: tuple[Any, ...]) -> tuple[Any, int]:
-    named = tuple((kind[0], kind[1].name) if isinstance(kind, tuple) else kind for kind in kinds)
-    vectors = [kind[1] for kind in named if isinstance(kind, tuple) and kind[0]]
-    source, count = pass_source(function, named, tuple(dtype.name for dtype in out), [*vectors, "float64"][0])
-    return _module(source).get_function("pass"), count
+def pass_kernel(calls: tuple[Call, ...]) -> Any:
+    return _module(pass_source(calls)).get_function("pass")
 
 
-def pass_kernel(
-    function: Callable[..., Any], arguments: Sequence[Any], out: Sequence[Any]
-) -> tuple[Any, int, list[Any]]:
-    """The kernel, the number of its results, and its inputs."""
-    kinds = tuple(
-        [(a.ndim, a.dtype) if isinstance(a, cupy.ndarray) else a if a is None else "number" for a in arguments]
-    )
-    inputs = [float(a) if kind == "number" else a for a, kind in zip(arguments, kinds, strict=True) if kind]
-    return *_pass_kernel(function, kinds, tuple([vector.dtype for vector in out])), inputs
+@functools.cache
+def search_kernel(kind: type[Search]) -> Any:
+    return _module(search_source(kind)).get_function("search")
 
 
 def run_elementwise(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:

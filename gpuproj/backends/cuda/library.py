@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,14 +12,16 @@ import scipy.sparse
 
 from gpuproj.backends.csr import CsrMatrix
 from gpuproj.backends.generic import ArrayApiBackend
-from gpuproj.backends.protocol import Backend, Matrix, Segments, Selection, row_chunks
-from gpuproj.helpers.arrays import NativeArray, is_operator, is_sparse, place_of
+from gpuproj.backends.protocol import Backend, Matrix, Segments, Selection
+from gpuproj.helpers.arrays import NativeArray, is_operator, is_sparse
 from gpuproj.helpers.matrices import csr, entry_rows, index_type, put_csr
 
 # The vectors that the default method holds at its peak, for each row and for each column.
 ROW_VECTORS, COLUMN_VECTORS = 24, 40
 # The block methods have no more runs than this. Cones may be thousands.
 FEW_SEGMENTS = 64
+# Newton's method may take this share of a device's memory. It holds five float64 values for each entry of its matrix.
+_NEWTON_SHARE, _NEWTON_BYTES = 0.25, 40
 
 
 def device_bytes(A: NativeArray, dtype: str) -> int:
@@ -30,34 +33,7 @@ def device_bytes(A: NativeArray, dtype: str) -> int:
     return int(vectors if is_operator(A) else vectors + width * m * n)
 
 
-class DenseRows:
-    """`A[chunk].toarray()` for the chunks of `row_chunks`. CuPy's would wait for the device every time."""
-
-    def __init__(self, A: NativeArray) -> None:
-        self._A = A
-        self._first_entries: dict[int, int] = {}
-
-    def __call__(self, chunk: slice) -> NativeArray:
-        A, place = self._A, place_of(self._A)
-        if not self._first_entries:
-            edges = [0, *(rows.stop for rows in row_chunks(*A.shape))]
-            entries = [0, A.data.size] if len(edges) == 2 else cupy.take(A.indptr, place.put(edges)).get().tolist()
-            self._first_entries = dict(zip(edges, entries, strict=True))
-        first, last = self._first_entries[chunk.start], self._first_entries[chunk.stop]
-        rows = entry_rows(place, A.indptr[chunk.start : chunk.stop + 1] - first, last - first)
-        cells = cupy.zeros((chunk.stop - chunk.start, A.shape[1]), A.dtype)
-        cells[rows, A.indices[first:last]] = A.data[first:last]
-        return cells
-
-
 class CusparseMatrix(CsrMatrix):
-    def __init__(self, backend: Backend, A: NativeArray, dtype: Any) -> None:
-        super().__init__(backend, A, dtype)
-        self._dense_rows = DenseRows(self.stored)
-
-    def dense_rows(self, chunk: slice) -> NativeArray:
-        return self._dense_rows(chunk)
-
     def _transpose(self, A: NativeArray) -> NativeArray:
         transpose = A.T.tocsr()
         # Products need no order within a row, and CuPy would wait for the device to check it.
@@ -99,6 +75,13 @@ class ManySegments(Segments):
 
 
 class CusparseBackend(ArrayApiBackend):
+    has_sparse = True
+
+    @property
+    def dense_variables(self) -> int:  # type: ignore[override]
+        """By the device's whole memory, and not by what is free, so that results repeat."""
+        return math.isqrt(int(_NEWTON_SHARE * cupy.cuda.runtime.memGetInfo()[1]) // _NEWTON_BYTES)
+
     def sparse_matrix(self, A: NativeArray, dtype: Any) -> Matrix:
         return CusparseMatrix(self, put_csr(self.place, A), dtype)
 

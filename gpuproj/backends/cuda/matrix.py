@@ -1,4 +1,4 @@
-"""A sparse matrix under the kernels of rows.cu. A selection of its rows is a list of indices, and copies no entry."""
+"""Matrices whose products allocate nothing: a sparse one under the kernels of rows.cu, and a dense one under cuBLAS."""
 
 import copy
 from collections.abc import Callable
@@ -7,8 +7,8 @@ from typing import Any, Self
 import cupy
 
 from gpuproj.backends.cuda.launch import BLOCK, blocks_for, launch, optional, row_kernel
-from gpuproj.backends.cuda.library import DenseRows
-from gpuproj.backends.protocol import Backend, Matrix, Residual, Selection
+from gpuproj.backends.dense import DenseMatrix
+from gpuproj.backends.protocol import Backend, Matrix, Pass, Residual, Selection
 from gpuproj.helpers.arrays import NativeArray, place_of
 from gpuproj.helpers.matrices import csr, least_entries
 
@@ -44,13 +44,15 @@ class _Lines:
 
 
 class CudaMatrix(Matrix):
+    """A selection of its rows is a list of indices, and copies no entry."""
+
     backend: Any
     _spread: NativeArray | None = None
 
     def __init__(self, backend: Any, A: NativeArray, dtype: Any) -> None:
         """`A` is canonical CSR on the device. Its values keep their own precision."""
         super().__init__(backend, A.shape, A.data.size, dtype)
-        self.stored, self._rows, self._dense_rows = A, _Lines(A), DenseRows(A)
+        self.stored, self._rows = A, _Lines(A)
         self.lengths = self._rows.lengths
         # Shared by all views, and filled on first use, since a matrix that only verifies never needs it.
         self._transposes: list[_Lines] = []
@@ -101,6 +103,8 @@ class CudaMatrix(Matrix):
         return self._over_rows("product", self.scale, x, out=out)
 
     def transposed(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        if not self.is_scaled:
+            return self._times_transpose(y, out)
         multipliers, A = self._multipliers(), self._rows.A
         kernel = row_kernel("spread_over_rows", self.dtype, A.data.dtype, A.indices.dtype)
         launch(kernel, blocks_for(y.size), *self._chosen, self.scale, y, multipliers)
@@ -123,16 +127,13 @@ class CudaMatrix(Matrix):
         other._multipliers()
         return other
 
-    def dense_rows(self, chunk: slice) -> NativeArray:
-        return self._dense_rows(chunk)
-
     def least_entries(self) -> NativeArray:
         return least_entries(self._rows.A)
 
     def mapped(self, function: Callable[[Any, NativeArray], NativeArray]) -> Matrix:
         other = self.view(self.backend)
         other._rows, other._transposes = self._rows.mapped(function), [self._transpose().mapped(function)]
-        other.stored, other._dense_rows = other._rows.A, DenseRows(other._rows.A)
+        other.stored = other._rows.A
         return other
 
     def row_squares(self, factor: float) -> NativeArray:
@@ -140,3 +141,37 @@ class CudaMatrix(Matrix):
 
     def column_squares(self, weights: NativeArray) -> NativeArray:
         return self._over_columns("column_squares", self.scale, weights)
+
+
+class CublasMatrix(DenseMatrix):
+    """cuBLAS already reads a dense matrix at the speed of memory."""
+
+    def __init__(self, backend: Backend, A: NativeArray, dtype: Any) -> None:
+        super().__init__(backend, A, dtype)
+        self._scaled = cupy.empty(self.shape[0], dtype)
+
+    def product(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        if out is None or not self.entries:
+            return super().product(x) if out is None else out
+        self.backend.entries_read += self.entries
+        cupy.dot(self.stored, x, out=out)
+        return self._times_scale(out, out)
+
+    def transposed(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        if out is None:
+            return super().transposed(y)
+        if not self.entries:
+            out[...] = 0
+            return out
+        self.backend.entries_read += self.entries
+        return cupy.dot(self._times_scale(y, self._scaled), self.stored, out=out)
+
+    def _times_scale(self, vector: NativeArray, out: NativeArray) -> NativeArray:
+        if not self.is_scaled:
+            return vector
+        self.backend.fused(_times, vector, self.scale, out=[out])
+        return out
+
+
+def _times(xp: Any, vector: NativeArray, scale: NativeArray) -> Pass:
+    return (vector * scale,), (), ()

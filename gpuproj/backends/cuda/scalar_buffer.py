@@ -41,11 +41,13 @@ class ScalarBuffer:
         return self._views[start, count]
 
     def read(self, values: Sequence[NativeArray]) -> list[float] | None:
-        """`None` unless all are in this buffer."""
-        self._unread = 0
-        if not all(id(value) in self._spans for value in values):
+        """`None` unless all are in this buffer, or are numbers already."""
+        self._unread, arrays = 0, [value for value in values if not isinstance(value, float)]
+        if not arrays or not all(id(value) in self._spans for value in arrays):
             return None
-        slots = [slot for value in values for slot in self._spans[id(value)]]
-        first = min(slots)
-        found = self._values[first : max(slots) + 1].get().tolist()
-        return [found[slot - first] for slot in slots]
+        first = min(self._spans[id(value)].start for value in arrays)
+        read = self._values[first : max(self._spans[id(value)].stop for value in arrays)].get().tolist()
+        found: list[float] = []
+        for value in values:
+            found += [value] if isinstance(value, float) else [read[slot - first] for slot in self._spans[id(value)]]
+        return found

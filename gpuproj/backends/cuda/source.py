@@ -1,11 +1,12 @@
 """The source of the CUDA kernels, from the .cu files and from the methods' elementwise functions. It needs no CuPy."""
 
-import math
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from importlib.resources import files
 from typing import Any, NamedTuple
 
-from gpuproj.backends.tracing import Language, Program, trace
+from gpuproj.backends.tracing import Language, Program, trace, trace_search
+from gpuproj.geometry.searches import MOST_PROBES, Search
 
 _C_TYPES = {"float32": "float", "float64": "double", "int32": "int", "int64": "long long", "bool": "bool"}
 # By an argument's dimensions and those of the result. A stacked result has a scalar for each row of the stack.
@@ -43,40 +44,88 @@ def elementwise_source(
     ), program
 
 
-def pass_source(
-    function: Callable[..., Any], kinds: tuple[tuple[int, str] | str | None, ...], out: tuple[str, ...], real: str
-) -> tuple[Source, int]:
-    """The kernel `pass(size, *inputs, *outputs, *scratch, results)`, and the number of those results.
+class Call(NamedTuple):
+    """Of `fused`, or of `scalars` if no argument is a vector."""
 
-    `kinds` has the dimensions and the dtype of each array argument, and "number" for a Python number. If none is a
-    vector, one thread computes the results.
+    function: Callable[..., Any]
+    kinds: tuple[Any, ...]
+    """For each array its dimensions and its dtype; "number"; `None`; or ("indexed", dtype), with int64 positions."""
+    out: tuple[Any, ...]
+    """The dtypes of the vectors that it writes."""
+
+    @property
+    def is_pass(self) -> bool:
+        return any(isinstance(kind, tuple) and kind[0] for kind in self.kinds)
+
+
+class _Traced(NamedTuple):
+    parameters: list[str]
+    program: Program
+    real: str
+
+
+def result_count(call: Call) -> int:
+    program = _traced(call, "").program
+    return len(program.sums) + len(program.maxima) if call.is_pass else len(program.outputs)
+
+
+def pass_source(calls: Sequence[Call]) -> Source:
+    """The kernel `pass(*scratch, ...)`, which takes `size, *inputs, *outputs, results` for each call.
+
+    All threads run the passes, and one reduction serves them all. Then one thread runs the scalar functions in order.
     """
-    parameters, inputs = ["Int size"], list[tuple[str, bool] | None]()
-    for k, kind in enumerate(kinds):
-        if isinstance(kind, tuple):
-            parameters.append(f"const {_C_TYPES[kind[1]]}* a{k}")
-            inputs.append((_LOADS[kind[0], 1].format(f"a{k}"), False))
-        else:
-            parameters += [f"double a{k}"] if kind else []
-            inputs.append((f"a{k}", False) if kind else None)
-    parameters += [f"{_C_TYPES[dtype]}* out{k}" for k, dtype in enumerate(out)]
-    program = trace(function, inputs, _CUDA)
-    if any(isinstance(kind, tuple) and kind[0] for kind in kinds):
-        lines = [*program.lines, *(f"out{k}[i] = {value.text};" for k, value in enumerate(program.outputs))]
-        lines += [f"found[{k}] += {value.text};" for k, value in enumerate(program.sums)]
-        lines += [
-            f"found[{k}] = Larger()(found[{k}], {v.text});" for k, v in enumerate(program.maxima, len(program.sums))
-        ]
-        count = len(program.sums) + len(program.maxima)
-        before = f"double found[{count}] = {{}};" if count else ""
-        after = f"reduce_grid<{len(program.sums)}>(found, gridDim.x, partial, arrivals, results);" if count else ""
+    parameters, passes, finish = ["double* partial", "unsigned* arrivals"], list[str](), list[str]()
+    traced = [_traced(call, f"c{k}_") for k, call in enumerate(calls)]
+    sums = sum(len(each.program.sums) for each in traced)
+    slots = itertools.count(), itertools.count(sums)
+    for k, (call, (own, program, real)) in enumerate(zip(calls, traced, strict=True)):
+        parameters += own
+        lines = [f"using REAL = {_C_TYPES[real]};", *program.lines]
+        if not call.is_pass:
+            finish += ["{", *lines, *(f"c{k}_results[{j}] = {v.text};" for j, v in enumerate(program.outputs)), "}"]
+            continue
+        lines += [f"c{k}_out{j}[i] = {value.text};" for j, value in enumerate(program.outputs)]
+        for j, value in enumerate([*program.sums, *program.maxima]):
+            slot, combine = (next(slots[0]), "Add") if j < len(program.sums) else (next(slots[1]), "Larger")
+            lines.append(f"found[{slot}] = {combine}()(found[{slot}], {value.text});")
+            finish.append(f"c{k}_results[{j}] = found[{slot}];")
+        passes += [f"for_share(c{k}_size, gridDim.x, [&](Int i) {{", *lines, "});"]
+    if count := next(slots[1]):
+        passes = [f"double found[{count}] = {{}};", *passes]
+        passes.append(f"if (!reduce_parts<{sums}>(found, blockIdx.x, gridDim.x, partial, arrivals)) return;")
     else:
-        lines = [*program.lines, *(f"results[{k}] = {value.text};" for k, value in enumerate(program.outputs))]
-        count, before, after = len(program.outputs), "", ""
-    parameters += ["double* partial", "unsigned* arrivals", "double* results"]
-    head = f'extern "C" __global__ void pass({", ".join(parameters)})'
-    body = "\n".join([before, "for_share(size, gridDim.x, [&](Int i) {", *lines, "});", after])
-    return _with_common(f"{head} {{\n{body}\n}}\n", {"REAL": real}), count
+        passes.append("if (blockIdx.x || threadIdx.x) return;")
+    head = f'extern "C" __global__ void pass({", ".join(parameters)}) {{'
+    return _with_common("\n".join([head, *passes, *finish, "}\n"]), {})
+
+
+def _traced(call: Call, prefix: str) -> _Traced:
+    """It computes in the widest precision of its vectors."""
+    parameters, inputs, reals = [f"Int {prefix}size"], list[tuple[str, bool] | None](), set()
+    for k, kind in enumerate(call.kinds):
+        name = f"{prefix}a{k}"
+        if not isinstance(kind, tuple):
+            parameters += [f"double {name}"] if kind else []
+            inputs.append((name, False) if kind else None)
+            continue
+        parameters.append(f"const {_C_TYPES[str(kind[1])]}* {name}")
+        parameters += [f"const Int* {name}_at"] if kind[0] == "indexed" else []
+        inputs.append(((f"{name}[{name}_at[i]]" if kind[0] == "indexed" else _LOADS[kind[0], 1].format(name)), False))
+        reals |= {str(kind[1])} if kind[0] else set()
+    parameters += [f"{_C_TYPES[str(dtype)]}* {prefix}out{k}" for k, dtype in enumerate(call.out)]
+    real = "float32" if "float32" in reals and "float64" not in reals else "float64"
+    return _Traced([*parameters, f"double* {prefix}results"], trace(call.function, inputs, _CUDA), real)
+
+
+def search_source(kind: type[Search]) -> Source:
+    """search.cu, for that kind of search."""
+    start, update = ("\n".join(lines) for lines in trace_search(kind, "state[{}]", "found[{}]", "{} = {};", _CUDA))
+    own = (
+        f"constexpr int FIELDS = {len(kind.State._fields)}, MOST_PROBES = {MOST_PROBES};\n"
+        f"__device__ void start(double* state) {{\n{start}\n}}\n"
+        f"__device__ void update(double* state, const double* found) {{\n{update}\n}}\n"
+    )
+    return _with_common(own + _read("search"), {"REAL": "float64"})
 
 
 def _read(name: str) -> str:
@@ -90,8 +139,7 @@ def _with_common(code: str, types: dict[str, str]) -> Source:
 
 
 def _number(value: float) -> str:
-    # Bare NVRTC has no INFINITY.
-    return "REAL(__longlong_as_double(0x7ff0000000000000LL))" if value == math.inf else f"REAL({float(value)!r})"
+    return f"REAL({float(value)!r})".replace("inf", "infinity()")
 
 
 _CUDA = Language(

@@ -1,17 +1,23 @@
 """f is a sum of element functions, each of a linear map of x (Nocedal and Wright, §7.4).
 
-Along a line, an element needs no product but the first.
+Along a line, an element needs no product but the first. It writes into vectors of its own, so a step allocates nothing.
+The passes of `start_line`, `slopes` and `evaluate` depend on no other pass of those calls, so a device runs all the
+elements' passes as one kernel.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
-from gpuproj.backends.protocol import HessianTerm, Pass
+from gpuproj.backends.protocol import HessianTerm, Pass, gram_of
 from gpuproj.geometry.primitives import LinearMap
 from gpuproj.helpers.arrays import Array, Namespace, Operand, clip
 from gpuproj.methods.rows import Rows
 from gpuproj.methods.system import System
+
+# A kernel takes only so many arguments.
+_MOST_SUMMANDS = 8
 
 
 class Measures(NamedTuple):
@@ -35,11 +41,20 @@ class Element(ABC):
 
     def __init__(self, system: System, z: Array) -> None:
         """Any array will do for z, if `refresh` comes first."""
-        self.backend, self.xp = system.backend, system.xp
-        self.z = self.w = self._next = z
+        self.backend, self.xp, self._system = system.backend, system.xp, system
+        self.z = self.w = z
+        self.y, self._next, self._image = (system.empty(z.shape[0]) for _ in range(3))
 
     def set_direction(self, p: Array) -> None:
-        self.w = self.matrix.product(p)
+        self.w = self._image = self.matrix.product(p, self._image)
+
+    def start_line(self) -> None:
+        """After `set_direction`."""
+        return
+
+    def locate(self, t: Operand, *, measure: bool = False) -> None:
+        """What has to be done before `slopes` or `evaluate` at x + t p. Only with `measure` is the violation right."""
+        return
 
     def clear_direction(self) -> None:
         """Before an evaluation at x itself: the last direction may have been infinite."""
@@ -54,7 +69,12 @@ class Element(ABC):
         """Set y at x + t p, and return the `Measures` there."""
 
     def negative_gradient(self, out: Array | None = None) -> Array:
-        return self.matrix.transposed(self.y, out)
+        """In `out`, or in a vector that is soon overwritten."""
+        return self.matrix.transposed(self.y, self._share if out is None else out)
+
+    @cached_property
+    def _share(self) -> Array:
+        return self._system.empty(self.matrix.shape[1])
 
     def accept(self) -> None:
         """x has moved to the point last evaluated."""
@@ -74,14 +94,11 @@ class Element(ABC):
 
 
 class RowElement(Element):
-    """Its steps allocate nothing."""
-
     def __init__(self, system: System, rows: Rows, z: Array, shift: Array | None = None) -> None:
         super().__init__(system, z)
         self.rows, self.matrix, self.shift = rows, rows.matrix, shift
         # Only the system's rows have a working set. Those of a term have a matrix of their own.
         self._all = rows.matrix if rows.member is None else system.matrix
-        self.y, self._next, self._buffer = (system.empty(z.shape[0]) for _ in range(3))
 
     def on(self, system: System, rows: Rows) -> "RowElement":
         """The same for some of its rows, with vectors of its own."""
@@ -94,9 +111,6 @@ class RowElement(Element):
     def on_all_rows(self, vector: Array) -> Array:
         """A vector over its rows, with zeros for the others."""
         return vector if self.rows.member is None else self.backend.expand(vector, self.rows.member)
-
-    def set_direction(self, p: Array) -> None:
-        self.w = self._buffer = self.matrix.product(p, self._buffer)
 
     def slopes(self, t: Array) -> Sequence[Array]:
         rows = self.rows
@@ -111,34 +125,53 @@ class RowElement(Element):
         self.z = self.matrix.product(x)
 
     def update_multipliers(self, factor: float) -> None:
-        self.shift = -factor * self.y
+        assert self.shift is not None
+        self.backend.fused(multiplied, self.y, -factor, out=[self.shift])
 
     def hessian(self) -> HessianTerm:
         xp, rows, z = self.xp, self.rows, self.z if self.shift is None else self.z + self.shift
         active = xp.astype((z <= rows.lower) | (z >= rows.upper), z.dtype)
-        return HessianTerm(self._all, self.on_all_rows(active if rows.weights is None else active * rows.weights))
+        return gram_of(self._all, self.on_all_rows(active if rows.weights is None else active * rows.weights))
 
 
 def evaluate_all(
-    system: System, elements: Sequence[Element], t: Operand, out: Array | None = None
+    system: System, elements: Sequence[Element], t: Operand, out: Array, *, measure: bool = True
 ) -> tuple[Array, Measures]:
-    """At x + t p, over all elements and processes: d, the negative gradient, and the measures."""
-    measures, d = elements[0].evaluate(t), elements[0].negative_gradient(out)
-    for element in elements[1:]:
-        measures = system.backend.scalars(_joined, *measures, *element.evaluate(t))
-        d = d + element.negative_gradient()
-    d, sums, maxima = system.backend.total(d, measures[:3], measures[3:])
+    """At x + t p, over all elements and processes: d, the negative gradient, and the measures. d may be in `out`."""
+    backend, (first, *others) = system.backend, elements
+    for element in elements:
+        element.locate(t, measure=measure)
+    with backend.one_launch():
+        measures, *more = [element.evaluate(t) for element in elements]
+        for each in more:
+            measures = backend.scalars(_joined, *measures, *each)
+    d, shares = first.negative_gradient(out), [element.negative_gradient() for element in others]
+    # An element with no map hands over its own y.
+    for start in range(0, len(shares) or d is first.y, _MOST_SUMMANDS):
+        backend.fused(_sum, d, *shares[start : start + _MOST_SUMMANDS], out=[out])
+        d = out
+    d, sums, maxima = backend.total(d, measures[:3], measures[3:])
     return d, Measures(*sums, *maxima)
 
 
-def evaluate_at_x(system: System, elements: Sequence[Element]) -> tuple[Array, Measures]:
+def evaluate_at_x(
+    system: System, elements: Sequence[Element], out: Array, *, measure: bool = True
+) -> tuple[Array, Measures]:
     """`evaluate_all` at x itself."""
     for element in elements:
         element.clear_direction()
-    found = evaluate_all(system, elements, 0.0)
+    found = evaluate_all(system, elements, 0.0, out, measure=measure)
     for element in elements:
         element.accept()
     return found
+
+
+def multiplied(xp: Namespace, vector: Array, factor: Array) -> Pass:
+    return (factor * vector,), (), ()
+
+
+def _sum(xp: Namespace, first: Array, *others: Array) -> Pass:
+    return (sum(others, first),), (), ()
 
 
 def _joined(xp: Namespace, *both: Array) -> tuple[Array, ...]:

@@ -122,5 +122,6 @@ class Lagrangian:
 
     def update_multipliers(self, elements: Sequence[Element], factor: float) -> None:
         self.weight, self._steps = factor * self.weight, 0
-        for element in elements:
-            element.update_multipliers(factor)
+        with self._system.backend.one_launch():
+            for element in elements:
+                element.update_multipliers(factor)

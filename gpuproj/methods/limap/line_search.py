@@ -27,14 +27,20 @@ def line_search(
     piece. A bracket keeps it safe. No product with the matrix is needed.
     """
     backend, (_, descent, reach) = system.backend, direction
-    t, settled, *bracket = backend.scalars(_start, descent, reach, _LONGEST if system.terms else math.inf)
+    with backend.one_launch():
+        for element in elements:
+            element.start_line()
+        t, settled, *bracket = backend.scalars(_start, descent, reach, _LONGEST if system.terms else math.inf)
     slope_left = _STRICT_SLOPE_LEFT if strict else _SLOPE_LEFT
     for _ in range(_MOST_STEPS if thorough or backend.reads_are_free else _DEVICE_STEPS):
-        slopes = elements[0].slopes(t)
-        for element in elements[1:]:
-            slopes = backend.scalars(_added, *slopes, *element.slopes(t))
-        slopes = backend.total(sums=slopes)[1]
-        t, settled, *bracket = backend.scalars(_narrow, descent, slope_left, *slopes, t, settled, *bracket)
+        for element in elements:
+            element.locate(t)
+        with backend.one_launch():
+            slopes, *more = [element.slopes(t) for element in elements]
+            for each in more:
+                slopes = backend.scalars(_added, *slopes, *each)
+            slopes = backend.total(sums=slopes)[1]
+            t, settled, *bracket = backend.scalars(_narrow, descent, slope_left, *slopes, t, settled, *bracket)
         if backend.reads_are_free and settled:
             break
     return t

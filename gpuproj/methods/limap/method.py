@@ -1,6 +1,7 @@
 """LIMAP, the default method: limited-memory aggregated projections."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from gpuproj.helpers import checks
@@ -47,7 +48,7 @@ class LIMAP(Method[DescentState]):
     def step(self, system: System, state: DescentState) -> DescentState:
         if outer_is_due(system, state):
             return outer_iteration(system, state)
-        return _with_new_multipliers(system, _descend(system, state))
+        return _with_new_multipliers(system, _descend(system, state), state.kept)
 
 
 def _descend(system: System, state: DescentState) -> DescentState:
@@ -87,7 +88,7 @@ def _descend(system: System, state: DescentState) -> DescentState:
     )  # fmt: skip
 
 
-def _with_new_multipliers(system: System, state: DescentState) -> DescentState:
+def _with_new_multipliers(system: System, state: DescentState, kept: Sequence[Array]) -> DescentState:
     """If they are due. That takes one product, and one more read."""
     lagrangian, elements, stage = state.outer.lagrangian, state.outer.elements, state.outer.stage
     if lagrangian is None or state.progress is None:
@@ -95,11 +96,12 @@ def _with_new_multipliers(system: System, state: DescentState) -> DescentState:
     factor = lagrangian.factor_due(state.progress, isinstance(stage.rule, Newton))
     if factor is None:
         return state
-    if state.failures:
+    spare = state.outer.buffers.other_than(state.d, state.x, *kept)
+    if state.rejected:
         # The elements last evaluated a point that was given up.
-        evaluate_at_x(system, elements)
+        evaluate_at_x(system, elements, spare, measure=False)
     lagrangian.update_multipliers(elements, factor)
-    d, measures = evaluate_at_x(system, elements)
+    d, measures = evaluate_at_x(system, elements, spare, measure=False)
     f, *seen = system.backend.read(measures.f, *stage.rule.measure(state.x, d))
     stage.rule.note(seen)
     lagrangian.note_response(state.progress, stage.rule.stationarity)

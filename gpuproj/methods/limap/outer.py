@@ -116,7 +116,7 @@ def _on_all_rows(system: System, x: Array, last: OuterState) -> DescentState:
     every = RowElement(system, all_rows(system), system.matrix.product(x), shift)
     for element in last.others:
         element.refresh(x)
-    d, measures = evaluate_at_x(system, [every, *last.others])
+    d, measures = evaluate_at_x(system, [every, *last.others], system.empty(x.shape[0]))
     shifted = every.z if shift is None else every.z + shift
     member, sizes = last.working_set.candidates(system, shifted, shift, measures.distance, measures.violation)
     y, check = None, tuple[Array, ...]()

@@ -1,81 +1,87 @@
-"""The squared distance from a set, known only through its projection."""
+"""The squared distance from sets, known only through their projection."""
 
-from abc import abstractmethod
 from collections.abc import Sequence
 
 from gpuproj.backends.protocol import Pass
 from gpuproj.constraints import PlacedSet
 from gpuproj.geometry.primitives import LinearMap
+from gpuproj.geometry.projection import Projection
 from gpuproj.helpers.arrays import Array, Namespace, Operand, ratio
 from gpuproj.methods.limap.elements import Element
+from gpuproj.methods.limap.projector import Projector
 from gpuproj.methods.system import System
 
 
 class ProjectedElement(Element):
     """A projection gives a slope and no curvature, so that comes from the last two slopes."""
 
-    def __init__(self, system: System, matrix: LinearMap, weights: Operand, shift: Array | None) -> None:
-        super().__init__(system, system.low)
-        self.matrix, self._weights, self.shift = matrix, weights, shift
-
-    @abstractmethod
-    def _residual(self, v: Array) -> Array: ...
+    def __init__(
+        self, system: System, matrix: LinearMap, projection: Projection, weights: Operand, shift: Array | None
+    ) -> None:
+        super().__init__(system, system.empty(matrix.shape[0]))
+        self.matrix, self.shift, self._weights = matrix, shift, weights
+        self._projector, self._block_weights = Projector(system, projection), projection.runs.blocks(weights)[0]
+        self._y_at_x, self._spare = self.y, system.empty(matrix.shape[0])
 
     def refresh(self, x: Array) -> None:
-        self.z = self.matrix.product(x)
+        self.z = self.matrix.product(x, self.z)
 
-    def _at(self, t: Operand) -> tuple[Array, Array]:
-        z, v = self.backend.elementwise(_along, self.z, self.w, t, 0.0 if self.shift is None else self.shift)
-        return z, v
+    def start_line(self) -> None:
+        self._last = self.backend.scalars(_at_zero, *self.backend.fused(_slope, self._y_at_x, self.w))
 
-    def set_direction(self, p: Array) -> None:
-        super().set_direction(p)
-        self._last = 0.0, *self.backend.fused(_slope, self._y_at_x, self.w, 1.0)
+    def locate(self, t: Operand, *, measure: bool = False) -> None:
+        self._projector.locate(self.z, self.w, t, self.shift)
 
     def slopes(self, t: Array) -> Sequence[Array]:
-        (slope,) = self.backend.fused(_slope, self._residual(self._at(t)[1]), self.w, self._weights)
+        slope = self._projector.slope(self.w, self._block_weights)
         (curvature,), self._last = self.backend.scalars(_secant, *self._last, t, slope), (t, slope)
         return slope, curvature
 
-    def _evaluate(self, t: Operand) -> tuple[Array, Sequence[Array]]:
-        """The shifted values, and the first four measures."""
-        self._next, v = self._at(t)
-        self.y = self.xp.empty_like(v)
-        return v, self.backend.fused(_weighted, self._residual(v), self._weights, self.shift, out=[self.y])
+    def _measures(self, t: Operand) -> Sequence[Array]:
+        self.y = self._spare
+        return self._projector.measures(self.z, self.w, t, self.shift, self._block_weights, (self._next, self.y))
 
     def accept(self) -> None:
         super().accept()
-        self._y_at_x = self.y
+        self._y_at_x, self._spare = self.y, self._y_at_x
 
     def update_multipliers(self, factor: float) -> None:
-        self.shift = -factor * self.y / self._weights
+        assert self.shift is not None
+        self.backend.fused(_shifts, self.y, self._weights, factor, out=[self.shift])
 
 
 class SetElement(ProjectedElement):
     def __init__(self, system: System, placed: PlacedSet, shift: Array | None = None) -> None:
-        super().__init__(system, placed.matrix, placed.weights, shift)
-        self._set = placed
+        super().__init__(system, placed.matrix, placed.projection, placed.weights, shift)
+        self._unit = placed.unit
+        self._unshifted = self._projector if shift is None else Projector(system, placed.projection)
 
-    def _residual(self, v: Array) -> Array:
-        return self._set.residual(v)
+    def locate(self, t: Operand, *, measure: bool = False) -> None:
+        super().locate(t)
+        if measure and self._unshifted is not self._projector:
+            self._unshifted.locate(self.z, self.w, t, None)
 
     def evaluate(self, t: Operand) -> Sequence[Operand]:
-        return *self._evaluate(t)[1], self._set.error(self._next)
+        squares, _, change, most = self._measures(t)
+        violation = self._unshifted.violation(self._unit)
+        return squares, change, squares, *self.backend.scalars(_root, most), violation
 
 
-def _along(xp: Namespace, z: Array, w: Array, t: Array, shift: Array) -> tuple[Array, Array]:
-    z = z + t * w
-    return z, z + shift
+def _slope(xp: Namespace, y: Array, w: Array) -> Pass:
+    return (), (-y * w,), ()
 
 
-def _slope(xp: Namespace, r: Array, w: Array, weights: Array) -> Pass:
-    return (), (-weights * r * w,), ()
+def _at_zero(xp: Namespace, slope: Array) -> tuple[Array, Array]:
+    return 0 * slope, slope
 
 
 def _secant(xp: Namespace, t_before: Array, slope_before: Array, t: Array, slope: Array) -> tuple[Array]:
     return (ratio(xp, xp.abs(slope - slope_before), xp.abs(t - t_before)),)
 
 
-def _weighted(xp: Namespace, r: Array, weights: Array, shift: Array) -> Pass:
-    y, change = weights * r, r if shift is None else r + shift
-    return (y,), (y * r, weights * change * change, y * r), (xp.sqrt(y * r),)
+def _root(xp: Namespace, square: Array) -> tuple[Array]:
+    return (xp.sqrt(square),)
+
+
+def _shifts(xp: Namespace, y: Array, weights: Array, factor: Array) -> Pass:
+    return (-factor * y / weights,), (), ()

@@ -5,7 +5,7 @@ from typing import cast
 
 from gpuproj.backends.protocol import HessianTerm, Matrix, Pass
 from gpuproj.helpers.arrays import Array, Namespace, Operand
-from gpuproj.methods.limap.elements import Element, RowElement
+from gpuproj.methods.limap.elements import Element, RowElement, multiplied
 from gpuproj.methods.limap.set_element import ProjectedElement
 from gpuproj.methods.rows import Rows
 from gpuproj.methods.system import System
@@ -39,69 +39,71 @@ class _SquaresElement(RowElement):
         return super().evaluate(t)[0], 0.0, 0.0, 0.0, 0.0
 
     def update_multipliers(self, factor: float) -> None:
-        self.rows = self.rows._replace(weights=factor * cast(Array, self.rows.weights))
+        weights = cast(Array, self.rows.weights)
+        self.backend.fused(multiplied, weights, factor, out=[weights])
 
 
 class NormElement(ProjectedElement):
     """The Moreau envelope of a norm, whose gradient is a projection onto a ball of the dual norm."""
 
     def __init__(self, system: System, term: PlacedNorm, weight: float, dual: Array | None) -> None:
-        zeros = system.backend.place.full(term.matrix.shape[0], 0, system.matrix.dtype)
-        super().__init__(system, term.matrix, term.weights, zeros if dual is None else weight / term.weights * dual)
-        self._term, self._radius = term, weight * term.factor / term.weights
-
-    def _residual(self, v: Array) -> Array:
-        return -self._term.dual_norm.inside(self._term.offset(v), self._radius)
+        zeros, self._ball = system.backend.place.full(term.matrix.shape[0], 0, system.matrix.dtype), term.envelope()
+        self._ball.data["stretch"] = weight
+        shift = zeros if dual is None else weight / term.weights * dual
+        super().__init__(system, term.matrix, self._ball, term.weights, shift)
 
     def evaluate(self, t: Operand) -> Sequence[Operand]:
-        v, (squares, change, _, _) = self._evaluate(t)
-        (f,) = self.backend.scalars(_envelope, self.backend.dot(self.y, self._term.offset(v)), squares)
-        return f, change, squares, 0.0, 0.0
+        squares, inner, change, _ = self._measures(t)
+        return *self.backend.scalars(_envelope, inner, squares), change, squares, 0.0, 0.0
 
     def update_multipliers(self, factor: float) -> None:
         super().update_multipliers(factor)
-        self._radius *= factor
+        self._ball.data["stretch"] *= factor
 
 
 class QuadraticElement(Element):
     """Its z is x itself, and it keeps the gradient, which moves linearly too."""
 
     def __init__(self, system: System, term: PlacedQuadratic, weight: float) -> None:
-        super().__init__(system, system.low)
-        self.term, self._weight = term, weight
-        self._direction: tuple[Array, Array] | None = None
-
-    def _curved(self, v: Array) -> Array:
-        return self.term.weights * v if self.term.matrix is None else self.term.factor * self.term.matrix.product(v)
+        super().__init__(system, system.empty(system.low.shape[0]))
+        self.term, self._weight, self._next_gradient = term, weight, system.empty(system.low.shape[0])
+        self._diagonal: Operand = term.weights if term.matrix is None else term.factor
+        """The Hessian's product with p is this times `_curved`."""
+        self._direction: Array | None = None
 
     def refresh(self, x: Array) -> None:
-        term = self.term
-        self.z, self._gradient = self.xp.asarray(x, copy=True), term.cost + self._curved(x - term.point)
-        if self._direction is not None and term.matrix is not None:
-            term.check_curvature(self.backend.dot(*self._direction), self._direction[0])
+        term, away = self.term, x - self.term.point
+        self.z = self.xp.asarray(x, copy=True)
+        self._gradient = term.cost + self._diagonal * (away if term.matrix is None else term.matrix.product(away))
+        if self._direction is not None:
+            term.check_curvature(term.factor * self.backend.dot(self._direction, self._image), self._direction)
 
     def clear_direction(self) -> None:
-        self.w = self._curved_p = self.z
+        self.w = self._curved = self.z
 
     def set_direction(self, p: Array) -> None:
-        self.w, self._curved_p = p, self._curved(p)
-        self._line = self.backend.fused(_line, p, self._gradient, self._curved_p, self._weight)
+        self.w = self._curved = p
         if self.term.matrix is not None:
-            self._direction = self.xp.asarray(p, copy=True), self._curved_p
+            self._direction = p
+            self._curved = self._image = self.term.matrix.product(p, self._image)
+
+    def start_line(self) -> None:
+        self._line = self.backend.fused(_line, self.w, self._gradient, self._curved, self._diagonal, self._weight)
 
     def slopes(self, t: Array) -> Sequence[Array]:
         return self.backend.scalars(_on_line, *self._line, t)
 
     def evaluate(self, t: Operand) -> Sequence[Operand]:
-        self._next, self._next_gradient, self.y = out = [self.xp.empty_like(self.z) for _ in range(3)]
-        vectors = self.z, self.w, self._gradient, self._curved_p, self.term.cost, self.term.point
+        vectors = self.z, self.w, self._gradient, self._curved, self._diagonal, self.term.cost, self.term.point
+        out = self._next, self._next_gradient, self.y
         return *self.backend.fused(_quadratic_values, *vectors, t, self._weight, out=out), 0.0, 0.0, 0.0, 0.0
 
     def negative_gradient(self, out: Array | None = None) -> Array:
         return self.y
 
     def accept(self) -> None:
-        self.z, self._gradient = self._next, self._next_gradient
+        super().accept()
+        self._gradient, self._next_gradient = self._next_gradient, self._gradient
 
     def update_multipliers(self, factor: float) -> None:
         self._weight *= factor
@@ -116,8 +118,8 @@ def _envelope(xp: Namespace, inner: Array, squares: Array) -> tuple[Array]:
     return (-2 * inner - squares,)
 
 
-def _line(xp: Namespace, p: Array, gradient: Array, curved_p: Array, weight: Array) -> Pass:
-    return (), (weight * gradient * p, weight * curved_p * p), ()
+def _line(xp: Namespace, p: Array, gradient: Array, curved: Array, diagonal: Array, weight: Array) -> Pass:
+    return (), (weight * gradient * p, weight * (diagonal * curved) * p), ()
 
 
 def _on_line(xp: Namespace, slope: Array, curvature: Array, t: Array) -> tuple[Array, Array]:
@@ -125,7 +127,8 @@ def _on_line(xp: Namespace, slope: Array, curvature: Array, t: Array) -> tuple[A
 
 
 def _quadratic_values(
-    xp: Namespace, x: Array, p: Array, gradient: Array, curved_p: Array, c: Array, point: Array, t: Array, weight: Array
-) -> Pass:
-    x, gradient = x + t * p, gradient + t * curved_p
+    xp: Namespace, x: Array, p: Array, gradient: Array, curved: Array, diagonal: Array, c: Array, point: Array,
+    t: Array, weight: Array,
+) -> Pass:  # fmt: skip
+    x, gradient = x + t * p, gradient + t * (diagonal * curved)
     return (x, gradient, -weight * gradient), (weight * (2 * c * x + (gradient - c) * (x - point)),), ()

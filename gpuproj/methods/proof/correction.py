@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from gpuproj.backends.protocol import HessianTerm, LinearSolver, Matrix
+from gpuproj.backends.protocol import HessianTerm, LinearSolver, gram_of
 from gpuproj.helpers.arrays import Array, Namespace, largest, ratio
 from gpuproj.methods.stack import Stack
 
@@ -132,10 +132,7 @@ class Correction:
 def normal_pieces(stack: Stack, of_rows: Array, of_blocks: list[Array]) -> Iterator[HessianTerm]:
     yield HessianTerm(stack.system.matrix, of_rows**2)
     for each, sizes in zip(stack.blocks, of_blocks, strict=True):
-        if isinstance(each.matrix, Matrix) and each.matrix.has_rows:
-            yield HessianTerm(each.matrix, sizes**2)
-        else:
-            yield HessianTerm(None, each.matrix.column_squares(sizes**2))
+        yield gram_of(each.matrix, sizes**2)
 
 
 def _along_face(xp: Namespace, block: Any, y: Array, w: Array) -> Array:

@@ -82,8 +82,7 @@ def _gain_by_violation(original: Original, point: Measurement, y: Array) -> floa
     for each, own in zip(system.sets, of_blocks, strict=False):
         if each.is_convex:
             z = each.matrix.product(point.x)
-            share = xp.sum(xp.abs(own * each.residual(z)))
-            shares.append(xp.where(each.error(z) > TWELVE_DIGITS, share, 0 * share))
+            shares.append(xp.sum(xp.where(each.errors(z) + 0 * z > TWELVE_DIGITS, xp.abs(own * each.residual(z)), 0.0)))
     return _total(original, shares)
 
 
@@ -102,14 +101,16 @@ def _explained(
         slack = xp.abs(sides - of_rows * system.matrix.product(x))
         shares.append(xp.sum(xp.minimum(slack, tolerances.sides * xp.abs(sides))))
         for each, own in zip(system.sets, of_blocks, strict=False):
-            sides = each.support(own)
-            slack = xp.abs(xp.sum(sides) - backend.dot(own, each.matrix.product(x)))
-            shares.append(xp.minimum(slack, tolerances.sides * xp.sum(xp.abs(sides))))
+            (sides, more), total = each.support_terms(own), each.parts.sum
+            more = 0 * total(sides) if more is None else more
+            slack = xp.abs(total(sides) + more - total(own * each.matrix.product(x)))
+            shares.append(xp.sum(xp.minimum(slack, tolerances.sides * (total(xp.abs(sides)) + xp.abs(more)))))
     mapped = [z for z in images if z is not None]
     for term, z, u in zip(stack.terms, mapped, of_blocks[len(system.sets) :], strict=True):
         assert term.matrix is not None
         sizes = absolute_product(backend, term.matrix, x) if exactly else term.row_norms * xp.sqrt(backend.dot(x, x))
-        error = xp.minimum(ROUNDINGS * system.eps * sizes, tolerances.rounding * term.largest_target or math.inf)
+        error, most = ROUNDINGS * system.eps * sizes, tolerances.rounding * term.largest_targets + 0 * sizes
+        error = xp.where(most > 0, xp.minimum(error, most), error)
         shares.append(xp.maximum(term.gain(x, z, u, tolerances.targets, error), 0.0))
     shares += [term.gain(x, x, 0 * x, tolerances.targets, 0 * x) for term in system.own_terms if term.separable()]
     return _total(original, shares) + (0.0 if exactly else tolerances.sides * bound.size)

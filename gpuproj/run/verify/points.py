@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
+from gpuproj.constraints import Placed
 from gpuproj.geometry.primitives import absolute_product, magnitudes
+from gpuproj.geometry.stacking import by_part
 from gpuproj.helpers.arrays import Array, Namespace, clip, largest
 from gpuproj.methods.system import System
 from gpuproj.run.prepare import Original
@@ -43,7 +45,7 @@ def measure(original: Original, x: Array) -> Measurement:
     distances, violations = excess / norms, excess / size
     maxima = backend.total(maxima=[largest(xp, values) for values in (distances, violations, excess)])[2]
     *worst, length = backend.read(*maxima, xp.sqrt(backend.dot(x, x)))
-    convex = _measure_convex(system, x)
+    convex = [_measure_convex(system, each, x) for each in system.convex]
     # A NaN is no better than an infinity.
     distance, violation, max_residual = (
         max(math.inf if math.isnan(value) else value for value in column)
@@ -54,7 +56,7 @@ def measure(original: Original, x: Array) -> Measurement:
     violated = (errors > goal.tol) | (original.unmet != 0)
     if solves:
         solves, errors = _despite_rounding(original, x, length, Ax, norms if goal.by_distance else None)
-    found = [entry[0] for entry in convex]
+    found = by_part(system.convex, (entry[0] for entry in convex))
     return Measurement(x, distance, violation, max_residual, solves, excess, violated, errors, found)
 
 
@@ -72,22 +74,27 @@ def worst_row(original: Original, point: Measurement) -> tuple[int, float, bool]
     return row, excess, excess <= _FEW_ROUNDINGS * system.eps * terms
 
 
-def _measure_convex(system: System, x: Array) -> list[tuple[tuple[str, int, int, float], float, float, float]]:
-    xp, goal, found = system.xp, system.goal, []
-    for constraint in system.convex:
-        at_x = constraint.linearise(x)
-        values = at_x.values if at_x.members is None else at_x.members[0]
-        norms = at_x.norms(xp)
-        violations, distances = at_x.violations(xp, norms), at_x.distances(xp, norms)
-        count, distance, violation, excess = system.backend.read(
-            xp.count_nonzero(~(goal.pick(distances, violations) <= goal.tol)),
-            *(largest(xp, values) for values in (distances, violations, xp.maximum(values, 0.0))),
-        )
-        # An infinite gradient would make any excess look like none.
-        if excess > 0 and not bool(xp.all(xp.isfinite(norms))):
-            distance = violation = math.inf
-        found.append(((constraint.name, values.shape[0], int(count), excess), distance, violation, excess))
-    return found
+def _measure_convex(
+    system: System, constraints: Placed, x: Array
+) -> tuple[list[tuple[str, int, int, float]], float, float, float]:
+    """A line of the report for each, and the largest distance, violation and excess of all."""
+    xp, goal, at_x = system.xp, system.goal, constraints.linearise(x)
+    excesses, norms = xp.maximum(at_x.values if at_x.members is None else at_x.members[0], 0.0), at_x.norms(xp)
+    violations, distances = at_x.violations(xp, norms), at_x.distances(xp, norms)
+    is_violated = xp.astype(~(goal.pick(distances, violations) <= goal.tol), xp.float64)
+    if (parts := at_x.parts) is None:
+        sizes, lines = [excesses.shape[0]], (xp.sum(is_violated), largest(xp, excesses))
+    else:
+        # The distance of a set with members is that of the whole.
+        counts = is_violated if is_violated.shape[0] == parts.count else parts.sum(is_violated)
+        sizes, lines = parts.sizes.tolist(), (counts, parts.max(excesses))
+    worst = (largest(xp, values) for values in (distances, violations, excesses))
+    distance, violation, excess, *found = system.backend.read(*worst, *lines)
+    # An infinite gradient would make any excess look like none.
+    if excess > 0 and not bool(xp.all(xp.isfinite(norms))):
+        distance = violation = math.inf
+    columns = constraints.names, sizes, map(int, found[: len(sizes)]), found[len(sizes) :]
+    return list(zip(*columns, strict=True)), distance, violation, excess
 
 
 def _despite_rounding(

@@ -13,7 +13,7 @@ from gpuproj.backends.protocol import Selection
 from gpuproj.helpers.arrays import place_of
 
 
-@pytest.fixture(params=["shim", "address", "thread", pytest.param("gpu", marks=pytest.mark.device)])
+@pytest.fixture(params=["shim", "address", "thread", "blocks", pytest.param("gpu", marks=pytest.mark.device)])
 def where(request):
     return request.param
 

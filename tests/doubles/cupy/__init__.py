@@ -5,7 +5,7 @@ import builtins
 import numpy as np
 
 from cupy import cuda, fft, linalg
-from cupy._array import compute, ndarray, wrap
+from cupy._array import compute, ndarray, unwrap, wrap
 from cupy._ledger import current, ledger
 from cupy._raw import RawModule
 
@@ -16,7 +16,8 @@ FUNCTIONS = {
     **dict.fromkeys(("abs", "sqrt", "hypot", "isfinite", "isinf", "isnan", "imag", "nextafter", "log2", "floor"), ()),
     **dict.fromkeys(("maximum", "minimum", "where", "any", "all", "argmax", "count_nonzero"), ()),
     **dict.fromkeys(("zeros", "ones", "full", "zeros_like", "ones_like", "full_like", "empty_like"), ("dtype",)),
-    **dict.fromkeys(("max", "min", "take", "stack", "concatenate", "sort"), ("axis",)),
+    **dict.fromkeys(("min", "take", "stack", "concatenate", "sort"), ("axis",)),
+    "max": ("axis", "keepdims"),
     "sum": ("axis", "dtype", "keepdims"),
     "cumsum": ("axis", "dtype"),
     "arange": ("stop", "step", "dtype"),
@@ -102,6 +103,13 @@ def ascontiguousarray(a):
     return a if a.flags.c_contiguous else a.copy()
 
 
+def dot(a, b, out):
+    assert a.dtype == b.dtype == out.dtype and out.flags.c_contiguous
+    ledger.launch()
+    np.dot(unwrap(a), unwrap(b), out=unwrap(out))
+    return out
+
+
 def reshape(a, shape):
     return a.reshape(shape)
 
@@ -116,4 +124,4 @@ def asnumpy(a):
 
 
 __all__ = ["RawModule", "array", "asarray", "ascontiguousarray", "asnumpy", "cuda", "empty", "fft", "flatnonzero"]
-__all__ += ["linalg", "ndarray", "reshape", *FUNCTIONS, *UNUSED, *TYPES]
+__all__ += ["dot", "linalg", "ndarray", "reshape", *FUNCTIONS, *UNUSED, *TYPES]

@@ -1,6 +1,7 @@
 """A device array: it computes like NumPy's, and is at least as strict as CuPy's."""
 
 import operator
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -80,6 +81,10 @@ class ndarray:
         return Device(self._device)
 
     @property
+    def data(self):
+        return SimpleNamespace(ptr=self._values.ctypes.data)
+
+    @property
     def T(self):
         return self._view(self._values.T)
 
@@ -126,7 +131,7 @@ def _binary(name, reflected):
     return apply
 
 
-for _name in ("shape", "dtype", "ndim", "size", "nbytes", "itemsize", "flags"):
+for _name in ("shape", "dtype", "ndim", "size", "nbytes", "itemsize", "flags", "strides"):
     setattr(ndarray, _name, property(lambda self, name=_name: getattr(self._values, name)))
 for _kind in (bool, int, float):
     setattr(ndarray, f"__{_kind.__name__}__", lambda self, kind=_kind: kind(self.get()))

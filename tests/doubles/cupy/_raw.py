@@ -24,6 +24,7 @@ SHIM = Path(__file__).parents[1] / "cuda_on_cpu.h"
 # Fibers jump between stacks, which a fortified longjmp takes for an attack.
 _FLAGS = {None: ["-O1", "-U_FORTIFY_SOURCE", "-fcf-protection=none", "-fPIC", "-fno-gnu-unique"]}
 _FLAGS |= {name: ["-O1", "-g", "-DREAL_THREADS", "-pthread", f"-fsanitize={name}"] for name in ("address", "thread")}
+_FLAGS["blocks"] = [*_FLAGS[None], "-DBLOCKS_AT_ONCE"]
 _one_launch_at_a_time = threading.Lock()
 
 
@@ -46,7 +47,8 @@ def _built(text, suffix, flags):
 
 class RawModule:
     sanitizer = None
-    """With "address" or "thread", each launch runs in a program of its own, under that sanitizer."""
+    """With "address" or "thread", each launch runs in a program of its own, under that sanitizer. With
+    "blocks", that program runs all blocks at once."""
 
     def __init__(self, *, code, options=()):
         self._names = re.findall(r'extern "C" __global__ void (\w+)', code)

@@ -115,6 +115,9 @@ class csr_array(_Sparse):
         return compute(self._host().sum, axis=axis)
 
     def __matmul__(self, other):
+        if isinstance(other, csr_array):
+            ledger.wait(1)
+            return _of(self._host() @ other._host())
         assert isinstance(other, cupy.ndarray)
         assert other.dtype == self.dtype, "CuPy would convert the whole matrix in every product"
         self.sum_duplicates()

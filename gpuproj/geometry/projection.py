@@ -1,0 +1,120 @@
+"""A projection onto many sets of one kind at once, as elementwise functions around one search."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
+from types import SimpleNamespace
+from typing import Any, ClassVar
+
+from gpuproj.geometry.runs import Runs
+from gpuproj.geometry.searches import Search
+from gpuproj.helpers.arrays import Array, Namespace, Operand, clip
+
+Take = Callable[[Array, Array], Array]
+
+
+class Projection(ABC):
+    """Each run of v = z − center belongs to one set. Its entries give keys, and a search of those gives its levels.
+
+    The elementwise functions get v as a list with a block for each axis. `at` holds the `data` and, except for `key`
+    itself, the key and the levels, all by name. LIMAP fuses them with its own arithmetic.
+    """
+
+    searches: ClassVar[bool] = True
+
+    def __init__(self, runs: Runs, center: Operand | None, **data: Operand) -> None:
+        self.runs, self.xp, self.center, self.data = runs, runs.xp, center, data
+
+    def new_search(self) -> Search:
+        raise NotImplementedError
+
+    @staticmethod
+    def key(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        raise NotImplementedError
+
+    def others(self, v: Array, take: Take) -> dict[str, Array]:
+        """Further entries of `at`, which depend on v as a whole."""
+        return {}
+
+    @staticmethod
+    @abstractmethod
+    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+        """The projection of v, less v."""
+
+    @staticmethod
+    @abstractmethod
+    def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        """In the user's units. Its largest value in a run says how far that set is from being met."""
+
+    def offset(self, z: Array) -> Array:
+        return z if self.center is None else z - self.center
+
+    def residual(self, z: Array) -> Array:
+        return self.moves(self.offset(z))
+
+    def moves(self, v: Array) -> Array:
+        xp, moves = self.xp, self.move(self.xp, self.runs.blocks(v), self._at(v))
+        return xp.astype(xp.concat(moves) if moves[1:] else moves[0], v.dtype, copy=False)
+
+    def excesses(self, z: Array) -> Array:
+        v = self.offset(z)
+        return self.excess(self.xp, self.runs.blocks(v), self._at(v))
+
+    def levels(self, v: Array) -> tuple[Array, dict[str, Array]]:
+        """The keys, and the levels of each run, by the reference form of the search."""
+        xp = self.xp
+        keys = xp.astype(self.key(xp, self.runs.blocks(v), SimpleNamespace(**self.data)), xp.float64, copy=False)
+        return keys, dict(zip(self._search.levels, self._search.by_sorting(keys), strict=True))
+
+    @cached_property
+    def _search(self) -> Search:
+        return self.new_search()
+
+    def _at(self, v: Array) -> SimpleNamespace:
+        at = self.data | self.others(v, self.xp.take)
+        if self.searches:
+            at["key"], levels = self.levels(v)
+            at |= {name: self.runs.spread(values) for name, values in levels.items()}
+        return SimpleNamespace(**at)
+
+
+class OntoBox(Projection):
+    """Between `lower` and `upper`."""
+
+    searches = False
+
+    @staticmethod
+    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+        return [clip(xp, block, at.lower, at.upper) - block for block in v]
+
+    @staticmethod
+    def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        return reduce(xp.maximum, map(xp.abs, OntoBox.move(xp, v, at)))
+
+
+class ByFunction(Projection):
+    """One that cannot be fused. `find(v)` gives the move and the excess."""
+
+    searches = False
+
+    def __init__(self, runs: Runs, find: Callable[[Array], tuple[Array, Array]]) -> None:
+        super().__init__(runs, None)
+        self._find = find
+
+    def others(self, v: Array, take: Take) -> dict[str, Array]:
+        return dict(zip(("move", "excess"), self._find(v), strict=True))
+
+    @staticmethod
+    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+        return [at.move]
+
+    @staticmethod
+    def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        excess: Array = at.excess
+        return excess
+
+
+def in_units(xp: Namespace, excess: Array, unit: Operand) -> Array:
+    """The violation for an excess. With no unit, any excess counts as 1."""
+    has_unit = 0 * excess + unit > 0
+    return xp.where(has_unit, xp.maximum(excess, 0.0) / unit, xp.where(excess > 0, 1.0, 0 * excess))
