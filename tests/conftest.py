@@ -22,6 +22,10 @@ settings.register_profile("long", max_examples=3000, **_quiet)
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--whole-table", action="store_true", help="every set and term with every status and form")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("device") and not HAS_GPU:
         pytest.skip("no GPU")

@@ -82,6 +82,11 @@ class Gathered:
     def column_squares(self, weights: Array) -> Array:
         return self.base.column_squares(self.summed(weights))
 
+    def least_reach(self, y: Array) -> Array:
+        """For an operator."""
+        reach: Array = self.base.least_reach(self.summed(self._backend.xp.abs(y)))  # type: ignore[attr-defined]
+        return reach
+
 
 def base_of(matrix: LinearMap) -> LinearMap:
     return matrix.base if isinstance(matrix, Gathered) else matrix

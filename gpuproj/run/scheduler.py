@@ -117,7 +117,7 @@ class Scheduler:
         """On the user's own rows, which define it."""
         solver = self._latest
         if solver.formulation.undos or solver.claim is None:
-            x = solver.restored() if solver.work else x
+            x = solver.restored() if solver.work and not solver.system.terms else x
             solver = self._start(self._users, x, certificate=self._users.system.adopt(certificate))
         while not solver.is_finished:
             yield solver, math.inf
@@ -129,22 +129,23 @@ class Scheduler:
         if unmet_empty_row(self._prepared.original)[0]:
             return
         plain, best, search = formulation.without_objective(), self._best, None
-        far, review, self._monitor.alarm = SCHEDULE.far, self._period(main), SCHEDULE.wind_down
+        length, review, self._monitor.alarm = main.lagrangian.scales.length, self._period(main), SCHEDULE.wind_down
+        main.far = SCHEDULE.far * length
         while self._is_open(main) and best.ray is None:
             until = max(SCHEDULE.least_period, (1 + SCHEDULE.period) * main.work)
             yield from self._advance(main, until)
             # A copy, since LIMAP reuses the memory of its iterates.
             x, is_last = main.system.xp.asarray(main.x, copy=True), self._monitor.take_alarm() or main.is_finished
-            distance = math.sqrt(float(main.system.backend.dot(x, x))) / main.lagrangian.scales.length
-            if distance >= far or main.is_finished:
-                far = SCHEDULE.farther * distance
+            distance = math.sqrt(float(main.system.backend.dot(x, x)))
+            if distance >= main.far or main.is_finished:
+                main.far = SCHEDULE.farther * distance
                 rays = RaySearch(self._prepared, self._monitor, plain.restore(x - origin), self._units)
                 yield rays, max(SCHEDULE.ray_steps, main.work)
             if best.ray is None:
-                yield from self._restore_feasibility(main, self._start(plain, x), is_last)
+                yield from self._restore_feasibility(main, plain, x, is_last)
             if not (best.ray is not None or best.solution) and (main.work >= SCHEDULE.feasibility_from or is_last):
                 # Only a search with no objective can show that there is no solution.
-                search = search or self._start(plain, x if distance < SCHEDULE.far else origin)
+                search = search or self._start(plain, x if distance < SCHEDULE.far * length else origin)
                 yield from self._search(search, math.inf if is_last else SCHEDULE.feasibility_share * main.work)
                 yield from self._seek_certificate(search)
             if best.ray is None and (main.work >= review or main.is_finished):
@@ -154,7 +155,7 @@ class Scheduler:
             # A solution near the start is of more use than one far out along the ray.
             yield from self._search(self._start(plain, origin))
 
-    def _restore_feasibility(self, main: Iterative, restoration: Iterative, is_last: bool) -> Phase:
+    def _restore_feasibility(self, main: Iterative, plain: Formulation, x: Array, is_last: bool) -> Phase:
         """From an iterate that looks optimal, or is the last. The outcome shows which part of the gap lags."""
         best, outside, bounding = self._best, self._best.estimate, self._best.bounding
         assert outside is not None and bounding is not None
@@ -165,7 +166,7 @@ class Scheduler:
         if not outside.point.solves and (is_last or (is_near and main.work >= self._next_restoration)):
             self._next_restoration = SCHEDULE.growth * main.work
             budget = max(SCHEDULE.least_period, SCHEDULE.feasibility_share * main.work)
-            yield from self._advance(restoration, math.inf if is_last and not best.solution else budget)
+            yield from self._advance(self._start(plain, x), math.inf if is_last and not best.solution else budget)
         main.lagrangian.balance(*bounding.shares_of_gap(outside, is_near, best.estimate or outside))
 
     def _formulation_with_objective(self) -> tuple[Formulation, Array]:

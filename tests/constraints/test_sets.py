@@ -39,24 +39,6 @@ def every_kind(room):
     return Problem(np.ones((1, 6)), point.sum() + 1, bounds=(-9, None), constraints=random_sets(random, point, room))
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("room", [0.5, -3])
-def test_on_every_backend(engine, room, dtype):
-    problem = every_kind(room)
-    if engine.library == "strict":
-        cone = problem.constraints[3]
-        dense = [*problem.constraints[:3], Cone(cone.B.toarray(), cone.offset, cone.sizes), *problem.constraints[4:]]
-        problem = Problem(problem.A, problem.upper, bounds=problem.bounds, constraints=dense)
-    if engine.is_slow and room < 0:
-        problem = Problem(problem.A, problem.upper, bounds=(-9, 9), constraints=problem.constraints[:4:3])
-    result = engine.solve(problem, constraints=problem.constraints, x0=5, dtype=dtype)
-    assert (result.status, result.method) == ("feasible" if room > 0 else "infeasible", "limap")
-    if result.success:
-        assert_meets(problem, engine.get(result.x), 2e-4 if dtype == "float64" else 2e-2)
-    else:
-        assert_proves(problem, engine.get(result.certificate))
-
-
 @pytest.mark.parametrize("method", PAPER_METHODS)
 def test_the_papers_methods_take_every_convex_set(method):
     problem = every_kind(0.5)

@@ -1,221 +1,43 @@
-// Just enough of CUDA for g++ to run gpuproj's kernels unchanged.
-//
-// With REAL_THREADS each CUDA thread is a thread, so that the sanitizers can watch them. Otherwise it is a fiber, which
-// is a hundred times faster. With BLOCKS_AT_ONCE each block is a process of such fibers, and all run together on shared
-// memory. None says anything of speed on a GPU, or of its weaker ordering of memory.
-#include <setjmp.h>
-#include <sys/mman.h>
-#include <sys/wait.h>
-#include <ucontext.h>
-#include <unistd.h>
-
-#include <atomic>
-#include <barrier>
-#include <bit>
-#include <cmath>
-#include <cstdio>
-#include <cstdlib>
-#include <cstring>
-#include <deque>
-#include <functional>
-#include <span>
-#include <string>
-#include <thread>
-#include <utility>
-#include <vector>
-
+// Just enough of CUDA for g++ to compile gpuproj's kernels unchanged. cuda_on_cpu.cc runs them.
+// It includes no header, since the tests compile hundreds of small kernels.
 #define __global__
 #define __device__
 #define __shared__ static
-using std::fabs;
 
 struct Index { unsigned x; };
-constexpr unsigned THREADS = 256, LANES = 32;
-static Index gridDim;
-
+extern Index gridDim;
 #ifdef REAL_THREADS
-static thread_local Index threadIdx, blockIdx;
-struct Barrier {
-    std::barrier<> barrier;
-    explicit Barrier(unsigned size) : barrier(size) {}
-    void wait() { barrier.arrive_and_wait(); }
-};
-
-static void run_grid(const std::function<void()>& kernel) {
-    Barrier between_blocks(THREADS);
-    std::vector<std::jthread> threads;
-    for (unsigned thread = 0; thread < THREADS; ++thread) {
-        threads.emplace_back([&, thread] {
-            for (threadIdx.x = thread, blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
-                kernel();
-                between_blocks.wait();
-            }
-        });
-    }
-}
+extern thread_local Index threadIdx, blockIdx;
 #else
-static Index threadIdx, blockIdx;
-static jmp_buf scheduler, fibers[THREADS];
-static const std::function<void()>* current_kernel;
-static bool is_done[THREADS];
-static unsigned long progress;
-
-static void yield() {
-    if (!_setjmp(fibers[threadIdx.x])) _longjmp(scheduler, 1);
-}
-
-struct Barrier {
-    unsigned size, arrived = 0, generation = 0;
-    explicit Barrier(unsigned size) : size(size) {}
-    void wait() {
-        const unsigned mine = generation;
-        ++progress;
-        if (++arrived == size) arrived = 0, ++generation;
-        while (generation == mine) yield();
-    }
-};
-
-static void fiber() {
-    for (;; is_done[threadIdx.x] = true, ++progress) {
-        yield();
-        (*current_kernel)();
-    }
-}
-
-static void resume() {
-    if (!_setjmp(scheduler)) _longjmp(fibers[threadIdx.x], 1);
-}
-
-static void start_fiber() {
-    constexpr size_t STACK = 1 << 16;
-    ucontext_t context;
-    getcontext(&context);
-    context.uc_stack = {malloc(STACK), 0, STACK};
-    makecontext(&context, fiber, 0);
-    if (!_setjmp(scheduler)) setcontext(&context);
-}
-
-static void run_grid(const std::function<void()>& kernel) {
-    if (!current_kernel) {
-        for (threadIdx.x = 0; threadIdx.x < THREADS; ++threadIdx.x) start_fiber();
-    }
-    current_kernel = &kernel;
-    for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
-#ifdef BLOCKS_AT_ONCE
-        if (fork()) continue;
-#endif
-        memset(is_done, 0, sizeof is_done);
-        while (memchr(is_done, 0, sizeof is_done)) {
-            const unsigned long before = progress;
-            for (threadIdx.x = 0; threadIdx.x < THREADS; ++threadIdx.x) {
-                if (!is_done[threadIdx.x]) resume();
-            }
-            if (progress == before) fputs("some threads never reach a barrier\n", stderr), abort();
-        }
-#ifdef BLOCKS_AT_ONCE
-        _exit(0);
-    }
-    for (int status; wait(&status) > 0;) {
-        if (status) abort();
-#endif
-    }
-}
+extern Index threadIdx, blockIdx;
 #endif
 
-static Barrier block_barrier(THREADS);
-static std::deque<Barrier> warp_barriers = [] {
-    std::deque<Barrier> barriers;
-    for (unsigned warp = 0; warp < THREADS / LANES; ++warp) barriers.emplace_back(LANES);
-    return barriers;
-}();
-
-inline void __syncthreads() { block_barrier.wait(); }
-#ifdef BLOCKS_AT_ONCE
-// It gives way too, so that the blocks interleave where they talk to each other.
-inline void __threadfence() { std::atomic_thread_fence(std::memory_order_seq_cst), usleep(rand() % 100 + getpid() % 100); }
-#else
-inline void __threadfence() {}
-#endif
-inline double __longlong_as_double(long long bits) { return std::bit_cast<double>(bits); }
-
-inline unsigned atomicInc(unsigned* counter, unsigned last) {
-    std::atomic_ref<unsigned> shared(*counter);
-    unsigned old = shared.load(std::memory_order_relaxed);
-    while (!shared.compare_exchange_weak(old, old >= last ? 0 : old + 1, std::memory_order_relaxed)) {}
-    return old;
-}
-
-inline double __shfl_down_sync(unsigned, double value, unsigned offset, unsigned width) {
-    // Two buffers take turns, so a thread may offer its next value while others still read the last.
-    static double offered[2][THREADS];
-    static bool turns[THREADS];
-    double* buffer = offered[turns[threadIdx.x] = !turns[threadIdx.x]];
-    buffer[threadIdx.x] = value;
-    warp_barriers[threadIdx.x / LANES].wait();
-    if (threadIdx.x % width + offset < width) value = buffer[threadIdx.x + offset];
-    return value;
-}
-
-// A kernel's parameters as the compiler sees them, such as "i8 const:f8* f4* ".
-template <class T>
-std::string describe() {
-    using Element = std::remove_pointer_t<T>;
-    using Plain = std::remove_cv_t<Element>;
-    const char kind = std::is_same_v<Plain, bool> ? 'b' : std::is_floating_point_v<Plain> ? 'f' : std::is_signed_v<Plain> ? 'i' : 'u';
-    return (std::is_const_v<Element> ? "const:" : "") + (kind + std::to_string(sizeof(Plain))) + (std::is_pointer_v<T> ? "* " : " ");
-}
+void __syncthreads();
+void __threadfence();
+unsigned atomicInc(unsigned* counter, unsigned last);
+double __shfl_down_sync(unsigned mask, double value, unsigned offset, unsigned width);
+inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
+inline double fabs(double x) { return __builtin_fabs(x); }
+inline float fabs(float x) { return __builtin_fabsf(x); }
+inline double sqrt(double x) { return __builtin_sqrt(x); }
+inline float sqrt(float x) { return __builtin_sqrtf(x); }
 
 struct Kernel {
-    std::string name, signature;
-    std::function<void(void**)> call;
-
-    template <class... Parameters>
-    Kernel(const char* name, void (*kernel)(Parameters...)) : name(name), signature((describe<Parameters>() + ...)) {
-        call = [kernel](void** arguments) {
-            [&]<size_t... K>(std::index_sequence<K...>) {
-                kernel(std::bit_cast<Parameters>(arguments[K])...);
-            }(std::index_sequence_for<Parameters...>());
-        };
-    }
+    const char* signature;
+    // Each argument is eight bytes: a pointer, a long long or a double.
+    void (*call)(void** arguments);
 };
-extern std::vector<Kernel> kernels;
+extern const Kernel kernels[];
+extern "C" void run_kernel(const Kernel* kernel, unsigned blocks, void** arguments);
 
-extern "C" const char* signature_of(int kernel) { return kernels[kernel].signature.c_str(); }
+template <int... K> struct Positions {};
 
-// Each argument is eight bytes: a pointer, a long long or a double.
-extern "C" void launch(int kernel, unsigned blocks, void** arguments) {
-    gridDim.x = blocks;
-    run_grid([&] { kernels[kernel].call(arguments); });
+// The signature has the parameters as the compiler sees them, such as "Parameters = {long long int, const double*}".
+template <auto function, class... Parameters>
+constexpr Kernel kernel_of(void (*)(Parameters...)) {
+    return {__PRETTY_FUNCTION__, [](void** arguments) {
+        [&]<int... K>(Positions<K...>) {
+            function(__builtin_bit_cast(Parameters, arguments[K])...);
+        }(Positions<__integer_pack(int(sizeof...(Parameters)))...>());
+    }};
 }
-
-#if defined(REAL_THREADS) || defined(BLOCKS_AT_ONCE)
-// One launch, from standard input: the kernel, the blocks and the number of arguments, then each as its size in bytes
-// and its contents, or as -1 and its value. Each array gets an allocation of its exact size, and is written back out.
-int main() {
-    auto next = [] {
-        long long value;
-        if (fread(&value, 8, 1, stdin) != 1) abort();
-        return value;
-    };
-    const long long kernel = next(), blocks = next();
-    std::vector<void*> arguments(next());
-    std::vector<std::span<char>> arrays;
-    for (void*& argument : arguments) {
-        if (const long long size = next(); size < 0) {
-            argument = std::bit_cast<void*>(next());
-        } else {
-#ifdef BLOCKS_AT_ONCE
-            argument = mmap(nullptr, size + 1, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-#else
-            argument = malloc(size);
-#endif
-            arrays.emplace_back(static_cast<char*>(argument), size);
-            if (size && fread(argument, size, 1, stdin) != 1) abort();
-        }
-    }
-    launch(kernel, blocks, arguments.data());
-    for (const auto& array : arrays) {
-        if (!array.empty()) fwrite(array.data(), array.size(), 1, stdout);
-    }
-}
-#endif

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import HAS_GPU
+from support import HAS_GPU, need_double
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 with pytest.MonkeyPatch.context() as patch:
@@ -61,6 +61,18 @@ def test_hard_limits_are_met(patient):
     assert target.min() >= 44 - 1e-3 and target.max() <= 57 + 1e-3 and target.mean() >= 50 - 1e-3
     assert np.mean(target >= 48 - 1e-4) >= 0.9 and np.mean(core > 22 + 1e-4) <= 0.2
     assert core.mean() <= 20 + 1e-3 and core.max() <= 26 + 1e-3
+
+
+@pytest.mark.parametrize("backend", ["double", pytest.param("gpu", marks=pytest.mark.device)])
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_on_a_device(patient, backend, dtype):
+    if backend == "double":
+        need_double()
+    options = {"backend": "cupy", "kernels": "library" if backend == "double" else "auto", "dtype": dtype}
+    nothing = {name: [] for name in ("Core", "OuterTarget", "BODY")}
+    doses, _, info = plan(patient, nothing, limits={"OuterTarget": {"min": 40, "min_dvh": (50, 90)}}, options=options)
+    assert info["result"].backend == "cupy"
+    assert doses["OuterTarget"].min() >= 39.99 and np.mean(doses["OuterTarget"] >= 49.99) >= 0.9
 
 
 def test_limits_alone_will_do(patient):

@@ -7,12 +7,12 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
-from conic import assert_proves, by_clarabel, excess, random_problem, random_terms, stacked, value
+from conic import assert_proves, by_clarabel, excess, random_problem, stacked, value
 from numpy.testing import assert_allclose
 from support import INF, conflicting, few_rows_matter, half_squares, model_like, roomy, violation
 
 import gpuproj
-from gpuproj import Ball, Distance, Linear, Norm, Problem, Quadratic, Quota, Squares, TotalVariation, generators
+from gpuproj import Distance, Linear, Norm, Problem, Quadratic, Quota, Squares, TotalVariation, generators
 
 
 def test_against_clarabel_at_any_scale():
@@ -54,26 +54,6 @@ def test_with_no_objective_the_new_fields_are_none():
     result = gpuproj.solve([[1]], -1)
     assert (result.objective, result.bound, result.gap, result.multipliers) == (None,) * 4
     assert result.history.dtype.names == ("passes", "violation")
-
-
-@pytest.mark.parametrize("kind", range(6))
-def test_every_term_on_every_backend(engine, kind):
-    problem = roomy(m=8, n=6)[0].replace(minimize=random_terms(np.random.default_rng(0), 6)[kind] + 0.5 * Distance(1))
-    gap = 1e-2 if engine.is_slow else 1e-4
-    result, reference = (
-        engine.solve(problem, minimize=problem.minimize, gap=gap, tol=gap / 100),
-        gpuproj.solve(problem, gap=1e-7),
-    )
-    assert result.success and reference.success and violation(problem, engine.get(result.x)) <= gap / 100
-    assert value(problem.minimize, engine.get(result.x)) == pytest.approx(reference.objective, rel=gap)
-    assert engine.get(result.multipliers).shape == (8,)
-
-
-def test_float32(engine):
-    result = engine.solve(
-        [[1, 1]], lower=2, minimize=Distance([0, -1]), constraints=[Ball(0, 5)], dtype="float32", gap=1e-3
-    )
-    assert result.success and result.objective == pytest.approx(2.25, rel=1e-3)
 
 
 def test_host_reads_with_an_objective(double, kernels):

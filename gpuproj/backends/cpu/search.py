@@ -1,15 +1,18 @@
 """A search as one compiled loop over its runs."""
 
 import functools
+from typing import Any
 
+import numba
 import numpy as np
 
 from gpuproj.backends.cpu.elementwise import PYTHON, kernel_of
-from gpuproj.backends.cpu.threads import Sharded, compiled
+from gpuproj.backends.cpu.threads import Sharded, compiled, intrinsic
 from gpuproj.backends.tracing import trace_search
 from gpuproj.geometry.searches import MOST_PROBES, Search
 from gpuproj.helpers.arrays import NativeArray
 
+_MOST, _INFINITY = 2**63 - 1, int(np.float64(np.inf).view(np.int64))
 _SEARCH = """
 def kernel(shard, shards, starts, keys, table):
     for run in range(table.shape[1] * shard // shards, table.shape[1] * (shard + 1) // shards):
@@ -22,21 +25,39 @@ def kernel(shard, shards, starts, keys, table):
 """
 
 
-# Inlined, so that what a search does not use is not computed. Extrema vectorise only if a NaN may be passed over; the
-# vector that the keys came from still has it.
-@compiled(forceinline=True, fastmath={"reassoc", "nnan", "nsz"})
+@intrinsic
+def _select(_: Any, condition: Any, yes: Any, no: Any) -> Any:
+    """With no branch, which would keep the loop from being vectorised."""
+    return numba.float64(numba.boolean, numba.float64, numba.float64), lambda _, builder, __, values: builder.select(
+        *values
+    )
+
+
+@compiled(forceinline=True)
+def _in_order(bits: int) -> int:
+    """The bits of floats as integers in the same order, and back. Their maximum vectorises."""
+    return bits ^ ((bits >> 63) & _MOST)
+
+
+# Inlined, so that what a search does not use is not computed.
+@compiled(forceinline=True, fastmath={"reassoc"})
 def _probe(keys: NativeArray, first: int, end: int, level: float) -> tuple[float, ...]:
     number = above_sum = total = 0.0
-    below, above = -np.inf, np.inf
+    below, above = ~_INFINITY, _INFINITY
     for i in range(first, end):
-        key = keys[i]
-        is_above = key > level
-        number += 1.0 if is_above else 0.0
-        above_sum += key if is_above else 0.0
+        key, is_above = keys[i], keys[i] > level
+        number += _select(is_above, 1.0, 0.0)
+        above_sum += _select(is_above, key, 0.0)
         total += key
-        lower, higher = -np.inf if is_above else key, key if is_above else np.inf
-        below, above = lower if lower > below else below, higher if higher < above else above
-    return number, above_sum, total, below, above
+        ordered, mask = _in_order(np.float64(key).view(np.int64)), -np.int64(is_above)
+        below, above = max(below, ordered & ~mask | ~_INFINITY & mask), min(above, ordered & mask | _INFINITY & ~mask)
+    return (
+        number,
+        above_sum,
+        total,
+        np.int64(_in_order(below)).view(np.float64),
+        np.int64(_in_order(above)).view(np.float64),
+    )
 
 
 def run_search(search: Search, keys: NativeArray, shards: int) -> None:

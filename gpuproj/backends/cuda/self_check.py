@@ -6,10 +6,12 @@ import numpy as np
 import scipy.sparse
 
 from gpuproj.backends.protocol import Backend, Pass, Selection
+from gpuproj.geometry.runs import Runs
+from gpuproj.geometry.searches import Largest, Threshold
 from gpuproj.helpers.arrays import NativeArray, to_host
 
 # No multiple of a warp, and large enough for reductions over several blocks.
-_ROWS, _COLUMNS = 2101, 203
+_ROWS, _COLUMNS = 2301, 203
 
 
 def exercise(backend: Backend) -> dict[str, NativeArray]:
@@ -27,6 +29,9 @@ def exercise(backend: Backend) -> dict[str, NativeArray]:
     d, residual = matrix.sweep(points[0, :], lower, upper, abs(w))
     block_d, block_residual = blocks.sweep(backend.xp.reshape(points, (-1,)), lower[: rows.size], upper[: rows.size])
     segments, written = backend.segments(starts), backend.xp.zeros_like(z)
+    # Runs for one thread, for one block and for several.
+    runs = Runs(backend, [1, 30, 70, _ROWS - 101])
+    searches = Threshold(runs, radius=0.3 * runs.sizes), Largest(runs, rank=1 + runs.sizes // 9, floor=0.0)
     results = {
         "the residual pass": residual,
         "products": [d, matrix.product(d), matrix.transposed(z)],
@@ -37,9 +42,20 @@ def exercise(backend: Backend) -> dict[str, NativeArray]:
         "scalars": backend.scalars(_mixture, z[0], w[0], side[0], 0.5)[:1],
         "vectors": [backend.dot(z, w), backend.dots(points, 2, 0), *backend.residual(z, lower, upper)],
         "the memory": [backend.combine(np.arange(3.0), points, backend.xp.zeros_like(d))],
+        "passes in one launch": _together(backend, z, w, put(rows)),
+        "searches": [level for search in searches for level in backend.search(search, abs(z))],
         "elementwise work": backend.elementwise(_mixture, z, w, side[0], 0.5),
     }
     return {name: np.concatenate([to_host(part).ravel() for part in parts]) for name, parts in results.items()}
+
+
+def _together(backend: Backend, z: NativeArray, w: NativeArray, rows: NativeArray) -> list[NativeArray]:
+    short, written = z[: rows.size], backend.xp.zeros_like(z)
+    with backend.one_launch():
+        first = backend.fused(_reductions, z, w, 0.5, None, out=[written])
+        second = backend.fused(_reductions, short, backend.indexed(w, rows), 2.0, None, out=[0 * short])
+        last = backend.scalars(_mixture, first[0], second[1], second[2], 0.5)
+    return [*first, *second, last[0], written]
 
 
 def _mixture(

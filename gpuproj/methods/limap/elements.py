@@ -176,7 +176,8 @@ def _sum(xp: Namespace, first: Array, *others: Array) -> Pass:
 
 def _joined(xp: Namespace, *both: Array) -> tuple[Array, ...]:
     pairs = list(zip(both[:5], both[5:], strict=True))
-    return *(a + b for a, b in pairs[:3]), *(xp.maximum(a, b) for a, b in pairs[3:])
+    # Only f is sure to be an array.
+    return *(a + b for a, b in pairs[:3]), *(xp.maximum(a + 0 * both[0], b) for a, b in pairs[3:])
 
 
 def _row_slopes(

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from gpuproj.helpers.arrays import Array
@@ -16,6 +17,8 @@ from gpuproj.run.verify import is_ray, recession_cone
 
 # The entries of a direction below one of these parts of the largest may be noise.
 _NOISE_LEVELS = (0.0, 1e-8)
+# A look at a direction costs about three steps.
+_STEPS_BETWEEN_LOOKS = 10
 
 
 class _Inner(Solver):
@@ -23,12 +26,17 @@ class _Inner(Solver):
         self.name, self._prepared, self._monitor, self._x = prepared.options.method.name, prepared, monitor, x
 
     def _solve(self, system: System, x: Array, iterations: float) -> Iterative:
-        """Until it meets its tolerance or can get no further."""
+        """Until it meets its tolerance, can get no further, or has a point that will do."""
         monitor = self._monitor.aside(iterations)
         solver = Iterative(self._prepared, Formulation(system, system), monitor, x)
         while not (solver.is_finished or solver.meets_target or monitor.limit_reached()):
-            solver.advance(math.inf)
+            solver.advance(max(_STEPS_BETWEEN_LOOKS, solver.work / 4))
+            if self._will_do(solver.x):
+                break
         return solver
+
+    def _will_do(self, x: Array) -> bool:
+        return False
 
 
 class RaySearch(_Inner):
@@ -38,11 +46,15 @@ class RaySearch(_Inner):
         super().__init__(prepared, monitor, direction)
         self._units = units
 
+    def _will_do(self, x: Array) -> bool:
+        return is_ray(self._prepared.original, self._restore(x))
+
     def advance(self, budget: float) -> Candidate:
         original, self.is_finished = self._prepared.original, True
         whole = Formulation(original.system, original.system)
         whole, ray = scaled(self._prepared.problem, whole, original.system.adopt(self._x), self._units)
         exact, restore, xp, cone = whole.system, whole.restore, whole.system.xp, recession_cone(whole.system)
+        self._restore: Callable[[Array], Array] = restore
         narrowed = tuple(each.narrowed() for each in cone.all_sets)
         for level in _NOISE_LEVELS:
             top = float(xp.max(xp.abs(ray)))

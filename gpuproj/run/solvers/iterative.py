@@ -47,6 +47,8 @@ class Iterative(Solver):
         self.x = self.system.adopt(x)
         self.violation = self.merit = math.inf
         self.meets_target = False
+        self.far = math.inf
+        """A length of x at which to look for a ray, before a few more steps take all its digits."""
         self.claim: tuple[Array, Array] | None = None
         """The latest point and multipliers that the method offered as a certificate."""
         self._state: Any = None
@@ -66,9 +68,11 @@ class Iterative(Solver):
         return self.formulation.restore(self.x)
 
     def has_reached(self, work: float) -> bool:
-        """With an objective it pauses only where it has multipliers, and also when a limit is near."""
+        """With an objective it pauses where it has multipliers, also if a limit is near; and at once if x is far."""
         if not self.system.terms:
             return self.work >= work
+        if self._state.progress and self._state.progress.xx > self.far * self.far:
+            return True
         return self._state.duals is not None and (self.work >= work or self._monitor.alarm_is_due())
 
     def advance(self, budget: float) -> Candidate:

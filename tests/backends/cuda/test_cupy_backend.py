@@ -30,7 +30,7 @@ def per_iteration(double, problem, first, last, **settings):
 # The launches are those that docs/gpu.md gives for the fused kernels.
 @pytest.mark.parametrize(
     ("method", "waits", "launches"),
-    [("daccim", 0.1, 19), ("epacim", 0.1, 14), ("auto", 1, 25), ("acipa", 5, 420), ("ipacim", 5, 420)],
+    [("daccim", 0.1, 19), ("epacim", 0.1, 14), ("auto", 1, 20), ("acipa", 5, 420), ("ipacim", 5, 420)],
 )
 def test_budgets_of_waits_and_launches(double, kernels, method, waits, launches):
     span = (1, 4) if "ipa" in method or "ipacim" in method else (10, 30)
@@ -39,29 +39,11 @@ def test_budgets_of_waits_and_launches(double, kernels, method, waits, launches)
     assert kernels == "library" or found[1] <= launches
 
 
-@pytest.mark.parametrize("problem", [generators.tomography(10, 6), few_rows_matter()], ids=["all rows", "working set"])
-def test_a_step_takes_twenty_launches_one_read_and_no_allocation(double, problem, monkeypatch):
-    from gpuproj.methods.limap import method
-
-    descend, costs = method._descend, []
-
-    def counted(system, state):
-        double.ledger.reset()
-        following = descend(system, state)
-        costs.append((double.ledger.launches, double.ledger.waits, double.ledger.allocations))
-        return following
-
-    monkeypatch.setattr(method, "_descend", counted)
-    gpuproj.solve(problem, backend="cupy", kernels="fused", presolve=False, tol=0, max_iter=30)
-    launches, waits, allocations = np.transpose(costs)
-    assert len(costs) > 20 and launches.max() <= 20 and (waits == 1).all() and not allocations.any()
-
-
-def test_the_working_set_and_newton_steps_add_no_wait(double, monkeypatch):
+def test_the_working_set_adds_no_wait_and_newtons_step_one(double, monkeypatch):
     assert per_iteration(double, few_rows_matter(), 5, 45, kernels="library")[0] <= 1
     tune(monkeypatch, DIRECTIONS, unscaled_steps=1)
     waits, launches = per_iteration(double, ill_conditioned(), 18, 24, kernels="library")
-    assert waits <= 1 and launches > 300, "Newton's steps take far more launches than the others"
+    assert waits <= 2 and launches > 300, "Newton's steps take far more launches than the others"
 
 
 @pytest.mark.parametrize("method", ["auto", "daccim", "acipa"])
@@ -119,7 +101,7 @@ def new_device(double, monkeypatch):
     from gpuproj.backends.cuda import devices, launch
 
     monkeypatch.setattr(devices, "_faults", {})
-    caches = launch.vector_kernel, launch.row_kernel, launch._pass_kernel
+    caches = launch.vector_kernel, launch.row_kernel, launch.pass_kernel, launch.search_kernel
     for cache in caches:
         cache.cache_clear()
     yield
@@ -192,13 +174,29 @@ def test_wide_indices_on_the_device_are_narrowed(double, kernels):
     assert loaded(double, kernels, A).lengths.dtype == "int32"
 
 
-def test_the_gram_matrix_reads_each_entry_once(double, kernels, monkeypatch):
-    A = generators.random(400, 20, 0.9).A
+def test_newtons_matrix_has_only_the_active_rows_and_the_free_columns(double, kernels, monkeypatch):
+    from gpuproj.backends.protocol import HessianTerm
+
+    A, random = generators.random(4000, 300, 0.05).A, np.random.default_rng(0)
+    weights, free, p = (np.arange(4000) % 100 == 0) * random.random(4000), np.arange(300) % 10 == 0, random.random(300)
     monkeypatch.setattr("gpuproj.backends.protocol._CHUNK_ENTRIES", 400)
     matrix = loaded(double, kernels, A)
+    terms = [HessianTerm(matrix, double.asarray(weights)), HessianTerm(None, double.ones(300))]
+    solver = matrix.backend.solver(terms, matrix.backend, False)
     double.ledger.reset()
-    np.testing.assert_allclose(matrix.gram(double.ones(400)).get(), (A.T @ A).toarray(), atol=1e-12)
-    assert double.ledger.written < 10 * A.nnz
+    double.ledger.memory_limit = 8 * 4000
+    solver.load(terms, double.asarray(free))
+    assert double.ledger.written < 2 * A.nnz and double.ledger.waits <= 2
+    expected = free * (A.T @ (weights * (A @ (free * p))) + p)
+    np.testing.assert_allclose(solver.times(double.asarray(p)).get(), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("memory", "has_newton"), [(160 * 60**2, True), (160 * 59**2, False)])
+def test_newtons_size_limit_follows_the_memory(double, monkeypatch, memory, has_newton):
+    monkeypatch.setattr(double.cuda.runtime, "memGetInfo", lambda: (0, memory))
+    tune(monkeypatch, DIRECTIONS, unscaled_steps=1)
+    result = gpuproj.solve(ill_conditioned(), backend="cupy", kernels="library", method="limap", max_iter=150)
+    assert result.success == has_newton
 
 
 @pytest.mark.parametrize("method", ["daccim", gpuproj.ACIPA(blocks=1), gpuproj.EPA(inner_steps=2)], ids=str)
@@ -209,18 +207,6 @@ def test_long_rows_are_reduced_by_many_blocks(double, method):
     settings = {"bounds": (0, 1), "constraints": balls, "method": method, "kernels": "library", "max_iter": 2}
     found, expected = (gpuproj.solve(A, -1, backend=backend, **settings).x for backend in ("cupy", "numpy"))
     np.testing.assert_allclose(found, expected, atol=1e-9)
-
-
-@pytest.mark.parametrize("term", ["distance", "linear", "squares", "norm"])
-def test_an_objective_with_bounds_and_no_rows(double, kernels, term):
-    minimize = {
-        "distance": gpuproj.Distance([3, -1]),
-        "linear": gpuproj.Linear([-1, 1]),
-        "squares": gpuproj.Squares(np.eye(2), [3, -1]),
-        "norm": gpuproj.Norm(np.eye(2), [3, -1], 1),
-    }[term]
-    result = gpuproj.solve(minimize=minimize, bounds=(0, 2), backend="cupy", kernels=kernels)
-    assert result.status == "optimal" and result.x == pytest.approx([2, 0], abs=1e-3)
 
 
 def test_scalars_outlive_any_number_of_kernels_before_a_read(double):

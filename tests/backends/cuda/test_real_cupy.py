@@ -41,7 +41,8 @@ def sources(double, monkeypatch):
     found |= {file_source("rows", REAL=r, VALUE=v, INDEX=i) for r in reals for v in reals for i in ("int32", "int64")}
     monkeypatch.setattr(launch, "_module", lambda source: found.add(source) or module(source))
     launch._elementwise_kernel.cache_clear()
-    launch._pass_kernel.cache_clear()
+    launch.pass_kernel.cache_clear()
+    launch.search_kernel.cache_clear()
     engine = Engine("double-fused")
     for dtype in reals:
         for method in METHODS[:-1]:

@@ -11,12 +11,14 @@ import conic
 import numpy as np
 import pytest
 import scipy.sparse.linalg
+import table
 from mpi4py import MPI
 from numpy.testing import assert_allclose
 from support import (
     HAS_GPU,
     METHODS,
     ROOT,
+    Engine,
     assert_proves,
     conflicting,
     few_rows_matter,
@@ -138,6 +140,16 @@ def sets_and_objectives():
     assert solve(Problem([[1, -1]], 1, bounds=(0, None), minimize=gpuproj.Linear(-1))).status == "unbounded"
     quota = gpuproj.Quota(np.eye(8), 0.5, upper=0)
     assert conic.excess(quota, solve(Problem(roomy(m=4)[0].A, 9, constraints=[quota]), x0=1).x) <= 0
+
+
+def the_table():
+    """The engines that the command line names take turns."""
+    if not HAS_GPU:
+        sys.path.insert(0, str(ROOT / "tests" / "doubles"))
+    names = sys.argv[2:]
+    for turn, cell in enumerate(table.cells("ranks")):
+        if not table.why_skipped(cell, name := names[turn // 4 % len(names)]):
+            table.run(cell, Engine(name), comm)
 
 
 def endings():

@@ -35,6 +35,17 @@ def test_ranks(group, ranks):
     assert (run.returncode, run.stdout.count("done")) == (0, ranks), run.stderr
 
 
+@pytest.mark.parametrize("device", ["double", pytest.param("gpu", marks=pytest.mark.device)])
+def test_the_table_over_ranks(device):
+    engines = ["gpu-library", "gpu-fused"]
+    if device == "double":
+        need_double()
+        # Only so often, since it is slow.
+        engines = [*["numpy-library", "numpy-fused", "double-library"] * 2, "double-fused"]
+    run = mpiexec(2, "-m", "mpi4py", "mpi_cases.py", "the_table", *engines)
+    assert (run.returncode, run.stdout.count("done")) == (0, 2), run.stderr
+
+
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_the_command_with_a_file_for_each_rank(tmp_path, ranks):
     for rank in range(ranks):

@@ -20,29 +20,34 @@ from cupy._array import ndarray, unwrap
 from cupy._ledger import ledger
 from cupy.cuda import CompileException
 
-SHIM = Path(__file__).parents[1] / "cuda_on_cpu.h"
+HEADER, RUNNER = ((Path(__file__).parents[1] / f"cuda_on_cpu.{end}").read_text() for end in ("h", "cc"))
 # Fibers jump between stacks, which a fortified longjmp takes for an attack.
 _FLAGS = {None: ["-O1", "-U_FORTIFY_SOURCE", "-fcf-protection=none", "-fPIC", "-fno-gnu-unique"]}
 _FLAGS |= {name: ["-O1", "-g", "-DREAL_THREADS", "-pthread", f"-fsanitize={name}"] for name in ("address", "thread")}
 _FLAGS["blocks"] = [*_FLAGS[None], "-DBLOCKS_AT_ONCE"]
+_TYPES = {"double": "f8", "float": "f4", "long long int": "i8", "int": "i4", "unsigned int": "u4", "bool": "b1"}
 _one_launch_at_a_time = threading.Lock()
 
 
-def _built(text, suffix, flags):
+def _built(text, suffix, flags, *linked):
     """What g++ makes of `text`, cached under its checksum."""
     folder = Path(tempfile.gettempdir(), f"gpuproj-shim-{os.getuid()}")
     folder.mkdir(exist_ok=True, mode=0o700)
-    source = folder / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:24]}.cc"
+    source = folder / f"{hashlib.sha256(repr((text, flags, linked)).encode()).hexdigest()[:24]}.cc"
     target = Path(f"{source}{suffix}")
     with open(source.with_suffix(".lock"), "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not target.exists():
             source.write_text(text)
-            command = ["g++", "-std=c++20", "-fno-strict-aliasing", *flags, source, "-o", f"{target}.part"]
+            command = ["g++", "-std=c++20", "-fno-strict-aliasing", *flags, source, *linked, "-o", f"{target}.part"]
             if (run := subprocess.run(command, capture_output=True, text=True, check=False)).returncode:
                 raise CompileException(run.stderr)
             os.replace(f"{target}.part", target)
     return target
+
+
+class _Kernel(ctypes.Structure):
+    _fields_ = (("signature", ctypes.c_char_p), ("call", ctypes.c_void_p))
 
 
 class RawModule:
@@ -52,16 +57,15 @@ class RawModule:
 
     def __init__(self, *, code, options=()):
         self._names = re.findall(r'extern "C" __global__ void (\w+)', code)
-        table = ", ".join(f'{{"{name}", {name}}}' for name in self._names)
-        self._code = f"{code}\nstd::vector<Kernel> kernels = {{{table}}};\n"
-        # Parsing the shim's headers is most of the time that a small kernel takes.
-        header = _built(SHIM.read_text(), ".gch", [*_FLAGS[None], "-x", "c++-header"]).with_suffix("")
-        self._library = ctypes.CDLL(_built(self._code, ".so", [*_FLAGS[None], "-shared", "-include", str(header)]))
-        self._library.signature_of.restype = ctypes.c_char_p
+        table = ", ".join(f"kernel_of<{name}>({name})" for name in self._names)
+        self._code, flags = f"{HEADER}{code}\nconst Kernel kernels[] = {{{table}}};\n", [*_FLAGS[None], "-shared"]
+        runner = _built(HEADER + RUNNER, ".so", flags)
+        self._library = ctypes.CDLL(_built(self._code, ".so", [*flags, "-nostdlib", "-fno-math-errno"], runner))
 
     def get_function(self, name):
         number = self._names.index(name)
-        signature = self._library.signature_of(number).decode().split()
+        entry = (_Kernel * len(self._names)).in_dll(self._library, "kernels")[number]
+        signature = re.search(r"Parameters = {(.*?)}", entry.signature.decode())[1].split(", ")
 
         def kernel(grid, block, args):
             assert len(grid) == 1 and 1 <= grid[0] < 2**31 and block == (256,), f"bad launch shape {grid}, {block}"
@@ -74,12 +78,13 @@ class RawModule:
                 return
             words = b"".join(v if isinstance(v, bytes) else struct.pack("P", v.ctypes.data) for v in values)
             with _one_launch_at_a_time:
-                self._library.launch(number, grid[0], words)
+                self._library.run_kernel(ctypes.byref(entry), grid[0], words)
 
         return kernel
 
     def _run_sanitized(self, number, blocks, values, signature):
-        program = _built(SHIM.read_text() + self._code, ".run", _FLAGS[self.sanitizer])
+        flags = _FLAGS[self.sanitizer]
+        program = _built(self._code, ".run", flags, _built(HEADER + RUNNER, ".o", [*flags, "-c"]))
         parts = [struct.pack("3q", number, blocks, len(values))]
         for value in values:
             is_scalar = isinstance(value, bytes)
@@ -98,7 +103,7 @@ class RawModule:
         position = 0
         for value, parameter in zip(values, signature, strict=True):
             if not isinstance(value, bytes):
-                if not parameter.startswith("const:"):
+                if not parameter.startswith("const "):
                     value[...] = np.frombuffer(run.stdout, value.dtype, value.size, position).reshape(value.shape)
                 position += value.nbytes
 
@@ -111,7 +116,7 @@ def _can_fix_addresses():
 
 def _checked(name, parameter, argument):
     """An array's values, or a scalar's eight bytes. To CuPy a Python int is a long long, and a float a double."""
-    wanted = parameter.removeprefix("const:")
+    wanted = _TYPES[parameter.removeprefix("const ").removesuffix("*")] + "*" * parameter.endswith("*")
     if isinstance(argument, ndarray):
         found = argument.dtype.str[1:] + "*" + ("" if argument.flags.c_contiguous else " with strides")
     else:
