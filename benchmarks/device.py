@@ -1,4 +1,4 @@
-"""The fused CUDA kernels beside cuSPARSE, the CPU and SupPy on CuPy.
+"""The fused CUDA kernels beside cuSPARSE, the CPU and SupPy on CuPy: on rows, and on each kind of set and term.
 
 The data is on the device before the clock starts, and its transfer is timed apart. Each job is warmed up, and the
 device is synchronised before every reading of the clock. With `--backend numpy` the same is done on the CPU alone.
@@ -15,13 +15,14 @@ import numpy as np
 import problems
 from harness.reporting import add_output, draw_bars, interleaved, print_table, save
 from peers import linear
+from problems.features import features
 
 import gpuproj
 from gpuproj.backends.choice import choose_backend, usable_cores
 from gpuproj.problem import home_of
 
 DEFAULT = ["zlatev-20", "zlatev-100", "random", "tomography", "tg119-tight", "zlatev-100m"]
-SUPPY_SECONDS = 10
+SUPPY_SECONDS, SOLVE_SECONDS = 10, 60
 
 
 class Machine:
@@ -97,14 +98,44 @@ def measure(machine: Machine, host: gpuproj.Problem, rounds: int, with_suppy: bo
     }
 
 
+def _matrix_bytes(parts: dict[str, Any]) -> int:
+    terms = [term for _, term in parts["minimize"].as_objective().terms] if "minimize" in parts else []
+    matrices = [parts.get("A"), *(getattr(each, "B", None) for each in (*parts.get("constraints", ()), *terms))]
+    return sum(each.data.nbytes + each.indices.nbytes for each in matrices if each is not None)
+
+
+def measure_features(machine: Machine, size: int, rounds: int) -> dict[str, Any]:
+    on_device, on_host, found = features(size, machine.put), features(size, lambda value: value), {}
+    for name, parts in on_device.items():
+        cases = {kernels: parts | {"kernels": kernels} for kernels in ("fused", "library")}
+        cases |= {"CPU": on_host[name]} if machine.backend == "cupy" else {}
+        results: dict[str, gpuproj.Result] = {}
+
+        def solve(job: str, cases: Any = cases, results: Any = results) -> None:
+            results[job] = gpuproj.solve(**cases[job], gap=1e-3, time_limit=SOLVE_SECONDS)
+
+        seconds = interleaved({job: functools.partial(solve, job) for job in cases}, rounds, machine.wait)
+        found[name] = {
+            "seconds": {job: seconds[job] if results[job].success else math.inf for job in cases},
+            "steps": results["fused"].iterations,
+            "ms a step": 1000 * seconds["fused"] / max(1, results["fused"].iterations),
+            "GB/s": results["fused"].passes * 2 * _matrix_bytes(parts) / seconds["fused"] / 1e9,
+        }
+    return found
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--backend", choices=["cupy", "numpy"], default="cupy")
     parser.add_argument("--problems", nargs="+", choices=problems.PROBLEMS, default=DEFAULT)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--no-suppy", action="store_true")
+    parser.add_argument("--size", type=int, default=256, help="pixels a side, for the sets and the terms")
+    parser.add_argument("--quick", action="store_true", help="one round of the smallest problems")
     add_output(parser)
     options = parser.parse_args()
+    if options.quick:
+        options.problems, options.size, options.rounds = ["zlatev-20"], 32, 1
     machine, with_suppy = Machine(options.backend), not options.no_suppy and bool(importlib.util.find_spec("suppy"))
     copy = machine.copy_bandwidth(options.rounds) / 1e9
     names = problems.available(options.problems)
@@ -118,7 +149,22 @@ def main() -> None:
             for name, r in results.items()
         ],
     )
-    save(options.out, "device", {"backend": options.backend, "copy GB/s": copy, "problems": results})
+    others = measure_features(machine, options.size, options.rounds)
+    print(f"Sets and objectives, on a scan of {options.size} × {options.size} pixels:")
+    print_table(
+        [
+            "problem",
+            *(f"{job}, s" for job in others["cones"]["seconds"]),
+            "fused steps",
+            "ms a step",
+            "products / copy",
+        ],
+        [
+            [name, *r["seconds"].values(), r["steps"], r["ms a step"], f"{r['GB/s'] / copy:.0%}"]
+            for name, r in others.items()
+        ],
+    )
+    save(options.out, "device", {"backend": options.backend, "copy GB/s": copy, "problems": results, "others": others})
     bars = {job: [found["seconds"][job] for found in results.values()] for job in jobs}
     draw_bars(options.out / "device.png", names, bars, f"seconds on {options.backend} (×: unsolved)")
 

@@ -192,7 +192,7 @@ def problem_of(cell, feature):
 # Beside an objective, the search for a proof begins sooner than usual, which only saves time.
 @mock.patch.dict(vars(SCHEDULE), feasibility_from=20, least_period=10)
 def run(cell, engine, comm=None):
-    settings = {"kernels": engine.kernels, "dtype": cell.dtype, "comm": comm}
+    settings = {"kernels": engine.kernels, "dtype": cell.dtype, "comm": comm, "max_iter": 500}
     if cell.form not in ON_DEVICE:
         settings["backend"] = "cupy" if engine.is_cupy else "numpy"
     own = slice(None) if comm is None else slice(comm.rank, None, comm.size)

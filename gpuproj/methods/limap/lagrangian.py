@@ -106,8 +106,9 @@ class Lagrangian:
             return None
         is_slow, self._change = change > MULTIPLIERS.factor**2 * self._change, change
         least = self._least_shift * (MULTIPLIERS.newton_shift if is_newton else 1)
-        may_fall = progress.shifts > least**2 * progress.xx or self.only_multipliers_lag(progress)
-        may_fall = may_fall and self.weight * MULTIPLIERS.weight_range > self._first_weight and not self._is_final
+        may_fall = progress.shifts > least**2 * progress.xx and not self._is_final
+        may_fall = may_fall or self.only_multipliers_lag(progress)
+        may_fall = may_fall and self.weight * MULTIPLIERS.weight_range > self._first_weight
         return MULTIPLIERS.factor if is_slow and is_solved and may_fall else 1.0
 
     def only_multipliers_lag(self, progress: Progress) -> bool:

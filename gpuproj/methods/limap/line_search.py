@@ -12,7 +12,8 @@ from gpuproj.methods.system import System
 # Where it was not, and f rose, the next search goes on to the second figure.
 _SLOPE_LEFT, _STRICT_SLOPE_LEFT = 0.03, 1e-6
 _MOST_STEPS = 40
-# Where looking at the slope would make the host wait, this many steps are taken without looking.
+# Where looking at the slope would make the host wait, this many steps are taken without looking. A thorough
+# search then looks once.
 _DEVICE_STEPS = 4
 # The most that one step multiplies t by, and the most that t gets where an objective may fall for ever.
 _LEAP, _LONGEST = 1000.0, 1e6
@@ -20,8 +21,8 @@ _LEAP, _LONGEST = 1000.0, 1e6
 
 def line_search(
     system: System, elements: Sequence[Element], direction: Direction, *, thorough: bool, strict: bool
-) -> Array:
-    """The t in [0, 1 / reach] that minimises f(x + t p), whose slope at 0 is −descent.
+) -> tuple[Array, Array]:
+    """The t in [0, 1 / reach] that minimises f(x + t p), whose slope at 0 is −descent; and 1 if the search got there.
 
     The slope is increasing and piecewise linear in t, so Newton's method lands on its root once it is on the right
     piece. A bracket keeps it safe. No product with the matrix is needed.
@@ -32,7 +33,7 @@ def line_search(
             element.start_line()
         t, settled, *bracket = backend.scalars(_start, descent, reach, _LONGEST if system.terms else math.inf)
     slope_left = _STRICT_SLOPE_LEFT if strict else _SLOPE_LEFT
-    for _ in range(_MOST_STEPS if thorough or backend.reads_are_free else _DEVICE_STEPS):
+    for step in range(1, 1 + (_MOST_STEPS if thorough or backend.reads_are_free else _DEVICE_STEPS)):
         for element in elements:
             element.locate(t)
         with backend.one_launch():
@@ -43,7 +44,9 @@ def line_search(
             t, settled, *bracket = backend.scalars(_narrow, descent, slope_left, *slopes, t, settled, *bracket)
         if backend.reads_are_free and settled:
             break
-    return t
+        if thorough and step == _DEVICE_STEPS and backend.read(settled)[0]:
+            break
+    return t, settled
 
 
 def _added(xp: Namespace, slope: Array, curvature: Array, *others: Array) -> tuple[Array, Array]:

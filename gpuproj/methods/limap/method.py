@@ -57,16 +57,18 @@ def _descend(system: System, state: DescentState) -> DescentState:
     direction = rule.direction(state.x, state.d, elements)
     for element in elements:
         element.set_direction(direction.p)
-    t = line_search(system, elements, direction, thorough=state.failures > 0, strict=state.rejected)
+    t, settled = line_search(system, elements, direction, thorough=state.failures > 0, strict=state.rejected)
     d, measures = evaluate_all(system, elements, t, buffers.other_than(state.d, state.x, *state.kept))
     x = buffers.other_than(d, state.d, state.x, *state.kept)
     sums = rule.move(state.x, t, state.d, d, x)
-    f, change, shifts, distance, violation, ss, xx, *products = system.backend.read(*measures, *sums)
+    is_exact, f, change, shifts, distance, violation, ss, xx, *products = system.backend.read(settled, *measures, *sums)
 
     if system.terms:
         # Here f has either sign, and is the small difference of large terms long before its gradient is small.
         is_better = ss > (10 * system.eps) ** 2 * xx
-        is_sound = f <= state.f + (_SETBACK - 1) * (abs(state.f) + change + ss) and xx + ss < _FAR_OUT / system.eps
+        # But a search that was cut short may have gone far past the least value, so only rounding excuses that.
+        rise = (_SETBACK - 1 if is_exact else 100 * system.eps) * (abs(state.f) + change + is_exact * ss)
+        is_sound = f <= state.f + rise and xx + ss < _FAR_OUT / system.eps
     else:
         is_better = f < state.f * (1 - 4 * system.eps)
         # Where f is flat, rounding in d can send a step a huge way for nothing, at the cost of all the digits of x.
