@@ -345,7 +345,8 @@ class Backend(ABC):
         reduced = [*(xp.sum(terms) for terms in sums), *(largest(xp, magnitudes) for magnitudes in maxima)]
         for target, vector in zip(out, vectors, strict=True):
             target[...] = xp.astype(vector, target.dtype, copy=False)
-        return reduced
+        # Whatever else went into them, so that all processes round their totals alike.
+        return [xp.astype(value, arguments[0].dtype, copy=False) for value in reduced]
 
     def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[Array]:
         """An elementwise function from scalars to a tuple of numbers."""

@@ -6,8 +6,9 @@ to zero if k θ + H(u) = 0.
 """
 
 import math
+from collections import namedtuple
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from gpuproj.geometry.runs import counts_above, pick, row_max, running_sums
 from gpuproj.geometry.searches import Largest, Probe, Search, either
@@ -25,28 +26,11 @@ class TailLevels(Search):
     second equation gives θ for any u, and Newton's method solves the first for u, within a bracket above the edge.
     """
 
-    class State(NamedTuple):
-        level: Any
-        is_over: Any
-        rank: Any
-        floor: Any
-        low: Any
-        edge: Any
-        many: Any
-        few: Any
-        stride: Any
-        k: Any
-        phase: Any
-        restart: Any
-        """The level for the next search to start from."""
-        mean: Any
-        theta: Any
-        fall: Any
-        u: Any
-        below: Any
-        above: Any
-        """The keys on each side of u. With `few`, the number above it, they describe that piece of H."""
-
+    State = namedtuple(  # type: ignore[misc]
+        "State", [*Largest.State._fields, "k", "phase", "restart", "mean", "theta", "fall", "u", "below", "above"]
+    )
+    """`restart` is the level for the next search to start from. `below` and `above` are the keys on each side of u.
+    With `few`, the number above it, they describe that piece of H."""
     levels = ("theta", "fall", "mean")
 
     @staticmethod

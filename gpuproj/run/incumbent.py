@@ -42,8 +42,11 @@ class Incumbent:
     def update(self, candidate: Candidate, solver: str, work: float) -> Measurement | None:
         """Returns the measurement of the candidate's point, if it offers one as a solution."""
         exact, self._work = self._original.system, work
-        if candidate.ray is not None and self.ray is None and is_ray(self._original, exact.adopt(candidate.ray)):
-            self.ray, self._in_reserve, self.solution = exact.adopt(candidate.ray), self.solution, None
+        if candidate.ray is not None and self.ray is None:
+            # Each process checks only its own rows, so all have to check the very same ray.
+            ray = exact.backend.same(exact.adopt(candidate.ray))
+            if is_ray(self._original, ray):
+                self.ray, self._in_reserve, self.solution = ray, self.solution, None
         if candidate.duals is not None and self.bounding is not None:
             self.bounding.note(candidate.duals)
         if candidate.certificate is not None and self.certificate is None:

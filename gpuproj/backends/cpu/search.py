@@ -34,7 +34,7 @@ def _select(_: Any, condition: Any, yes: Any, no: Any) -> Any:
 
 
 @compiled(forceinline=True)
-def _in_order(bits: int) -> int:
+def _in_order(bits: Any) -> Any:
     """The bits of floats as integers in the same order, and back. Their maximum vectorises."""
     return bits ^ ((bits >> 63) & _MOST)
 
@@ -43,7 +43,8 @@ def _in_order(bits: int) -> int:
 @compiled(forceinline=True, fastmath={"reassoc"})
 def _probe(keys: NativeArray, first: int, end: int, level: float) -> tuple[float, ...]:
     number = above_sum = total = 0.0
-    below, above = ~_INFINITY, _INFINITY
+    below: Any = ~_INFINITY
+    above: Any = _INFINITY
     for i in range(first, end):
         key, is_above = keys[i], keys[i] > level
         number += _select(is_above, 1.0, 0.0)

@@ -175,9 +175,9 @@ def _sum(xp: Namespace, first: Array, *others: Array) -> Pass:
 
 
 def _joined(xp: Namespace, *both: Array) -> tuple[Array, ...]:
-    pairs = list(zip(both[:5], both[5:], strict=True))
-    # Only f is sure to be an array.
-    return *(a + b for a, b in pairs[:3]), *(xp.maximum(a + 0 * both[0], b) for a, b in pairs[3:])
+    # Only f is sure to be an array, and the others have to come out like it.
+    pairs = [(a + 0 * both[0], b) for a, b in zip(both[:5], both[5:], strict=True)]
+    return both[0] + both[5], *(a + b for a, b in pairs[1:3]), *(xp.maximum(a, b) for a, b in pairs[3:])
 
 
 def _row_slopes(

@@ -149,6 +149,7 @@ def the_table():
     names = sys.argv[2:]
     for turn, cell in enumerate(table.cells("ranks")):
         if not table.why_skipped(cell, name := names[turn // 4 % len(names)]):
+            print(name, cell, flush=True)
             table.run(cell, Engine(name), comm)
 
 
