@@ -164,9 +164,11 @@ class PlacedSet(Placed):
         return self.parts.on_all_axes(in_units(self.xp, self.projection.excesses(z), self.unit))
 
     def linearise(self, x: Array) -> Linearisation:
-        z = self.matrix.product(x)
-        rows, sides = gradients(self.matrix, self.parts, self.outward(z)), self.backend.place.put(+self._sides, z.dtype)
-        return Linearisation(self.excess(z), rows, sides, parts=self._one_each)
+        xp, parts, z = self.xp, self.parts, self.matrix.product(x)
+        excess, sides = self.excess(z), self.backend.place.put(+self._sides, z.dtype)
+        # The gradient of a set that is met counts for nothing, and a product skips the zeros.
+        outward = self.outward(z) * parts.on_all_axes(parts.spread(xp.astype(~(excess <= 0), z.dtype)))
+        return Linearisation(excess, gradients(self.matrix, parts, outward), sides, parts=self._one_each)
 
     @cached_property
     def _one_each(self) -> Runs:

@@ -113,7 +113,7 @@ class Differences:
         inside = [
             place.arange(n) // stride % size < size - 1 for stride, size in zip(self._strides, shape, strict=True)
         ]
-        self._inside = xp.concat([place.full(margin, 0, dtype), *(xp.astype(mask, dtype) for mask in inside)])
+        self._inside = xp.concat([place.full(margin, 0, xp.float32), *(xp.astype(mask, xp.float32) for mask in inside)])
         # Copies of x with a margin of zeros behind, and of y with one in front.
         x, y = place.full(n + margin, 0, dtype), place.full(margin + self.shape[0], 0, dtype)
         self._x, self._y = x[:n], y[margin:]
@@ -144,7 +144,7 @@ class Differences:
         return other
 
     def row_norms(self) -> Array:
-        return math.sqrt(2) * self._inside[self._strides[0] :]
+        return math.sqrt(2) * self._backend.xp.astype(self._inside[self._strides[0] :], self.dtype)
 
     def least_entries(self) -> Array:
         return self._backend.place.full(self.shape[0], 1, self.dtype)

@@ -34,22 +34,26 @@ class Projector:
             for name, levels in zip(search.levels, backend.search(search, self._keys[0]), strict=True):
                 self._at[name] = search.runs.spread(levels, backend.indexed)
 
-    def slope(self, w: Array, weights: Operand) -> Array:
-        return self._run(_slope, [w], weights)[0]
+    def slopes(self, w: Array, weights: Operand, y_at_x: Array | None) -> Sequence[Array]:
+        """The slope along w; and the same at x, if its y is given."""
+        return self._run(_slopes, [w, y_at_x], weights)
 
     def measures(
-        self, z: Array, w: Array, t: Operand, shift: Array | None, weights: Operand, out: Sequence[Array]
-    ) -> Sequence[Array]:
-        """It writes z + t w and y. Returns Σ y r, Σ y v, the squared change in the shifts, and max y r."""
-        return self._run(
-            _measures, [z, w, shift], t, weights, out=[block for each in out for block in self._blocks(each)]
-        )
+        self, z: Array, w: Array, t: Operand, shift: Array | None, weights: Operand, unit: Operand | None,
+        out: Sequence[Array],
+    ) -> Sequence[Array]:  # fmt: skip
+        """It writes z + t w and y. Returns Σ y r, Σ y v, the squared change in the shifts, and max y r.
+
+        Given the unit, it also returns the `violation`.
+        """
+        blocks = [block for each in out for block in self._blocks(each)]
+        return self._run(_measures, [z, w, shift], t, weights, unit, out=blocks)
 
     def violation(self, unit: Operand) -> Array:
         return self._run(_violation, [], unit)[0]
 
     def _run(
-        self, function: Callable[..., Pass], vectors: list[Array | None], *others: Operand, out: Sequence[Array] = ()
+        self, function: Callable[..., Pass], vectors: list[Array | None], *others: Any, out: Sequence[Array] = ()
     ) -> Sequence[Array]:
         blocks = [block for vector in vectors for block in self._blocks(vector)]
         whole = _at_levels(function, type(self._projection), len(self._v_blocks), len(vectors), tuple(self._at))
@@ -102,13 +106,13 @@ def _inner(a: Sequence[Array], b: Sequence[Array]) -> Array:
     return sum(others, first)
 
 
-def _slope(xp: Namespace, point: _Point, w: Sequence[Array], weights: Array) -> Pass:
-    return (), (-weights * _inner(point.move(xp), w),), ()
+def _slopes(xp: Namespace, point: _Point, w: Sequence[Array], y_at_x: Sequence[Array], weights: Array) -> Pass:
+    return (), (-weights * _inner(point.move(xp), w), *([] if y_at_x[0] is None else [-_inner(y_at_x, w)])), ()
 
 
 def _measures(
     xp: Namespace, point: _Point, z: Sequence[Array], w: Sequence[Array], shifts: Sequence[Array], t: Array,
-    weights: Array,
+    weights: Array, unit: Array | None,
 ) -> Pass:  # fmt: skip
     r = point.move(xp)
     y, change = (
@@ -116,7 +120,8 @@ def _measures(
         [a if shift is None else a + shift for a, shift in zip(r, shifts, strict=True)],
     )
     moved, squares = [a + t * b for a, b in zip(z, w, strict=True)], _inner(y, r)
-    return [*moved, *y], (squares, _inner(y, point.v), weights * _inner(change, change)), (squares,)
+    maxima = squares, *(() if unit is None else _violation(xp, point, unit)[2])
+    return [*moved, *y], (squares, _inner(y, point.v), weights * _inner(change, change)), maxima
 
 
 def _violation(xp: Namespace, point: _Point, unit: Array) -> Pass:

@@ -27,19 +27,19 @@ class ProjectedElement(Element):
         self.z = self.matrix.product(x, self.z)
 
     def start_line(self) -> None:
-        self._last = self.backend.scalars(_at_zero, *self.backend.fused(_slope, self._y_at_x, self.w))
+        self._last: tuple[Operand, Array] | None = None
 
     def locate(self, t: Operand, *, measure: bool = False) -> None:
         self._projector.locate(self.z, self.w, t, self.shift)
 
     def slopes(self, t: Array) -> Sequence[Array]:
-        slope = self._projector.slope(self.w, self._block_weights)
-        (curvature,), self._last = self.backend.scalars(_secant, *self._last, t, slope), (t, slope)
+        slope, *at_x = self._projector.slopes(self.w, self._block_weights, None if self._last else self._y_at_x)
+        (curvature,), self._last = self.backend.scalars(_secant, *self._last or (0.0, *at_x), t, slope), (t, slope)
         return slope, curvature
 
-    def _measures(self, t: Operand) -> Sequence[Array]:
+    def _measures(self, t: Operand, unit: Operand | None = None) -> Sequence[Array]:
         self.y = self._spare
-        return self._projector.measures(self.z, self.w, t, self.shift, self._block_weights, (self._next, self.y))
+        return self._projector.measures(self.z, self.w, t, self.shift, self._block_weights, unit, (self._next, self.y))
 
     def accept(self) -> None:
         super().accept()
@@ -62,17 +62,9 @@ class SetElement(ProjectedElement):
             self._unshifted.locate(self.z, self.w, t, None)
 
     def evaluate(self, t: Operand) -> Sequence[Operand]:
-        squares, _, change, most = self._measures(t)
-        violation = self._unshifted.violation(self._unit)
+        squares, _, change, most, *found = self._measures(t, self._unit if self.shift is None else None)
+        violation = found[0] if found else self._unshifted.violation(self._unit)
         return squares, change, squares, *self.backend.scalars(_root, most), violation
-
-
-def _slope(xp: Namespace, y: Array, w: Array) -> Pass:
-    return (), (-y * w,), ()
-
-
-def _at_zero(xp: Namespace, slope: Array) -> tuple[Array, Array]:
-    return 0 * slope, slope
 
 
 def _secant(xp: Namespace, t_before: Array, slope_before: Array, t: Array, slope: Array) -> tuple[Array]:

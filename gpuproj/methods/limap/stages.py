@@ -47,7 +47,8 @@ def first_stage(system: System, memory: int | None) -> Stage:
     # For each variable, a pair costs as much as three entries. A step's fixed costs are worth 300,000.
     affordable = (system.totals[0] + system.other_entries + 300_000) // (3 * system.matrix.shape[1])
     most = max(DIRECTIONS.least_memory, min(DIRECTIONS.most_memory, affordable))
-    first = most if system.column_scale is not None else min(most, DIRECTIONS.most_memory // 2)
+    # With sets a step costs so much more that the whole memory pays from the start.
+    first = most if system.column_scale is not None or system.convex else min(most, DIRECTIONS.most_memory // 2)
     return Stage(LBFGS(system, memory or first, system.column_scale), DIRECTIONS.unscaled_steps, memory or most)
 
 

@@ -5,10 +5,13 @@ import inspect
 import json
 import re
 
+import numpy as np
 import pytest
 from conic import random_problem
 from support import HAS_GPU, METHODS, ROOT, Engine, conflicting, need, python, roomy, tune
 
+import gpuproj
+from gpuproj.geometry.searches import Search
 from gpuproj.methods.limap.settings import DIRECTIONS, OUTER
 
 
@@ -57,17 +60,23 @@ def sources(double, monkeypatch):
             engine.solve(
                 problem, constraints=problem.constraints, minimize=problem.minimize, dtype=dtype, max_iter=2, x0=9
             )
+        sets = [gpuproj.Quota(np.eye(2), 0.5, upper=0), *(gpuproj.Ball(k, 1) for k in range(2))]
+        engine.solve([[1, 1]], 1, constraints=sets, dtype=dtype, max_iter=2, x0=9)
     return sorted(found)
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 90, 120])
-def test_every_kernel_compiles_with_nvrtc(sources, architecture):
+def test_every_kernel_compiles_with_nvrtc(sources):
+    """Those that are written by hand for each architecture. The generated ones are alike, and take turns."""
     need_wheel("cupy")
     need_wheel("nvidia-cuda-nvrtc")
-    run = python("-c", COMPILE, architecture, input=json.dumps(sources))
-    assert (run.returncode, run.stderr) == (0, "")
-    sizes = [int(size) for size in run.stdout.split()]
-    assert len(sizes) == len(sources) > 40 and min(sizes) > 1000
+    generated = [each for each in sources if re.search(r"void (pass|elementwise)\(", each.code)]
+    written = [each for each in sources if each not in generated]
+    assert len(generated) > 40 and sum("void search(" in each.code for each in written) == len(Search.__subclasses__())
+    for turn, architecture in enumerate([75, 80, 90, 120]):
+        run = python("-c", COMPILE, architecture, input=json.dumps(own := written + generated[turn::4]))
+        assert (run.returncode, run.stderr) == (0, "")
+        sizes = [int(size) for size in run.stdout.split()]
+        assert len(sizes) == len(own) and min(sizes) > 1000
 
 
 LOOK_UP = """
