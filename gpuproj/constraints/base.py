@@ -166,9 +166,10 @@ class PlacedSet(Placed):
     def linearise(self, x: Array) -> Linearisation:
         xp, parts, z = self.xp, self.parts, self.matrix.product(x)
         excess, sides = self.excess(z), self.backend.place.put(+self._sides, z.dtype)
-        # The gradient of a set that is met counts for nothing, and a product skips the zeros.
-        outward = self.outward(z) * parts.on_all_axes(parts.spread(xp.astype(~(excess <= 0), z.dtype)))
-        return Linearisation(excess, gradients(self.matrix, parts, outward), sides, parts=self._one_each)
+        if self.backend.reads_are_free and parts.count == 1 and float(excess[0]) <= 0:
+            # The gradient of a set that is met counts for nothing.
+            return Linearisation(excess, xp.zeros_like(x)[None, :], sides, parts=self._one_each)
+        return Linearisation(excess, gradients(self.matrix, parts, self.outward(z)), sides, parts=self._one_each)
 
     @cached_property
     def _one_each(self) -> Runs:

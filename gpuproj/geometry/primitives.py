@@ -27,6 +27,7 @@ class LinearMap(Protocol):
 class Primitives(Protocol):
     place: Place
     xp: Namespace
+    reads_are_free: bool
     has_sparse: bool
     entries_read: int
 

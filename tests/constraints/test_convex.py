@@ -43,7 +43,7 @@ def test_one_step_onto_a_ball_without_a():
 
 def test_passes_count_the_matrix_of_a_norm_bound():
     result = gpuproj.solve(constraints=[NormBound(np.eye(40), 1, 1)], method="daccim")
-    assert (result.iterations, result.passes) == (1, 3)
+    assert (result.iterations, result.passes) == (1, 2)
 
 
 def test_a_linear_function_takes_the_steps_of_its_rows():

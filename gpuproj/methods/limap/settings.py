@@ -40,7 +40,7 @@ class Outer:
 class Directions:
     least_memory: int = 8
     most_memory: int = 30
-    """Between these, L-BFGS keeps as many pairs as add little to a step. The first stage has half the most."""
+    """Between these, L-BFGS keeps as many pairs as add little to a step. Rows start with half the most."""
     float32_from: float = 10_000
     """From so many variables on, reading the pairs is most of a step. They only shape the direction."""
     unscaled_steps: float = 200

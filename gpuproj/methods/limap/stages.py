@@ -47,8 +47,9 @@ def first_stage(system: System, memory: int | None) -> Stage:
     # For each variable, a pair costs as much as three entries. A step's fixed costs are worth 300,000.
     affordable = (system.totals[0] + system.other_entries + 300_000) // (3 * system.matrix.shape[1])
     most = max(DIRECTIONS.least_memory, min(DIRECTIONS.most_memory, affordable))
-    # With sets a step costs so much more that the whole memory pays from the start.
-    first = most if system.column_scale is not None or system.convex else min(most, DIRECTIONS.most_memory // 2)
+    # With sets a step costs so much more that the whole memory pays from the start, unless multipliers keep changing f.
+    is_whole = system.column_scale is not None or (bool(system.convex) and not system.terms)
+    first = most if is_whole else min(most, DIRECTIONS.most_memory // 2)
     return Stage(LBFGS(system, memory or first, system.column_scale), DIRECTIONS.unscaled_steps, memory or most)
 
 
