@@ -43,6 +43,8 @@ def interface():
             signatures[name] = _parameters(thing)
         if isinstance(thing, type) and not hasattr(thing, "step"):
             own = {*vars(thing), *vars(thing).get("__annotations__", ())} - {"as_parts"}
+            # It was released on each term, and some now inherit it.
+            own |= {"place"} & set(dir(thing))
             members[name] = sorted(member for member in own if member[0] != "_")
             methods = (member for member in members[name] if inspect.isfunction(getattr(thing, member, None)))
             signatures |= {f"{name}.{member}": _parameters(getattr(thing, member)) for member in methods}
