@@ -1,0 +1,82 @@
+"""Textbook models through CVXPY: the default, LIMAP alone, Clarabel, SCS and OSQP.
+
+Each time includes CVXPY's compilation of a fresh model. The default may hand a model to Clarabel or HiGHS, and the
+table says who decided. An answer counts if its objective is within 2e-4 of Clarabel's, and it misses no constraint by
+more than 1e-4. One of gpuproj's that is `optimal` and does not count is wrong.
+"""
+
+import argparse
+import math
+import statistics
+import time
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from harness.reporting import add_output, print_table, save
+from problems.textbook import MODELS
+
+from gpuproj.integrations.cvxpy import GPUPROJ
+
+SOLVERS = {
+    "Clarabel": lambda limit: {"solver": "CLARABEL", "time_limit": 10 * limit},
+    "default": lambda limit: {"solver": GPUPROJ(), "time_limit": limit},
+    "LIMAP": lambda limit: {"solver": GPUPROJ(method="limap"), "time_limit": limit},
+    "SCS": lambda limit: {"solver": "SCS", "time_limit_secs": limit, "eps": 1e-6},
+    "OSQP": lambda limit: {"solver": "OSQP", "time_limit": limit, "eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 10**7},
+}
+# A run that takes less than this is repeated, since the first one may load kernels.
+_REPEAT_BELOW = 1.0
+
+
+def run(name: str, scale: float, settings: dict[str, Any], least: float | None) -> dict[str, Any]:
+    model, started = MODELS[name](np.random.default_rng(0), scale), time.perf_counter()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            model.solve(**settings)
+    except cp.SolverError:
+        return {"seconds": math.inf, "value": None, "is_wrong": False, "by": "-"}
+    seconds, is_optimal = time.perf_counter() - started, model.status == "optimal"
+    value = float(model.objective.value) if is_optimal else None
+    counts = is_optimal and max((np.max(each.violation()) for each in model.constraints), default=0) <= 1e-4
+    counts = counts and (least is None or abs(value - least) <= 2e-4 * abs(least))
+    is_wrong = (is_optimal and not counts) or model.status in ("infeasible", "unbounded")
+    by = getattr(model.solver_stats.extra_stats, "method", "-")
+    return {"seconds": seconds if counts else math.inf, "value": value, "is_wrong": is_wrong, "by": by}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS)[1:], default=list(SOLVERS)[1:])
+    parser.add_argument("--scale", type=float, default=1, help="10 for ten times the data")
+    parser.add_argument("--limit", type=float, default=10, help="seconds for each run. A miss counts as that")
+    add_output(parser)
+    options, results = parser.parse_args(), {}
+    solvers = ["Clarabel", *options.solvers]
+    for name in options.models:
+        found: dict[str, Any] = {}
+        for solver in solvers:
+            job = name, options.scale, SOLVERS[solver](options.limit), found.get("Clarabel", {}).get("value")
+            first = run(*job)
+            found[solver] = run(*job) if first["seconds"] < _REPEAT_BELOW else first
+        results[name] = found
+        print(name, *(f"{solver} {each['seconds']:.3g} {each['by']}" for solver, each in found.items()), flush=True)
+
+    def lead(solver: str) -> float:
+        pairs = ((each["Clarabel"]["seconds"], each[solver]["seconds"]) for each in results.values())
+        return statistics.geometric_mean(a / (options.limit if b == math.inf else b) for a, b in pairs if a < math.inf)
+
+    rows = [
+        [name, *(each[s]["seconds"] for s in solvers), each.get("default", {}).get("by")]
+        for name, each in results.items()
+    ]
+    print_table(["model", *solvers, "the default by"], [*rows, ["lead over Clarabel", *map(lead, solvers), ""]])
+    own = [(name, solver) for name in results for solver in options.solvers if solver in ("default", "LIMAP")]
+    print("Wrong:", [pair for pair in own if results[pair[0]][pair[1]]["is_wrong"]] or "none")
+    save(options.out, "ordinary", results)
+
+
+if __name__ == "__main__":
+    main()
