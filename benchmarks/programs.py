@@ -59,8 +59,8 @@ def main() -> None:
             results[name] = {"outcome": outcome(problem, result, least), "seconds": result.seconds, "by": result.method}
             counts.update([results[name]["outcome"], result.method])
             print(name, results[name]["outcome"], result, flush=True)
-        rows.append([collection.__name__, *(counts[name] for name in (*OUTCOMES, "highs"))])
-    print_table(["programs", *OUTCOMES, "decided by HiGHS"], rows)
+        rows.append([collection.__name__, *(counts[name] for name in (*OUTCOMES, "highs", "clarabel"))])
+    print_table(["programs", *OUTCOMES, "decided by HiGHS", "by Clarabel"], rows)
     save(options.out, "programs", results)
 
 

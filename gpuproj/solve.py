@@ -37,6 +37,7 @@ def solve(
     backend: str | None = None,
     kernels: str = "auto",
     presolve: bool = True,
+    compromise: bool = True,
     x0: Any = None,
     tol: float | None = None,
     gap: float = 1e-4,
@@ -67,6 +68,8 @@ def solve(
         "fused" (Numba or CUDA), "library" (SciPy or cuSPARSE), or "auto".
     presolve
         Whether LIMAP may first remove the rows and variables that need no search.
+    compromise
+        Whether to go on from a proof of infeasibility to the point that is nearest to a solution.
     x0
         The start, zero by default. From a `Result`, its multipliers are reused too.
     tol, stop
@@ -107,6 +110,7 @@ def solve(
         options = resolve_options(
             problem, method=method, backend=backend, kernels=kernels, presolve=presolve, x0=x0, tol=tol, gap=gap,
             abs_gap=abs_gap, stop=stop, max_iter=max_iter, time_limit=time_limit, dtype=dtype, threads=threads,
+            compromise=compromise,
             callback=callback, progress=progress, verbose=verbose, started=started, reusable=isinstance(A, Problem),
         )  # fmt: skip
         with open_backends(problem, options, ranks) as backends:

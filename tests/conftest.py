@@ -52,6 +52,12 @@ def double():
 
 
 @pytest.fixture
+def without_clarabel(monkeypatch):
+    """For tests of the other solvers, on problems that it would take from them."""
+    monkeypatch.setattr("gpuproj.run.solvers.clarabel.has_conic_form", lambda _: False)
+
+
+@pytest.fixture
 def data():
     folder = os.environ.get("GPUPROJ_DATA")
     if not folder or not Path(folder).is_dir():

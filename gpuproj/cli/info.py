@@ -10,7 +10,14 @@ from gpuproj.backends.cuda.devices import describe_devices
 from gpuproj.helpers.extras import install_command
 
 _CORE = ("numpy", "scipy", "array-api-compat")
-_EXTRAS = {"numba": "fast", "highspy": "io", "matplotlib": "plot", "tqdm": "progress", "mpi4py": "mpi"}
+_EXTRAS = {
+    "numba": "fast",
+    "clarabel": "fast",
+    "highspy": "io",
+    "matplotlib": "plot",
+    "tqdm": "progress",
+    "mpi4py": "mpi",
+}
 _EXTRAS |= {"cvxpy": "cvxpy", "pyRadPlan": "pyradplan", "torch": "torch"}
 
 

@@ -34,6 +34,7 @@ _SETTINGS = (
     "dtype",
     "threads",
     "presolve",
+    "compromise",
     "gap",
     "abs_gap",
     "verbose",
@@ -70,6 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--backend", choices=BACKENDS)
     add("--kernels", choices=KERNELS, default="auto")
     add("--no-presolve", dest="presolve", action="store_false", help="keep every row and variable")
+    add("--no-compromise", dest="compromise", action="store_false", help="stop at a proof that there is no solution")
     add("--x0", **vector, help="the start")
     add("--tol", type=float, help="1e-6 by default, and 1e-4 in float32")
     add("--gap", type=float, default=1e-4, help="with an objective, the part of it that may be left to gain")

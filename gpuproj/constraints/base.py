@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuproj.constraints.gradients import gradients
+from gpuproj.geometry.conic import Conic
 from gpuproj.geometry.primitives import LinearMap, Primitives
 from gpuproj.geometry.projection import OntoBox, Projection, in_units
 from gpuproj.geometry.runs import Runs
@@ -53,6 +54,7 @@ class Placed(ABC):
     positions: Sequence[int] = ()
     """Of each, among all the parts of the user's constraints."""
     names: Sequence[str] = ()
+    has_conic_form = False
 
     @abstractmethod
     def linearise(self, x: Array) -> Linearisation: ...
@@ -105,6 +107,9 @@ class PlacedSet(Placed):
 
     def outward(self, z: Array) -> Array:
         """Subgradients of those, one after another."""
+        raise NotImplementedError
+
+    def conic_form(self) -> Conic:
         raise NotImplementedError
 
     def narrowed(self) -> "PlacedSet":

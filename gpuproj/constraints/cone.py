@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuproj.constraints.base import Constraint, Linearisation, PlacedSet
 from gpuproj.constraints.gradients import gradients
+from gpuproj.geometry.conic import Conic, ConicRows, on_host, picks
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.projection import Projection, Take, in_units
 from gpuproj.geometry.runs import Runs
@@ -79,7 +80,7 @@ class _OntoCones(Projection):
 class _Cones(PlacedSet):
     """Each of its parts is a `Cone`, and each of its runs one cone."""
 
-    has_faces = True
+    has_faces = has_conic_form = True
 
     def __init__(self, group: Group) -> None:
         super().__init__(group.backend, group.matrix, group.runs)
@@ -97,6 +98,10 @@ class _Cones(PlacedSet):
 
     def support_terms(self, y: Array) -> tuple[Array, None]:
         return 0 * y if self._center is None else y * self._center, None
+
+    def conic_form(self) -> Conic:
+        size = self._runs.total
+        return Conic([ConicRows(self._runs.sizes, -on_host(self._center, size), picks(np.arange(size), size, -1.0))])
 
     def recession(self) -> PlacedSet:
         return self._through_zero(1.0)

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 from gpuproj.constraints.base import Constraint, PlacedSet
+from gpuproj.geometry import conic
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.norms import VectorNorm, checked_order
 from gpuproj.geometry.projection import Projection
@@ -54,6 +55,8 @@ def _balls(group: Group) -> PlacedSet:
 
 
 class NormBalls(PlacedSet):
+    has_conic_form = True
+
     def __init__(self, group: Group, center: Array | None, radii: list[float], order: float) -> None:
         super().__init__(group.backend, group.matrix, group.runs, radii)
         self._center, self._norm = center, VectorNorm(self.parts, order)
@@ -65,6 +68,9 @@ class NormBalls(PlacedSet):
 
     def support_terms(self, y: Array) -> tuple[Array, Array]:
         return 0 * y if self._center is None else y * self._center, self._radii * self.price(y)
+
+    def conic_form(self) -> conic.Conic:
+        return conic.norms(self.parts, self._norm.order, self._center, radii=self._sides)
 
     def recession(self) -> PlacedSet:
         return self._slab(0.0, 0.0)

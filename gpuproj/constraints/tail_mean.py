@@ -11,6 +11,7 @@ import numpy as np
 from gpuproj.constraints.base import PlacedSet
 from gpuproj.constraints.tail_search import TailLevels
 from gpuproj.constraints.tails import PlacedTails, Tails
+from gpuproj.geometry.conic import Conic, ConicRows, picks
 from gpuproj.geometry.projection import Projection
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.searches import Largest, Search
@@ -67,7 +68,7 @@ class _OntoTailMeans(Projection):
 
 
 class _TailMeans(PlacedTails):
-    has_faces = True
+    has_faces = has_conic_form = True
 
     @cached_property
     def _k(self) -> NativeArray:
@@ -76,6 +77,20 @@ class _TailMeans(PlacedTails):
     @cached_property
     def projection(self) -> Projection:
         return _OntoTailMeans(self.parts, self._limit, self._sign, self._k)
+
+    def conic_form(self) -> Conic:
+        """Each key is at most its set's level plus an excess. k levels and all excesses add up to at most zero."""
+        size, count = self.parts.total, self.parts.count
+        entries, owners = np.arange(size), np.repeat(np.arange(count), self.parts.sizes)
+        excesses, levels = picks(entries, size + count), picks(size + owners, size + count)
+        totals = picks(owners, count).T @ excesses + picks(size + np.arange(count), size + count, self._k)
+        signs = self._signs[owners]
+        rows = [
+            ConicRows("nonnegative", signs * self._limits[owners], picks(entries, size, signs), -excesses - levels),
+            ConicRows("nonnegative", np.zeros(size), None, -excesses),
+            ConicRows("nonnegative", np.zeros(count), None, totals),
+        ]
+        return Conic(rows, np.zeros(size + count))
 
     def recession(self) -> PlacedSet:
         other = copy.copy(self)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 
 from gpuproj.geometry.primitives import LinearMap, Primitives, copied
-from gpuproj.helpers.arrays import HOST, Array, Namespace, NativeArray
+from gpuproj.helpers.arrays import HOST, Array, Namespace, NativeArray, to_host
 from gpuproj.helpers.matrices import csr
 
 
@@ -143,6 +144,13 @@ class Differences:
         other._sign = 1.0
         return other
 
+    def as_sparse(self) -> NativeArray:
+        n, rows = self.shape[1], np.flatnonzero(to_host(self._inside)[self._strides[0] :])
+        columns = np.concatenate([rows % n, rows % n + np.take(self._strides, rows // n)])
+        return scipy.sparse.csr_array(
+            (np.repeat([-1.0, 1.0], rows.size), (np.tile(rows, 2), columns)), shape=self.shape
+        )
+
     def row_norms(self) -> Array:
         return math.sqrt(2) * self._backend.xp.astype(self._inside[self._strides[0] :], self.dtype)
 
@@ -151,6 +159,17 @@ class Differences:
 
     def column_squares(self, weights: Array) -> Array:
         return self.mapped(lambda xp, values: xp.abs(values)).transposed(weights)
+
+
+def as_sparse(matrix: Any) -> NativeArray:
+    """A map that has rows, as CSR on the host and without its scale."""
+    if isinstance(matrix, Gathered):
+        return as_sparse(matrix.base)[matrix.rows]
+    if isinstance(matrix, Identity):
+        return scipy.sparse.eye_array(matrix.shape[0], format="csr")
+    if isinstance(matrix, Differences):
+        return matrix.as_sparse()
+    return scipy.sparse.csr_array(to_host(matrix.stored), dtype=float)
 
 
 def _forward(xp: Namespace, x: Array, sign: Array, *views: Array) -> Any:

@@ -21,22 +21,22 @@ class VectorNorm:
     """Entry j of all a vector's blocks is one arrow. This is a norm of the lengths of the arrows, in each run."""
 
     def __init__(self, runs: Runs, order: float) -> None:
-        self.runs, self._xp, self._order = runs, runs.xp, order
+        self.runs, self._xp, self.order = runs, runs.xp, order
 
     def dual(self) -> "VectorNorm":
-        return VectorNorm(self.runs, {1: math.inf, 2: 2, math.inf: 1}[self._order])
+        return VectorNorm(self.runs, {1: math.inf, 2: 2, math.inf: 1}[self.order])
 
     def of(self, v: Array) -> Array:
-        if self._order == 2:
+        if self.order == 2:
             return self._xp.sqrt(self.runs.sum(v * v))
-        return self.runs.sum(self._lengths(v)) if self._order == 1 else self.runs.max(self._lengths(v))
+        return self.runs.sum(self._lengths(v)) if self.order == 1 else self.runs.max(self._lengths(v))
 
     def subgradient(self, v: Array) -> Array:
         xp, runs = self._xp, self.runs
-        if self._order == 2:
+        if self.order == 2:
             return self.times(v, runs.spread(ratio(xp, 1.0, self.of(v))))
         lengths = self._lengths(v)
-        if self._order == 1:
+        if self.order == 1:
             return self.times(v, ratio(xp, 1.0, lengths))
         longest = xp.astype(lengths == runs.spread(runs.max(lengths)), v.dtype)
         return self.times(v, ratio(xp, longest / runs.spread(runs.sum(longest)), lengths))
@@ -46,7 +46,7 @@ class VectorNorm:
         return v * self.runs.on_all_axes(factors)
 
     def ball(self, center: Operand | None, radii: NativeArray, dtype: Any, *, inside: bool = False) -> "OntoBall":
-        kind = {1: _OntoOrderOne, 2: _OntoOrderTwo, math.inf: _OntoOrderInfinity}[self._order]
+        kind = {1: _OntoOrderOne, 2: _OntoOrderTwo, math.inf: _OntoOrderInfinity}[self.order]
         return kind(self.runs, center, radii, dtype, inside)  # type: ignore[abstract]
 
     def _lengths(self, v: Array) -> Array:

@@ -72,7 +72,9 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
         form = ConicForm(data[_keys.A], data[_keys.B], dims.zero, dims.nonneg, dims.soc)
         problem = form.problem(c, P, data[_keys.OFFSET])
         given: dict[str, Any] = (
-            {"verbose": verbose} | self._keywords | {k: v for k, v in solver_opts.items() if k != "use_quad_obj"}
+            {"verbose": verbose, "compromise": False}
+            | self._keywords
+            | {k: v for k, v in solver_opts.items() if k != "use_quad_obj"}
         )
         last = cache.get(self.name()) if warm_start else None
         result = gpuproj.solve(problem, **({"x0": last} if last and last.x.size == c.size else {}) | given)

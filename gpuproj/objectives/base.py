@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from gpuproj.geometry.conic import Conic
 from gpuproj.geometry.primitives import LinearMap, Primitives, magnitudes
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.stacking import Part, Setting, place_all
@@ -26,7 +27,7 @@ class PlacedTerm(ABC):
     backend: Primitives
     matrix: LinearMap | None
     cost: Operand = 0.0
-    is_linear = False
+    is_linear = has_conic_form = False
     has_faces = False
     """Whether the multipliers are limited by more than their signs."""
     largest_targets: Operand = 0.0
@@ -87,6 +88,10 @@ class PlacedTerm(ABC):
 
         Each entry of z may be wrong by its `error` too.
         """
+
+    def conic_form(self) -> Conic:
+        """Not for a quadratic, which an interior-point method takes as it is."""
+        raise NotImplementedError
 
     def separable(self) -> tuple[Array, Array] | None:
         """The weights and the centre of a summand `½ Σ weights (x − centre)²`, if there is one."""

@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+from gpuproj.geometry import conic
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.norms import OntoBall, VectorNorm, checked_order
 from gpuproj.geometry.primitives import LinearMap, absolute_product, constant_rows
@@ -30,7 +31,7 @@ class PlacedNorm(PlacedTerm):
     """A sum of norms. Each is the most of uᵀ(B x − center) over a ball of the dual norm, whose radius is its factor."""
 
     matrix: LinearMap
-    has_faces = True
+    has_faces = has_conic_form = True
 
     def __init__(self, group: Group, center: Array | None, order: float) -> None:
         self.backend, self.matrix, self.parts, self._center = group.backend, group.matrix, group.runs, center
@@ -97,6 +98,9 @@ class PlacedNorm(PlacedTerm):
             return 0.0
         # What is left of the norm when every other row meets its target, which is the least that it can be.
         return self._of(xp.where(is_constant, self._offset(self.matrix.product(x)), 0.0))
+
+    def conic_form(self) -> conic.Conic:
+        return conic.norms(self.parts, self._norm.order, self._center, factors=self._radii)
 
     def slopes(self) -> Array:
         # With multipliers that are all alike, on the edge of their ball.

@@ -131,6 +131,7 @@ class PlacedQuadratic(PlacedTerm):
     """
 
     cost: Array
+    has_conic_form = True
 
     def __init__(
         self, backend: Primitives, dtype: Any, n: int, factor: float, *, c: NativeArray = None,

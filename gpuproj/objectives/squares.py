@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 from typing import Any
 
+from gpuproj.geometry.conic import Conic, between, on_host
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.primitives import LinearMap, Primitives, constant_rows
 from gpuproj.geometry.stacking import Group, Part
@@ -51,6 +52,7 @@ def _squares(group: Group) -> PlacedTerm:
 
 class PlacedSquares(PlacedTerm):
     matrix: LinearMap
+    has_conic_form = True
 
     def __init__(self, backend: Primitives, matrix: LinearMap, lower: Array, upper: Array, weights: Array) -> None:
         self.backend, self.matrix, self.lower, self.upper, self.weights = backend, matrix, lower, upper, weights
@@ -93,6 +95,10 @@ class PlacedSquares(PlacedTerm):
         if not bool(xp.any(is_constant)):
             return 0.0
         return self._half_squares(xp.where(is_constant, self._excess(self.matrix.product(x)), 0.0))
+
+    def conic_form(self) -> Conic:
+        lower, upper, weights = (on_host(v, self.matrix.shape[0]) for v in (self.lower, self.upper, self.weights))
+        return Conic(between(lower, upper, eased=True), 0 * weights, weights)
 
     def slopes(self) -> float:
         return 0.0

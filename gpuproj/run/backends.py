@@ -48,7 +48,7 @@ def _shared_facts(problem: Problem, options: Options) -> dict[str, Any]:
     def digest(*vectors: Array) -> str:
         return "checksum " + hashlib.sha256(b"".join(to_host(vector).tobytes() for vector in vectors)).hexdigest()[:8]
 
-    settings = ("method", "kernels", "tol", "stop", "dtype", "max_iter", "presolve", "gap", "abs_gap")
+    settings = ("method", "kernels", "tol", "stop", "dtype", "max_iter", "presolve", "compromise", "gap", "abs_gap")
     return {
         "the number of variables": problem.shape[1],
         **{name: getattr(options, name) for name in settings},

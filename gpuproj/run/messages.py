@@ -59,7 +59,6 @@ def best_point(options: Options, status: Status, violation: float, objective: fl
 
 def undecided(
     problem: Problem, options: Options, status: Status, violation: float, worst: tuple[int, float, bool] | None,
-    missed_simplex: bool,
 ) -> str:  # fmt: skip
     remedy = "Try dtype=float64." if options.dtype == "float32" else "Try a larger tol, or rescale the variables."
     doubt = ""
@@ -73,10 +72,11 @@ def undecided(
     ending, remedy = _ENDINGS.get(status, ("Stopped making progress", remedy))
     text = f"{ending} with the violation at {violation:.2g} and the tolerance at {options.tol:g}."
     text += f" x is the best point seen. {remedy}{'' if status is Status.STOPPED else doubt}"
-    text += _about_row(problem, *worst) if worst else ""
-    if missed_simplex:
-        text += f" The simplex method of HiGHS may decide this model: run {install_command('fast')}."
-    return text
+    return text + (_about_row(problem, *worst) if worst else "")
+
+
+def missing_solvers() -> str:
+    return f" HiGHS or Clarabel may decide this model: run {install_command('fast')}."
 
 
 def _about_row(problem: Problem, row: int, excess: float, is_rounding: bool) -> str:

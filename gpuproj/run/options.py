@@ -27,6 +27,7 @@ class Options:
     may_delegate: bool
     """Whether the method was left to gpuproj, which may then call on another solver."""
     presolve: bool
+    compromise: bool
     backend: str | None
     kernels: str
     x0: Array
@@ -52,7 +53,7 @@ def resolve_options(
     problem: Problem, *, method: object, backend: str | None, kernels: str, x0: Any, tol: float | None, stop: str,
     max_iter: int | None, time_limit: float | None, dtype: object, threads: int | None,
     callback: Callable[[Iterate], object] | None, progress: bool, presolve: bool, gap: float, abs_gap: float,
-    verbose: bool, started: float, reusable: bool,
+    verbose: bool, compromise: bool, started: float, reusable: bool,
 ) -> Options:  # fmt: skip
     chosen, precision, seconds = _method(problem, method, stop), _dtype(dtype), math.inf
     if time_limit not in (None, math.inf):
@@ -60,8 +61,9 @@ def resolve_options(
     unless_given = chosen.default_max_iter if seconds == math.inf else math.inf
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}")
-    if not isinstance(presolve, bool | np.bool_):
-        raise TypeError(f"presolve must be True or False, not {presolve!r}")
+    for name, switch in (("presolve", presolve), ("compromise", compromise)):
+        if not isinstance(switch, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {switch!r}")
     # The paper's rule is about distances to the user's own rows, on the way from x0.
     by_rows = _one_of("stop", stop, STOPS) == "rowwise"
     if problem.minimize is not None and not by_rows:
@@ -70,6 +72,7 @@ def resolve_options(
         method=chosen,
         may_delegate=by_rows and isinstance(method, str) and method.lower() == "auto",
         presolve=by_rows and bool(presolve),
+        compromise=bool(compromise),
         backend=None if backend is None else _one_of("backend", backend, BACKENDS),
         kernels=_one_of("kernels", kernels, KERNELS),
         x0=point_in(problem, "x0", 0 if x0 is None else x0.x if isinstance(x0, Result) else x0),

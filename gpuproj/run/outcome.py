@@ -25,6 +25,8 @@ from gpuproj.run.prepare import Prepared
 from gpuproj.run.verify import unmet_empty_row, worst_row
 from gpuproj.run.warm import flattened, for_each_part, in_users_units, tangents_of
 
+_DECIDED = (Status.INFEASIBLE, Status.OPTIMAL, Status.UNBOUNDED)
+
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:
@@ -36,8 +38,8 @@ def interruptible() -> Iterator[None]:
         raise
 
 
-def conclude(prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Status, missed_highs: bool) -> Result:
-    result = _result(prepared, best, monitor, ending, missed_highs)
+def conclude(prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Status, missed_solver: bool) -> Result:
+    result = _result(prepared, best, monitor, ending, missed_solver)
     if monitor.log:
         objective, bound = (math.nan if value is None else value for value in (result.objective, result.bound))
         monitor.log.row(result.iterations, result.method, result.violation, objective, bound, result.seconds)
@@ -48,7 +50,7 @@ def conclude(prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Stat
     return result
 
 
-def _result(prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Status, missed_highs: bool) -> Result:
+def _result(prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Status, missed_solver: bool) -> Result:
     problem, options, exact = prepared.problem, prepared.options, prepared.original.system
     xp, home, point, proof = exact.xp, home_of(problem), best.point, best.proof
     status, violation, y = ending, point.violation, None
@@ -64,7 +66,7 @@ def _result(prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Statu
         status, y, message = Status.INFEASIBLE, proof.y, messages.no_solution(problem, proof.gap)
     else:
         worst = worst_row(prepared.original, point) if status is Status.STALLED else None
-        message = messages.undecided(problem, options, status, violation, worst, missed_highs)
+        message = messages.undecided(problem, options, status, violation, worst)
 
     findings, fields = Findings(problem.groups, point.excess, point.violated, None, point.convex), dict[str, Any]()
     fields |= {"message": message, "certificate": None}
@@ -76,6 +78,8 @@ def _result(prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Statu
     if best.bounding is not None:
         findings = _add_objective(prepared, best, ending, status, findings, fields)
         monitor.note_objective(fields["objective"], fields["bound"], fields["gap"])
+    if missed_solver and status not in _DECIDED and (best.bounding is not None or status is not Status.FEASIBLE):
+        fields["message"] += messages.missing_solvers()
     passes, history = _work(prepared, monitor, violation)
     fields["x"] = home.put(_in_working_precision(point.x, exact, options.dtype))
     fields |= {

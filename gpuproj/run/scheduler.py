@@ -49,7 +49,7 @@ class Scheduler:
             yield from self._advance(self._start(self._users, self._options.x0), math.inf)
             return
         yield from self._optimise() if self._prepared.system.terms else self._find_point()
-        if self._best.certificate is not None and not self._has_compromise:
+        if self._best.certificate is not None and self._options.compromise and not self._has_compromise:
             yield from self._find_compromise(*self._best.certificate)
 
     def _find_point(self) -> Phase:
@@ -97,14 +97,20 @@ class Scheduler:
     def _call_direct(self, solvers: list[DirectSolver], slow: Iterative) -> Phase:
         """A slice for each, as long as the period that was judged. One that ends with no verdict may try again."""
         for solver in solvers:
-            while self._best.certificate is None and solver.is_available():
+            while self._best.certificate is None and self._is_due(solver, slow) and solver.is_available():
                 time = SCHEDULE.last_resort_time if slow.is_finished else self._period(slow) * slow.system.step_time
-                self._patience *= SCHEDULE.growth
+                self._patience *= 1 if solver.wait else SCHEDULE.growth
                 yield solver, time / self._prepared.system.step_time
                 if solver.ray is not None and self._best.ray is None:
                     yield RaySearch(self._prepared, self._monitor, solver.ray, self._units), SCHEDULE.ray_steps
                 if solver.is_midway:
                     break
+
+    def _is_due(self, solver: DirectSolver, slow: Iterative) -> bool:
+        # A working set makes steps far cheaper than the model says, which the entries that were read show.
+        system = slow.system
+        saved = max(0.0, slow.work * system.totals[0] - system.backend.entries_read / 2)
+        return slow.is_finished or slow.work * system.step_time - saved >= solver.wait
 
     def _seek_certificate(self, solver: Iterative) -> Phase:
         """After a stall where none could be had."""
@@ -133,7 +139,8 @@ class Scheduler:
         main.far = SCHEDULE.far * length
         while self._is_open(main) and best.ray is None:
             until = max(SCHEDULE.least_period, (1 + SCHEDULE.period) * main.work)
-            yield from self._advance(main, until)
+            waits = (each.wait / main.system.step_time for each in self.direct if not each.is_finished)
+            yield from self._advance(main, min([until, *(wait for wait in waits if wait > main.work)]))
             # A copy, since LIMAP reuses the memory of its iterates.
             x, is_last = main.system.xp.asarray(main.x, copy=True), self._monitor.take_alarm() or main.is_finished
             distance = math.sqrt(float(main.system.backend.dot(x, x)))
@@ -148,9 +155,12 @@ class Scheduler:
                 search = search or self._start(plain, x if distance < SCHEDULE.far * length else origin)
                 yield from self._search(search, math.inf if is_last else SCHEDULE.feasibility_share * main.work)
                 yield from self._seek_certificate(search)
-            if best.ray is None and (main.work >= review or main.is_finished):
-                yield from self._call_direct([each for each in self.direct if each.takes_objective], main)
-                review = main.work + self._period(main)
+            # A solver that predicts its work waits for that alone, and the others for the end of a period.
+            is_review = main.work >= review or main.is_finished
+            if best.ray is None:
+                due = [each for each in self.direct if each.takes_objective and (is_review or each.wait)]
+                yield from self._call_direct(due, main)
+            review = main.work + self._period(main) if is_review else review
         if best.ray is not None:
             # A solution near the start is of more use than one far out along the ray.
             yield from self._search(self._start(plain, origin))

@@ -64,6 +64,35 @@ class Simplex:
 
 
 @dataclass(frozen=True)
+class Interior:
+    """Times are in nanoseconds, and fitted to the textbook models and the quadratic programs."""
+
+    most_entries: float = 3e7
+    most_from_device: float = 1e6
+    """Larger problems are not looked at. A device is far quicker than its host, so it hands over only small ones."""
+    most_fill: float = 1e8
+    """Entries of the factor, which then takes up to 2 GiB."""
+    entries_a_row: float = 10
+    look_entries_a_row: float = 2
+    """A row or a variable costs as much as so many entries: in an iteration, and in the first look."""
+    look_time: float = 100
+    look_wait: float = 2
+    """Building the conic form and estimating its factor takes the first for each entry. LIMAP first gets the second
+    times as long, so that a solve which it ends quickly never pays."""
+    entry_time: float = 30
+    multiplication_time: float = 0.4
+    iterations: float = 20
+    least_iterations: float = 3
+    """It usually takes the first number. It is not started unless the time limit leaves room for the second."""
+    share: float = 0.15
+    """LIMAP first gets this share of the predicted time. Its own model leaves out much, so in truth that is a third."""
+    least_steps: float = 200
+    """With an objective LIMAP seldom ends in fewer steps, so a share that gives it fewer is not waited for."""
+    tolerance: float = 1e-9
+    """Its multipliers then need little repair."""
+
+
+@dataclass(frozen=True)
 class Scaling:
     spread: float = 10
     """Columns whose sizes differ by less than this power of two are left to L-BFGS, which saves a copy of A."""
@@ -73,4 +102,4 @@ class Scaling:
     """They settle the powers of two, which is all that is kept."""
 
 
-SCHEDULE, PRESOLVE, SIMPLEX, SCALING = Schedule(), Presolve(), Simplex(), Scaling()
+SCHEDULE, PRESOLVE, SIMPLEX, INTERIOR, SCALING = Schedule(), Presolve(), Simplex(), Interior(), Scaling()

@@ -126,7 +126,7 @@ def test_a_constant_does_not_widen_the_gap(constant):
     assert_allclose(result.x, [3, 1, 0, 1], atol=2e-3)
 
 
-def test_abs_gap_ends_a_solve_sooner():
+def test_abs_gap_ends_a_solve_sooner(without_clarabel):
     B = np.random.default_rng(0).normal(size=(60, 50))
     term = Squares(B, B @ np.arange(50.0))
     exact, rough = (gpuproj.solve(minimize=term, abs_gap=each) for each in (0, 1.0))

@@ -55,7 +55,7 @@ def test_it_says_what_presolve_removed(capsys, monkeypatch):
     assert int(rows) >= 8 and int(variables) >= 8, "the singleton rows and the slacks"
 
 
-def test_it_names_the_solver_of_each_row(capsys):
+def test_it_names_the_solver_of_each_row(without_clarabel, capsys):
     library("highspy")
     result = gpuproj.solve(ill_conditioned(), minimize=Linear(1), verbose=True)
     assert result.method == "highs" and {row[1] for row in table(capsys.readouterr().out)} == {"limap", "highs"}

@@ -156,7 +156,7 @@ def test_fused_kernels_need_at_most_one_more_copy_of_a(method, dtype):
 
 
 def test_import_and_a_tiny_solve_load_no_extra():
-    extras = "numba", "cupy", "highspy", "matplotlib", "mpi4py", "tqdm"
+    extras = "numba", "cupy", "clarabel", "highspy", "matplotlib", "mpi4py", "tqdm"
     run = python("-c", f"import sys, gpuproj; gpuproj.solve([[1, 2]], -1); print(set({extras}) & set(sys.modules))")
     assert run.stdout.strip() == "set()", run.stderr
 

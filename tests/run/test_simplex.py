@@ -50,7 +50,7 @@ def test_it_decides_and_says_so(request, backend, conflict):
 @pytest.mark.parametrize("conflict", [False, True])
 @pytest.mark.parametrize("tiny_entry", [0, 1e-10])
 @pytest.mark.parametrize("most_presolved", [0, 10**6])
-def test_each_attempt_decides_over_several_slices(monkeypatch, most_presolved, tiny_entry, conflict):
+def test_each_attempt_decides_over_several_slices(without_clarabel, monkeypatch, most_presolved, tiny_entry, conflict):
     """The last row is one for HiGHS's presolve to remove, with an entry that HiGHS would refuse by default."""
     tune(monkeypatch, SIMPLEX, most_presolved=most_presolved, quick_time=0)
     monkeypatch.setattr("gpuproj.methods.system.System.step_time", 2e4)
@@ -73,7 +73,7 @@ def test_limap_by_name_never_calls_it(monkeypatch):
 
 
 @pytest.mark.parametrize("proposal", [(np.ones(60), None), (None, np.ones(60))], ids=["point", "certificate"])
-def test_what_it_proposes_is_verified(monkeypatch, proposal):
+def test_what_it_proposes_is_verified(without_clarabel, monkeypatch, proposal):
     monkeypatch.setattr(highs.Highs, "advance", lambda *_: Candidate(*proposal))
     monkeypatch.setattr(highs.Highs, "is_midway", True)
     result = gpuproj.solve(stubborn(), max_iter=100)
@@ -81,7 +81,8 @@ def test_what_it_proposes_is_verified(monkeypatch, proposal):
 
 
 def test_without_highspy_the_message_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "highspy", None)
+    for name in ("highspy", "clarabel"):
+        monkeypatch.setitem(sys.modules, name, None)
     assert "gpuproj[fast]" in gpuproj.solve(stubborn(), max_iter=100).message
 
 

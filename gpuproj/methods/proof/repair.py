@@ -21,6 +21,8 @@ _UNSOLVED = 0.1
 _MOST_GROWTH = 50
 # A factor is cheap if it takes this share of the steps.
 _CHEAP = 0.15
+# A correction that runs out of steps with only this part left gets as many again, since starting anew would cost more.
+_CONVERGING = 1e-5
 # A margin is at most this part of a column. One below this part is no easier to reach than zero.
 _MOST_MARGIN, _LEAST_MARGIN = 1e-2, 1e-11
 
@@ -49,7 +51,6 @@ class Repair:
             slacks.reverse()
         for turn, each in enumerate(slacks, 1):
             found = self._rounds(stack, x, y, each, steps / 2 if turn < len(slacks) else 0.0)
-            self.spent = steps - self._steps
             if found is not None:
                 yield stack.on_all_rows(found)
 
@@ -109,7 +110,12 @@ class Repair:
             change = correction.by_factor(misses, weights, enough, solver)
         else:
             change, cost = correction.by_iteration(misses, weights, enough, steps), 0.0
+            if change.steps >= steps and change.left <= _CONVERGING * float(
+                system.xp.max(system.xp.abs(weights * misses))
+            ):
+                self._steps += steps
         self._steps -= cost + change.steps + 1
+        self.spent += cost + change.steps + 1
         return change.y, change.left
 
     def _cost(self, correction: Correction, chosen: Array) -> float:

@@ -1,7 +1,8 @@
 """The solvers, each behind the interface in `base.py`."""
 
 from gpuproj.run.solvers.base import DirectSolver
+from gpuproj.run.solvers.clarabel import Clarabel
 from gpuproj.run.solvers.highs import Highs
 
-DIRECT_SOLVERS: list[type[DirectSolver]] = [Highs]
-"""Those that `method="auto"` calls on, in this order, when LIMAP's progress is slow."""
+DIRECT_SOLVERS: list[type[DirectSolver]] = [Highs, Clarabel]
+"""Those that `method="auto"` calls on, in this order, once their `wait` is over and LIMAP is slow."""

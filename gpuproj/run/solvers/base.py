@@ -50,6 +50,8 @@ class DirectSolver(Solver):
     """If not, it looks only for a point or a certificate."""
     is_midway = False
     """Whether its last slice ran out of budget."""
+    wait = 0.0
+    """The modelled nanoseconds that LIMAP gets before this solver's next slice, by the work predicted for that."""
     is_missing = False
     ray: Array | None = None
     """Its last, which gets a repair if it fails the verifier."""

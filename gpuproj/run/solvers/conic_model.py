@@ -1,0 +1,76 @@
+"""A whole problem in conic form on the host, and the way back from its duals to the multipliers."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from gpuproj.geometry.conic import Conic, between, on_host
+from gpuproj.geometry.maps import as_sparse
+from gpuproj.helpers.arrays import NativeArray, to_host
+from gpuproj.methods.system import System
+from gpuproj.objectives import PlacedQuadratic
+
+
+def has_conic_form(system: System) -> bool:
+    parts: list[Any] = [*system.convex, *system.terms]
+    maps = [system.matrix, *(getattr(each, "matrix", None) for each in parts)]
+    return all(each.has_conic_form for each in parts) and all(each is None or each.has_rows for each in maps)
+
+
+class ConicModel:
+    """Minimise ½ vᵀPv + qᵀv with b − A v in the cones. v is x, and then the own variables of each set and term."""
+
+    def __init__(self, system: System) -> None:
+        self._system, (m, n) = system, system.matrix.shape
+        rows = scipy.sparse.diags_array(to_host(system.matrix.scale)) @ as_sparse(system.matrix)
+        blocks = [
+            (scipy.sparse.eye_array(n, format="csr"), Conic(between(on_host(system.low, n), on_host(system.high, n)))),
+            (rows, Conic(between(on_host(system.lower, m), on_host(system.upper, m)))),
+        ]
+        parts: list[Any] = [*system.sets, *(each for each in system.terms if not isinstance(each, PlacedQuadratic))]
+        blocks += [(as_sparse(each.matrix), each.conic_form()) for each in parts]
+        self._forms = [(M.shape[0], form) for M, form in blocks]
+        firsts = np.cumsum([n, *(form.costs.size for _, form in blocks)])
+        width, pieces = int(firsts[-1]), [scipy.sparse.csr_array((0, int(firsts[-1])))]
+        for (M, form), first in zip(blocks, firsts, strict=False):
+            for each in form.rows:
+                both = [(None if each.of_z is None else each.of_z @ M, 0), (each.of_own, int(first))]
+                found = [_moved(part, start, width) for part, start in both if part is not None]
+                pieces.append(sum(found[1:], found[0]))
+        self.rows = [each for _, form in blocks for each in form.rows]
+        self.A = scipy.sparse.vstack(pieces, format="csr").tocsc()
+        self.b = np.concatenate([[], *(each.sides for each in self.rows)])
+
+        weights, centre = (on_host(each, n) for each in system.separable)
+        self.q = np.concatenate([on_host(system.cost, n) - weights * centre, *(form.costs for _, form in blocks)])
+        diagonal = np.concatenate([weights, *(on_host(form.curvatures, form.costs.size) for _, form in blocks)])
+        P = scipy.sparse.diags_array(diagonal, format="csr")
+        for term in system.terms:
+            if isinstance(term, PlacedQuadratic) and term.matrix is not None:
+                upper = scipy.sparse.triu(as_sparse(term.matrix), format="csr")
+                upper.resize(P.shape)
+                P = P + term.factor * upper
+        # Its tolerances are partly absolute, so it gets an objective of a typical size of 1.
+        sizes = np.abs(np.concatenate([self.q, P.diagonal()]))
+        self._unit = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+        self.q, self.P = self.q / self._unit, (P / self._unit).tocsc()
+        self.P.eliminate_zeros()
+        self.A.eliminate_zeros()
+
+    def multipliers(self, duals: NativeArray) -> tuple[NativeArray, list[NativeArray], list[NativeArray | None]]:
+        """Of the unit rows, of each stack of sets, and of each term but the quadratics, whose tangents will do."""
+        found, start, system, duals = [], 0, self._system, self._unit * duals
+        for size, form in self._forms:
+            found.append(np.zeros(size))
+            for each in form.rows:
+                own, start = duals[start : start + each.sides.size], start + each.sides.size
+                found[-1] += 0 if each.of_z is None else each.of_z.T @ own
+        of_terms = iter(found[2 + len(system.sets) :])
+        tangents = [None if isinstance(term, PlacedQuadratic) else next(of_terms) for term in system.terms]
+        return found[1], found[2 : 2 + len(system.sets)], tangents
+
+
+def _moved(rows: NativeArray, start: int, width: int) -> NativeArray:
+    rows = rows.tocsr()
+    return scipy.sparse.csr_array((rows.data, rows.indices + start, rows.indptr), shape=(rows.shape[0], width))
