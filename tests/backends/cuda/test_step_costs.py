@@ -29,7 +29,8 @@ def costs(double, monkeypatch):
 
     def solve(*arguments, steps=8, **keywords):
         found.clear()
-        gpuproj.solve(*arguments, backend="cupy", kernels="fused", presolve=False, tol=0, max_iter=steps, **keywords)
+        keywords |= {"method": "limap", "backend": "cupy", "kernels": "fused", "presolve": False}
+        gpuproj.solve(*arguments, tol=0, max_iter=steps, **keywords)
         assert len(found) >= 2
         return tuple(np.max(found, axis=0))
 
