@@ -15,7 +15,7 @@ from gpuproj.result import Iterate, Result
 from gpuproj.run.backends import open_backends
 from gpuproj.run.driver import drive
 from gpuproj.run.incumbent import Incumbent
-from gpuproj.run.monitor import monitoring
+from gpuproj.run.monitor import displays, open_monitor
 from gpuproj.run.options import resolve_options
 from gpuproj.run.outcome import conclude, interruptible
 from gpuproj.run.prepare import prepare
@@ -114,8 +114,9 @@ def solve(
             callback=callback, progress=progress, verbose=verbose, started=started, reusable=isinstance(A, Problem),
         )  # fmt: skip
         with open_backends(problem, options, ranks) as backends:
-            prepared = prepare(problem, options, backends)
-            with monitoring(prepared) as monitor:
+            with displays(options, ranks.is_root) as shown:
+                prepared = prepare(problem, options, backends)
+                monitor = open_monitor(prepared, *shown)
                 best = Incumbent(prepared, monitor)
                 scheduler = Scheduler(prepared, best, monitor)
                 ending = drive(scheduler, best, monitor)

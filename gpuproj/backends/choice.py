@@ -1,7 +1,7 @@
 """Which backend a solve runs on, and with which other processes."""
 
 import contextlib
-import importlib.util
+import functools
 import math
 import os
 from pathlib import Path
@@ -13,22 +13,29 @@ from gpuproj.backends.cpu.library import ScipyBackend
 from gpuproj.backends.generic import ArrayApiBackend
 from gpuproj.backends.protocol import Backend
 from gpuproj.helpers.arrays import HOST, NativeArray, Place, is_operator, is_sparse
-from gpuproj.helpers.extras import require
+from gpuproj.helpers.extras import is_installed, require
 
 # With fewer entries than this, a solve usually ends before Numba has loaded, let alone compiled.
 FUSED_FROM_ENTRIES = 200_000
 # A variable costs a step as much as so many entries.
 _COLUMN_COST = 5
+# With fewer, a step is mostly Python's own time, so the problem never waits for Numba however long it runs.
+_NEVER_FUSED_BELOW = 50_000
 
 
 def usable_cores() -> int:
     """The cores that this process may run on, within its container's CPU quota if it has one."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _cpu_quota() or cores)
+
+
+@functools.cache
+def _cpu_quota() -> int | None:
     try:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return min(cores, math.ceil(int(quota) / int(period)))
+        return math.ceil(int(quota) / int(period))
     except (OSError, ValueError):
-        return cores
+        return None
 
 
 def choose_backend(
@@ -47,11 +54,11 @@ def choose_backend(
     if kernels == "auto":
         # The fused kernels need a dense matrix row by row, and BLAS takes any other layout without a copy.
         suitable = home is not HOST or is_sparse(A) or is_operator(A) or A.flags.c_contiguous
-        if not suitable or importlib.util.find_spec("numba") is None:
+        if not suitable or not is_installed("numba"):
             kernels = "library"
-        elif entries + _COLUMN_COST * A.shape[1] < FUSED_FROM_ENTRIES:
+        elif (size := entries + _COLUMN_COST * A.shape[1]) < FUSED_FROM_ENTRIES:
             # Ranks have to round alike, and would not change kernels together.
-            return LazyJitBackend(threads) if alone else ScipyBackend()
+            return LazyJitBackend(threads) if alone and size >= _NEVER_FUSED_BELOW else ScipyBackend()
     if kernels == "library":
         return ScipyBackend()
     require("numba", "fast", 'kernels="fused"')

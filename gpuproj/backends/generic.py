@@ -1,10 +1,12 @@
 """The backend of any library that follows the array API standard: dense matrices and operators."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from gpuproj.backends.dense import DenseMatrix
+from gpuproj.backends.dense_solver import DenseSolver
 from gpuproj.backends.operator import Operator
-from gpuproj.backends.protocol import Backend, Matrix
+from gpuproj.backends.protocol import Backend, HessianTerm, LinearSolver, Matrix
 from gpuproj.helpers.arrays import NativeArray, is_operator, is_sparse
 
 
@@ -19,3 +21,6 @@ class ArrayApiBackend(Backend):
 
     def sparse_matrix(self, A: NativeArray, dtype: Any) -> Matrix:
         raise TypeError(f"{self.name} has no sparse matrices: use NumPy or CuPy arrays with them")
+
+    def solver(self, terms: Sequence[HessianTerm], outer: Backend, may_be_large: bool) -> LinearSolver:
+        return DenseSolver(outer, terms)

@@ -5,17 +5,17 @@ can do faster.
 """
 
 import contextlib
-import copy
 import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeAlias, cast
+from typing import Any, NamedTuple, Self, TypeAlias
 
-from gpuproj.geometry.maps import on_base
+from gpuproj.geometry.maps import as_sparse, on_base
 from gpuproj.geometry.primitives import LinearMap
+from gpuproj.geometry.curvature import RankOne
 from gpuproj.geometry.searches import Search
 from gpuproj.helpers.arrays import (
     Array,
@@ -35,8 +35,6 @@ from gpuproj.helpers.matrices import checksum, dense_part, with_scaled_rows
 _RESCALE = 2.0**600
 _SAFE_SQUARES = 1e280
 _CHUNK_ENTRIES = 1 << 20
-# Forming a Gram matrix takes several temporaries for each entry of a chunk, so a chunk is this much smaller than it.
-_CHUNKS_A_HESSIAN = 8
 _SEPARATELY = contextlib.nullcontext()
 
 
@@ -176,8 +174,8 @@ class Matrix(ABC):
 
     def view(self, backend: "Backend", scale: Array | None = None) -> Self:
         """The same stored data, counting its work on `backend`, and with another scale if one is given."""
-        other = copy.copy(self)
-        other.backend = backend
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), backend=backend)
         if scale is not None:
             other.scale, other.is_scaled = scale, True
         return other
@@ -188,6 +186,8 @@ class HessianTerm(NamedTuple):
 
     matrix: Matrix | None
     weights: NativeArray
+    updates: Sequence[RankOne] = ()
+    """Added to diag(weights), which stays positive semidefinite."""
 
 
 def gram_of(matrix: LinearMap, weights: Array) -> HessianTerm:
@@ -199,82 +199,30 @@ def gram_of(matrix: LinearMap, weights: Array) -> HessianTerm:
 
 
 def grams(terms: Sequence[HessianTerm]) -> list[tuple[Matrix, NativeArray]]:
-    return [(matrix, weights) for matrix, weights in terms if matrix and not isinstance(weights, float)]
+    return [(matrix, weights) for matrix, weights, _ in terms if matrix and not isinstance(weights, float)]
 
 
-class LinearSolver:
-    """Newton's equations, as a dense matrix. It is formed from the rows that have a weight and the free columns."""
+class LinearSolver(ABC):
+    """Newton's equations, for Hessians whose terms keep their matrices and change their weights."""
 
-    def __init__(self, backend: "Backend", terms: Sequence[HessianTerm]) -> None:
-        self._backend, self._variables = backend, cast(Matrix, terms[0].matrix).shape[1]
-
-    def time(self, terms: Sequence[HessianTerm], free: NativeArray) -> float:
+    @abstractmethod
+    def time(self, terms: Sequence[HessianTerm], free: Array) -> float:
         """Of a step, roughly and in nanoseconds. A model, so that no iterate depends on the machine."""
-        n, *rows = self._counts(terms, free)
-        return self._dense_time(self._backend.tally([sum(rows)])[0], n)
 
-    def _dense_time(self, rows: int, n: int, sparse_gram: float = math.inf) -> float:
-        if self._backend.anywhere(self._variables > self._backend.dense_variables):
-            return math.inf
-        return 1e6 + min(rows * n**2 / 40, sparse_gram) + 30 * n**2 + n**3 / 50
-
-    def _counts(self, terms: Sequence[HessianTerm], free: Array) -> list[int]:
-        """Of the free variables, and of the rows with a weight in each Gram matrix."""
-        masks = free, *(weights for _, weights in grams(terms))
-        return [*map(int, self._backend.read(*map(self._backend.xp.count_nonzero, masks)))]
-
+    @abstractmethod
     def load(self, terms: Sequence[HessianTerm], free: Array) -> None:
         """Until the next load, only the `free` variables move. It takes one read by the host."""
-        backend, xp, dtype = self._backend, self._backend.xp, cast(Matrix, terms[0].matrix).dtype
-        n, *counts = self._counts(terms, free)
-        self._loaded, columns = free, backend.indices(free, n)
-        self._columns: NativeArray = columns
-        hessian = backend.place.full((n, n), 0, dtype)
-        for matrix, weights in terms if n else ():
-            if matrix is None:
-                hessian += self._diagonal(xp.take(weights, columns))
-            elif isinstance(weights, float):
-                hessian += self._rows(matrix, columns, backend.place.full(n, weights, dtype))
-            elif count := counts.pop(0):
-                rows = backend.indices(weights != 0, count)
-                factors = xp.take(matrix.scale * xp.sqrt(weights), rows)
-                backend.entries_read += matrix.entries * count // matrix.shape[0]
-                for chunk in row_chunks(count, max(n, matrix.longest_row), n * n // _CHUNKS_A_HESSIAN):
-                    block = matrix.dense_block(rows[chunk], columns, factors[chunk])
-                    hessian += block.T @ block
-        self._hessian: NativeArray = xp.reshape(backend.total(xp.reshape(hessian, (-1,)))[0], (n, n))
 
-    def _rows(self, matrix: Matrix, rows: Array, factors: Array) -> Array:
-        chunks = row_chunks(rows.shape[0], max(rows.shape[0], matrix.longest_row))
-        return self._backend.xp.concat(
-            [matrix.dense_block(rows[each], self._columns, factors[each]) for each in chunks]
-        )
-
-    def _diagonal(self, values: Array) -> Array:
-        position = self._backend.place.arange(values.shape[0])
-        return self._backend.xp.where(position[:, None] == position, values, 0.0)
-
-    def _on_loaded(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        """The function on the variables that were free at the load, with zeros for the others."""
-        backend, columns, loaded = self._backend, self._columns, self._loaded
-        if not columns.shape[0]:
-            return backend.xp.zeros_like
-        return lambda vector: backend.expand(function(backend.xp.take(vector, columns)), loaded)
-
+    @abstractmethod
     def factorise(self, free: Array, shift: Array) -> Callable[[Array], Array] | None:
         """A function that solves the `free` rows and columns of hessian + diag(shift), and leaves the rest zero.
 
         `None` if that matrix is seen not to be positive definite.
         """
-        xp = self._backend.xp
-        free, shift = xp.take(free, self._columns), xp.take(shift, self._columns)
-        matrix = xp.where(free[:, None] & free, self._hessian, 0.0)
-        matrix += self._diagonal(xp.astype(xp.where(free, shift, 1.0), matrix.dtype))
-        return self._on_loaded(lambda right: xp.linalg.solve(matrix, xp.where(free, right, 0.0)))
 
+    @abstractmethod
     def times(self, p: Array) -> Array:
         """The Hessian's product, among the variables that were free at the load."""
-        return self._on_loaded(lambda p: cast(Array, self._hessian @ p))(p)
 
     def solve_on(self, free: Array, shift: Array, right: Array, pinned: Array) -> Array:
         """Solve the `free` rows of (hessian + diag(shift)) p = right. The rest of p is `pinned`, elsewhere zero."""
@@ -387,9 +335,16 @@ class Backend(ABC):
         size, unit = xp.abs(r), xp.maximum(xp.abs(inside), 1.0 if floor is None else floor)
         return Residual(r, self.dot(r, r), largest(xp, size), largest(xp, size / unit))
 
+    @abstractmethod
     def solver(self, terms: Sequence[HessianTerm], outer: "Backend", may_be_large: bool) -> LinearSolver:
-        """For Hessians with the pattern of these pieces. `outer` is this backend, or the one that wraps it."""
-        return LinearSolver(outer, terms)
+        """For Hessians with the pattern of these terms. `outer` is this backend, or the one that wraps it."""
+
+    def stored(self, matrix: LinearMap) -> Matrix:
+        """A map that has rows as a `Matrix`, which is a copy unless it is one."""
+        if isinstance(matrix, Matrix):
+            return matrix
+        A = as_sparse(matrix)
+        return self.matrix(A if self.has_sparse else A.toarray(), matrix.dtype)
 
     def indices(self, mask: Array, count: int) -> Array:
         """The positions where `mask` holds. Knowing their `count` spares a device a wait."""

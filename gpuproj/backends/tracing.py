@@ -23,6 +23,13 @@ class Language(NamedTuple):
     """From a new name, whether it is a truth value, and an expression."""
 
 
+PYTHON = Language(
+    forms={"where": "{1} if {0} else {2}", "abs": "abs({})", "sqrt": "sqrt({})", "not": "not {}"},
+    number=lambda value: repr(float(value)),
+    assign=lambda name, _, expression: f"{name} = {expression}",
+)
+
+
 class Program(NamedTuple):
     lines: list[str]
     outputs: list["Symbol"]

@@ -15,7 +15,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    # Small enough for the library kernels, so that a first run does not wait for a compiler.
     problem = generators.zlatev(6000, 5000, 20)
     print(f"A x <= b for a Zlatev matrix: {problem.shape[0]} rows, {problem.shape[1]} variables\n")
     print(f"{'method':<14}{'status':<17}{'iterations':>10}{'passes':>9}{'seconds':>9}{'violation':>11}")

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuproj.constraints.gradients import gradients
 from gpuproj.geometry.conic import Conic
+from gpuproj.geometry.curvature import Groups
 from gpuproj.geometry.primitives import LinearMap, Primitives
 from gpuproj.geometry.projection import OntoBox, Projection, in_units
 from gpuproj.geometry.runs import Runs
@@ -70,6 +71,8 @@ class PlacedSet(Placed):
     is_convex = True
     has_faces = False
     """Whether the multipliers are limited by more than their signs."""
+    faces: Groups | None = None
+    """If those limits are curved: the groups of multipliers that have one each."""
 
     def __init__(self, backend: Primitives, matrix: LinearMap, parts: Runs | None, sides: NativeArray = 0.0) -> None:
         """`sides` is on the host, with the size of each set's limit."""

@@ -12,6 +12,7 @@ from gpuproj.constraints.base import Constraint, Linearisation, PlacedSet
 from gpuproj.constraints.gradients import gradients
 from gpuproj.geometry.conic import Conic, ConicRows, on_host, picks
 from gpuproj.geometry.mapped import OnMatrix
+from gpuproj.geometry.curvature import Curvature, Groups
 from gpuproj.geometry.projection import Projection, Take, in_units
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.searches import RootOfSum, Search
@@ -76,6 +77,17 @@ class _OntoCones(Projection):
         excess: Array = at.norm - at.head
         return excess
 
+    def curvature(self, v: Array) -> Curvature:
+        """Beside an edge it is 1 along the normal, nothing along the edge, and between those around the axis."""
+        xp, at = self.xp, self._at(v)
+        norm = xp.astype(at.norm, v.dtype)
+        is_beside = norm > xp.abs(at.head)
+        around = xp.where(is_beside, ratio(xp, norm - at.head, 2 * norm), 0.0)
+        outward = xp.where(is_beside, at.in_rest * ratio(xp, v, norm), 0.0)
+        normal = xp.where(is_beside, outward + (at.in_rest - 1), 0.0) / math.sqrt(2)
+        diagonal = xp.where(norm <= -at.head, 1.0, at.in_rest * around)
+        return diagonal, [Groups(self.runs).rank_one(xp.sqrt(around) * outward, -1.0), Groups(self.runs).rank_one(normal, 1.0)]
+
 
 class _Cones(PlacedSet):
     """Each of its parts is a `Cone`, and each of its runs one cone."""
@@ -90,7 +102,7 @@ class _Cones(PlacedSet):
         in_rest[self._runs.starts[:-1]] = 0
         self._heads, self._in_rest = backend.place.put(self._runs.starts[:-1]), backend.place.put(in_rest, group.dtype)
         self._center: Array | None = -group.joined("offset")
-        self._aperture = 1.0
+        self._aperture, self.faces = 1.0, Groups(self._runs)
 
     @cached_property
     def projection(self) -> Projection:

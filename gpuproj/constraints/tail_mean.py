@@ -12,11 +12,12 @@ from gpuproj.constraints.base import PlacedSet
 from gpuproj.constraints.tail_search import TailLevels
 from gpuproj.constraints.tails import PlacedTails, Tails
 from gpuproj.geometry.conic import Conic, ConicRows, picks
+from gpuproj.geometry.curvature import Curvature, Groups
 from gpuproj.geometry.projection import Projection
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.searches import Largest, Search
 from gpuproj.geometry.stacking import Part
-from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, clip
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, clip, ratio
 
 
 class TailMean(Tails):
@@ -66,6 +67,15 @@ class _OntoTailMeans(Projection):
         mean: Array = at.mean
         return mean
 
+    def curvature(self, v: Array) -> Curvature:
+        """The projection onto the normals of the face: that of the limit, and differences among the entries that fall to θ."""
+        xp, at = self.xp, self._at(v)
+        is_tied = (at.key > at.theta) & (at.key - at.theta < at.fall)
+        tied, runs = xp.astype(is_tied, v.dtype), self.runs
+        falls = xp.astype(clip(xp, at.key - at.theta, 0.0, at.fall), v.dtype)
+        normal = xp.where(is_tied, runs.spread(ratio(xp, runs.sum(tied * falls), runs.sum(tied))), falls)
+        return tied, [Groups(self.runs).onto(tied, -1.0), Groups(self.runs).onto(normal, 1.0)]
+
 
 class _TailMeans(PlacedTails):
     has_faces = has_conic_form = True
@@ -81,7 +91,7 @@ class _TailMeans(PlacedTails):
     def conic_form(self) -> Conic:
         """Each key is at most its set's level plus an excess. k levels and all excesses add up to at most zero."""
         size, count = self.parts.total, self.parts.count
-        entries, owners = np.arange(size), np.repeat(np.arange(count), self.parts.sizes)
+        entries, owners = np.arange(size), self.parts.on_host
         excesses, levels = picks(entries, size + count), picks(size + owners, size + count)
         totals = picks(owners, count).T @ excesses + picks(size + np.arange(count), size + count, self._k)
         signs = self._signs[owners]

@@ -13,6 +13,7 @@ class Log:
     def __init__(self, *, verbose: bool = False, is_on: bool = False) -> None:
         self._verbose, self._is_on = verbose, is_on and (verbose or _LOGGER.isEnabledFor(logging.INFO))
         self._due, self._solver, self._last = 0.0, "", list[object]()
+        self._notices: set[str] = set()
 
     def __bool__(self) -> bool:
         return self._is_on
@@ -22,6 +23,12 @@ class Log:
             _LOGGER.info("%s", text)
             if self._verbose:
                 print(text, flush=True)
+
+    def notice(self, text: str) -> None:
+        """Only the first time."""
+        if text not in self._notices:
+            self._notices.add(text)
+            self.line(text)
 
     def is_due(self, iteration: int, solver: str) -> bool:
         return self._is_on and (iteration >= self._due or solver != self._solver)

@@ -4,41 +4,42 @@ import contextlib
 import sys
 import time
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Any
 
 _SECONDS_BETWEEN_LINES = 1.0
 
 
-class Display(Protocol):
-    def __call__(self, iteration: int, violation: float, note: str = "") -> None: ...
+class Display:
+    """tqdm's live line, or plain lines without tqdm."""
+
+    def __init__(self, label: str, tol: float, bar: Any) -> None:
+        self._label, self._tol, self._bar, self._due, self._notice = label, tol, bar, 0.0, ""
+
+    def show(self, iteration: int, violation: float, note: str = "") -> None:
+        summary = f"violation {violation:.2e}, goal {self._tol:.0e}{note}"
+        if self._bar is not None:
+            self._bar.set_postfix_str(summary, refresh=False)
+            self._bar.update(iteration - self._bar.n)
+        elif time.monotonic() >= self._due:
+            self._due = time.monotonic() + _SECONDS_BETWEEN_LINES
+            print(f"{self._label}: iteration {iteration}, {summary}", file=sys.stderr, flush=True)
+
+    def notice(self, text: str) -> None:
+        """At once, since it explains a wait."""
+        if self._bar is not None:
+            self._bar.set_postfix_str(text)
+        elif text != self._notice:
+            print(f"{self._label}: {text}", file=sys.stderr, flush=True)
+        self._notice = text
 
 
 @contextlib.contextmanager
 def progress_display(label: str, tol: float) -> Iterator[Display]:
-    """Yields a function of the iteration and its violation: tqdm's live line, or plain lines without tqdm."""
-
-    def summary(violation: float, note: str) -> str:
-        return f"violation {violation:.2e}, goal {tol:.0e}{note}"
-
-    try:
+    bar: Any = contextlib.nullcontext()
+    with contextlib.suppress(ImportError):
         from tqdm import tqdm
-    except ImportError:
-        due = 0.0
 
-        def write_line(iteration: int, violation: float, note: str = "") -> None:
-            nonlocal due
-            if time.monotonic() >= due:
-                due = time.monotonic() + _SECONDS_BETWEEN_LINES
-                print(f"{label}: iteration {iteration}, {summary(violation, note)}", file=sys.stderr, flush=True)
-
-        yield write_line
-        return
-
-    layout = "{desc}: iteration {n_fmt}{postfix} [{elapsed}]"
-    with tqdm(desc=label, file=sys.stderr, bar_format=layout, miniters=0) as bar:
-
-        def update(iteration: int, violation: float, note: str = "") -> None:
-            bar.set_postfix_str(summary(violation, note), refresh=False)
-            bar.update(iteration - bar.n)
-
-        yield update
+        layout = "{desc}: iteration {n_fmt}{postfix} [{elapsed}]"
+        bar = tqdm(desc=label, file=sys.stderr, bar_format=layout, miniters=0)
+    with bar as opened:
+        yield Display(label, tol, opened)

@@ -10,6 +10,9 @@ import scipy.sparse
 from gpuproj.geometry.runs import Runs
 from gpuproj.helpers.arrays import NativeArray, to_host
 
+# Models have sides such as 9e19 for none. Beside those the other slacks would have no digits, so they are left out.
+_FAR = 1e13
+
 
 class ConicRows(NamedTuple):
     """`sides − of_z @ z − of_own @ w` lies in the cones, where z is the map's value and w the form's own variables."""
@@ -47,8 +50,8 @@ def between(lower: NativeArray, upper: NativeArray, *, eased: bool = False) -> l
     is_equation, found = lower == upper, []
     for cones, sign, side, chosen in (
         ("zero", 1.0, upper, is_equation),
-        ("nonnegative", 1.0, upper, ~is_equation & np.isfinite(upper)),
-        ("nonnegative", -1.0, lower, ~is_equation & np.isfinite(lower)),
+        ("nonnegative", 1.0, upper, ~is_equation & (upper < _FAR)),
+        ("nonnegative", -1.0, lower, ~is_equation & (lower > -_FAR)),
     ):
         if chosen.any():
             rows = picks(np.flatnonzero(chosen), lower.size, sign)
@@ -61,7 +64,7 @@ def norms(runs: Runs, order: float, center: Any, *, factors: NativeArray = None,
 
     There is an own variable above the length of each arrow for order 1, and else above the norm of each run.
     """
-    size, owners = runs.axes * runs.total, np.repeat(np.arange(runs.count), runs.sizes)
+    size, owners = runs.axes * runs.total, runs.on_host
     center, count = on_host(center, size), runs.total if order == 1 else runs.count
     if order == 2 or runs.axes > 1:
         sizes = runs.sizes + 1 if order == 2 else np.full(runs.total, runs.axes + 1)

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
+from gpuproj.geometry.curvature import Curvature, Groups
 from gpuproj.geometry.projection import Projection
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.searches import RootOfSum, Search, Threshold
@@ -63,6 +64,20 @@ class OntoBall(Projection):
         super().__init__(runs, center, radius=runs.each(radii, dtype), stretch=1.0, inside=float(inside))
         self._radii = radii
 
+    def _radial(self, v: Array, length: Array, cut: Operand, first: float) -> tuple[Array, Array]:
+        """The curvature of `_less_part`: its diagonal, and the u of its update along v, which `first` makes negative."""
+        xp, on_all_axes = self.xp, self.runs.on_all_axes
+        is_beyond = length > cut
+        part = xp.where(is_beyond, ratio(xp, cut, length), 1.0)
+        u = v * on_all_axes(xp.where(is_beyond, ratio(xp, xp.sqrt(part), length), 0.0))
+        return xp.astype(0 * v + on_all_axes(part if first else 1 - part), v.dtype), xp.astype(u, v.dtype)
+
+    def _of_arrows(self, v: Array, length: Array, cut: Operand, first: float) -> Curvature:
+        (diagonal, u), runs, sign = self._radial(v, length, cut, first), self.runs, 1 - 2 * first
+        if runs.axes == 1:
+            return self.xp.astype((length > cut) != bool(first), v.dtype), []
+        return diagonal, [Groups(runs, by_arrow=True).rank_one(u, sign)]
+
 
 class _OntoOrderOne(OntoBall):
     """What lies outside is each arrow, cut off at a threshold."""
@@ -84,6 +99,15 @@ class _OntoOrderOne(OntoBall):
         excess: Array = at.norm - at.radius
         return excess
 
+    def curvature(self, v: Array) -> Curvature:
+        """The threshold moves too, with the mean length of the arrows beyond it."""
+        xp, at = self.xp, self._at(v)
+        first, length = 1 - at.inside, _length(xp, self.runs.blocks(v))
+        diagonal, updates = self._of_arrows(v, length, at.stretch * at.threshold, first)
+        is_beyond = (at.key > at.threshold) & (at.threshold > 0)
+        units = v * self.runs.on_all_axes(xp.where(is_beyond, ratio(xp, 1.0, length), 0.0))
+        return diagonal, [*updates, Groups(self.runs).onto(units, 2 * first - 1)]
+
 
 class _OntoOrderTwo(OntoBall):
     def new_search(self) -> Search:
@@ -99,6 +123,11 @@ class _OntoOrderTwo(OntoBall):
 
     excess = staticmethod(_OntoOrderOne.excess)
 
+    def curvature(self, v: Array) -> Curvature:
+        at = self._at(v)
+        diagonal, u = self._radial(v, at.norm, at.stretch * at.radius, at.inside)
+        return diagonal, [Groups(self.runs).rank_one(u, 1 - 2 * at.inside)]
+
 
 class _OntoOrderInfinity(OntoBall):
     searches = False
@@ -111,6 +140,10 @@ class _OntoOrderInfinity(OntoBall):
     def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
         excess: Array = _length(xp, v) - at.radius
         return excess
+
+    def curvature(self, v: Array) -> Curvature:
+        at = self._at(v)
+        return self._of_arrows(v, _length(self.xp, self.runs.blocks(v)), at.stretch * at.radius, at.inside)
 
 
 def _square(v: Sequence[Array]) -> Array:

@@ -45,6 +45,11 @@ def copied(xp: Namespace, vector: Array) -> Any:
     return (vector,), (), ()
 
 
+def multiplied(xp: Namespace, vector: Array, factor: Array) -> Any:
+    """Another."""
+    return (factor * vector,), (), ()
+
+
 def magnitudes(xp: Namespace, values: Array) -> Array:
     return xp.abs(values)
 

@@ -6,9 +6,12 @@ from functools import cached_property, reduce
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
+import numpy as np
+
+from gpuproj.geometry.curvature import Curvature, Groups
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.searches import Search
-from gpuproj.helpers.arrays import Array, Namespace, Operand, clip
+from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, ratio
 
 Take = Callable[[Array, Array], Array]
 
@@ -60,6 +63,10 @@ class Projection(ABC):
         v = self.offset(z)
         return self.excess(self.xp, self.runs.blocks(v), self._at(v))
 
+    def curvature(self, v: Array) -> Curvature:
+        """The negative derivative of the move. By default, that of a set which limits each entry by itself."""
+        return self.xp.astype(self.moves(v) != 0, v.dtype), []
+
     def levels(self, v: Array) -> tuple[Array, dict[str, Array]]:
         """The keys, and the levels of each run, by the reference form of the search."""
         xp = self.xp
@@ -103,6 +110,15 @@ class ByFunction(Projection):
 
     def others(self, v: Array, take: Take) -> dict[str, Array]:
         return dict(zip(("move", "excess"), self._find(v), strict=True))
+
+    def curvature(self, v: Array) -> Curvature:
+        """The diagonal is estimated by one difference (Hutchinson). The update makes it right along the normal."""
+        xp, move, put = self.xp, self.moves(v), self.runs.backend.place.put
+        signs = put(np.random.default_rng(0).choice([-1.0, 1.0], v.shape[0]), v.dtype)
+        step = float(xp.finfo(v.dtype).eps) ** 0.5 * xp.max(xp.abs(v) + xp.abs(move))
+        diagonal = clip(xp, ratio(xp, signs * (move - self.moves(v + step * signs)), step), 0.0, 1.0)
+        u = (1 - diagonal) * move
+        return diagonal, [Groups(self.runs).rank_one(ratio(xp, u, xp.sqrt(xp.sum(u * move))), 1.0)]
 
     @staticmethod
     def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:

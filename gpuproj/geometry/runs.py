@@ -26,8 +26,13 @@ class Runs:
     @cached_property
     def owners(self) -> Array:
         """The run of each entry of a block."""
-        owners: Array = self.backend.place.put(np.repeat(np.arange(self.count), self.sizes))
+        owners: Array = self.backend.place.put(self.on_host)
         return owners
+
+    @property
+    def on_host(self) -> NativeArray:
+        """The `owners`."""
+        return np.repeat(np.arange(self.count), self.sizes)
 
     @cached_property
     def _segments(self) -> Any:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 from array_api_compat import array_namespace, device, is_array_api_obj, is_pydata_sparse_array
-from array_api_compat import numpy as numpy_namespace
 
+from gpuproj.helpers import host
 from gpuproj.helpers.array_types import Array as Array
 from gpuproj.helpers.array_types import Namespace as Namespace
 from gpuproj.helpers.array_types import NativeArray as NativeArray
@@ -19,6 +19,7 @@ from gpuproj.helpers.foreign import adapter, is_tensor, native
 _MOST_PINNED_BYTES = 1 << 16
 # A device gives each row of a reduction one block of threads, so longer rows than this are reduced in pieces.
 _PIECE = 2048
+_HOST_TYPES = (np.ndarray, np.generic, list, tuple, float, int, type(None))
 
 
 class Place(NamedTuple):
@@ -37,6 +38,8 @@ class Place(NamedTuple):
 
     def put(self, value: Any, dtype: Any = None) -> NativeArray:
         """Bring `value` here, with no copy if it is here already."""
+        if self is HOST and type(value) is np.ndarray:
+            return np.asarray(value, dtype)
         value = native(value)
         source = place_of(value)
         if source.library == self.library:
@@ -57,7 +60,7 @@ class Place(NamedTuple):
         return self.xp.arange(stop, dtype=self.xp.int64, device=self.device)
 
 
-HOST = Place(numpy_namespace, "cpu")
+HOST = Place(host.namespace, "cpu")
 
 
 def is_sparse(value: Any) -> bool:
@@ -70,9 +73,11 @@ def is_operator(value: Any) -> bool:
 
 def place_of(value: Any) -> Place:
     """Where a dense array or a sparse matrix lives. Everything else counts as host data."""
+    if type(value) is np.ndarray:
+        return HOST
     if is_sparse(value):
         value = getattr(value, "data", None)
-    if isinstance(value, np.ndarray | np.generic | list | tuple | float | int | None) or not is_array_api_obj(value):
+    if isinstance(value, _HOST_TYPES) or not is_array_api_obj(value):
         return HOST
     if is_tensor(value):
         return place_of(native(adapter("torch").empty_beside(value))) if value.is_cuda else HOST
@@ -95,6 +100,8 @@ def home_of_operator(A: Any, vectors: Sequence[Any]) -> Place:
 
 def to_host(value: Any) -> NativeArray:
     """The NumPy or SciPy form of an array from any library."""
+    if type(value) is np.ndarray:
+        return value
     value = native(value)
     library = place_of(value).library
     if library == "numpy":

@@ -37,6 +37,10 @@ def real_number(name: str, value: Any, low: float = 0, high: float = math.inf, *
 
 def real_array(name: str, value: Any) -> NativeArray:
     """`value` as a dense array of real numbers, in the library that it came in."""
+    if type(value) is np.ndarray and value.dtype == float:
+        return value
+    if type(value) is float:
+        return np.asarray(value)
     value = native(value)
     if is_pydata_sparse_array(value):
         value = value.todense()

@@ -46,6 +46,11 @@ class State:
         return 0.0
 
     @property
+    def time(self) -> float:
+        """The same in modelled nanoseconds, with what a working set saves taken off."""
+        return 0.0
+
+    @property
     def merit(self) -> float:
         """The sum of squares that the method lowers, if there is one."""
         return 0.0

@@ -142,13 +142,18 @@ class System:
     def step_time(self) -> float:
         """Of an ordinary step, roughly and in nanoseconds. A model, so that no iterate depends on the machine."""
         entries, rows = self.totals
-        fixed = 1e5 * (1 + len(self.convex))
+        fixed = 1e5 * (1 + len(self.convex) + len(self.terms) / 2)
         return fixed + entries + self.other_entries + 10 * rows + 15 * self.matrix.shape[1]
 
     @cached_property
+    def size(self) -> int:
+        """The entries, rows and variables, with those of the sets and terms."""
+        return sum(self.totals) + self.other_entries + self.matrix.shape[1]
+
+    @cached_property
     def other_entries(self) -> int:
-        """Those of the sets' maps, with a projection counted as so many for each row."""
-        maps = [each.matrix for each in self.all_sets]
+        """Those of the maps of the sets and terms, with a projection counted as so many for each row."""
+        maps = [each.matrix for each in self.all_sets] + [term.matrix for term in self.terms if term.matrix is not None]
         return sum(getattr(matrix, "entries", 0) + _PROJECTION_COST * matrix.shape[0] for matrix in maps)
 
     def empty(self, *shape: int, dtype: Any = None) -> Array:

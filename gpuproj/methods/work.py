@@ -17,13 +17,19 @@ class Work:
     """The steps that it may take in any case, and those if the multipliers will get no better."""
     proof_wait: float = 3
     """The next waits for so many times the work that it took, so that failures cost a quarter of a solve at most."""
+    slow_steps: float = 3
+    """Where a factorisation is needed, steps take about so many times the least time."""
 
     def period(self, system: System) -> float:
         return max(self.period_steps, self.period_time / system.step_time)
 
+    def step_time(self, system: System, share: float) -> float:
+        """On that share of the entries."""
+        return system.step_time - (1 - share) * system.totals[0]
+
     def of_factorisation(self, time: float, system: System, share: float = 1.0) -> float:
-        """In steps on that `share` of the entries. Where it is needed, steps take about three times the least time."""
-        return time / (3 * (system.step_time - (1 - share) * system.totals[0]))
+        """In steps on that `share` of the entries."""
+        return time / (self.slow_steps * self.step_time(system, share))
 
     def for_proof(self, work: float, is_last: bool) -> float:
         return max(self.last_proof_steps if is_last else self.proof_steps, self.proof_share * work)

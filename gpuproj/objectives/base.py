@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from gpuproj.geometry.conic import Conic
+from gpuproj.geometry.curvature import Groups
 from gpuproj.geometry.primitives import LinearMap, Primitives, magnitudes
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.stacking import Part, Setting, place_all
@@ -30,6 +31,8 @@ class PlacedTerm(ABC):
     is_linear = has_conic_form = False
     has_faces = False
     """Whether the multipliers are limited by more than their signs."""
+    faces: Groups | None = None
+    """If those limits are curved: the groups of multipliers that have one each."""
     largest_targets: Operand = 0.0
     """For each row, the largest target of its term."""
     positions: Sequence[int] = ()

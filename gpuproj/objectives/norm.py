@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 from gpuproj.geometry import conic
+from gpuproj.geometry.curvature import Groups
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.norms import OntoBall, VectorNorm, checked_order
 from gpuproj.geometry.primitives import LinearMap, absolute_product, constant_rows
@@ -38,6 +39,7 @@ class PlacedNorm(PlacedTerm):
         self._radii, self._factors = group.factors, group.backend.place.put(group.factors, group.dtype)
         self._norm = VectorNorm(self.parts, order)
         self._dual_ball = self._norm.dual().ball(None, self._radii, group.dtype, inside=True)
+        self.faces = Groups(self.parts) if order == 2 else None
 
     @cached_property
     def _mean_squares(self) -> NativeArray:

@@ -6,12 +6,14 @@ import time
 from collections.abc import Callable, Iterator
 
 from gpuproj.backends.protocol import Backend, StopRequest
+from gpuproj.display import notices
 from gpuproj.display.log import Log
 from gpuproj.display.progress import Display, progress_display
 from gpuproj.helpers.arrays import Array
 from gpuproj.helpers.matrices import stored_entries
 from gpuproj.problem import entries_of
 from gpuproj.result import Iterate, Status
+from gpuproj.run.options import Options
 from gpuproj.run.prepare import Prepared
 
 
@@ -39,7 +41,7 @@ class Monitor:
 
     @property
     def iterations(self) -> int:
-        return max(0, len(self.history) - 1)
+        return len(self.history) - 1 if self.history else 0
 
     def limit_reached(self) -> Status | None:
         """The same on all processes."""
@@ -71,10 +73,12 @@ class Monitor:
         self._bound = bound
 
     def show(self, solver: str, violation: float, is_measured: bool = False) -> None:
+        if self._progress is None and not self.log:
+            return
         _, objective, gap = self.objectives[-1] if self.objectives else (0, math.nan, math.nan)
         if self._progress is not None:
             note = f", objective {objective:.7g}, gap {gap:.1e}" if self.objectives else ""
-            self._progress(self.iterations, violation, note)
+            self._progress.show(self.iterations, violation, note)
         # With an objective, the rows are those at which it was measured.
         if self.log.is_due(self.iterations, solver) and (is_measured or not self._prepared.system.terms):
             seconds = time.perf_counter() - self._options.started
@@ -93,13 +97,24 @@ class Monitor:
 
 
 @contextlib.contextmanager
-def monitoring(prepared: Prepared) -> Iterator[Monitor]:
-    """Only the first process shows anything."""
-    (problem, options, _, _, system), is_root = prepared, prepared.backends.ranks.is_root
+def displays(options: Options, is_root: bool) -> Iterator[tuple[Log, Display | None]]:
+    """Only the first process shows anything. They are opened before the set-up, which may have to compile."""
     log, is_shown = Log(verbose=options.verbose, is_on=is_root), options.progress and is_root
+    with progress_display(options.method.name, options.tol) if is_shown else contextlib.nullcontext() as progress:
+
+        def tell(text: str) -> None:
+            log.notice(text)
+            if progress is not None:
+                progress.notice(text)
+
+        with notices.listening(tell):
+            yield log, progress
+
+
+def open_monitor(prepared: Prepared, log: Log, progress: Display | None) -> Monitor:
+    problem, options, _, _, system = prepared
     rows, entries = system.totals[1], system.totals[0] + entries_of(problem) - stored_entries(problem.A)
     log.line(f"gpuproj: {rows} rows, {problem.shape[1]} variables, {len(problem.constraints)} sets, {entries} entries.")
     objective = "no objective" if problem.minimize is None else f"the objective {problem.minimize!r}"
     log.line(f"{options.method.name} on {system.backend.name} in {options.dtype}, with {objective}.")
-    with progress_display(options.method.name, options.tol) if is_shown else contextlib.nullcontext() as progress:
-        yield Monitor(prepared, log, progress)
+    return Monitor(prepared, log, progress)

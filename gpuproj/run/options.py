@@ -138,6 +138,8 @@ def _method(problem: Problem, given: Any, stop: Any) -> Method[Any]:
 
 
 def _dtype(given: Any) -> str:
+    if type(given) is str and given in DEFAULT_TOL:
+        return given
     try:
         name = str(np.dtype(given).name)
     except TypeError:

@@ -7,6 +7,7 @@ the optimum from outside the constraints. Between its periods, the scheduler res
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import TypeAlias
 
 from gpuproj.helpers.arrays import Array
@@ -35,13 +36,12 @@ class Scheduler:
         self._users = Formulation(prepared.system, prepared.system).without_objective()
         may_delegate = prepared.options.may_delegate and prepared.backends.ranks.size == 1
         self.direct = [kind(prepared) for kind in DIRECT_SOLVERS if may_delegate]
-        self._patience = 1.0
-        """The factor on the period over which progress is judged."""
         self._reviews: dict[Solver, tuple[float, float]] = {}
         """The work and the merit of each search, when its progress was last judged."""
-        self._units: Array | None = None
-        self._latest: Iterative
+        self._latest: Iterative | None = None
         """The run that was made last. It may not have started."""
+        self._time = 0.0
+        """That of all LIMAP's runs so far, in modelled nanoseconds."""
         self._has_compromise, self._next_restoration = False, 0.0
 
     def __iter__(self) -> Iterator[tuple[Solver, float]]:
@@ -88,29 +88,24 @@ class Scheduler:
                 # The merit is a sum of squares, so the violation falls as its root.
                 fall = (solver.merit / merit) ** (SCHEDULE.horizon / 2) if solver.merit < merit else math.inf
                 if solver.is_finished or not solver.violation * fall <= solver.system.goal.tol:
-                    yield from self._call_direct(self.direct, solver)
+                    yield from self._call_direct(self.direct, solver.is_finished)
 
     def _period(self, solver: Iterative) -> float:
         is_alone = all(each.is_finished for each in self.direct)
-        return math.inf if is_alone else self._patience * WORK.period(solver.system)
+        return math.inf if is_alone else WORK.period(solver.system)
 
-    def _call_direct(self, solvers: list[DirectSolver], slow: Iterative) -> Phase:
-        """A slice for each, as long as the period that was judged. One that ends with no verdict may try again."""
+    def _call_direct(self, solvers: list[DirectSolver], is_last_resort: bool = False) -> Phase:
+        """A turn for each whose wait is over. One that ends with no verdict may try again."""
+        best, time = self._best, self._time + is_last_resort * SCHEDULE.last_resort_time
         for solver in solvers:
-            while self._best.certificate is None and self._is_due(solver, slow) and solver.is_available():
-                time = SCHEDULE.last_resort_time if slow.is_finished else self._period(slow) * slow.system.step_time
-                self._patience *= 1 if solver.wait else SCHEDULE.growth
+            while (is_last_resort or self._time >= solver.wait) and best.certificate is None and solver.is_available():
+                if best.ray is not None and solver.takes_objective:
+                    return
                 yield solver, time / self._prepared.system.step_time
-                if solver.ray is not None and self._best.ray is None:
+                if solver.ray is not None and best.ray is None:
                     yield RaySearch(self._prepared, self._monitor, solver.ray, self._units), SCHEDULE.ray_steps
                 if solver.is_midway:
                     break
-
-    def _is_due(self, solver: DirectSolver, slow: Iterative) -> bool:
-        # A working set makes steps far cheaper than the model says, which the entries that were read show.
-        system = slow.system
-        saved = max(0.0, slow.work * system.totals[0] - system.backend.entries_read / 2)
-        return slow.is_finished or slow.work * system.step_time - saved >= solver.wait
 
     def _seek_certificate(self, solver: Iterative) -> Phase:
         """After a stall where none could be had."""
@@ -122,25 +117,29 @@ class Scheduler:
     def _find_compromise(self, x: Array, certificate: Array) -> Phase:
         """On the user's own rows, which define it."""
         solver = self._latest
-        if solver.formulation.undos or solver.claim is None:
-            x = solver.restored() if solver.work and not solver.system.terms else x
+        if solver is None or solver.formulation.undos or solver.claim is None:
+            x = solver.restored() if solver and solver.work and not solver.system.terms else x
             solver = self._start(self._users, x, certificate=self._users.system.adopt(certificate))
         while not solver.is_finished:
             yield solver, math.inf
 
     def _optimise(self) -> Phase:
+        direct, is_hopeless = [each for each in self.direct if each.takes_objective], unmet_empty_row(self._prepared.original)[0]
+        if not is_hopeless:
+            yield from self._call_direct(direct)
+        if self._best.certificate is not None:
+            return
         formulation, origin = self._formulation_with_objective()
         main = self._start(formulation, origin, warm=duals_from(self._options.warm, formulation.system))
         yield main, 0
-        if unmet_empty_row(self._prepared.original)[0]:
+        if is_hopeless:
             return
         plain, best, search = formulation.without_objective(), self._best, None
-        length, review, self._monitor.alarm = main.lagrangian.scales.length, self._period(main), SCHEDULE.wind_down
+        length, self._monitor.alarm = main.lagrangian.scales.length, SCHEDULE.wind_down
         main.far = SCHEDULE.far * length
         while self._is_open(main) and best.ray is None:
             until = max(SCHEDULE.least_period, (1 + SCHEDULE.period) * main.work)
-            waits = (each.wait / main.system.step_time for each in self.direct if not each.is_finished)
-            yield from self._advance(main, min([until, *(wait for wait in waits if wait > main.work)]))
+            yield from self._advance(main, until)
             # A copy, since LIMAP reuses the memory of its iterates.
             x, is_last = main.system.xp.asarray(main.x, copy=True), self._monitor.take_alarm() or main.is_finished
             distance = math.sqrt(float(main.system.backend.dot(x, x)))
@@ -155,12 +154,7 @@ class Scheduler:
                 search = search or self._start(plain, x if distance < SCHEDULE.far * length else origin)
                 yield from self._search(search, math.inf if is_last else SCHEDULE.feasibility_share * main.work)
                 yield from self._seek_certificate(search)
-            # A solver that predicts its work waits for that alone, and the others for the end of a period.
-            is_review = main.work >= review or main.is_finished
-            if best.ray is None:
-                due = [each for each in self.direct if each.takes_objective and (is_review or each.wait)]
-                yield from self._call_direct(due, main)
-            review = main.work + self._period(main) if is_review else review
+            yield from self._call_direct(direct, main.is_finished)
         if best.ray is not None:
             # A solution near the start is of more use than one far out along the ray.
             yield from self._search(self._start(plain, origin))
@@ -187,18 +181,23 @@ class Scheduler:
             whole, x = tighten(whole, x)
         if whole.undos:
             log.line("Presolve turned the rows with one entry into bounds.")
-        self._units = units_for(self._prepared.original.system)
         whole, x = scaled(self._prepared.problem, whole, x, self._units)
         return whole.then(replace(whole.system, weights=None)), x
 
+    @cached_property
+    def _units(self) -> Array | None:
+        return units_for(self._prepared.original.system)
+
     def _start(self, formulation: Formulation, x: Array, **start: object) -> Iterative:
-        self._latest = Iterative(self._prepared, formulation, self._monitor, x, **start)
-        return self._latest
+        solver = self._latest = Iterative(self._prepared, formulation, self._monitor, x, **start)
+        return solver
 
     def _advance(self, solver: Iterative, until: float) -> Phase:
         """Up to that work, past the points that the verifier rejects. It takes a step in any case, so no loop hangs."""
         while self._is_open(solver):
+            before = solver.time
             yield solver, until - solver.work
+            self._time += solver.time - before
             if solver.has_reached(until):
                 return
 

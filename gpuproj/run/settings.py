@@ -10,7 +10,7 @@ class Schedule:
     horizon: float = 10
     """Progress is slow unless so many more periods like the last would reach the tolerance."""
     growth: float = 1.5
-    """After a direct solver's slice, or a restoration, the next waits so many times as long. That bounds their cost."""
+    """After a slice of the simplex, or a restoration, the next waits until the work has grown by this factor."""
     last_resort_time: float = 2e10
     """What a direct solver gets after a stall, when nothing else is left to try."""
     least_period: float = 30
@@ -49,18 +49,42 @@ class Presolve:
 
 
 @dataclass(frozen=True)
+class Direct:
+    share: float = 0.8
+    """LIMAP first gets this share of a direct solver's predicted time. Whichever is the quicker, the solve then takes
+    at most about twice as long as that one alone."""
+    least_steps: float = 400
+    """With an objective LIMAP seldom ends in fewer steps, so a solver that is predicted to take less goes first."""
+    instant: float = 5e6
+    """A solve of fewer nanoseconds is over before Ctrl-C could matter."""
+
+
+@dataclass(frozen=True)
 class Simplex:
+    """Times are in nanoseconds, and fitted to the linear programs."""
+
     most_entries: float = 2_500_000
     most_rows: float = 200_000
     """Beyond these, an iteration is too slow to be worth trying."""
+    least_presolved: float = 300
     most_presolved: float = 300_000
-    """On more entries than this, HiGHS's own presolve takes seconds and cannot be paused, so it comes second."""
-    free_share: float = 0.02
-    """Until it has changed this share of the rows, its basis is so sparse that iterations cost next to nothing."""
+    """On fewer entries HiGHS's own presolve saves nothing. On more it takes seconds and cannot be paused. So there it
+    comes second."""
+    load_time: float = 1000
+    """For each entry."""
+    iteration_time: float = 15_000
+    entry_time: float = 1.5
+    long_line: float = 15
+    """An iteration takes the first, and the second for each entry. It reads only some of them if a typical row or
+    column has fewer entries than the third."""
+    rows_a_column: float = 5
+    """It is predicted to take an iteration for each row, or so many for each column."""
     usual_iterations: float = 2000
     quick_time: float = 3e9
     """It usually ends within so many iterations, and two more for each row. It does best in one go, so it gets them all
     at once if they take less than this time."""
+    linear_share: float = 4
+    """With a linear objective it is mostly the better, so its slices are so many times LIMAP's."""
 
 
 @dataclass(frozen=True)
@@ -72,24 +96,25 @@ class Interior:
     """Larger problems are not looked at. A device is far quicker than its host, so it hands over only small ones."""
     most_fill: float = 1e8
     """Entries of the factor, which then takes up to 2 GiB."""
-    entries_a_row: float = 10
-    look_entries_a_row: float = 2
-    """A row or a variable costs as much as so many entries: in an iteration, and in the first look."""
-    look_time: float = 100
-    look_wait: float = 2
-    """Building the conic form and estimating its factor takes the first for each entry. LIMAP first gets the second
-    times as long, so that a solve which it ends quickly never pays."""
-    entry_time: float = 30
+    entries_a_row: float = 4
+    """A row or a variable costs an iteration as much as so many entries."""
+    entry_time: float = 40
     multiplication_time: float = 0.4
+    supernodal_time: float = 0.1
+    supernodal_from: float = 500
+    """With so many multiplications for each entry of the factor, it is made in dense blocks, at the lesser time."""
     iterations: float = 20
     least_iterations: float = 3
     """It usually takes the first number. It is not started unless the time limit leaves room for the second."""
-    share: float = 0.15
-    """LIMAP first gets this share of the predicted time. Its own model leaves out much, so in truth that is a third."""
-    least_steps: float = 200
-    """With an objective LIMAP seldom ends in fewer steps, so a share that gives it fewer is not waited for."""
+    ordering_time: float = 300
+    fill_time: float = 10
+    ordering_wait: float = 10
+    """The ordering takes the first for each entry, and the second for each of the factor. The estimate can be far too
+    high, so the ordering is paid for once LIMAP has had so many times as long."""
     tolerance: float = 1e-9
     """Its multipliers then need little repair."""
+    regularisations: tuple[float, ...] = (1e-13, 1e-8)
+    """Its default, the second, hides ill-conditioned rows. That one is tried if the first breaks down."""
 
 
 @dataclass(frozen=True)
@@ -102,4 +127,5 @@ class Scaling:
     """They settle the powers of two, which is all that is kept."""
 
 
-SCHEDULE, PRESOLVE, SIMPLEX, INTERIOR, SCALING = Schedule(), Presolve(), Simplex(), Interior(), Scaling()
+SCHEDULE, PRESOLVE, SCALING = Schedule(), Presolve(), Scaling()
+DIRECT, SIMPLEX, INTERIOR = Direct(), Simplex(), Interior()

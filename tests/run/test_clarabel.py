@@ -15,7 +15,7 @@ import gpuproj
 from gpuproj import generators
 from gpuproj.run.settings import INTERIOR, SCHEDULE
 from gpuproj.run.solvers.clarabel import Clarabel
-from gpuproj.run.solvers.fill import estimated_fill
+from gpuproj.backends.cpu.fill import estimated_fill
 
 clarabel = library("clarabel")
 

@@ -12,14 +12,9 @@ import numpy as np
 from llvmlite import ir
 
 from gpuproj.backends.cpu.threads import Sharded, compiled, intrinsic
-from gpuproj.backends.tracing import Language, Program, trace
+from gpuproj.backends.tracing import PYTHON, Program, trace
 from gpuproj.helpers.arrays import NativeArray
 
-PYTHON = Language(
-    forms={"where": "{1} if {0} else {2}", "abs": "abs({})", "sqrt": "sqrt({})", "not": "not {}"},
-    number=lambda value: repr(float(value)),
-    assign=lambda name, _, expression: f"{name} = {expression}",
-)
 # By an argument's dimensions and those of the result. A stacked result has a scalar for each row of the stack.
 _LOADS = {(0, 1): "{}", (1, 1): "{}[j]", (0, 2): "{}", (1, 2): "{}[i]", (2, 2): "{}[i, j]"}
 _PASS_LOADS = {np.ndarray: "{}[j]", tuple: "{0}[0][{0}[1][j]]", type(None): None}
@@ -66,10 +61,10 @@ def run_pass(
     kernel, sums, results = _compile_pass(function, tuple(map(type, arguments)))
     partial = np.empty((shards, results))
     kernel(shards, shards, partial, *arguments, *out)
-    found: list[float] = partial[0].tolist()
-    for theirs in partial[1:].tolist() if shards > 1 else ():
+    found, *others = partial.tolist()
+    for theirs in others:
         found = [*map(operator.add, found[:sums], theirs), *map(max, found[sums:], theirs[sums:])]
-    return found
+    return found  # type: ignore[no-any-return]
 
 
 @functools.cache
@@ -111,4 +106,5 @@ def kernel_of(name: str, source: str, file: str = __file__, **helpers: Any) -> A
     scope: dict[str, Any] = {"inf": math.inf, "sqrt": math.sqrt, "np": np, "uint64": numba.uint64, "__name__": __name__}
     scope |= {"add": _add_in_any_order, "bits": _magnitude_bits, **helpers}
     exec(compile(source.replace("def kernel", f"def {name}"), file, "exec"), scope)
-    return compiled()(scope[name])
+    # It allocates nothing, so it need not count references, which takes time to compile and at each call.
+    return compiled(_nrt=False)(scope[name])

@@ -44,7 +44,7 @@ class NumbaBackend(ScipyBackend):
     dense_matrix = sparse_matrix
 
     def _shards(self, work: int) -> int:
-        return max(1, min(self.threads, work // SHARD_ENTRIES))
+        return 1 if work < 2 * SHARD_ENTRIES else min(self.threads, work // SHARD_ENTRIES)
 
     def fused(
         self, function: Callable[..., Pass], *arguments: Any, out: Sequence[NativeArray] = ()

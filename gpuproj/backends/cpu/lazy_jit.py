@@ -1,4 +1,4 @@
-"""A small problem starts on SciPy's kernels, and moves to Numba's once it has run long enough to pay for them."""
+"""A problem of middle size starts on SciPy's kernels, and moves to Numba's once it has run long enough to pay for them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -7,9 +7,10 @@ from gpuproj.backends.cpu.library import ScipyBackend, ScipyMatrix
 from gpuproj.backends.protocol import Backend, Matrix, Pass, Residual
 from gpuproj.helpers.arrays import NativeArray, to_host
 
-# Time is modelled, in nanoseconds, so that the move comes at the same iteration on every machine.
-_JIT_AFTER = 1e8
-_PASS, _PASS_ENTRY, _MATRIX_ENTRY = 15_000, 15, 1.5
+# It moves once Numba's kernels would have saved about the nanoseconds that loading them takes. Those are modelled, so
+# that the move comes at the same iteration on every machine, and whether or not the kernels have to be compiled.
+_JIT_AFTER = 5e8
+_PASS, _PASS_ENTRY, _MATRIX_ENTRY = 20_000, 30, 0.5
 _PRIMITIVES = ("fused", "elementwise", "dot", "dots", "combine", "residual", "indexed", "search")
 
 
@@ -24,17 +25,17 @@ class LazyJitBackend(ScipyBackend):
     def fused(
         self, function: Callable[..., Pass], *arguments: Any, out: Sequence[NativeArray] = ()
     ) -> Sequence[NativeArray]:
-        self._spend(arguments[0].size)
+        self._spend(_PASS + _PASS_ENTRY * arguments[0].size)
         return super().fused(function, *arguments, out=out)
 
     def residual(
         self, z: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None
     ) -> Residual:
-        self._spend(z.size)
+        self._spend(0)
         return super().residual(z, lower, upper, floor)
 
-    def _spend(self, size: int) -> None:
-        self._spent += _PASS + _PASS_ENTRY * size
+    def _spend(self, time: float) -> None:
+        self._spent += time
         if self._spent + _MATRIX_ENTRY * self.entries_read >= _JIT_AFTER:
             from gpuproj.backends.cpu.fused import NumbaBackend
 

@@ -1,11 +1,14 @@
 """NumPy, with SciPy's sparse products."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numpy as np
 
-from gpuproj.backends.cpu.solvers import LapackSolver, SparseSolver
+from gpuproj.backends.cpu.lapack_solver import LapackSolver
+from gpuproj.backends.cpu.sparse_solver import CheaperSolver, SparseSolver
 from gpuproj.backends.csr import CsrMatrix
 from gpuproj.backends.generic import ArrayApiBackend
 from gpuproj.backends.protocol import (
@@ -16,8 +19,11 @@ from gpuproj.backends.protocol import (
     Segments,
     Selection,
 )
-from gpuproj.backends.tracing import namespace
+from gpuproj.backends.tracing import PYTHON, namespace, trace
 from gpuproj.helpers.arrays import HOST, NativeArray, to_host
+
+# A dense factor within these nanoseconds, in all and for each entry, is not worth the estimate of a sparse one.
+_QUICK, _ORDERING = 2e6, 100
 
 
 def _scalar_where(condition: Any, yes: Any, no: Any) -> Any:
@@ -27,7 +33,17 @@ def _scalar_where(condition: Any, yes: Any, no: Any) -> Any:
 
 # NumPy's own functions take twenty times as long on scalars.
 _SCALARS = namespace(_scalar_where, np.sqrt)
-_NUMBERS = namespace(lambda condition, yes, no: yes if condition else no, np.sqrt)
+
+
+@functools.cache
+def _on_numbers(function: Callable[..., Any], count: int) -> Any:
+    """As straight lines of Python, with no call for each operation."""
+    names = [f"a{k}" for k in range(count)]
+    program = trace(function, [(f"float({name})", False) for name in names], PYTHON)
+    results = "".join(f"{value.text}, " for value in program.outputs)
+    scope = {"inf": math.inf, "sqrt": np.sqrt}
+    exec(f"def on_numbers({', '.join(names)}): {'; '.join(program.lines)}; return {results}", scope)
+    return scope["on_numbers"]
 
 
 class ScipyMatrix(CsrMatrix):
@@ -80,26 +96,31 @@ class ScipyBackend(ArrayApiBackend):
         self, function: Callable[..., Any], *arguments: Any, out: Sequence[NativeArray] = ()
     ) -> Sequence[NativeArray]:
         vectors, sums, maxima = function(np, *arguments)
-        reduced = [float(np.add.reduce(terms)) for terms in sums]
-        reduced += [float(np.maximum.reduce(magnitudes, initial=0)) for magnitudes in maxima]
+        reduced = [*map(float, map(np.add.reduce, sums))]
+        for magnitudes in maxima:
+            # Several times as quick as `max` on a short vector, and it finds a NaN too.
+            reduced.append(float(magnitudes[magnitudes.argmax()]) if magnitudes.size else 0.0)
         for target, vector in zip(out, vectors, strict=True):
             target[...] = vector
         return reduced
 
     def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[NativeArray]:
-        return tuple(function(_NUMBERS, *map(float, arguments)))
+        found: Sequence[NativeArray] = _on_numbers(function, len(arguments))(*arguments)
+        return found
 
     def read(self, *values: NativeArray) -> list[float]:
         found: list[float] = []
         for value in values:
-            found += value.tolist() if type(value) is np.ndarray and value.ndim else [float(value)]
+            if type(value) is np.ndarray and value.ndim:
+                found += value.tolist()
+            else:
+                found.append(float(value))
         return found
 
-    def indexed(self, values: NativeArray, positions: NativeArray) -> Any:
-        return values[positions]
-
     def dots(self, rows: NativeArray, first: int, second: int) -> NativeArray:
-        return (rows @ rows[[first, second]].T).reshape(-1)
+        products = np.empty((rows.shape[0], 2), rows.dtype)
+        products[:, 0], products[:, 1] = rows.dot(rows[first]), rows.dot(rows[second])
+        return products.ravel()
 
     def combine(self, factors: NativeArray, rows: NativeArray, out: NativeArray) -> NativeArray:
         return np.dot(factors.astype(rows.dtype, copy=False), rows, out=out)
@@ -114,10 +135,19 @@ class ScipyBackend(ArrayApiBackend):
         # Ranks could add up sparse matrices only if they had one pattern.
         if outer is not self or not (may_be_large or every.size <= self.dense_variables):
             return dense
-        return min(dense, SparseSolver(terms), key=lambda solver: solver.time(terms, every))
+        if dense.time(terms, every) <= _QUICK + _ORDERING * sum(term.matrix.entries for term in terms if term.matrix):
+            return dense
+        sparse = SparseSolver(terms)
+        dense.is_alone = sparse.time(terms, every) == math.inf
+        return CheaperSolver(dense, sparse)
 
     def indices(self, mask: NativeArray, count: int) -> NativeArray:
         return np.flatnonzero(mask)
+
+    def expand(self, values: NativeArray, mask: NativeArray) -> NativeArray:
+        result = np.zeros(mask.size, values.dtype)
+        result[mask] = values
+        return result
 
     def segments(self, starts: Sequence[int]) -> Segments:
         return _HostSegments(starts)

@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import uint64
 
-from gpuproj.backends.cpu.threads import Sharded, compiled, intrinsic
+from gpuproj.backends.cpu.threads import Sharded, compiled, helper, intrinsic
 from gpuproj.helpers.arrays import NativeArray
 
 
@@ -34,7 +34,7 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     return numba.void(array, uint64), generate
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@helper(fastmath={"reassoc", "contract"})
 def _dense_dot(values: NativeArray, first: int, last: int, x: NativeArray) -> float:
     total = 0.0
     for j in range(last - first):
@@ -42,7 +42,7 @@ def _dense_dot(values: NativeArray, first: int, last: int, x: NativeArray) -> fl
     return total
 
 
-@compiled(fastmath={"contract"}, forceinline=True)
+@helper(fastmath={"contract"}, forceinline=True)
 def _add_four(
     values: NativeArray, columns: NativeArray, k: int, x: NativeArray, a: float, b: float, c: float, d: float
 ) -> tuple[float, ...]:
@@ -54,7 +54,7 @@ def _add_four(
     )
 
 
-@compiled(fastmath={"contract"}, forceinline=True)
+@helper(fastmath={"contract"}, forceinline=True)
 def _row_dot(values: NativeArray, columns: NativeArray, first: int, last: int, ahead: int, x: NativeArray) -> float:
     if columns is None:
         return _dense_dot(values, first, last, x)
@@ -76,7 +76,7 @@ def _row_dot(values: NativeArray, columns: NativeArray, first: int, last: int, a
     return (a + b) + (c + d)
 
 
-@compiled(fastmath={"contract"}, forceinline=True)
+@helper(fastmath={"contract"}, forceinline=True)
 def _add_row(
     values: NativeArray, columns: NativeArray, first: int, last: int, ahead: int, factor: float, out: NativeArray
 ) -> None:
@@ -103,12 +103,12 @@ def _add_row(
             k += uint64(1)
 
 
-@compiled(forceinline=True)
+@helper(forceinline=True)
 def _rows_of(shards: NativeArray, shard: int, blocks: NativeArray, block: int) -> range:
     return range(max(shards[shard], blocks[block]), min(shards[shard + 1], blocks[block + 1]))
 
 
-@compiled(forceinline=True)
+@helper(forceinline=True)
 def _cleared(shard: int, block: int, total: NativeArray, partial: NativeArray) -> NativeArray:
     """The first shard adds into the total itself."""
     out = partial[shard - 1, block] if shard else total[block]
@@ -212,7 +212,7 @@ def least_entries(
         out[i] = least + 1
 
 
-@compiled(fastmath=False)
+@helper(fastmath=False)
 def _scaled_square(value: float, factor: float) -> float:
     # Compiled strictly: regrouped as factor² · value², it would overflow where the factor is there to prevent that.
     scaled = factor * value

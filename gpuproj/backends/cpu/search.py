@@ -6,9 +6,9 @@ from typing import Any
 import numba
 import numpy as np
 
-from gpuproj.backends.cpu.elementwise import PYTHON, kernel_of
-from gpuproj.backends.cpu.threads import Sharded, compiled, intrinsic
-from gpuproj.backends.tracing import trace_search
+from gpuproj.backends.cpu.elementwise import kernel_of
+from gpuproj.backends.cpu.threads import Sharded, helper, intrinsic
+from gpuproj.backends.tracing import PYTHON, trace_search
 from gpuproj.geometry.searches import MOST_PROBES, Search
 from gpuproj.helpers.arrays import NativeArray
 
@@ -33,14 +33,14 @@ def _select(_: Any, condition: Any, yes: Any, no: Any) -> Any:
     )
 
 
-@compiled(forceinline=True)
+@helper(forceinline=True)
 def _in_order(bits: Any) -> Any:
     """The bits of floats as integers in the same order, and back. Their maximum vectorises."""
     return bits ^ ((bits >> 63) & _MOST)
 
 
 # Inlined, so that what a search does not use is not computed.
-@compiled(forceinline=True, fastmath={"reassoc"})
+@helper(forceinline=True, fastmath={"reassoc"})
 def _probe(keys: NativeArray, first: int, end: int, level: float) -> tuple[float, ...]:
     number = above_sum = total = 0.0
     below: Any = ~_INFINITY

@@ -17,11 +17,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.core.event
 import numba.extending
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
+from gpuproj.display import notices
 from gpuproj.helpers.arrays import NativeArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -39,13 +41,31 @@ def compiled(**options: Any) -> Callable[[Function], Function]:
     """`numba.njit`, cached on disk if there is a folder to write to."""
 
     def decorate(function: Function) -> Function:
-        settings = {"nogil": True, "error_model": "numpy", **options}
+        settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
         try:
             return cast(Function, numba.njit(cache=True, **settings)(function))
         except RuntimeError:
             return cast(Function, numba.njit(**settings)(function))
 
     return decorate
+
+
+def helper(**options: Any) -> Callable[[Function], Function]:
+    """One that only compiled code calls. It needs no entry from Python, which would take half of its compiling."""
+    return cast(Any, numba.njit(error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True, **options))  # type: ignore[no-any-return]
+
+
+class _Compilations(numba.core.event.Listener):
+    def on_start(self, event: Any) -> None:
+        if event.data["dispatcher"].py_func.__module__.startswith("gpuproj"):
+            notices.say(notices.COMPILING)
+
+    def on_end(self, event: Any) -> None:
+        return
+
+
+# A kernel that comes from the cache is no such event.
+numba.core.event.register("numba:compile", _Compilations())  # type: ignore[no-untyped-call]
 
 
 def _word(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -100,14 +120,14 @@ def _package(typing: Any, kernel: Any, arguments: Any) -> Any:
     return numba.types.UniTuple(numba.int64, 2)(kernel, arguments), generate
 
 
-@compiled()
+@helper()
 def _add(job: NativeArray, index: int, amount: int) -> None:
     old = _load(job, index)
     while not _swap(job, index, old, old + amount):
         old = _load(job, index)
 
 
-@compiled()
+@helper()
 def _take_shards(job: NativeArray) -> bool:
     """Run shards until all are claimed. Returns whether there were any."""
     found = False
@@ -122,7 +142,7 @@ def _take_shards(job: NativeArray) -> bool:
             found = True
 
 
-@compiled()
+@helper()
 def _run_job(job: NativeArray, shards: int, entry: int, arguments: int) -> None:
     # The last shard is always the caller's, so that with two threads each keeps its data in its own cache.
     job[_ENTRY], job[_ARGUMENTS], job[_UNFINISHED] = entry, arguments, shards - 1
@@ -156,9 +176,9 @@ class _Pool:
             # Compiled here: a helper that held the compiler's lock during a fork would hang the child.
             _help.compile((numba.typeof(self.job),))  # type: ignore[attr-defined]
             wanted = threading.Event()
-            helper = threading.Thread(target=self._serve, args=(wanted,), name="gpuproj helper", daemon=True)
-            helper.start()
-            self._helpers.append((helper, wanted))
+            thread = threading.Thread(target=self._serve, args=(wanted,), name="gpuproj helper", daemon=True)
+            thread.start()
+            self._helpers.append((thread, wanted))
         for _, wanted in self._helpers[:count]:
             if not wanted.is_set():
                 wanted.set()
@@ -171,9 +191,9 @@ class _Pool:
     def close(self) -> None:
         """Helpers must have left compiled code before the interpreter unloads it."""
         self._closed = True
-        for helper, wanted in self._helpers:
+        for thread, wanted in self._helpers:
             wanted.set()
-            helper.join()
+            thread.join()
 
 
 def _new_pool() -> None:
@@ -204,7 +224,9 @@ class Sharded:
         self._kernel, self._threaded = kernel, compiled()(launcher)
 
     def __call__(self, shards: int, *arguments: Any) -> None:
-        if shards > 1 and not _pool.taken.locked():
+        if shards == 1:
+            self._kernel(0, *arguments)
+        elif not _pool.taken.locked():
             with _pool.taken:
                 _pool.wake(shards - 1)
                 self._threaded(_pool.job, shards, *arguments)

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import uint64
 
-from gpuproj.backends.cpu.threads import Sharded, compiled
+from gpuproj.backends.cpu.threads import Sharded, compiled, helper
 from gpuproj.helpers.arrays import NativeArray
 
 # Sums may be regrouped, so that they vectorise. NaN and infinity keep their meaning.
@@ -12,7 +12,7 @@ _VECTORISE = {"reassoc", "contract"}
 _TILE = 1024
 
 
-@compiled(forceinline=True)
+@helper(forceinline=True)
 def _span(shard: int, shards: int, size: int) -> tuple[int, int]:
     return size * shard // shards, size * (shard + 1) // shards
 
@@ -76,7 +76,7 @@ def add_up(shard: int, shards: int, rows: NativeArray, total: NativeArray) -> No
                 total[j] += rows[row, j]
 
 
-@compiled(forceinline=True)
+@helper(forceinline=True)
 def _clip(z: float, lower: float, upper: float) -> float:
     z = lower if z < lower else z
     return upper if z > upper else z

@@ -9,6 +9,7 @@ import cupy
 from gpuproj.backends.cuda.launch import BLOCK, blocks_for, launch, optional, row_kernel
 from gpuproj.backends.dense import DenseMatrix
 from gpuproj.backends.protocol import Backend, Matrix, Pass, Residual, Selection
+from gpuproj.geometry.primitives import multiplied
 from gpuproj.helpers.arrays import NativeArray, place_of
 from gpuproj.helpers.matrices import csr, least_entries
 
@@ -169,9 +170,5 @@ class CublasMatrix(DenseMatrix):
     def _times_scale(self, vector: NativeArray, out: NativeArray) -> NativeArray:
         if not self.is_scaled:
             return vector
-        self.backend.fused(_times, vector, self.scale, out=[out])
+        self.backend.fused(multiplied, vector, self.scale, out=[out])
         return out
-
-
-def _times(xp: Any, vector: NativeArray, scale: NativeArray) -> Pass:
-    return (vector * scale,), (), ()

@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from gpuproj.backends.protocol import HessianTerm, Pass, gram_of
-from gpuproj.geometry.primitives import LinearMap
+from gpuproj.geometry.primitives import LinearMap, multiplied
 from gpuproj.helpers.arrays import Array, Namespace, Operand, clip
 from gpuproj.methods.rows import Rows
 from gpuproj.methods.system import System
@@ -88,9 +88,9 @@ class Element(ABC):
     def update_multipliers(self, factor: float) -> None:
         """Take the multipliers that y implies, and count the objective `factor` times as much."""
 
+    @abstractmethod
     def hessian(self) -> HessianTerm:
-        """At x. Only for the elements that Newton's method takes."""
-        raise NotImplementedError
+        """At x. Not for an operator."""
 
 
 class RowElement(Element):
@@ -164,10 +164,6 @@ def evaluate_at_x(
     for element in elements:
         element.accept()
     return found
-
-
-def multiplied(xp: Namespace, vector: Array, factor: Array) -> Pass:
-    return (factor * vector,), (), ()
 
 
 def _sum(xp: Namespace, first: Array, *others: Array) -> Pass:

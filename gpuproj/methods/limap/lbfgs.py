@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from gpuproj.backends.protocol import Pass
-from gpuproj.helpers.arrays import HOST, Array, Namespace, NativeArray, clip
+from gpuproj.helpers.arrays import HOST, Array, Namespace, clip
 from gpuproj.methods.limap.direction import Direction, DirectionRule, gradient_step, projected_step, scaled, with_slope
 from gpuproj.methods.limap.elements import Element
 from gpuproj.methods.limap.settings import DIRECTIONS
@@ -27,24 +27,25 @@ class LBFGS(DirectionRule):
         dtype = system.xp.float32 if n >= DIRECTIONS.float32_from else None
         self._rows, self._deflected = system.empty(1 + 2 * size, n, dtype=dtype), system.empty(n, dtype=dtype)
         self._inverse, self._yy, self._sy = host.zeros((size, size)), host.zeros((size, size)), host.zeros(size)
-        self._size, self._stored, self._with_d = size, 0, host.zeros(0)
+        self._size, self._stored, self._factors = size, 0, host.zeros(1 + 2 * size)
+        self._read = host.zeros(2 + 4 * size)
+        self._products = host.unstack(host.reshape(self._read, (-1, 2)), axis=1)
+        """Of each row with d, and with the newest y. Those of a row that is not in use are zero."""
         self._gamma, self._factor, self._next_factor = 1.0, 1.0, 1.0
 
     def reset(self) -> None:
         self._stored, self._length, self._gamma = 0, 1.0, 1.0
-        self._inverse[...] = 0
+        self._inverse[...] = self._read[...] = 0
 
     def direction(self, x: Array, d: Array, elements: Sequence[Element]) -> Direction:
         used, gamma = min(self._stored, self._size), self._gamma
         if not used:
             return self._downhill(x, d)
-        inverse, factors = self._inverse[:used, :used], HOST.xp.empty(1 + 2 * used)
-        alpha = inverse @ self._with_d[1::2]
+        inverse, factors, with_d = self._inverse, self._factors, self._products[0]
+        alpha = inverse.dot(with_d[1::2])
         factors[0], factors[2::2] = gamma, -gamma * alpha
-        factors[1::2] = (
-            self._sy[:used] * alpha + gamma * (self._yy[:used, :used] @ alpha - self._with_d[2::2])
-        ) @ inverse
-        deflected = self._backend.combine(factors, self._rows[: 1 + 2 * used, :], self._deflected)
+        factors[1::2] = (self._sy * alpha + gamma * (self._yy.dot(alpha) - with_d[2::2])).dot(inverse)
+        deflected = self._backend.combine(factors[: 1 + 2 * used], self._rows[: 1 + 2 * used, :], self._deflected)
         step = d, self._length, self._scale, x, *self._system.box
         slope = self._backend.fused(_merge, *step, deflected, 1 / self._factor, out=[self._p])
         return self._downhill(x, d, *slope) if self._system.bounded else Direction(self._p, *slope)
@@ -60,16 +61,17 @@ class LBFGS(DirectionRule):
     def update(self, values: Sequence[float]) -> None:
         slot = self._stored % self._size
         self._stored += 1
-        used, with_y = min(self._stored, self._size), self._take_in(values)[1::2]
-        sy, yy = float(with_y[1 + 2 * slot]), float(with_y[2 + 2 * slot])
-        if not math.isfinite(sy + yy + self._with_d[0]):
+        self.note(values)
+        inverse, (with_d, with_y) = self._inverse, self._products
+        sy, yy = with_y.item(1 + 2 * slot), with_y.item(2 + 2 * slot)
+        if not math.isfinite(sy + yy + with_d.item(0)):
             return self.reset()
-        self._inverse[slot, :] = self._inverse[:, slot] = 0
-        self._yy[slot, :used] = self._yy[:used, slot] = with_y[2::2]
+        inverse[slot] = inverse[:, slot] = 0
+        self._yy[slot] = self._yy[:, slot] = with_y[2::2]
         # A step along which nothing curved keeps its zero row and column, and so has no effect.
         if sy > 0 and yy > 0:
-            self._inverse[:used, slot] = self._inverse[:used, :used] @ with_y[1::2] / -sy
-            self._inverse[slot, slot], self._sy[slot], self._gamma = 1 / sy, sy, sy / yy
+            inverse[:, slot] = inverse.dot(with_y[1::2]) / -sy
+            inverse[slot, slot], self._sy[slot], self._gamma = 1 / sy, sy, sy / yy
         return None
 
     def measure(self, x: Array, d: Array) -> Sequence[Array]:
@@ -79,13 +81,9 @@ class LBFGS(DirectionRule):
         return size, self._backend.dots(self._rows[: 1 + 2 * min(self._stored, self._size), :], 0, 0)
 
     def note(self, values: Sequence[float]) -> None:
-        self._take_in(values)
-
-    def _take_in(self, values: Sequence[float]) -> NativeArray:
         self.stationarity = size = values[0] / self._length
-        products = HOST.xp.asarray(values[1:])
-        self._with_d, self._next_factor = products[::2], 1 / math.sqrt(size) if 0 < size < math.inf else 1.0
-        return products
+        self._read[: len(values) - 1] = values[1:]
+        self._next_factor = 1 / math.sqrt(size) if 0 < size < math.inf else 1.0
 
 
 def _free_part(

@@ -16,6 +16,8 @@ from gpuproj.methods.system import System
 
 # A step that raises f by more than this factor is taken back.
 _SETBACK = 1.01
+# So many roundings of its terms may raise it.
+_ROUNDINGS = 100
 # Times the precision. An objective with no least value may send ‖x‖² this far, which leaves room to square it again.
 _FAR_OUT = 1e25
 
@@ -67,7 +69,7 @@ def _descend(system: System, state: DescentState) -> DescentState:
         # Here f has either sign, and is the small difference of large terms long before its gradient is small.
         is_better = ss > (10 * system.eps) ** 2 * xx
         # But a search that was cut short may have gone far past the least value, so only rounding excuses that.
-        rise = (_SETBACK - 1 if is_exact else 100 * system.eps) * (abs(state.f) + change + is_exact * ss)
+        rise = (_SETBACK - 1 if is_exact else _ROUNDINGS * system.eps) * (abs(state.f) + change + is_exact * ss)
         is_sound = f <= state.f + rise and xx + ss < _FAR_OUT / system.eps
     else:
         is_better = f < state.f * (1 - 4 * system.eps)

@@ -19,6 +19,7 @@ from gpuproj.methods.proof.farkas import FarkasCheck, check_farkas
 from gpuproj.methods.rows import all_rows
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
+from gpuproj.methods.work import WORK
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +39,9 @@ class OuterState:
     working_set: WorkingSet = field(default_factory=WorkingSet)
     steps: int = 0
     work: float = 0
-    """These two are of all that came before."""
+    time: float = 0
+    """These three are of all that came before."""
+    step_time: float = 0
     least_f: float = math.inf
     is_stagnating: bool = False
     stalls: int = 0
@@ -62,6 +65,10 @@ class DescentState(State):
     @property
     def work(self) -> float:
         return self.outer.work + self.age * self.outer.stage.step_cost
+
+    @property
+    def time(self) -> float:
+        return self.outer.time + self.age * self.outer.step_time
 
     @property
     def merit(self) -> float:
@@ -105,7 +112,8 @@ def outer_iteration(system: System, state: DescentState) -> DescentState:
         last.lagrangian.shift = rows.on_all_rows(rows.shift)
         # f changes with the multipliers, so only steps that go nowhere show a stall.
         last = replace(last, least_f=-math.inf if state.failures >= OUTER.failures else math.inf)
-    last = replace(last, stage=stage, steps=steps, work=state.work, is_stagnating=is_stagnating or state.failures > 0)
+    is_stagnating = is_stagnating or state.failures > 0
+    last = replace(last, stage=stage, steps=steps, work=state.work, time=state.time, is_stagnating=is_stagnating)
     return _on_all_rows(system, state.x, last)
 
 
@@ -141,6 +149,7 @@ def _on_all_rows(system: System, x: Array, last: OuterState) -> DescentState:
     following = replace(
         last, rows=rows, elements=[rows, *last.others] if has_rows else last.others, working_set=working_set,
         least_f=min(f, last.least_f), stalls=stalls, infeasibility=infeasibility,
+        step_time=last.stage.newton_time if isinstance(rule, Newton) else WORK.step_time(system, working_set.share),
         is_stagnating=f > OUTER.stagnation * last.least_f or infeasibility.certificate is not None,
     )  # fmt: skip
     return DescentState(

@@ -1,8 +1,9 @@
 """The squared distance from sets, known only through their projection."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
-from gpuproj.backends.protocol import Pass
+from gpuproj.backends.protocol import HessianTerm, Matrix, Pass
 from gpuproj.constraints import PlacedSet
 from gpuproj.geometry.primitives import LinearMap
 from gpuproj.geometry.projection import Projection
@@ -19,7 +20,7 @@ class ProjectedElement(Element):
         self, system: System, matrix: LinearMap, projection: Projection, weights: Operand, shift: Array | None
     ) -> None:
         super().__init__(system, system.empty(matrix.shape[0]))
-        self.matrix, self.shift, self._weights = matrix, shift, weights
+        self.matrix, self.shift, self._weights, self._projection = matrix, shift, weights, projection
         self._projector, self._block_weights = Projector(system, projection), projection.runs.blocks(weights)[0]
         self._y_at_x, self._spare = self.y, system.empty(matrix.shape[0])
 
@@ -48,6 +49,15 @@ class ProjectedElement(Element):
     def update_multipliers(self, factor: float) -> None:
         assert self.shift is not None
         self.backend.fused(_shifts, self.y, self._weights, factor, out=[self.shift])
+
+    def hessian(self) -> HessianTerm:
+        projection, roots = self._projection, self._weights**0.5
+        diagonal, updates = projection.curvature(projection.offset(self.z if self.shift is None else self.z + self.shift))
+        return HessianTerm(self._stored, self._weights * diagonal, [each._replace(u=roots * each.u) for each in updates])
+
+    @cached_property
+    def _stored(self) -> Matrix:
+        return self.backend.stored(self.matrix)
 
 
 class SetElement(ProjectedElement):

@@ -50,12 +50,18 @@ class Directions:
     newton_steps: int = 30
     newton_share: float = 6
     """A stage of Newton's method has so many steps, or so many times the work before it: it is mostly the better."""
+    first_steps: float = 40
+    look_time: float = 300
+    """With an objective, a factor is considered sooner: after so many steps, and so many nanoseconds an entry, which
+    is about what estimating its cost takes."""
+    look_growth: float = 3
+    """And again, at the latest, when the steps have grown by this factor."""
     wait: float = 80
     cheap_wait: float = 3
-    cheap_newton: float = 1e9
-    """L-BFGS first gets the work of as many Newton steps as usually finish. It gets only that of a few, if one takes
-    fewer nanoseconds than this and no working set makes its own steps cheap."""
-    newton_solves: int = 8
+    wait_growth: float = 0.5
+    """L-BFGS first gets the work of as many Newton steps as usually finish, the first figure. A cheap one risks little,
+    so without a working set that is only this part of its cost in ordinary steps, and at least the second."""
+    newton_solves: int = 4
     """Each solve fixes the variables that the one before took past a bound."""
     barrier: float = 0.5
     """A variable is slowed by this, times its gradient over its room to the bound (Coleman and Li, 1996)."""

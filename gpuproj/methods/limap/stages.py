@@ -16,7 +16,7 @@ from gpuproj.methods.limap.lagrangian import Lagrangian
 from gpuproj.methods.limap.lbfgs import LBFGS
 from gpuproj.methods.limap.newton import Newton
 from gpuproj.methods.limap.settings import DIRECTIONS
-from gpuproj.methods.limap.term_elements import has_hessian
+from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 from gpuproj.methods.work import WORK
 
@@ -30,17 +30,15 @@ class Stage:
     column_squares: Array | None = None
     """Of the rows and the sets."""
     solver: LinearSolver | None = None
-    newton_cost: float = math.inf
-    """A step of Newton's method, in ordinary steps. Infinite if it is out of the question, or not yet known."""
+    newton_time: float = math.inf
+    """Of a step of Newton's method. Infinite if that is out of the question, or not yet known."""
+    step_cost: float = 1
+    """In ordinary steps."""
 
     @property
     def kinds(self) -> int:
         """How many stages must stall in a row before nothing is left to try."""
-        return 3 if self.newton_cost < math.inf else 2
-
-    @property
-    def step_cost(self) -> float:
-        return self.newton_cost if isinstance(self.rule, Newton) else 1
+        return 3 if self.newton_time < math.inf else 2
 
 
 def first_stage(system: System, memory: int | None) -> Stage:
@@ -50,7 +48,9 @@ def first_stage(system: System, memory: int | None) -> Stage:
     # With sets a step costs so much more that the whole memory pays from the start, unless multipliers keep changing f.
     is_whole = system.column_scale is not None or (bool(system.convex) and not system.terms)
     first = most if is_whole else min(most, DIRECTIONS.most_memory // 2)
-    return Stage(LBFGS(system, memory or first, system.column_scale), DIRECTIONS.unscaled_steps, memory or most)
+    looks = max(DIRECTIONS.first_steps, DIRECTIONS.look_time * system.size / system.step_time)
+    until = min(DIRECTIONS.unscaled_steps, looks if system.terms else math.inf)
+    return Stage(LBFGS(system, memory or first, system.column_scale), until, memory or most)
 
 
 def next_stage(
@@ -65,23 +65,25 @@ def next_stage(
         stage = replace(stage, column_squares=squares)
     squares = squares if lagrangian is None else squares + lagrangian.column_squares()
     scale = 1 / xp.sqrt(xp.where(squares > 0, squares, 1.0)) if scale is None else scale
-    if isinstance(stage.rule, LBFGS) and not is_unscaled:
+    if isinstance(stage.rule, LBFGS) and (system.terms or not is_unscaled):
         solver, free = stage.solver or _linear_solver(system, elements[1:]), (system.low < x) & (x < system.high)
         time = math.inf if solver is None else solver.time([element.hessian() for element in elements], free)
         cost = WORK.of_factorisation(time, system, share)
-        wait = cost * (DIRECTIONS.cheap_wait if time <= DIRECTIONS.cheap_newton and share == 1 else DIRECTIONS.wait)
-        stage = replace(stage, solver=solver, newton_cost=cost)
+        steps_to_pay = min(DIRECTIONS.wait, max(DIRECTIONS.cheap_wait, DIRECTIONS.wait_growth * cost))
+        wait = cost * (steps_to_pay if share == 1 else DIRECTIONS.wait)
+        stage = replace(stage, solver=solver, newton_time=time)
         if solver is not None and (work >= wait or (is_stalled and cost < math.inf)):
             until = steps + max(DIRECTIONS.newton_steps, DIRECTIONS.newton_share * steps / cost)
-            return replace(stage, rule=Newton(system, solver, squares, scale), until=until)
+            return replace(stage, rule=Newton(system, solver, squares, scale), until=until, step_cost=cost)
         if lagrangian is None and not is_stalled:
             return replace(stage, until=wait)
-        until = max(until, wait) if wait < math.inf else until
-    return replace(stage, rule=LBFGS(system, stage.memory, scale), until=until)
+        # The cost falls as fewer rows and variables count, so it is looked at again.
+        until = max(until, min(wait, DIRECTIONS.look_growth * steps) if wait < math.inf else DIRECTIONS.unscaled_steps)
+    return replace(stage, rule=LBFGS(system, stage.memory, scale), until=until, step_cost=1)
 
 
 def _linear_solver(system: System, others: Sequence[Element]) -> LinearSolver | None:
-    if not system.matrix.has_rows or system.convex or not all(map(has_hessian, system.terms)):
+    if not Stack(system, with_terms=True).is_stored:
         return None
     every = system.backend.place.full(system.matrix.shape[0], 1, system.matrix.dtype)
     terms = [HessianTerm(system.matrix, every), *(element.hessian() for element in others)]

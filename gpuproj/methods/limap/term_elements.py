@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import cast
 
 from gpuproj.backends.protocol import HessianTerm, Matrix, Pass
+from gpuproj.geometry.primitives import multiplied
 from gpuproj.helpers.arrays import Array, Namespace, Operand
-from gpuproj.methods.limap.elements import Element, RowElement, multiplied
+from gpuproj.methods.limap.elements import Element, RowElement
 from gpuproj.methods.limap.set_element import ProjectedElement
 from gpuproj.methods.rows import Rows
 from gpuproj.methods.system import System
@@ -18,12 +19,6 @@ def term_element(system: System, term: PlacedTerm, weight: float, dual: Array | 
     if isinstance(term, PlacedSquares):
         return _SquaresElement(system, term, weight)
     return QuadraticElement(system, cast(PlacedQuadratic, term), weight)
-
-
-def has_hessian(term: PlacedTerm) -> bool:
-    if isinstance(term, PlacedQuadratic):
-        return term.matrix is None or term.matrix.has_rows
-    return isinstance(term, PlacedSquares) and term.matrix.has_rows
 
 
 class _SquaresElement(RowElement):

@@ -1,10 +1,11 @@
 """The least change to multipliers that cancels chosen columns. Certificates and bounds get their digits from it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
-from gpuproj.backends.protocol import HessianTerm, LinearSolver, gram_of
+from gpuproj.backends.protocol import HessianTerm, LinearSolver, Matrix, gram_of
 from gpuproj.helpers.arrays import Array, Namespace, largest, ratio
 from gpuproj.methods.stack import Stack
 
@@ -40,12 +41,13 @@ class Correction:
     def __init__(self, stack: Stack, y: Array, *, on_faces: bool = False) -> None:
         self._stack, self._y, self._system, self._xp = stack, y, stack.system, stack.system.xp
         self._on_faces = on_faces and any(each.has_faces for each in stack.blocks)
-        self._sizes = self._xp.abs(y)
+        self._sizes, self._normal = self._xp.abs(y), self._xp.zeros_like(y)
         if self._on_faces:
             # Uneven, so that it is normal to no curved face.
             probe = y * (1 + self._xp.astype(self._system.backend.place.arange(y.shape[0]), y.dtype) / y.shape[0])
-            is_held = self._xp.abs(self._along_faces(probe)) <= _DIFFERENCE**1.5 * self._sizes
-            self._sizes = self._xp.where(is_held, 0.0, self._sizes)
+            along, noise = self._along_faces(probe), _DIFFERENCE**1.5 * self._sizes
+            self._sizes = self._xp.where(self._xp.abs(along) <= noise, 0.0, self._sizes)
+            self._normal = self._xp.where(self._xp.abs(probe - along) <= noise, 0.0, probe - along)
 
     def by_iteration(self, g: Array, weights: Array, enough: float, steps: float) -> Change:
         """Take `weights * g` to within `enough` of zero, by conjugate gradients on the least squares (CGLS)."""
@@ -78,7 +80,7 @@ class Correction:
         solve = self._factor(solver, weights > 0)
         while solve is not None and len(found) < _DIRECTIONS and left > enough:
             change = stack.product(backend.same(solve(ratio(xp, r, weights))))
-            change = self._along_faces(self._sizes * (self._sizes * self._along_faces(change)))
+            change = self._along_faces(self._weighted(self._along_faces(change)))
             q = weights * stack.transposed(change)
             for earlier, its_q in found:
                 overlap = backend.dot(q, its_q)
@@ -100,11 +102,33 @@ class Correction:
         of_rows, of_blocks = stack.split(self._sizes)
         if stack.rows.member is not None:
             of_rows = self._system.backend.expand(of_rows, stack.rows.member)
-        return list(normal_pieces(stack, of_rows, of_blocks))
+        terms = [HessianTerm(stack.system.matrix, of_rows**2)]
+        for each, sizes, unit in zip(stack.blocks, of_blocks, self._units, strict=True):
+            updates = [] if unit is None else [each.faces.rank_one(sizes * unit, -1.0)]
+            terms.append(gram_of(each.matrix, sizes**2)._replace(updates=updates))
+        return terms
+
+    @cached_property
+    def _units(self) -> list[Array | None]:
+        """For each block whose faces a factor can take: the unit normal of each face, in units of the multipliers."""
+        normals = self._stack.cut(self._sizes * self._normal)[1]
+        return [
+            each.faces.unit(normal) if each.faces is not None and _is_stored(each.matrix) else None
+            for each, normal in zip(self._stack.blocks, normals, strict=True)
+        ]
+
+    def _weighted(self, z: Array) -> Array:
+        """The least change of the multipliers, with the normals taken out, whose gradient is z."""
+        of_rows, parts = self._stack.cut(self._sizes * z)
+        parts = [
+            part if unit is None else part - unit * each.faces.totals(unit * part)
+            for each, part, unit in zip(self._stack.blocks, parts, self._units, strict=True)
+        ]
+        return self._sizes * (self._xp.concat([of_rows, *parts]) if parts else of_rows)
 
     def _factor(self, solver: LinearSolver, chosen: Array) -> Callable[[Array], Array] | None:
         terms = self.hessian_terms()
-        shares = [squares if matrix is None else matrix.column_squares(squares) for matrix, squares in terms]
+        shares = [squares if matrix is None else matrix.column_squares(squares) for matrix, squares, _ in terms]
         diagonal = self._system.backend.total(sum(shares[1:], shares[0]))[0]
         free = chosen & (diagonal > 0)
         solver.load(terms, free)
@@ -129,12 +153,6 @@ class Correction:
         )
 
 
-def normal_pieces(stack: Stack, of_rows: Array, of_blocks: list[Array]) -> Iterator[HessianTerm]:
-    yield HessianTerm(stack.system.matrix, of_rows**2)
-    for each, sizes in zip(stack.blocks, of_blocks, strict=True):
-        yield gram_of(each.matrix, sizes**2)
-
-
 def _along_face(xp: Namespace, block: Any, y: Array, w: Array) -> Array:
     """w without its part across the face that y lies on. Of w and −w, one leads outside, and is projected back."""
     h = ratio(xp, _DIFFERENCE * largest(xp, xp.abs(y)), largest(xp, xp.abs(w)))
@@ -144,3 +162,7 @@ def _along_face(xp: Namespace, block: Any, y: Array, w: Array) -> Array:
 
 def _conjugate(xp: Namespace, s: Array, squares: Array, squares_before: Array, p: Array) -> Array:
     return s + ratio(xp, squares, squares_before) * p
+
+
+def _is_stored(matrix: Any) -> bool:
+    return isinstance(matrix, Matrix) and matrix.has_rows

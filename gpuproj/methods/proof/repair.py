@@ -6,7 +6,7 @@ from functools import cached_property
 
 from gpuproj.backends.protocol import LinearSolver
 from gpuproj.helpers.arrays import Array, largest, ratio
-from gpuproj.methods.proof.correction import NEARLY_WRONG, Correction, normal_pieces
+from gpuproj.methods.proof.correction import NEARLY_WRONG, Correction
 from gpuproj.methods.proof.duality import BOUND_TOLERANCE, reduced_costs
 from gpuproj.methods.proof.farkas import dual_tolerance
 from gpuproj.methods.stack import Stack
@@ -129,7 +129,5 @@ class Repair:
         system, stack = self._system, self._stack
         if not stack.is_stored:
             return None
-        ones = [
-            system.backend.place.full(each.matrix.shape[0], 1, system.xp.float64) for each in (system, *stack.blocks)
-        ]
-        return system.backend.solver(list(normal_pieces(stack, ones[0], ones[1:])), system.backend, may_be_large=True)
+        ones = system.backend.place.full(sum(each.matrix.shape[0] for each in (system, *stack.blocks)), 1, system.xp.float64)
+        return system.backend.solver(Correction(stack, ones).hessian_terms(), system.backend, may_be_large=True)

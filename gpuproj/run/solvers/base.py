@@ -1,13 +1,18 @@
 """What the driver needs from a solver."""
 
-import importlib.util
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
 
 from gpuproj.helpers.arrays import Array, NativeArray
+from gpuproj.helpers.extras import is_installed
 from gpuproj.methods.base import Duals
 from gpuproj.run.prepare import Prepared
+from gpuproj.run.settings import DIRECT
 from gpuproj.run.verify import Measurement
+
+Outcome = TypeVar("Outcome")
 
 
 class Candidate(NamedTuple):
@@ -42,7 +47,10 @@ class Solver(ABC):
 
 
 class DirectSolver(Solver):
-    """One that factorises, on the host and in a single process. It starts out finished if the problem does not suit."""
+    """One that factorises, on the host and in a single process. It starts out finished if the problem does not suit.
+
+    Its `budget` is the work that LIMAP has had so far.
+    """
 
     module = "scipy"
     """What has to be installed for it."""
@@ -51,7 +59,7 @@ class DirectSolver(Solver):
     is_midway = False
     """Whether its last slice ran out of budget."""
     wait = 0.0
-    """The modelled nanoseconds that LIMAP gets before this solver's next slice, by the work predicted for that."""
+    """The modelled nanoseconds that LIMAP gets, in all, before this solver's next turn."""
     is_missing = False
     ray: Array | None = None
     """Its last, which gets a repair if it fails the verifier."""
@@ -60,9 +68,31 @@ class DirectSolver(Solver):
         self.prepared = prepared
 
     def is_available(self) -> bool:
-        if not self.is_finished and importlib.util.find_spec(self.module) is None:
+        if not self.is_finished and not is_installed(self.module):
             self.is_missing = self.is_finished = True
         return not self.is_finished
+
+    def expect(self, time: float) -> None:
+        """The one rule for all: LIMAP first gets a share of the predicted time, unless that could hardly be enough.
+
+        A start from an earlier result may need few steps, and a callback expects to see some.
+        """
+        options, system = self.prepared.options, self.prepared.system
+        is_cold = bool(system.terms) and options.warm is None and options.callback is None
+        is_quick = is_cold and time <= min(DIRECT.least_steps, options.max_iter) * system.step_time
+        self.wait = 0.0 if is_quick else DIRECT.share * time
+
+
+def interruptibly(job: Callable[[], Outcome], cancel: Callable[[], object], time: float) -> Outcome:
+    """In a thread, since Python sees Ctrl-C only between its own steps; unless the predicted time is very short."""
+    if time < DIRECT.instant:
+        return job()
+    with ThreadPoolExecutor(1, "gpuproj direct solver") as pool:
+        try:
+            return pool.submit(job).result()
+        except BaseException:
+            cancel()
+            raise
 
 
 class Proposal(Solver):

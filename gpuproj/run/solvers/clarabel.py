@@ -1,8 +1,8 @@
 """Clarabel's interior-point method, as a solver for problems whose factor is affordable."""
 
+import math
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,18 @@ from gpuproj.methods.base import Duals
 from gpuproj.methods.stack import Stack
 from gpuproj.problem import entries_of
 from gpuproj.run.prepare import Prepared
-from gpuproj.run.settings import INTERIOR
-from gpuproj.run.solvers.base import Candidate, DirectSolver
+from gpuproj.run.settings import DIRECT, INTERIOR
+from gpuproj.run.solvers.base import Candidate, DirectSolver, interruptibly
 from gpuproj.run.solvers.conic_model import ConicModel, has_conic_form
-from gpuproj.run.solvers.fill import Fill, estimated_fill
+from gpuproj.backends.cpu.fill import Fill, estimated_fill
+
+_SURE = ("Solved", "CallbackTerminated")
 
 
 class Clarabel(DirectSolver):
-    """Each of its three stages predicts the time of the next: the conic form, the ordering, and the solve."""
+    """Its time is predicted three times, ever better and at more cost: from the entries alone, from an estimate of
+    the factor, and from its own ordering.
+    """
 
     name = module = "clarabel"
     takes_objective = True
@@ -27,35 +31,45 @@ class Clarabel(DirectSolver):
     def __init__(self, prepared: Prepared) -> None:
         super().__init__(prepared)
         system = self._system = prepared.original.system
-        rows = sum(each.matrix.shape[0] for each in (system, *Stack(system, with_terms=True).blocks))
-        size = entries_of(prepared.problem) + INTERIOR.look_entries_a_row * (rows + system.matrix.shape[1])
+        parts: list[Any] = [system, *system.all_sets, *system.terms]
+        self._nodes = system.matrix.shape[1] + sum(each.matrix.shape[0] for each in parts if each.matrix is not None)
+        self._entries = entries_of(prepared.problem)
         most = INTERIOR.most_entries if prepared.system.backend.place is HOST else INTERIOR.most_from_device
-        self.is_finished = not (size <= most and has_conic_form(system))
-        self.wait = INTERIOR.look_wait * INTERIOR.look_time * size
+        self.is_finished = not (self._entries + self._nodes <= most and has_conic_form(system))
         self._model: ConicModel | None = None
         self._solver: Any = None
+        self._regularisations = list(INTERIOR.regularisations)
+        self._predict(Fill(self._entries, 0))
 
     def advance(self, budget: float) -> Candidate:
         if self._model is None:
-            self._model = ConicModel(self._system)
-            self._predict(estimated_fill(self._model.P, self._model.A))
-            return Candidate()
-        if self._solver is None:
+            self._model = self._estimate(ConicModel(self._system))
+        elif self._solver is None:
             self._order(self._model)
-            return Candidate()
-        return self._candidate(self._model, self._solve())
+        else:
+            return self._candidate(self._model, self._solve())
+        return Candidate()
 
-    def _predict(self, fill: Fill) -> None:
-        assert self._model is not None
-        self._fill, (rows, columns) = fill, self._model.A.shape
-        linear = fill.entries + self._model.A.nnz + self._model.P.nnz + INTERIOR.entries_a_row * (rows + columns)
-        iteration = INTERIOR.entry_time * linear + INTERIOR.multiplication_time * fill.multiplications
-        wait = INTERIOR.share * INTERIOR.iterations * iteration
-        is_futile = self._system.terms and wait < INTERIOR.least_steps * self.prepared.system.step_time
-        self.wait = min(wait, self.wait) if is_futile else wait
+    def _predict(self, fill: Fill, most: float = math.inf) -> None:
+        linear = fill.entries + self._entries + INTERIOR.entries_a_row * self._nodes
+        each = INTERIOR.supernodal_time if _is_supernodal(fill) else INTERIOR.multiplication_time
+        iteration = INTERIOR.entry_time * linear + each * fill.multiplications
+        self._fill, self._time = fill, min(most, INTERIOR.iterations * iteration)
+        self.expect(self._time)
         # An iteration cannot be cut short.
-        is_late = time.perf_counter() + INTERIOR.least_iterations * iteration / 1e9 > self.prepared.options.deadline
-        self.is_finished = is_late or fill.entries > INTERIOR.most_fill
+        least = INTERIOR.least_iterations * self._time / INTERIOR.iterations
+        is_late = time.perf_counter() + least / 1e9 > self.prepared.options.deadline
+        self.is_finished = self.is_finished or is_late or fill.entries > INTERIOR.most_fill
+
+    def _estimate(self, model: ConicModel) -> ConicModel:
+        self._entries, nodes = model.A.nnz + model.P.nnz, sum(model.A.shape)
+        self._nodes, fill = nodes, Fill(nodes**2 / 2, nodes**3 / 3)
+        # If even a dense factor is ordered in an instant, the estimate would take longer.
+        is_small = INTERIOR.ordering_wait * INTERIOR.fill_time * fill.entries < DIRECT.instant
+        fill = fill if is_small else estimated_fill(model.triangle())
+        ordering = INTERIOR.ordering_time * self._entries + INTERIOR.fill_time * fill.entries
+        self._predict(fill, max(self._time, INTERIOR.ordering_wait * ordering))
+        return model
 
     def _order(self, model: ConicModel) -> None:
         import clarabel
@@ -64,6 +78,8 @@ class Clarabel(DirectSolver):
         settings.verbose, settings.max_threads = False, 1
         settings.tol_gap_abs = settings.tol_gap_rel = min(INTERIOR.tolerance, max(options.gap / 10, 1e-13))
         settings.tol_feas = min(INTERIOR.tolerance, max(options.tol / 10, 1e-13))
+        settings.direct_solve_method = "faer" if _is_supernodal(self._fill) else "qdldl"
+        settings.static_regularization_constant = self._regularisations.pop(0)
         cones, plain = [], {"zero": clarabel.ZeroConeT, "nonnegative": clarabel.NonnegativeConeT}
         for rows in model.rows:
             if isinstance(rows.cones, str):
@@ -76,17 +92,14 @@ class Clarabel(DirectSolver):
         self._predict(Fill(entries, self._fill.multiplications * min(1.0, part**1.5)))
 
     def _solve(self) -> Any:
-        """In a thread, since Python sees Ctrl-C only between its own steps."""
-        solver, self._solver, self.is_finished, cancelled = self._solver, None, True, threading.Event()
+        solver, self._solver, cancelled = self._solver, None, threading.Event()
+        self.is_finished = not self._regularisations
         solver.set_termination_callback(lambda _: cancelled.is_set() or self._system.goal.is_overdue())
-        with ThreadPoolExecutor(1, "gpuproj clarabel") as pool:
-            try:
-                return pool.submit(solver.solve).result()
-            finally:
-                cancelled.set()
+        return interruptibly(solver.solve, cancelled.set, self._time)
 
     def _candidate(self, model: ConicModel, found: Any) -> Candidate:
         system, working = self._system, self.prepared.system
+        self.is_finished = self.is_finished or str(found.status) in _SURE
         status, x, duals = str(found.status), np.array(found.x[: system.matrix.shape[1]]), np.array(found.z)
         if not (np.isfinite(x).all() and np.isfinite(duals).all()):
             return Candidate()
@@ -101,3 +114,7 @@ class Clarabel(DirectSolver):
         # The user gets x in the working precision, so that is what has to be verified.
         point = working.within_bounds(working.adopt(x))
         return Candidate(point, None, Duals(x, y, tangents, 0.0, 0.0, 0.0) if system.terms else None, is_final=True)
+
+
+def _is_supernodal(fill: Fill) -> bool:
+    return fill.multiplications > INTERIOR.supernodal_from * fill.entries

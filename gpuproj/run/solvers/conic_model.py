@@ -58,6 +58,10 @@ class ConicModel:
         self.P.eliminate_zeros()
         self.A.eliminate_zeros()
 
+    def triangle(self) -> NativeArray:
+        """Of [[P, Aᵀ], [A, 0]], which is what gets factorised."""
+        return scipy.sparse.block_array([[self.P, None], [self.A, scipy.sparse.csc_array((self.b.size,) * 2)]], format="csc")
+
     def multipliers(self, duals: NativeArray) -> tuple[NativeArray, list[NativeArray], list[NativeArray | None]]:
         """Of the unit rows, of each stack of sets, and of each term but the quadratics, whose tangents will do."""
         found, start, system, duals = [], 0, self._system, self._unit * duals

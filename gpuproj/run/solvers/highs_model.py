@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -42,17 +41,12 @@ class Attempt:
         } | ({"dual_feasibility_tolerance": _DUAL_TOLERANCE} if self._has_cost else {})  # fmt: skip
         self._whole = self._working = self._new(lambda highs: self._load(highs, cost))
 
-    def advance(self, iterations: int) -> Candidate | None:
-        """`None` if there is more to do. It runs in a thread, since Python sees Ctrl-C only between its own steps."""
-        with ThreadPoolExecutor(1, "gpuproj simplex") as pool:
-            try:
-                return pool.submit(self._advance, iterations).result()
-            except BaseException:
-                self._whole.cancelSolve()
-                self._working.cancelSolve()
-                raise
+    def cancel(self) -> None:
+        self._whole.cancelSolve()
+        self._working.cancelSolve()
 
-    def _advance(self, iterations: int) -> Candidate | None:
+    def advance(self, iterations: int) -> Candidate | None:
+        """`None` if there is more to do."""
         whole, kinds = self._whole, self._highspy.HighsModelStatus
         if self._presolve:
             # Apart from the run, which would otherwise start it again at every call.

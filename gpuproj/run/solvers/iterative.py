@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import fields, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from gpuproj.helpers.arrays import Array, Namespace
 from gpuproj.methods.base import Method, State
@@ -15,14 +15,6 @@ from gpuproj.run.verify import Measurement, measure
 
 # Every so many iterations, it checks that x still moves. It is a multiple of every method's `steps_per_read`.
 _STALL_PERIOD = 100
-
-
-class _Record(NamedTuple):
-    """What is noted of an iteration. The measures stay on the device until the host next looks."""
-
-    entries_read: int
-    error: Any
-    violation: Any
 
 
 def _first_if_above(xp: Namespace, value: Array, limit: Array, *pairs: Array) -> tuple[Array, ...]:
@@ -53,7 +45,8 @@ class Iterative(Solver):
         """The latest point and multipliers that the method offered as a certificate."""
         self._state: Any = None
         self._target, self._latest_error = self.system.goal.tol, math.inf
-        self._unread: list[_Record] = []
+        # The entries read, the error and the violation of each iteration. They stay on the device until the host looks.
+        self._unread: list[tuple[int, Any, Any]] = []
         # The best (error, x) among iterates measured on all rows, and among those of the current working set.
         self._best: dict[bool, tuple[Array, Array]] = {}
         self._checkpoint: tuple[Array, Array] | None = None
@@ -63,6 +56,10 @@ class Iterative(Solver):
         """Of LIMAP with an objective."""
         found: Lagrangian = self._state.outer.lagrangian
         return found
+
+    @property
+    def time(self) -> float:
+        return 0.0 if self._state is None else float(self._state.time)
 
     def restored(self) -> Array:
         return self.formulation.restore(self.x)
@@ -139,7 +136,7 @@ class Iterative(Solver):
 
     def _note(self, state: State) -> State:
         error, elementwise = self._error(state), self._backend.elementwise
-        self._unread.append(_Record(self._backend.entries_read, error, state.violation))
+        self._unread.append((self._backend.entries_read, error, state.violation))
         self.x = state.x
         if not state.partial:
             self._best.pop(True, None)
@@ -154,11 +151,12 @@ class Iterative(Solver):
     def _read_records(self) -> float:
         """Move the unread iterations into the history, up to the one that froze. Returns the last one's error."""
         records, self._unread = self._unread, []
-        scalars = [scalar for record in records for scalar in record[1:]]
         # A method that has looked for itself hands over plain numbers.
-        values = scalars if type(scalars[0]) is float else self._backend.read(*scalars)
-        for record, error, violation in zip(records, values[::2], values[1::2], strict=True):
-            self._monitor.history.append((record.entries_read, violation))
+        if type(records[0][1]) is not float:
+            values = self._backend.read(*(scalar for record in records for scalar in record[1:]))
+            records = list(zip((record[0] for record in records), values[::2], values[1::2], strict=True))
+        for entries_read, error, violation in records:
+            self._monitor.history.append((entries_read, violation))
             if not error > self._target:
                 break
         return float(error)
@@ -172,7 +170,8 @@ class Iterative(Solver):
             self.is_finished = True
             return
         self._monitor.show(self.name, self.violation)
-        self._monitor.call_back(lambda: self._for_callback(state))
+        if self._monitor.callback is not None:
+            self._monitor.call_back(lambda: self._for_callback(state))
         if state.multipliers is not None:
             self.claim = state.x, state.multipliers
         self.is_finished = state.finished or (not self.meets_target and self._is_stuck(state))

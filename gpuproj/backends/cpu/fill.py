@@ -19,9 +19,9 @@ class Fill(NamedTuple):
     multiplications: float
 
 
-def estimated_fill(P: NativeArray, A: NativeArray) -> Fill:
-    """For the matrix [[P, Aᵀ], [A, I]]: the less of two banded orderings, one of which has the dense nodes last."""
-    graph = scipy.sparse.block_array([[P + P.T, A.T], [A, None]], format="csr")
+def estimated_fill(triangle: NativeArray) -> Fill:
+    """Of a symmetric matrix: the least of a few banded orderings, with and without its dense nodes last."""
+    graph = (triangle + triangle.T).T.tocsr()
     degrees = np.diff(graph.indptr)
     is_dense = degrees > _DENSE * max(1, np.median(degrees))
     # Of a dense block, the longer side goes first.

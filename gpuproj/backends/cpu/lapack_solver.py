@@ -1,0 +1,69 @@
+"""Newton's equations on the host, by LAPACK."""
+
+from collections.abc import Callable, Sequence
+from typing import cast
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from gpuproj.backends.dense_solver import DenseSolver
+from gpuproj.backends.protocol import HessianTerm, Matrix, grams, row_chunks
+from gpuproj.helpers.arrays import NativeArray, is_sparse
+from gpuproj.helpers.matrices import with_scaled_rows
+
+# A sparse product takes about so many times as long for each multiplication as a dense one.
+_SPARSE_COST = 200
+
+
+class LapackSolver(DenseSolver):
+    def time(self, terms: Sequence[HessianTerm], free: NativeArray) -> float:
+        """Among ranks there is no other solver to turn to, so all variables have to fit."""
+        lengths = np.concatenate([matrix.lengths[weights != 0] for matrix, weights in grams(terms)])
+        (rows, entries), n = self._backend.tally([lengths.size, int(lengths.sum())]), int(np.count_nonzero(free))
+        return self._dense_time(terms, rows, n, self._variables if self.is_alone else n, 5 * entries**2 / max(1, rows))
+
+    is_alone = True
+
+    def load(self, terms: Sequence[HessianTerm], free: NativeArray) -> None:
+        columns = np.flatnonzero(free)
+        self._loaded, self._columns, n = free, columns, columns.size
+        hessian = np.zeros((n, n), cast(Matrix, terms[0].matrix).dtype)
+        for matrix, weights, _ in terms if n else ():
+            if matrix is None:
+                hessian.flat[:: n + 1] += weights[columns]
+            elif isinstance(weights, float):
+                block = matrix.stored[columns][:, columns]
+                hessian += weights * (block.toarray() if is_sparse(block) else block)
+            else:
+                matrix.backend.entries_read += int(matrix.lengths[weights != 0].sum())
+                _add_gram(hessian, matrix, weights, columns)
+        self._complete(hessian, terms)
+
+    def factorise(self, free: NativeArray, shift: NativeArray) -> Callable[[NativeArray], NativeArray] | None:
+        places = np.flatnonzero(free[self._columns])
+        if not places.size:
+            return np.zeros_like
+        chosen, matrix = self._columns[places], self._hessian[places].take(places, axis=1)
+        matrix.flat[:: places.size + 1] += shift[chosen]
+        potrf, potrs = get_lapack_funcs(("potrf", "potrs"), [matrix])
+        factor, failed = potrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+        return None if failed else self._on(free & self._loaded, chosen, lambda b: potrs(factor, b, lower=True)[0])
+
+    def times(self, p: NativeArray) -> NativeArray:
+        # Not by NumPy's BLAS, whose threads would still be spinning when SciPy's start.
+        symv = get_blas_funcs("symv", [self._hessian])
+        return self._on(self._loaded, self._columns, lambda p: symv(1.0, self._hessian.T, p, lower=True))(p)
+
+
+def _add_gram(hessian: NativeArray, matrix: Matrix, weights: NativeArray, columns: NativeArray) -> None:
+    """To the upper triangle, which is the lower one of the transpose that LAPACK sees."""
+    A, counted = matrix.stored, np.flatnonzero(weights)
+    factors = matrix.scale[counted] * np.sqrt(weights[counted])
+    if is_sparse(A) and _SPARSE_COST * np.sum(matrix.lengths[counted] ** 2.0) < counted.size * A.shape[1] ** 2:
+        rows = with_scaled_rows(A[counted][:, columns], factors, hessian.dtype)
+        hessian += (rows.T.tocsr() @ rows).toarray()
+        return
+    syrk = get_blas_funcs("syrk", [hessian])
+    for chunk in row_chunks(counted.size, A.shape[1]) if counted.size else ():
+        rows = matrix.dense_block(counted[chunk], columns, factors[chunk])
+        syrk(1.0, rows.T, 1.0, hessian.T, lower=True, overwrite_c=True)

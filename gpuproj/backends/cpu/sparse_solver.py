@@ -1,0 +1,173 @@
+"""Newton's equations on the host, as a sparse matrix whose pattern is ordered once."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, cast
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from gpuproj.backends.cpu.fill import Fill, estimated_fill
+from gpuproj.backends.protocol import HessianTerm, LinearSolver, Matrix
+from gpuproj.geometry.maps import as_sparse
+from gpuproj.helpers.arrays import NativeArray
+from gpuproj.helpers.extras import is_installed
+
+# Nothing can cut a factorisation short, so none is tried beyond these. The true ordering mostly does far better.
+_MOST_ENTRIES, _MOST_MULTIPLICATIONS = 3e6, 1e10
+# In nanoseconds: for a step, and in each factorisation for each entry of the matrix or the factor, and multiplication.
+_FIXED, _ENTRY, _MULTIPLICATION = 5e5, 20, 0.5
+_SOLVES_A_STEP = 2
+# What a negative update leaves of the curvature in any case, since a pivot of zero would end the factorisation.
+_LEAST_PIVOT = 1e-10
+
+
+class SparseSolver(LinearSolver):
+    """It factorises the quasi-definite matrix [[P + shift, Rᵀ], [R, −I]] (Vanderbei), where R has the weighted rows.
+
+    No Gram matrix is formed, so a long row fills nothing in. An update of rank one is one more row if it is positive,
+    and one more variable if it is negative.
+    """
+
+    def __init__(self, terms: Sequence[HessianTerm]) -> None:
+        self._n, self._time = cast(Matrix, terms[0].matrix).shape[1], math.inf
+        self._factor: Any = None
+        if sum(term.matrix.entries for term in terms if term.matrix) > _MOST_ENTRIES:
+            return
+        self._stored = [term.matrix and as_sparse(term.matrix).tocoo() for term in terms]
+        rows, columns, _ = (np.concatenate(each) for each in zip(*self._entries(terms), strict=True))
+        size = int(columns.max()) + 1
+        keys, self._slots = np.unique(columns * size + rows, return_inverse=True)
+        columns, self._rows = np.divmod(keys, size)
+        starts = np.searchsorted(columns, np.arange(size + 1))
+        self._matrix = scipy.sparse.csc_array((np.ones(keys.size), self._rows, starts), shape=(size, size))
+        self._columns, self._diagonal = columns, starts[1 : self._n + 1] - 1
+        if (fill := estimated_fill(self._matrix)).multiplications <= _MOST_MULTIPLICATIONS:
+            self._predict(fill)
+
+    def _predict(self, fill: Fill) -> None:
+        one = _ENTRY * (self._matrix.nnz + fill.entries) + _MULTIPLICATION * fill.multiplications
+        self._time = _FIXED + _SOLVES_A_STEP * one
+
+    def _entries(self, terms: Sequence[HessianTerm]) -> Iterator[tuple[NativeArray, NativeArray, NativeArray]]:
+        """The rows, columns and values of the upper triangle, in blocks. Entries in the same place add up."""
+        size = 0
+
+        def nodes(pivots: NativeArray) -> tuple[NativeArray, NativeArray, NativeArray]:
+            nonlocal size
+            size += pivots.size
+            return (places := np.arange(size - pivots.size, size)), places, pivots
+
+        yield nodes(sum((weights for matrix, weights, _ in terms if matrix is None), np.zeros(self._n)))
+        for (matrix, weights, updates), A in zip(terms, self._stored, strict=True):
+            if matrix is None:
+                continue
+            if isinstance(weights, float):
+                is_upper = A.row <= A.col
+                yield A.row[is_upper], A.col[is_upper], weights * A.data[is_upper]
+                continue
+            first, roots = size, np.sqrt(weights, dtype=float)
+            yield nodes(np.full(roots.size, -1.0))
+            yield A.col, first + A.row, (matrix.scale * roots)[A.row] * A.data
+            for owners, groups, u, sign in updates:
+                if sign > 0:
+                    yield A.col, size + owners[A.row], u[A.row] * A.data
+                    yield nodes(np.full(groups, -1.0))
+                else:
+                    unit = u / np.where(roots > 0, roots, math.inf)
+                    yield first + np.arange(u.size), size + owners, unit
+                    yield nodes(np.maximum(1 - np.bincount(owners, unit * unit, groups), _LEAST_PIVOT))
+
+    def time(self, terms: Sequence[HessianTerm], free: NativeArray) -> float:
+        return self._time
+
+    def load(self, terms: Sequence[HessianTerm], free: NativeArray) -> None:
+        self._terms, self._values = terms, np.bincount(self._slots, np.concatenate([v for *_, v in self._entries(terms)]))
+        for matrix, _, _ in terms:
+            if matrix is not None:
+                matrix.backend.entries_read += matrix.entries
+
+    def factorise(self, free: NativeArray, shift: NativeArray) -> Callable[[NativeArray], NativeArray] | None:
+        is_kept = np.ones(self._matrix.shape[0], bool)
+        is_kept[: self._n], data = free, self._matrix.data
+        np.multiply(self._values, True if free.all() else is_kept[self._rows] & is_kept[self._columns], out=data)
+        data[self._diagonal] += np.where(free, shift, 1.0)
+        try:
+            if self._factor is None:
+                self._factor = _first_factor(self._matrix)
+                lengths = np.diff(self._factor.factors()[0].indptr)
+                self._predict(Fill(lengths.sum(), np.sum(lengths**2.0)))
+            else:
+                self._factor.update(self._matrix, upper=True)
+        except RuntimeError:
+            return None
+
+        def solve(right: NativeArray) -> NativeArray:
+            whole = np.zeros(is_kept.size)
+            whole[: self._n] = np.where(free, right, 0.0)
+            return self._factor.solve(whole)[: self._n].astype(right.dtype, copy=False)
+
+        return solve
+
+    def times(self, p: NativeArray) -> NativeArray:
+        total = np.zeros_like(p)
+        for matrix, weights, updates in self._terms if p.any() else ():
+            z = p if matrix is None else matrix.product(p)
+            y = weights * z + sum(sign * u * np.bincount(owners, u * z)[owners] for owners, _, u, sign in updates)
+            total += y if matrix is None or isinstance(weights, float) else matrix.transposed(y.astype(p.dtype))
+        return total
+
+
+def _first_factor(upper: NativeArray) -> Any:
+    if not is_installed("qdldl"):
+        return _SuperLU(upper)
+    import qdldl
+
+    return qdldl.Solver(upper, upper=True)
+
+
+class _SuperLU:
+    """In place of QDLDL, with its interface. It takes several times as long."""
+
+    def __init__(self, upper: NativeArray) -> None:
+        # The ordering goes by the whole pattern, whose zeros a sum would drop.
+        pattern = scipy.sparse.csc_array((np.ones(upper.nnz), upper.indices, upper.indptr), upper.shape)
+        pattern = pattern + pattern.T
+        first = self._factorised(pattern + scipy.sparse.diags_array(pattern.sum(axis=0)), "MMD_AT_PLUS_A")
+        self._order, self._places, self._L = np.argsort(first.perm_c), first.perm_c, first.L
+        self.update(upper, upper=True)
+
+    @staticmethod
+    def _factorised(matrix: NativeArray, order: str) -> Any:
+        return scipy.sparse.linalg.splu(matrix.tocsc(), order, diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def factors(self) -> tuple[NativeArray]:
+        return (self._L,)
+
+    def update(self, matrix: NativeArray, /, *, upper: bool) -> None:
+        whole = (matrix + scipy.sparse.triu(matrix, 1).T).tocsc()
+        self._factor = self._factorised(whole[self._order][:, self._order], "NATURAL")
+
+    def solve(self, right: NativeArray) -> NativeArray:
+        return self._factor.solve(right[self._order])[self._places]
+
+
+class CheaperSolver(LinearSolver):
+    """At each load, the one that is predicted to be quicker for the rows and variables that count then."""
+
+    def __init__(self, *solvers: LinearSolver) -> None:
+        self._solvers = solvers
+
+    def time(self, terms: Sequence[HessianTerm], free: NativeArray) -> float:
+        return min(each.time(terms, free) for each in self._solvers)
+
+    def load(self, terms: Sequence[HessianTerm], free: NativeArray) -> None:
+        self._chosen = min(self._solvers, key=lambda each: each.time(terms, free))
+        self._chosen.load(terms, free)
+
+    def factorise(self, free: NativeArray, shift: NativeArray) -> Callable[[NativeArray], NativeArray] | None:
+        return self._chosen.factorise(free, shift)
+
+    def times(self, p: NativeArray) -> NativeArray:
+        return self._chosen.times(p)

@@ -1,0 +1,44 @@
+"""The derivative of a projection: a diagonal, and updates of rank one within groups of entries."""
+
+from typing import NamedTuple, TypeAlias, cast
+
+from gpuproj.geometry.runs import Runs
+from gpuproj.helpers.arrays import Array, ratio
+
+
+class RankOne(NamedTuple):
+    """A block-diagonal matrix: `sign · u uᵀ` among the entries that have the same owner."""
+
+    owners: Array
+    groups: int
+    u: Array
+    sign: float
+
+
+Curvature: TypeAlias = tuple[Array, list[RankOne]]
+"""A diagonal, and updates of it. Those that are negative do not overlap, and take no more than it has."""
+
+
+class Groups(NamedTuple):
+    """The runs of a vector, or with `by_arrow` its arrows: entry j of all its blocks."""
+
+    runs: Runs
+    by_arrow: bool = False
+
+    def rank_one(self, u: Array, sign: float) -> RankOne:
+        runs = self.runs
+        owners, count = (runs.backend.place.arange(runs.total), runs.total) if self.by_arrow else (runs.owners, runs.count)
+        return RankOne(runs.xp.concat([owners] * runs.axes), count, u, sign)
+
+    def totals(self, values: Array) -> Array:
+        """For each entry, the sum over its group."""
+        runs, (first, *others) = self.runs, self.runs.blocks(values)
+        return cast(Array, runs.on_all_axes(sum(others, first) if self.by_arrow else runs.spread(runs.sum(values))))
+
+    def unit(self, u: Array) -> Array:
+        """At length 1 in each group, unless it is zero there."""
+        return ratio(self.runs.xp, u, self.runs.xp.sqrt(self.totals(u * u)))
+
+    def onto(self, u: Array, sign: float) -> RankOne:
+        """The orthogonal projection onto u in each group."""
+        return self.rank_one(self.unit(u), sign)
