@@ -3,6 +3,7 @@
 Every run has a process of its own, and a peer gets the best of its settings on each model. Every point is checked here
 by one rule, with SciPy alone, and so is every certificate of gpuproj's. A peer's `infeasible` is taken on trust for a
 model that is known to be. `feasible` is right for such a model too, if the point does meet the tolerance.
+"verdict" is the default with `compromise=False`.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from peers.racing import run_once, stored
 
 SOLVERS = {
     "gpuproj": ("gpuproj", [{}]),
+    "verdict": ("gpuproj", [{"compromise": False}]),
     "limap": ("gpuproj", [{"method": "limap"}]),
     "PDLP": ("pdlp", SETTINGS["pdlp"]),
     "HiGHS": ("highs", [{"solver": "simplex", "as_given": True}, *SETTINGS["highs"][1:3]]),
@@ -72,7 +74,7 @@ def main() -> None:
                 Counter(run["outcome"] for run in runs),
                 shifted_mean([r["seconds"] for r in runs], options.seconds),
             )
-            by_highs = sum(run.get("by") == "highs" for run in runs) if solver == "gpuproj" else ""
+            by_highs = sum(run.get("by") == "highs" for run in runs) if solver in ("gpuproj", "verdict") else ""
             rows.append([group, solver, *(counts[name] for name in OUTCOMES), by_highs, mean])
     print_table(["models", "solver", *OUTCOMES, "decided by HiGHS", "shifted mean, s"], rows)
     save(options.out, "models", results)

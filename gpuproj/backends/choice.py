@@ -17,8 +17,8 @@ from gpuproj.helpers.extras import is_installed, require
 
 # With fewer entries than this, a solve usually ends before Numba has loaded, let alone compiled.
 FUSED_FROM_ENTRIES = 200_000
-# A variable costs a step as much as so many entries.
-_COLUMN_COST = 5
+# A row or a variable costs a step as much as so many entries.
+_LINE_COST = 5
 # With fewer, a step is mostly Python's own time, so the problem never waits for Numba however long it runs.
 _NEVER_FUSED_BELOW = 50_000
 
@@ -38,8 +38,12 @@ def _cpu_quota() -> int | None:
         return None
 
 
+def size_of(A: NativeArray, entries: int) -> int:
+    return entries + _LINE_COST * int(sum(A.shape))
+
+
 def choose_backend(
-    A: NativeArray, entries: int, home: Place, name: str | None, kernels: str, threads: int, alone: bool = True
+    A: NativeArray, size: int, home: Place, name: str | None, kernels: str, threads: int, alone: bool = True
 ) -> Backend:
     """The backend called `name`, or by default that of `home`, where A lives."""
     name = name or home.library
@@ -56,7 +60,7 @@ def choose_backend(
         suitable = home is not HOST or is_sparse(A) or is_operator(A) or A.flags.c_contiguous
         if not suitable or not is_installed("numba"):
             kernels = "library"
-        elif (size := entries + _COLUMN_COST * A.shape[1]) < FUSED_FROM_ENTRIES:
+        elif size < FUSED_FROM_ENTRIES:
             # Ranks have to round alike, and would not change kernels together.
             return LazyJitBackend(threads) if alone and size >= _NEVER_FUSED_BELOW else ScipyBackend()
     if kernels == "library":

@@ -9,6 +9,8 @@ from gpuproj.helpers.arrays import Array, NativeArray
 
 # Forming a Gram matrix takes several temporaries for each entry of a chunk, so a chunk is this much smaller than it.
 _CHUNKS_A_HESSIAN = 8
+# Copying an entry into a dense block takes as long as so many multiplications.
+_COPY_COST = 100
 
 
 class DenseSolver(LinearSolver):
@@ -21,15 +23,12 @@ class DenseSolver(LinearSolver):
 
     def time(self, terms: Sequence[HessianTerm], free: NativeArray) -> float:
         n, *rows = self._counts(terms, free)
-        return self._dense_time(terms, self._backend.tally([sum(rows)])[0], n, self._variables)
+        return self._dense_time(terms, self._backend.tally([sum(rows)])[0], n)
 
-    def _dense_time(
-        self, terms: Sequence[HessianTerm], rows: int, n: int, most: int, sparse_gram: float = math.inf
-    ) -> float:
-        """With n variables now, and at most `most` in a step."""
+    def _dense_time(self, terms: Sequence[HessianTerm], rows: int, n: int, sparse_gram: float = math.inf) -> float:
         sizes = [(each.groups, each.u.shape[0]) for term in terms for each in term.updates]
-        groups, mixing = self._backend.tally([sum(k for k, _ in sizes), sum((k + 100) * m for k, m in sizes)])
-        if self._backend.anywhere(max(most, groups) > self._backend.dense_variables):
+        groups, mixing = self._backend.tally([sum(k for k, _ in sizes), sum((k + _COPY_COST) * m for k, m in sizes)])
+        if self._backend.anywhere(max(self._variables, n, groups) > self._backend.dense_variables):
             return math.inf
         return 1e6 + min(rows * n**2 / 40, sparse_gram) + (mixing + groups * n) * n / 20 + 30 * n**2 + n**3 / 50
 

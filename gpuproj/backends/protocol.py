@@ -6,16 +6,15 @@ can do faster.
 
 import contextlib
 import itertools
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
 
+from gpuproj.geometry.curvature import RankOne
 from gpuproj.geometry.maps import as_sparse, on_base
 from gpuproj.geometry.primitives import LinearMap
-from gpuproj.geometry.curvature import RankOne
 from gpuproj.geometry.searches import Search
 from gpuproj.helpers.arrays import (
     Array,

@@ -11,8 +11,8 @@ import numpy as np
 from gpuproj.constraints.base import Constraint, Linearisation, PlacedSet
 from gpuproj.constraints.gradients import gradients
 from gpuproj.geometry.conic import Conic, ConicRows, on_host, picks
-from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.curvature import Curvature, Groups
+from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.projection import Projection, Take, in_units
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.searches import RootOfSum, Search
@@ -86,7 +86,10 @@ class _OntoCones(Projection):
         outward = xp.where(is_beside, at.in_rest * ratio(xp, v, norm), 0.0)
         normal = xp.where(is_beside, outward + (at.in_rest - 1), 0.0) / math.sqrt(2)
         diagonal = xp.where(norm <= -at.head, 1.0, at.in_rest * around)
-        return diagonal, [Groups(self.runs).rank_one(xp.sqrt(around) * outward, -1.0), Groups(self.runs).rank_one(normal, 1.0)]
+        return diagonal, [
+            Groups(self.runs).rank_one(xp.sqrt(around) * outward, -1.0),
+            Groups(self.runs).rank_one(normal, 1.0),
+        ]
 
 
 class _Cones(PlacedSet):

@@ -68,7 +68,7 @@ class _OntoTailMeans(Projection):
         return mean
 
     def curvature(self, v: Array) -> Curvature:
-        """The projection onto the normals of the face: that of the limit, and differences among the entries that fall to θ."""
+        """The projection onto the face's normals: the limit's own, and differences of the entries that fall to θ."""
         xp, at = self.xp, self._at(v)
         is_tied = (at.key > at.theta) & (at.key - at.theta < at.fall)
         tied, runs = xp.astype(is_tied, v.dtype), self.runs

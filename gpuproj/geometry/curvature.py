@@ -27,7 +27,9 @@ class Groups(NamedTuple):
 
     def rank_one(self, u: Array, sign: float) -> RankOne:
         runs = self.runs
-        owners, count = (runs.backend.place.arange(runs.total), runs.total) if self.by_arrow else (runs.owners, runs.count)
+        owners, count = (
+            (runs.backend.place.arange(runs.total), runs.total) if self.by_arrow else (runs.owners, runs.count)
+        )
         return RankOne(runs.xp.concat([owners] * runs.axes), count, u, sign)
 
     def totals(self, values: Array) -> Array:

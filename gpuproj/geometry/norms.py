@@ -65,7 +65,7 @@ class OntoBall(Projection):
         self._radii = radii
 
     def _radial(self, v: Array, length: Array, cut: Operand, first: float) -> tuple[Array, Array]:
-        """The curvature of `_less_part`: its diagonal, and the u of its update along v, which `first` makes negative."""
+        """The curvature of `_less_part`: its diagonal, and the u of its update, which `first` makes negative."""
         xp, on_all_axes = self.xp, self.runs.on_all_axes
         is_beyond = length > cut
         part = xp.where(is_beyond, ratio(xp, cut, length), 1.0)

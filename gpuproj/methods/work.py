@@ -9,7 +9,7 @@ from gpuproj.methods.system import System
 class Work:
     period_steps: float = 100
     period_time: float = 3e7
-    """Progress is judged over so many steps, or over so many modelled nanoseconds if a step is very cheap."""
+    """Progress to the compromise point is judged over so many steps, or modelled nanoseconds if that is longer."""
     proof_share: float = 0.5
     """A polish or a repair of multipliers may take this share of the work so far."""
     proof_steps: float = 100

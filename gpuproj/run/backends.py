@@ -5,7 +5,7 @@ import hashlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from gpuproj.backends.choice import choose_backend, usable_cores
+from gpuproj.backends.choice import choose_backend, size_of, usable_cores
 from gpuproj.backends.communicator import Communicator
 from gpuproj.backends.protocol import Backend
 from gpuproj.helpers.arrays import HOST, Array, is_operator, to_host
@@ -27,11 +27,11 @@ def open_backends(problem: Problem, options: Options, ranks: Communicator) -> It
     with home.active(), contextlib.ExitStack() as stack:
         ranks.require_same(lambda: _shared_facts(problem, options))
         # The same kernels on every rank, so that all round alike.
-        entries = max(ranks.gather(entries_of(problem)))
+        size = max(ranks.gather(size_of(problem.A, entries_of(problem))))
         stack.enter_context(ranks.resources(home, options.backend, threads))
 
         def open_backend(name: str | None, kernels: str) -> Backend:
-            backend = ranks.wrap(choose_backend(problem.A, entries, home, name, kernels, threads, ranks.size == 1))
+            backend = ranks.wrap(choose_backend(problem.A, size, home, name, kernels, threads, ranks.size == 1))
             stack.enter_context(backend.running(problem.A, options.dtype))
             return backend
 

@@ -12,14 +12,13 @@ from typing import TypeAlias
 
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods import LIMAP
-from gpuproj.methods.work import WORK
 from gpuproj.run.formulation import Formulation
 from gpuproj.run.incumbent import Incumbent
 from gpuproj.run.monitor import Monitor
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.presolve import presolve, steps_before_presolve, tighten
 from gpuproj.run.scaling import scaled, units_for
-from gpuproj.run.settings import SCHEDULE
+from gpuproj.run.settings import DIRECT, SCHEDULE
 from gpuproj.run.solvers import DIRECT_SOLVERS
 from gpuproj.run.solvers.auxiliary import CertificateSearch, RaySearch
 from gpuproj.run.solvers.base import Candidate, DirectSolver, Proposal, Solver
@@ -81,7 +80,7 @@ class Scheduler:
         while self._is_open(solver) and solver.work < until:
             # Any run gains at first, so its first period is judged by the second half.
             start, merit = self._reviews.get(solver, (0.0, math.inf))
-            review = start + self._period(solver) / (2 if start < WORK.period(solver.system) else 1)
+            review = start + self._period(solver) / (2 if start < self._period(solver) else 1)
             yield from self._advance(solver, min(review, until))
             if solver.claim is None and self._best.solution is None and (solver.is_finished or solver.work >= review):
                 self._reviews[solver] = solver.work, solver.merit
@@ -92,7 +91,7 @@ class Scheduler:
 
     def _period(self, solver: Iterative) -> float:
         is_alone = all(each.is_finished for each in self.direct)
-        return math.inf if is_alone else WORK.period(solver.system)
+        return math.inf if is_alone else max(SCHEDULE.review_steps, SCHEDULE.review_time / solver.system.step_time)
 
     def _call_direct(self, solvers: list[DirectSolver], is_last_resort: bool = False) -> Phase:
         """A turn for each whose wait is over. One that ends with no verdict may try again."""
@@ -104,6 +103,9 @@ class Scheduler:
                 yield solver, time / self._prepared.system.step_time
                 if solver.ray is not None and best.ray is None:
                     yield RaySearch(self._prepared, self._monitor, solver.ray, self._units), SCHEDULE.ray_steps
+                if solver.miss is not None:
+                    x, solver.miss = solver.miss, None
+                    yield from self._advance(self._start(self._users, x), DIRECT.restoration_steps)
                 if solver.is_midway:
                     break
 
@@ -124,7 +126,8 @@ class Scheduler:
             yield solver, math.inf
 
     def _optimise(self) -> Phase:
-        direct, is_hopeless = [each for each in self.direct if each.takes_objective], unmet_empty_row(self._prepared.original)[0]
+        direct = [each for each in self.direct if each.takes_objective]
+        is_hopeless, _ = unmet_empty_row(self._prepared.original)
         if not is_hopeless:
             yield from self._call_direct(direct)
         if self._best.certificate is not None:

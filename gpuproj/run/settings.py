@@ -7,7 +7,10 @@ from dataclasses import dataclass
 class Schedule:
     """Work is in LIMAP's ordinary steps, and time in modelled nanoseconds."""
 
-    horizon: float = 10
+    review_steps: float = 40
+    review_time: float = 8e6
+    """With no objective, progress is judged over a period of so many steps, or of that time if it is longer."""
+    horizon: float = 20
     """Progress is slow unless so many more periods like the last would reach the tolerance."""
     growth: float = 1.5
     """After a slice of the simplex, or a restoration, the next waits until the work has grown by this factor."""
@@ -55,6 +58,8 @@ class Direct:
     at most about twice as long as that one alone."""
     least_steps: float = 400
     """With an objective LIMAP seldom ends in fewer steps, so a solver that is predicted to take less goes first."""
+    restoration_steps: float = 300
+    """For a point of theirs that just misses the tolerance."""
     instant: float = 5e6
     """A solve of fewer nanoseconds is over before Ctrl-C could matter."""
 
@@ -70,13 +75,14 @@ class Simplex:
     most_presolved: float = 300_000
     """On fewer entries HiGHS's own presolve saves nothing. On more it takes seconds and cannot be paused. So there it
     comes second."""
-    load_time: float = 1000
+    load_time: float = 500
     """For each entry."""
-    iteration_time: float = 15_000
-    entry_time: float = 1.5
-    long_line: float = 15
-    """An iteration takes the first, and the second for each entry. It reads only some of them if a typical row or
-    column has fewer entries than the third."""
+    iteration_time: float = 20_000
+    line_time: float = 4
+    entry_time: float = 0.5
+    """An iteration takes the first, the second for each row and column, and the third for each entry."""
+    free_share: float = 0.02
+    """Until it has changed this share of the rows, its basis is so sparse that iterations cost next to nothing."""
     rows_a_column: float = 5
     """It is predicted to take an iteration for each row, or so many for each column."""
     usual_iterations: float = 2000
@@ -113,8 +119,9 @@ class Interior:
     high, so the ordering is paid for once LIMAP has had so many times as long."""
     tolerance: float = 1e-9
     """Its multipliers then need little repair."""
-    regularisations: tuple[float, ...] = (1e-13, 1e-8)
-    """Its default, the second, hides ill-conditioned rows. That one is tried if the first breaks down."""
+    strict: float = 1e-13
+    """If its answer gives no verdict, it tries again with this regularisation and tolerance for infeasibility. That
+    suits ill-conditioned rows, but breaks down more often than its defaults do."""
 
 
 @dataclass(frozen=True)

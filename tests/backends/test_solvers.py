@@ -3,8 +3,9 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
+from gpuproj.backends.cpu.lapack_solver import LapackSolver
 from gpuproj.backends.cpu.library import ScipyBackend
-from gpuproj.backends.cpu.solvers import LapackSolver, SparseSolver
+from gpuproj.backends.cpu.sparse_solver import SparseSolver
 from gpuproj.backends.protocol import HessianTerm
 
 

@@ -13,17 +13,16 @@ from support import library, tune, violation
 
 import gpuproj
 from gpuproj import generators
-from gpuproj.run.settings import INTERIOR, SCHEDULE
-from gpuproj.run.solvers.clarabel import Clarabel
 from gpuproj.backends.cpu.fill import estimated_fill
+from gpuproj.run.settings import DIRECT, INTERIOR
+from gpuproj.run.solvers.clarabel import Clarabel
 
 clarabel = library("clarabel")
 
 
 @pytest.fixture
 def at_once(monkeypatch):
-    tune(monkeypatch, INTERIOR, look_wait=1e-9, share=1e-9)
-    tune(monkeypatch, SCHEDULE, least_period=1)
+    tune(monkeypatch, DIRECT, share=0)
     monkeypatch.setattr("gpuproj.run.scheduler.DIRECT_SOLVERS", [Clarabel])
 
 
@@ -123,7 +122,12 @@ def test_the_estimate_of_the_factor_is_of_the_right_order(shape):
     A, settings = scipy.sparse.csc_array(A), clarabel.DefaultSettings()
     (m, n), P = A.shape, scipy.sparse.eye_array(A.shape[1], format="csc")
     solver = clarabel.DefaultSolver(P, np.ones(n), A, np.ones(m), [clarabel.NonnegativeConeT(m)], settings)
-    assert 0.4 <= estimated_fill(P, A).entries / solver.get_info().linsolver.nnzL <= 12
+    assert (
+        0.4
+        <= estimated_fill(scipy.sparse.block_array([[P, None], [A, scipy.sparse.eye_array(m)]])).entries
+        / solver.get_info().linsolver.nnzL
+        <= 12
+    )
 
 
 def test_with_no_compromise_a_proof_ends_the_solve():

@@ -10,8 +10,7 @@ from support import assert_proves, tune, violation
 
 import gpuproj
 from gpuproj.methods.limap.settings import DIRECTIONS
-from gpuproj.methods.work import WORK
-from gpuproj.run.settings import SCHEDULE, SIMPLEX
+from gpuproj.run.settings import DIRECT, SCHEDULE, SIMPLEX
 from gpuproj.run.solvers import highs, highs_model
 from gpuproj.run.solvers.base import Candidate
 
@@ -28,8 +27,7 @@ def stubborn(conflict=False, n=60):
 @pytest.fixture(autouse=True)
 def early_highs(monkeypatch):
     tune(monkeypatch, DIRECTIONS, unscaled_steps=10**6)
-    tune(monkeypatch, WORK, period_time=0, period_steps=5)
-    tune(monkeypatch, SCHEDULE, horizon=0)
+    tune(monkeypatch, SCHEDULE, horizon=0, review_time=0, review_steps=5)
 
 
 @pytest.mark.parametrize("backend", ["numpy", "cupy"])
@@ -106,13 +104,14 @@ def test_ctrl_c_ends_a_slice(monkeypatch, request):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     cancelled = threading.Event()
+    tune(monkeypatch, DIRECT, instant=0)
 
     def until_cancelled(*_):
         time.sleep(0.1)
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         assert cancelled.wait(60)
 
-    monkeypatch.setattr(highs_model.Attempt, "_advance", until_cancelled)
+    monkeypatch.setattr(highs_model.Attempt, "advance", until_cancelled)
     monkeypatch.setattr(highspy.Highs, "cancelSolve", lambda _: cancelled.set())
     with pytest.raises(KeyboardInterrupt) as caught:
         gpuproj.solve(stubborn())

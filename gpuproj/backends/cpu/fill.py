@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from gpuproj.helpers.arrays import NativeArray
@@ -20,13 +19,14 @@ class Fill(NamedTuple):
 
 
 def estimated_fill(triangle: NativeArray) -> Fill:
-    """Of a symmetric matrix: the least of a few banded orderings, with and without its dense nodes last."""
+    """Of a symmetric matrix: the less of two banded orderings, which have its dense nodes last."""
     graph = (triangle + triangle.T).T.tocsr()
     degrees = np.diff(graph.indptr)
     is_dense = degrees > _DENSE * max(1, np.median(degrees))
     # Of a dense block, the longer side goes first.
     is_longer = degrees > np.sum(degrees**2.0) / max(1, graph.nnz)
-    choices = {each.tobytes(): each for each in (np.zeros_like(is_dense), is_dense, is_longer)}
+    # The dense nodes are last in both, or the ordering would take the square of their degrees.
+    choices = {each.tobytes(): each for each in (is_dense, is_dense | is_longer)}
     return min((_banded(graph, is_last) for is_last in choices.values()), key=lambda fill: fill.multiplications)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from gpuproj.backends.dense_solver import DenseSolver
-from gpuproj.backends.protocol import HessianTerm, Matrix, grams, row_chunks
+from gpuproj.backends.protocol import Backend, HessianTerm, Matrix, grams, row_chunks
 from gpuproj.helpers.arrays import NativeArray, is_sparse
 from gpuproj.helpers.matrices import with_scaled_rows
 
@@ -16,15 +16,18 @@ _SPARSE_COST = 200
 
 
 class LapackSolver(DenseSolver):
-    def time(self, terms: Sequence[HessianTerm], free: NativeArray) -> float:
-        """Among ranks there is no other solver to turn to, so all variables have to fit."""
-        lengths = np.concatenate([matrix.lengths[weights != 0] for matrix, weights in grams(terms)])
-        (rows, entries), n = self._backend.tally([lengths.size, int(lengths.sum())]), int(np.count_nonzero(free))
-        return self._dense_time(terms, rows, n, self._variables if self.is_alone else n, 5 * entries**2 / max(1, rows))
+    def __init__(self, backend: Backend, terms: Sequence[HessianTerm], may_be_large: bool = False) -> None:
+        """If the problem `may_be_large`, only the free variables have to fit. While they do not, none moves."""
+        super().__init__(backend, terms)
+        self._variables = 0 if may_be_large else self._variables
 
-    is_alone = True
+    def time(self, terms: Sequence[HessianTerm], free: NativeArray) -> float:
+        lengths = np.concatenate([matrix.lengths[weights != 0] for matrix, weights in grams(terms)])
+        rows, entries = self._backend.tally([lengths.size, int(lengths.sum())])
+        return self._dense_time(terms, rows, int(np.count_nonzero(free)), 5 * entries**2 / max(1, rows))
 
     def load(self, terms: Sequence[HessianTerm], free: NativeArray) -> None:
+        free = free & (np.count_nonzero(free) <= self._backend.dense_variables)
         columns = np.flatnonzero(free)
         self._loaded, self._columns, n = free, columns, columns.size
         hessian = np.zeros((n, n), cast(Matrix, terms[0].matrix).dtype)

@@ -1,4 +1,4 @@
-"""A problem of middle size starts on SciPy's kernels, and moves to Numba's once it has run long enough to pay for them."""
+"""A problem of middle size starts on SciPy's kernels, and moves to Numba's once they would have paid."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -9,8 +9,8 @@ from gpuproj.helpers.arrays import NativeArray, to_host
 
 # It moves once Numba's kernels would have saved about the nanoseconds that loading them takes. Those are modelled, so
 # that the move comes at the same iteration on every machine, and whether or not the kernels have to be compiled.
-_JIT_AFTER = 5e8
-_PASS, _PASS_ENTRY, _MATRIX_ENTRY = 20_000, 30, 0.5
+_JIT_AFTER = 2.5e8
+_PASS, _PASS_ENTRY, _MATRIX_ENTRY = 20_000, 30, 0.3
 _PRIMITIVES = ("fused", "elementwise", "dot", "dots", "combine", "residual", "indexed", "search")
 
 

@@ -130,16 +130,14 @@ class ScipyBackend(ArrayApiBackend):
         return a.dot(b) if a.ndim == 1 and a.size <= 10_000 else np.einsum("...i,...i->...", a, b)
 
     def solver(self, terms: Sequence[HessianTerm], outer: Backend, may_be_large: bool) -> LinearSolver:
-        dense = LapackSolver(outer, terms)
+        dense = LapackSolver(outer, terms, may_be_large)
         every = np.ones(cast(Matrix, terms[0].matrix).shape[1], bool)
         # Ranks could add up sparse matrices only if they had one pattern.
         if outer is not self or not (may_be_large or every.size <= self.dense_variables):
             return dense
         if dense.time(terms, every) <= _QUICK + _ORDERING * sum(term.matrix.entries for term in terms if term.matrix):
             return dense
-        sparse = SparseSolver(terms)
-        dense.is_alone = sparse.time(terms, every) == math.inf
-        return CheaperSolver(dense, sparse)
+        return CheaperSolver(dense, SparseSolver(terms))
 
     def indices(self, mask: NativeArray, count: int) -> NativeArray:
         return np.flatnonzero(mask)

@@ -35,7 +35,7 @@ class SparseSolver(LinearSolver):
         self._factor: Any = None
         if sum(term.matrix.entries for term in terms if term.matrix) > _MOST_ENTRIES:
             return
-        self._stored = [term.matrix and as_sparse(term.matrix).tocoo() for term in terms]
+        self._stored: list[Any] = [term.matrix and as_sparse(term.matrix).tocoo() for term in terms]
         rows, columns, _ = (np.concatenate(each) for each in zip(*self._entries(terms), strict=True))
         size = int(columns.max()) + 1
         keys, self._slots = np.unique(columns * size + rows, return_inverse=True)
@@ -70,7 +70,7 @@ class SparseSolver(LinearSolver):
             first, roots = size, np.sqrt(weights, dtype=float)
             yield nodes(np.full(roots.size, -1.0))
             yield A.col, first + A.row, (matrix.scale * roots)[A.row] * A.data
-            for owners, groups, u, sign in updates:
+            for owners, groups, u, sign in cast(Any, updates):
                 if sign > 0:
                     yield A.col, size + owners[A.row], u[A.row] * A.data
                     yield nodes(np.full(groups, -1.0))
@@ -83,7 +83,10 @@ class SparseSolver(LinearSolver):
         return self._time
 
     def load(self, terms: Sequence[HessianTerm], free: NativeArray) -> None:
-        self._terms, self._values = terms, np.bincount(self._slots, np.concatenate([v for *_, v in self._entries(terms)]))
+        self._terms, self._values = (
+            terms,
+            np.bincount(self._slots, np.concatenate([v for *_, v in self._entries(terms)])),
+        )
         for matrix, _, _ in terms:
             if matrix is not None:
                 matrix.backend.entries_read += matrix.entries
@@ -114,7 +117,9 @@ class SparseSolver(LinearSolver):
         total = np.zeros_like(p)
         for matrix, weights, updates in self._terms if p.any() else ():
             z = p if matrix is None else matrix.product(p)
-            y = weights * z + sum(sign * u * np.bincount(owners, u * z)[owners] for owners, _, u, sign in updates)
+            y = weights * z
+            for owners, _, u, sign in cast(Any, updates):
+                y = y + sign * u * np.bincount(owners, u * z)[owners]
             total += y if matrix is None or isinstance(weights, float) else matrix.transposed(y.astype(p.dtype))
         return total
 

@@ -8,7 +8,7 @@ import cupy
 
 from gpuproj.backends.cuda.launch import BLOCK, blocks_for, launch, optional, row_kernel
 from gpuproj.backends.dense import DenseMatrix
-from gpuproj.backends.protocol import Backend, Matrix, Pass, Residual, Selection
+from gpuproj.backends.protocol import Backend, Matrix, Residual, Selection
 from gpuproj.geometry.primitives import multiplied
 from gpuproj.helpers.arrays import NativeArray, place_of
 from gpuproj.helpers.matrices import csr, least_entries

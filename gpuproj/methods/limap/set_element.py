@@ -52,8 +52,12 @@ class ProjectedElement(Element):
 
     def hessian(self) -> HessianTerm:
         projection, roots = self._projection, self._weights**0.5
-        diagonal, updates = projection.curvature(projection.offset(self.z if self.shift is None else self.z + self.shift))
-        return HessianTerm(self._stored, self._weights * diagonal, [each._replace(u=roots * each.u) for each in updates])
+        diagonal, updates = projection.curvature(
+            projection.offset(self.z if self.shift is None else self.z + self.shift)
+        )
+        return HessianTerm(
+            self._stored, self._weights * diagonal, [each._replace(u=roots * each.u) for each in updates]
+        )
 
     @cached_property
     def _stored(self) -> Matrix:

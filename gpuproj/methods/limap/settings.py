@@ -61,6 +61,8 @@ class Directions:
     wait_growth: float = 0.5
     """L-BFGS first gets the work of as many Newton steps as usually finish, the first figure. A cheap one risks little,
     so without a working set that is only this part of its cost in ordinary steps, and at least the second."""
+    most_copied: float = 1e6
+    """A map that is no stored matrix, such as the differences of an image, is made one only up to so many entries."""
     newton_solves: int = 4
     """Each solve fixes the variables that the one before took past a bound."""
     barrier: float = 0.5

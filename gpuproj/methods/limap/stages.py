@@ -8,7 +8,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from gpuproj.backends.protocol import HessianTerm, LinearSolver
+from gpuproj.backends.protocol import HessianTerm, LinearSolver, Matrix
+from gpuproj.constraints import PlacedSet
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.limap.direction import DirectionRule
 from gpuproj.methods.limap.elements import Element
@@ -19,6 +20,7 @@ from gpuproj.methods.limap.settings import DIRECTIONS
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 from gpuproj.methods.work import WORK
+from gpuproj.objectives import PlacedNorm
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,7 +85,9 @@ def next_stage(
 
 
 def _linear_solver(system: System, others: Sequence[Element]) -> LinearSolver | None:
-    if not Stack(system, with_terms=True).is_stored:
+    maps = [each.matrix for each in (*system.all_sets, *system.terms) if isinstance(each, PlacedSet | PlacedNorm)]
+    copied = sum(getattr(each, "entries", 0) + each.shape[0] for each in maps if not isinstance(each, Matrix))
+    if not Stack(system, with_terms=True).is_stored or copied > DIRECTIONS.most_copied:
         return None
     every = system.backend.place.full(system.matrix.shape[0], 1, system.matrix.dtype)
     terms = [HessianTerm(system.matrix, every), *(element.hessian() for element in others)]

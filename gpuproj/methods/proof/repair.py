@@ -129,5 +129,7 @@ class Repair:
         system, stack = self._system, self._stack
         if not stack.is_stored:
             return None
-        ones = system.backend.place.full(sum(each.matrix.shape[0] for each in (system, *stack.blocks)), 1, system.xp.float64)
+        ones = system.backend.place.full(
+            sum(each.matrix.shape[0] for each in (system, *stack.blocks)), 1, system.xp.float64
+        )
         return system.backend.solver(Correction(stack, ones).hessian_terms(), system.backend, may_be_large=True)

@@ -5,4 +5,4 @@ from gpuproj.run.solvers.clarabel import Clarabel
 from gpuproj.run.solvers.highs import Highs
 
 DIRECT_SOLVERS: list[type[DirectSolver]] = [Highs, Clarabel]
-"""Those that `method="auto"` calls on, once their `wait` is over. HiGHS comes first: it does better on a linear program."""
+"""Those that `method="auto"` calls on, once their `wait` is over. HiGHS does better where both suit."""

@@ -62,7 +62,8 @@ class DirectSolver(Solver):
     """The modelled nanoseconds that LIMAP gets, in all, before this solver's next turn."""
     is_missing = False
     ray: Array | None = None
-    """Its last, which gets a repair if it fails the verifier."""
+    miss: Array | None = None
+    """Its last ray, and its last point, if the verifier turned that down. LIMAP then repairs them."""
 
     def __init__(self, prepared: Prepared) -> None:
         self.prepared = prepared
@@ -71,6 +72,9 @@ class DirectSolver(Solver):
         if not self.is_finished and not is_installed(self.module):
             self.is_missing = self.is_finished = True
         return not self.is_finished
+
+    def note_verdict(self, point: Measurement) -> None:
+        self.miss = None if point.solves else point.x
 
     def expect(self, time: float) -> None:
         """The one rule for all: LIMAP first gets a share of the predicted time, unless that could hardly be enough.

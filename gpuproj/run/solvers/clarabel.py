@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuproj.backends.cpu.fill import Fill, estimated_fill
 from gpuproj.helpers.arrays import HOST
 from gpuproj.methods.base import Duals
 from gpuproj.methods.stack import Stack
@@ -15,9 +16,6 @@ from gpuproj.run.prepare import Prepared
 from gpuproj.run.settings import DIRECT, INTERIOR
 from gpuproj.run.solvers.base import Candidate, DirectSolver, interruptibly
 from gpuproj.run.solvers.conic_model import ConicModel, has_conic_form
-from gpuproj.backends.cpu.fill import Fill, estimated_fill
-
-_SURE = ("Solved", "CallbackTerminated")
 
 
 class Clarabel(DirectSolver):
@@ -38,7 +36,7 @@ class Clarabel(DirectSolver):
         self.is_finished = not (self._entries + self._nodes <= most and has_conic_form(system))
         self._model: ConicModel | None = None
         self._solver: Any = None
-        self._regularisations = list(INTERIOR.regularisations)
+        self._is_second = False
         self._predict(Fill(self._entries, 0))
 
     def advance(self, budget: float) -> Candidate:
@@ -79,7 +77,8 @@ class Clarabel(DirectSolver):
         settings.tol_gap_abs = settings.tol_gap_rel = min(INTERIOR.tolerance, max(options.gap / 10, 1e-13))
         settings.tol_feas = min(INTERIOR.tolerance, max(options.tol / 10, 1e-13))
         settings.direct_solve_method = "faer" if _is_supernodal(self._fill) else "qdldl"
-        settings.static_regularization_constant = self._regularisations.pop(0)
+        if self._is_second:
+            settings.static_regularization_constant = settings.tol_infeas_rel = INTERIOR.strict
         cones, plain = [], {"zero": clarabel.ZeroConeT, "nonnegative": clarabel.NonnegativeConeT}
         for rows in model.rows:
             if isinstance(rows.cones, str):
@@ -93,13 +92,12 @@ class Clarabel(DirectSolver):
 
     def _solve(self) -> Any:
         solver, self._solver, cancelled = self._solver, None, threading.Event()
-        self.is_finished = not self._regularisations
+        self.is_finished, self._is_second = self._is_second, True
         solver.set_termination_callback(lambda _: cancelled.is_set() or self._system.goal.is_overdue())
         return interruptibly(solver.solve, cancelled.set, self._time)
 
     def _candidate(self, model: ConicModel, found: Any) -> Candidate:
         system, working = self._system, self.prepared.system
-        self.is_finished = self.is_finished or str(found.status) in _SURE
         status, x, duals = str(found.status), np.array(found.x[: system.matrix.shape[1]]), np.array(found.z)
         if not (np.isfinite(x).all() and np.isfinite(duals).all()):
             return Candidate()

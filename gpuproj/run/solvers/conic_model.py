@@ -60,7 +60,9 @@ class ConicModel:
 
     def triangle(self) -> NativeArray:
         """Of [[P, Aᵀ], [A, 0]], which is what gets factorised."""
-        return scipy.sparse.block_array([[self.P, None], [self.A, scipy.sparse.csc_array((self.b.size,) * 2)]], format="csc")
+        return scipy.sparse.block_array(
+            [[self.P, None], [self.A, scipy.sparse.csc_array((self.b.size,) * 2)]], format="csc"
+        )
 
     def multipliers(self, duals: NativeArray) -> tuple[NativeArray, list[NativeArray], list[NativeArray | None]]:
         """Of the unit rows, of each stack of sets, and of each term but the quadratics, whose tangents will do."""

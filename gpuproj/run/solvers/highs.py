@@ -23,21 +23,20 @@ class Highs(DirectSolver):
         (m, n), entries = matrix.shape, matrix.entries
         is_presolved = SIMPLEX.least_presolved <= entries <= SIMPLEX.most_presolved
         self._presolves = [is_presolved, not is_presolved]
-        part = min(1.0, entries / (m + n) / SIMPLEX.long_line)
-        self._iteration = SIMPLEX.iteration_time + SIMPLEX.entry_time * part * entries
-        self._time = SIMPLEX.load_time * entries + self._iteration * min(m, SIMPLEX.rows_a_column * n)
-        self.expect(self._time)
+        self._iteration = SIMPLEX.iteration_time + SIMPLEX.line_time * (m + n) + SIMPLEX.entry_time * entries
+        load = SIMPLEX.load_time * entries
+        self._time = load + self._iteration * min(m, SIMPLEX.rows_a_column * n)
+        # For a point alone it is called only while LIMAP is slow, and a slice risks no more than it takes.
+        self.expect(self._time if self.takes_objective else load)
 
     def advance(self, budget: float) -> Candidate:
         prepared, elapsed = self.prepared, budget * self.prepared.system.step_time
         cost = prepared.original.system.cost if self.takes_objective else None
-        attempt = self._attempt or Attempt(prepared, cost, self._presolves.pop(0))
-        usual = self._iteration * (SIMPLEX.usual_iterations + 2 * prepared.problem.shape[0])
-        time = (elapsed - self._shared) * (SIMPLEX.linear_share if self.takes_objective else 1)
-        time = max(time, usual if usual <= SIMPLEX.quick_time else 0.0, self._iteration)
-        found = interruptibly(lambda: attempt.advance(int(time / self._iteration)), attempt.cancel, self._time)
+        attempt, iterations = self._attempt or Attempt(prepared, cost, self._presolves.pop(0)), self._slice(elapsed)
+        found = interruptibly(lambda: attempt.advance(iterations), attempt.cancel, self._time)
         if found is None:
-            self._shared, self.wait = elapsed, max(SCHEDULE.growth * elapsed, elapsed + time / SIMPLEX.linear_share)
+            owed = iterations * self._iteration / SIMPLEX.linear_share
+            self._shared, self.wait = elapsed, elapsed + max((SCHEDULE.growth - 1) * elapsed, owed)
         self.is_midway = found is None
         self._attempt, self.is_finished = attempt if self.is_midway else None, not (self.is_midway or self._presolves)
         found = found or Candidate()
@@ -49,3 +48,11 @@ class Highs(DirectSolver):
         if found.x is not None and found.certificate is not None and measure(prepared.original, found.x).solves:
             return Candidate(found.x)
         return found if found.certificate is None else Candidate(None, found.certificate)
+
+    def _slice(self, elapsed: float) -> int:
+        """In iterations."""
+        m, is_whole = self.prepared.problem.shape[0], self.takes_objective or not self.prepared.system.terms
+        shared = (elapsed - self._shared) * (SIMPLEX.linear_share if self.takes_objective else 1) / self._iteration
+        usual = SIMPLEX.usual_iterations + 2 * m
+        is_quick = is_whole and usual * self._iteration <= SIMPLEX.quick_time
+        return int(max(shared, usual if is_quick else 1 if self._attempt else SIMPLEX.free_share * m, 1))
