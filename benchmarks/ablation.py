@@ -35,6 +35,7 @@ HEURISTICS = {
     "L-BFGS pairs in float32": (DIRECTIONS + "float32_from", NEVER),
     "Newton's method": ("methods.limap.stages._linear_solver", None),
     "Newton's method early, where it is cheap": (DIRECTIONS + "cheap_wait", 80),
+    "Newton's method looked at early, with an objective": (DIRECTIONS + "first_steps", NEVER),
     "Newton's method late, where it is costly": (DIRECTIONS + "wait", 3),
     "Newton's method: longer stages, larger penalty": (DIRECTIONS + "newton_share", 1, MULTIPLIERS + "newton_shift", 1),
     "Newton's method: repeated solves at bounds": (DIRECTIONS + "newton_solves", 1),
@@ -48,6 +49,10 @@ HEURISTICS = {
     "Singleton rows as bounds, with an objective": (PRESOLVE + "entries_a_singleton", 0),
     "Column scaling, with an objective": ("run.settings.SCALING.spread", NEVER),
     "HiGHS": ("run.solvers.highs.Highs.is_available", None),
+    "Clarabel": ("run.solvers.clarabel.Clarabel.is_available", None),
+    "Clarabel's second, strict attempt": ("run.settings.INTERIOR.strict", 1e-8),
+    "A quick direct solver goes first": ("run.settings.DIRECT.least_steps", 0),
+    "A direct solver's point is made feasible": ("run.settings.DIRECT.restoration_steps", 0),
     "HiGHS only when progress is slow": (SCHEDULE + "horizon", 0),
     "HiGHS in one go, on a small model": (SIMPLEX + "quick_time", 0),
     "HiGHS's first, sparse iterations for free": (SIMPLEX + "free_share", 0),
@@ -56,7 +61,7 @@ HEURISTICS = {
     "Feasibility restored before a limit": (SCHEDULE + "wind_down", NEVER),
 }
 # These change the time of a step, or of another solver, and not the iterations.
-ALWAYS_TIMED = ("float32_from", "stagnation", "quick_time", "most_presolved")
+ALWAYS_TIMED = ("float32_from", "stagnation", "quick_time", "most_presolved", "strict")
 # So that the default's own time does not drift from that of the others.
 RETIMED_AFTER = 8
 

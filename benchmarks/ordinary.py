@@ -26,15 +26,12 @@ SOLVERS = {
     "SCS": lambda limit: {"solver": "SCS", "time_limit_secs": limit, "eps": 1e-6},
     "OSQP": lambda limit: {"solver": "OSQP", "time_limit": limit, "eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 10**7},
 }
-# A run that takes less than this is repeated, since the first one may load kernels.
-_REPEAT_BELOW = 1.0
 
 
-def run(name: str, scale: float, settings: dict[str, Any], least: float | None) -> dict[str, Any]:
-    model, started = MODELS[name](np.random.default_rng(0), scale), time.perf_counter()
+def run(name: str, scale: float, seed: int, settings: dict[str, Any], least: float | None) -> dict[str, Any]:
+    model, started = MODELS[name](np.random.default_rng(seed), scale), time.perf_counter()
     try:
-        with warnings.catch_warnings(action="ignore"):
-            model.solve(**settings)
+        model.solve(**settings)
     except cp.SolverError:
         return {"seconds": math.inf, "value": None, "is_wrong": False, "by": "-"}
     seconds, is_optimal = time.perf_counter() - started, model.status == "optimal"
@@ -46,22 +43,35 @@ def run(name: str, scale: float, settings: dict[str, Any], least: float | None) 
     return {"seconds": seconds if counts else math.inf, "value": value, "is_wrong": is_wrong, "by": by}
 
 
+def measure(name: str, solvers: list[str], options: argparse.Namespace) -> dict[str, Any]:
+    """The median run of each. They take turns, and one that misses is not run again."""
+    runs: dict[str, list[dict[str, Any]]] = {solver: [] for solver in solvers}
+    for _ in range(options.rounds):
+        for solver, done in runs.items():
+            if not done or done[-1]["seconds"] < math.inf:
+                least = runs["Clarabel"][0]["value"] if runs["Clarabel"] else None
+                done.append(run(name, options.scale, options.seed, SOLVERS[solver](options.limit), least))
+    middles = {solver: sorted(done, key=lambda each: each["seconds"])[len(done) // 2] for solver, done in runs.items()}
+    return {solver: middles[solver] | {"is_wrong": any(each["is_wrong"] for each in runs[solver])} for solver in runs}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS)[1:], default=list(SOLVERS)[1:])
     parser.add_argument("--scale", type=float, default=1, help="10 for ten times the data")
     parser.add_argument("--limit", type=float, default=10, help="seconds for each run. A miss counts as that")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--seed", type=int, default=0)
     add_output(parser)
     options, results = parser.parse_args(), {}
     solvers = ["Clarabel", *options.solvers]
+    warnings.simplefilter("ignore")
+    # Loads the kernels.
+    for name in ("lasso", "denoising"):
+        MODELS[name](np.random.default_rng(0), 1).solve(solver=GPUPROJ(method="limap"), max_iter=250)
     for name in options.models:
-        found: dict[str, Any] = {}
-        for solver in solvers:
-            job = name, options.scale, SOLVERS[solver](options.limit), found.get("Clarabel", {}).get("value")
-            first = run(*job)
-            found[solver] = run(*job) if first["seconds"] < _REPEAT_BELOW else first
-        results[name] = found
+        found = results[name] = measure(name, solvers, options)
         print(name, *(f"{solver} {each['seconds']:.3g} {each['by']}" for solver, each in found.items()), flush=True)
 
     def lead(solver: str) -> float:

@@ -120,4 +120,4 @@ def solve(
                 best = Incumbent(prepared, monitor)
                 scheduler = Scheduler(prepared, best, monitor)
                 ending = drive(scheduler, best, monitor)
-            return conclude(prepared, best, monitor, ending, any(each.is_missing for each in scheduler.direct))
+            return conclude(prepared, best, monitor, ending, scheduler.direct)

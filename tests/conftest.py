@@ -1,4 +1,5 @@
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -55,6 +56,21 @@ def double():
 def without_clarabel(monkeypatch):
     """For tests of the other solvers, on problems that it would take from them."""
     monkeypatch.setattr("gpuproj.run.solvers.clarabel.has_conic_form", lambda _: False)
+
+
+@pytest.fixture
+def ctrl_c():
+    """A shell starts a background job with the signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture(params=["the default", "LIMAP alone"])
+def with_and_without_direct_solvers(request, monkeypatch):
+    """They would otherwise take every small problem with an objective."""
+    if request.param == "LIMAP alone":
+        monkeypatch.setattr("gpuproj.run.scheduler.DIRECT_SOLVERS", [])
 
 
 @pytest.fixture

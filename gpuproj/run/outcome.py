@@ -22,6 +22,7 @@ from gpuproj.run import messages
 from gpuproj.run.incumbent import Incumbent
 from gpuproj.run.monitor import Monitor
 from gpuproj.run.prepare import Prepared
+from gpuproj.run.solvers.base import DirectSolver
 from gpuproj.run.verify import unmet_empty_row, worst_row
 from gpuproj.run.warm import flattened, for_each_part, in_users_units, tangents_of
 
@@ -38,8 +39,10 @@ def interruptible() -> Iterator[None]:
         raise
 
 
-def conclude(prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Status, missed_solver: bool) -> Result:
-    result = _result(prepared, best, monitor, ending, missed_solver)
+def conclude(
+    prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Status, direct: list[DirectSolver]
+) -> Result:
+    result = _result(prepared, best, monitor, ending, direct)
     if monitor.log:
         objective, bound = (math.nan if value is None else value for value in (result.objective, result.bound))
         monitor.log.row(result.iterations, result.method, result.violation, objective, bound, result.seconds)
@@ -50,7 +53,9 @@ def conclude(prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Stat
     return result
 
 
-def _result(prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Status, missed_solver: bool) -> Result:
+def _result(
+    prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Status, direct: list[DirectSolver]
+) -> Result:
     problem, options, exact = prepared.problem, prepared.options, prepared.original.system
     xp, home, point, proof = exact.xp, home_of(problem), best.point, best.proof
     status, violation, y = ending, point.violation, None
@@ -78,7 +83,8 @@ def _result(prepared: Prepared, best: Incumbent, monitor: Monitor, ending: Statu
     if best.bounding is not None:
         findings = _add_objective(prepared, best, ending, status, findings, fields)
         monitor.note_objective(fields["objective"], fields["bound"], fields["gap"])
-    if missed_solver and status not in _DECIDED and (best.bounding is not None or status is not Status.FEASIBLE):
+    is_decided = status in _DECIDED or (status is Status.FEASIBLE and best.bounding is None)
+    if not is_decided and any(each.is_missing() for each in direct):
         fields["message"] += messages.missing_solvers()
     passes, history = _work(prepared, monitor, violation)
     fields["x"] = home.put(_in_working_precision(point.x, exact, options.dtype))

@@ -57,11 +57,15 @@ class Direct:
     """LIMAP first gets this share of a direct solver's predicted time. Whichever is the quicker, the solve then takes
     at most about twice as long as that one alone."""
     least_steps: float = 400
-    """With an objective LIMAP seldom ends in fewer steps, so a solver that is predicted to take less goes first."""
+    least_warm_steps: float = 30
+    """With an objective LIMAP seldom ends in fewer steps, so a solver that is predicted to take less goes first. The
+    second is for a start from an earlier result."""
+    fixed_time: float = 1e6
+    """What handing over the smallest model takes."""
     restoration_steps: float = 300
     """For a point of theirs that just misses the tolerance."""
     instant: float = 5e6
-    """A solve of fewer nanoseconds is over before Ctrl-C could matter."""
+    """A solve of fewer nanoseconds is over before Ctrl-C could matter, and so needs no thread."""
 
 
 @dataclass(frozen=True)

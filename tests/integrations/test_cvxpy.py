@@ -43,7 +43,7 @@ def model(size=6):
     return cp.Problem(cp.Maximize(7 - cp.sum_squares(x - 3 * random.normal(size=size))), limits), x, side
 
 
-def test_values_and_duals_agree_with_clarabel(request, capsys):
+def test_values_and_duals_agree_with_clarabel(with_and_without_direct_solvers, request, capsys):
     problem, x, _ = model()
     best = problem.solve(solver="CLARABEL", tol_gap_rel=1e-12, tol_gap_abs=1e-12, tol_feas=1e-12)
     expected = np.hstack([x.value, *(each.dual_value for each in problem.constraints)])
@@ -51,9 +51,8 @@ def test_values_and_duals_agree_with_clarabel(request, capsys):
     assert problem.solve(solver=GPUPROJ(kernels="library"), backend="cupy", verbose=True) == pytest.approx(best)
     assert_allclose(np.hstack([x.value, *(each.dual_value for each in problem.constraints)]), expected, atol=1e-3)
     stats = problem.solver_stats
-    assert (
-        (stats.solver_name, stats.extra_stats.backend) == ("GPUPROJ", "cupy") and stats.num_iters and stats.solve_time
-    )
+    assert (stats.solver_name, stats.extra_stats.backend) == ("GPUPROJ", "cupy") and stats.solve_time
+    assert stats.num_iters or stats.extra_stats.method == "clarabel"
     assert "Found the best solution" in capsys.readouterr().out
 
 
@@ -66,7 +65,7 @@ def test_two_sides_of_a_row_are_merged_unless_they_cross():
 
 
 def test_a_warm_start_saves_iterations():
-    (problem, _, side), iterations, solver = model(), [], GPUPROJ(gap=1e-4)
+    (problem, _, side), iterations, solver = model(), [], GPUPROJ(gap=1e-4, method="limap")
     for value, warm in ((1, False), (1.0001, True), (1.0001, False)):
         side.value = value
         problem.solve(solver=solver, warm_start=warm)
@@ -123,6 +122,6 @@ def test_solvers_with_equal_settings_share_a_warm_start():
     assert len({GPUPROJ(), GPUPROJ(), GPUPROJ(tol=1e-8)}) == 2
     problem, iterations = model()[0], []
     for _ in range(2):
-        problem.solve(solver=GPUPROJ(gap=1e-4), warm_start=True)
+        problem.solve(solver=GPUPROJ(gap=1e-4, method="limap"), warm_start=True)
         iterations.append(problem.solver_stats.num_iters)
     assert iterations[1] < iterations[0] / 2

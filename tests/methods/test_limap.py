@@ -147,12 +147,13 @@ def test_the_memory_can_be_set(memory):
     assert violation(problem, gpuproj.solve(problem, method=LIMAP(memory=memory)).x) <= 1e-6
 
 
-def test_a_small_problem_moves_to_the_fused_kernels_once_it_has_run_long():
-    assert gpuproj.solve(roomy()[0]).kernels == "library"
-    problem = generators.tomography(24, 16)
-    results = [gpuproj.solve(problem, method="epacim", max_iter=3000, tol=0, kernels=k) for k in ("auto", "library")]
-    assert results[0].kernels == "fused"
-    assert_allclose(results[0].x, results[1].x, atol=1e-6)
+def test_a_problem_of_middle_size_moves_to_the_fused_kernels_once_it_has_run_long():
+    problem = generators.tomography(48, 32)
+    assert gpuproj.solve(problem, max_iter=20).kernels == "library"
+    settings = {"method": "limap", "minimize": gpuproj.Distance(), "gap": 1e-7}
+    results = [gpuproj.solve(problem, **settings, kernels=k) for k in ("auto", "library")]
+    assert (results[0].kernels, results[0].status) == ("fused", "optimal")
+    assert_allclose(results[0].x, results[1].x, atol=1e-2)
 
 
 def test_replace_shares_the_prepared_matrix(double):

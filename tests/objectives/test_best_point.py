@@ -14,6 +14,8 @@ from support import INF, conflicting, few_rows_matter, half_squares, model_like,
 import gpuproj
 from gpuproj import Distance, Linear, Norm, Problem, Quadratic, Quota, Squares, TotalVariation, generators
 
+BOTH = pytest.mark.usefixtures("with_and_without_direct_solvers")
+
 
 def test_against_clarabel_at_any_scale():
     counts = Counter()
@@ -39,6 +41,7 @@ def test_against_clarabel_at_any_scale():
     assert counts["optimal"] + counts["unbounded"] + counts["infeasible"] >= 0.95 * counts.total()
 
 
+@BOTH
 def test_worked_by_hand():
     result = gpuproj.solve(
         [[1, 1], [1, -1], [1, 0]], [4, 1, 9], bounds=(0, None), minimize=Linear([-2, -1]), groups=[*"abc"]
@@ -50,12 +53,14 @@ def test_worked_by_hand():
     assert costs == pytest.approx({"a": 1.5, "b": 0.5, "c": 0}, abs=1e-3)
 
 
+@BOTH
 def test_with_no_objective_the_new_fields_are_none():
     result = gpuproj.solve([[1]], -1)
     assert (result.objective, result.bound, result.gap, result.multipliers) == (None,) * 4
     assert result.history.dtype.names == ("passes", "violation")
 
 
+@BOTH
 def test_host_reads_with_an_objective(double, kernels):
     waits = []
     for iterations in (8, 8, 20):
@@ -70,6 +75,7 @@ def test_host_reads_with_an_objective(double, kernels):
     assert np.diff(waits[-20:]).mean() <= 1.5
 
 
+@BOTH
 def test_the_multipliers_balance_the_gradient():
     for seed in range(12):
         problem, point = random_problem(seed, sets=2, terms=1), np.arange(6.0)
@@ -81,6 +87,7 @@ def test_the_multipliers_balance_the_gradient():
 
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("presolve", [False, True])
+@BOTH
 def test_rows_that_presolve_turns_into_bounds_get_their_multipliers(seed, presolve):
     problem, point = model_like(seed), np.random.default_rng(seed).normal(size=50) * 5
     result = gpuproj.solve(problem, minimize=Distance(point), gap=1e-9, tol=1e-9, presolve=presolve)
@@ -89,6 +96,7 @@ def test_rows_that_presolve_turns_into_bounds_get_their_multipliers(seed, presol
     assert_allclose(np.clip(result.x - g, *problem.bounds), result.x, atol=1e-3)
 
 
+@BOTH
 def test_a_factor_changes_nothing():
     problem = roomy()[0].replace(minimize=Distance(3) + Linear(1))
     results = [gpuproj.solve(problem, minimize=2.0**power * problem.minimize) for power in (-30, 0, 30)]
@@ -112,6 +120,7 @@ def test_a_least_value_of_zero_is_optimal(factor):
     assert gpuproj.solve([[1, 1]], lower=0, minimize=factor * Linear([1, 1]), x0=[3, 1], method="limap").success
 
 
+@BOTH
 def test_a_small_cost_on_a_long_way_is_not_overlooked():
     for presolve in (False, True):
         settings = {"bounds": (0, None), "presolve": presolve, "method": "limap", "max_iter": 2000}
@@ -128,11 +137,13 @@ def test_unbounded(engine):
     assert A[0] @ ray <= 1e-12 and abs(A[1] @ ray) <= 1e-12
 
 
+@BOTH
 def test_a_ray_is_not_enough_without_a_point():
     problem = Problem([[1, 0], [1, 0]], [0, INF], lower=[-INF, 1], minimize=Linear([0, 1]))
     assert_proves(problem, gpuproj.solve(problem).certificate)
 
 
+@BOTH
 def test_infeasible_means_the_same():
     problem = conflicting(weights=np.geomspace(1, 9, 30))
     result = gpuproj.solve(problem, minimize=Distance(9))
@@ -140,6 +151,7 @@ def test_infeasible_means_the_same():
     assert half_squares(problem, result.x) == pytest.approx(half_squares(problem, gpuproj.solve(problem).x), rel=1e-6)
 
 
+@BOTH
 def test_a_limit_with_a_point_in_hand_is_feasible():
     problem = generators.tomography(24, 16).replace(minimize=TotalVariation((24, 24)))
     result, best = gpuproj.solve(problem, max_iter=400, gap=1e-9), gpuproj.solve(problem)
@@ -149,6 +161,7 @@ def test_a_limit_with_a_point_in_hand_is_feasible():
     assert gpuproj.solve(problem, max_iter=2).status == "iteration_limit"
 
 
+@BOTH
 def test_with_a_quota_only_a_valid_bound_makes_optimal():
     quota = Quota(np.eye(3), 0.34, upper=1)
     result = gpuproj.solve(constraints=[quota], minimize=Distance([5, 3, 0]))
@@ -156,6 +169,7 @@ def test_with_a_quota_only_a_valid_bound_makes_optimal():
     assert gpuproj.solve(np.ones((1, 3)), lower=9, constraints=[quota], minimize=Distance([9, -1, -1])).success
 
 
+@BOTH
 def test_operators_and_the_working_set():
     problem, wrap = few_rows_matter(), scipy.sparse.linalg.aslinearoperator
     B = problem.A[:40]
@@ -167,6 +181,7 @@ def test_operators_and_the_working_set():
     assert plain.success and free.success and free.objective == pytest.approx(plain.objective, rel=2e-4)
 
 
+@BOTH
 def test_a_warm_start_reuses_the_multipliers():
     problem = generators.tomography(24, 16).replace(minimize=Distance() + 0.1 * TotalVariation((24, 24)))
     cold = pickle.loads(pickle.dumps(gpuproj.solve(pickle.loads(pickle.dumps(problem)))))
@@ -189,6 +204,7 @@ def test_netlib_agrees_with_highs(data, name):
     assert result.success and result.objective == pytest.approx(least, rel=1e-4)
 
 
+@BOTH
 def test_progress_and_the_plot_show_the_gap(capsys, tmp_path):
     result = gpuproj.solve(roomy()[0], minimize=Distance(3), progress=True)
     assert "objective" in capsys.readouterr().err and result.history["gap"][-1] == result.gap
@@ -224,6 +240,7 @@ def test_bad_input_is_named(make, message):
         make()
 
 
+@BOTH
 def test_negative_curvature_that_shows_only_in_the_solve(monkeypatch):
     monkeypatch.setattr("gpuproj.objectives.curvature._LANCZOS_STEPS", 1)
     P = np.eye(40)

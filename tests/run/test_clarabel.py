@@ -74,7 +74,7 @@ def test_a_factor_that_is_too_large_is_never_made(at_once, monkeypatch):
     assert gpuproj.solve(chain(), kernels="library", max_iter=30).method == "limap"
 
 
-def test_ctrl_c_ends_its_solve(at_once, monkeypatch):
+def test_ctrl_c_ends_its_solve(at_once, monkeypatch, ctrl_c):
     iterations, real = [], clarabel.DefaultSolver
 
     class Interrupted:
@@ -105,7 +105,7 @@ def test_ctrl_c_ends_its_solve(at_once, monkeypatch):
 
 def test_without_it_the_message_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "clarabel", None)
-    result = gpuproj.solve(chain(), kernels="library", max_iter=300)
+    result = gpuproj.solve(chain(), kernels="library", max_iter=40)
     assert not result.success and "gpuproj[fast]" in result.message
 
 

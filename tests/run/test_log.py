@@ -20,7 +20,8 @@ def table(text):
 
 
 def test_it_has_the_size_a_table_and_the_ending(capsys):
-    result = gpuproj.solve([[1, 1], [1, -1]], [4, 1], bounds=(0, 2), minimize=Distance([3, 0]), verbose=True)
+    problem = gpuproj.Problem([[1, 1], [1, -1]], [4, 1], bounds=(0, 2), minimize=Distance([3, 0]))
+    result = gpuproj.solve(problem, method="limap", verbose=True)
     text = capsys.readouterr().out
     assert "2 rows, 2 variables, 0 sets, 4 entries" in text and text.endswith(f"optimal: {result.message}\n")
     first, *_, last = table(text)
@@ -57,7 +58,7 @@ def test_it_says_what_presolve_removed(capsys, monkeypatch):
 
 def test_it_names_the_solver_of_each_row(without_clarabel, capsys):
     library("highspy")
-    result = gpuproj.solve(ill_conditioned(), minimize=Linear(1), verbose=True)
+    result = gpuproj.solve(ill_conditioned(), minimize=Linear(1), verbose=True, callback=lambda _: None)
     assert result.method == "highs" and {row[1] for row in table(capsys.readouterr().out)} == {"limap", "highs"}
 
 

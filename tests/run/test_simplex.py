@@ -51,6 +51,7 @@ def test_it_decides_and_says_so(request, backend, conflict):
 def test_each_attempt_decides_over_several_slices(without_clarabel, monkeypatch, most_presolved, tiny_entry, conflict):
     """The last row is one for HiGHS's presolve to remove, with an entry that HiGHS would refuse by default."""
     tune(monkeypatch, SIMPLEX, most_presolved=most_presolved, quick_time=0)
+    tune(monkeypatch, DIRECT, share=0)
     monkeypatch.setattr("gpuproj.methods.system.System.step_time", 2e4)
     slices, advance = [], highs.Highs.advance
     monkeypatch.setattr(highs.Highs, "advance", lambda *arguments: slices.append(1) or advance(*arguments))
@@ -97,12 +98,9 @@ def test_a_slice_keeps_to_the_time_limit(monkeypatch):
     assert 0 < limits[0] < 1000
 
 
-def test_ctrl_c_ends_a_slice(monkeypatch, request):
+def test_ctrl_c_ends_a_slice(monkeypatch, ctrl_c):
     import highspy
 
-    # A shell starts a background job with the signal ignored.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     cancelled = threading.Event()
     tune(monkeypatch, DIRECT, instant=0)
 

@@ -64,7 +64,7 @@ def run_pass(
     found, *others = partial.tolist()
     for theirs in others:
         found = [*map(operator.add, found[:sums], theirs), *map(max, found[sums:], theirs[sums:])]
-    return found  # type: ignore[no-any-return]
+    return found
 
 
 @functools.cache

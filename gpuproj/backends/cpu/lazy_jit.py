@@ -10,7 +10,7 @@ from gpuproj.helpers.arrays import NativeArray, to_host
 # It moves once Numba's kernels would have saved about the nanoseconds that loading them takes. Those are modelled, so
 # that the move comes at the same iteration on every machine, and whether or not the kernels have to be compiled.
 _JIT_AFTER = 2.5e8
-_PASS, _PASS_ENTRY, _MATRIX_ENTRY = 20_000, 30, 0.3
+_PASS, _PASS_ENTRY, _MATRIX_ENTRY = 20_000, 30, 1
 _PRIMITIVES = ("fused", "elementwise", "dot", "dots", "combine", "residual", "indexed", "search")
 
 
@@ -25,22 +25,15 @@ class LazyJitBackend(ScipyBackend):
     def fused(
         self, function: Callable[..., Pass], *arguments: Any, out: Sequence[NativeArray] = ()
     ) -> Sequence[NativeArray]:
-        self._spend(_PASS + _PASS_ENTRY * arguments[0].size)
-        return super().fused(function, *arguments, out=out)
-
-    def residual(
-        self, z: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None
-    ) -> Residual:
-        self._spend(0)
-        return super().residual(z, lower, upper, floor)
-
-    def _spend(self, time: float) -> None:
-        self._spent += time
+        """These passes are LIMAP's. At this size the paper's methods gain too little to wait for a compiler."""
+        found = super().fused(function, *arguments, out=out)
+        self._spent += _PASS + _PASS_ENTRY * arguments[0].size
         if self._spent + _MATRIX_ENTRY * self.entries_read >= _JIT_AFTER:
             from gpuproj.backends.cpu.fused import NumbaBackend
 
             compiled = NumbaBackend(self.threads)
             vars(self).update({name: getattr(compiled, name) for name in _PRIMITIVES}, kernels=compiled.kernels)
+        return found
 
 
 class _LazyJitMatrix(ScipyMatrix):

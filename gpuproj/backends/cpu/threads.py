@@ -55,7 +55,7 @@ def helper(**options: Any) -> Callable[[Function], Function]:
     return cast(Any, numba.njit(error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True, **options))  # type: ignore[no-any-return]
 
 
-class _Compilations(numba.core.event.Listener):
+class _Compilations(numba.core.event.Listener):  # type: ignore[misc]
     def on_start(self, event: Any) -> None:
         if event.data["dispatcher"].py_func.__module__.startswith("gpuproj"):
             notices.say(notices.COMPILING)
@@ -65,7 +65,7 @@ class _Compilations(numba.core.event.Listener):
 
 
 # A kernel that comes from the cache is no such event.
-numba.core.event.register("numba:compile", _Compilations())  # type: ignore[no-untyped-call]
+numba.core.event.register("numba:compile", _Compilations())
 
 
 def _word(context: Any, builder: Any, signature: Any, values: Any) -> Any:

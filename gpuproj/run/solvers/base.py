@@ -60,7 +60,7 @@ class DirectSolver(Solver):
     """Whether its last slice ran out of budget."""
     wait = 0.0
     """The modelled nanoseconds that LIMAP gets, in all, before this solver's next turn."""
-    is_missing = False
+    _is_missing = False
     ray: Array | None = None
     miss: Array | None = None
     """Its last ray, and its last point, if the verifier turned that down. LIMAP then repairs them."""
@@ -70,8 +70,12 @@ class DirectSolver(Solver):
 
     def is_available(self) -> bool:
         if not self.is_finished and not is_installed(self.module):
-            self.is_missing = self.is_finished = True
+            self._is_missing = self.is_finished = True
         return not self.is_finished
+
+    def is_missing(self) -> bool:
+        """Whether it would suit the problem, but is not installed."""
+        return not self.is_available() and self._is_missing
 
     def note_verdict(self, point: Measurement) -> None:
         self.miss = None if point.solves else point.x
@@ -79,18 +83,16 @@ class DirectSolver(Solver):
     def expect(self, time: float) -> None:
         """The one rule for all: LIMAP first gets a share of the predicted time, unless that could hardly be enough.
 
-        A start from an earlier result may need few steps, and a callback expects to see some.
+        A callback expects to see some of its steps.
         """
-        options, system = self.prepared.options, self.prepared.system
-        is_cold = bool(system.terms) and options.warm is None and options.callback is None
-        is_quick = is_cold and time <= min(DIRECT.least_steps, options.max_iter) * system.step_time
+        options, system, time = self.prepared.options, self.prepared.system, DIRECT.fixed_time + time
+        steps = min(DIRECT.least_steps if options.warm is None else DIRECT.least_warm_steps, options.max_iter)
+        is_quick = bool(system.terms) and options.callback is None and time <= steps * system.step_time
         self.wait = 0.0 if is_quick else DIRECT.share * time
 
 
-def interruptibly(job: Callable[[], Outcome], cancel: Callable[[], object], time: float) -> Outcome:
-    """In a thread, since Python sees Ctrl-C only between its own steps; unless the predicted time is very short."""
-    if time < DIRECT.instant:
-        return job()
+def in_a_thread(job: Callable[[], Outcome], cancel: Callable[[], object]) -> Outcome:
+    """Since Python sees Ctrl-C only between its own steps."""
     with ThreadPoolExecutor(1, "gpuproj direct solver") as pool:
         try:
             return pool.submit(job).result()

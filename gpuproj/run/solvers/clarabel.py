@@ -14,7 +14,7 @@ from gpuproj.methods.stack import Stack
 from gpuproj.problem import entries_of
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.settings import DIRECT, INTERIOR
-from gpuproj.run.solvers.base import Candidate, DirectSolver, interruptibly
+from gpuproj.run.solvers.base import Candidate, DirectSolver, in_a_thread
 from gpuproj.run.solvers.conic_model import ConicModel, has_conic_form
 
 
@@ -93,8 +93,10 @@ class Clarabel(DirectSolver):
     def _solve(self) -> Any:
         solver, self._solver, cancelled = self._solver, None, threading.Event()
         self.is_finished, self._is_second = self._is_second, True
+        if self._time < DIRECT.instant:
+            return solver.solve()
         solver.set_termination_callback(lambda _: cancelled.is_set() or self._system.goal.is_overdue())
-        return interruptibly(solver.solve, cancelled.set, self._time)
+        return in_a_thread(solver.solve, cancelled.set)
 
     def _candidate(self, model: ConicModel, found: Any) -> Candidate:
         system, working = self._system, self.prepared.system

@@ -1,8 +1,10 @@
 """The simplex method of HiGHS, as a solver for small models with rows alone."""
 
+from functools import partial
+
 from gpuproj.run.prepare import Prepared
-from gpuproj.run.settings import SCHEDULE, SIMPLEX
-from gpuproj.run.solvers.base import Candidate, DirectSolver, interruptibly
+from gpuproj.run.settings import DIRECT, SCHEDULE, SIMPLEX
+from gpuproj.run.solvers.base import Candidate, DirectSolver, in_a_thread
 from gpuproj.run.solvers.highs_model import Attempt
 from gpuproj.run.verify import measure
 
@@ -32,8 +34,10 @@ class Highs(DirectSolver):
     def advance(self, budget: float) -> Candidate:
         prepared, elapsed = self.prepared, budget * self.prepared.system.step_time
         cost = prepared.original.system.cost if self.takes_objective else None
-        attempt, iterations = self._attempt or Attempt(prepared, cost, self._presolves.pop(0)), self._slice(elapsed)
-        found = interruptibly(lambda: attempt.advance(iterations), attempt.cancel, self._time)
+        iterations, is_long = self._slice(elapsed), self._time >= DIRECT.instant
+        attempt = self._attempt or Attempt(prepared, cost, self._presolves.pop(0), may_cancel=is_long)
+        run = partial(attempt.advance, iterations)
+        found = in_a_thread(run, attempt.cancel) if is_long else run()
         if found is None:
             owed = iterations * self._iteration / SIMPLEX.linear_share
             self._shared, self.wait = elapsed, elapsed + max((SCHEDULE.growth - 1) * elapsed, owed)

@@ -26,11 +26,11 @@ class Attempt:
     what the rows miss by at the origin. Its least value is positive only if there is no solution, as the duals prove.
     """
 
-    def __init__(self, prepared: Prepared, cost: NativeArray | None, presolve: bool) -> None:
+    def __init__(self, prepared: Prepared, cost: NativeArray | None, presolve: bool, *, may_cancel: bool) -> None:
         import highspy
 
         self._highspy, self._original, self._deadline = highspy, prepared.original, prepared.options.deadline
-        self._has_cost, self._cost_unit, self._presolve = cost is not None, 1.0, presolve
+        self._has_cost, self._cost_unit, self._presolve, self._may_cancel = cost is not None, 1.0, presolve, may_cancel
         self._A = scipy.sparse.csr_array(to_host(prepared.original.loaded.A), dtype=float)
         # HiGHS drops entries below this, and also cleans a ray by it, for which its default does best.
         is_fine = presolve or bool((abs(self._A.data[self._A.data != 0]) <= _SMALL).any())
@@ -94,7 +94,7 @@ class Attempt:
         for name, value in self._settings.items():
             highs.setOptionValue(name, value)
         load(highs)
-        highs.HandleUserInterrupt = True
+        highs.HandleUserInterrupt = self._may_cancel
         return highs
 
     def _load(self, highs: Any, cost: NativeArray | None) -> None:
