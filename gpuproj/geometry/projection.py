@@ -14,6 +14,8 @@ from gpuproj.geometry.searches import Search
 from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, ratio
 
 Take = Callable[[Array, Array], Array]
+# With an estimate that is further off than this, Newton's steps do worse than L-BFGS.
+_CURVATURE_ERROR = 0.01
 
 
 class Projection(ABC):
@@ -67,6 +69,10 @@ class Projection(ABC):
         """The negative derivative of the move. By default, that of a set which limits each entry by itself."""
         return self.xp.astype(self.moves(v) != 0, v.dtype), []
 
+    def has_curvature(self, v: Array) -> bool:
+        """Whether `curvature` is good enough there for Newton's method."""
+        return True
+
     def levels(self, v: Array) -> tuple[Array, dict[str, Array]]:
         """The keys, and the levels of each run, by the reference form of the search."""
         xp = self.xp
@@ -113,12 +119,27 @@ class ByFunction(Projection):
 
     def curvature(self, v: Array) -> Curvature:
         """The diagonal is estimated by one difference (Hutchinson). The update makes it right along the normal."""
-        xp, move, put = self.xp, self.moves(v), self.runs.backend.place.put
-        signs = put(np.random.default_rng(0).choice([-1.0, 1.0], v.shape[0]), v.dtype)
-        step = float(xp.finfo(v.dtype).eps) ** 0.5 * xp.max(xp.abs(v) + xp.abs(move))
-        diagonal = clip(xp, ratio(xp, signs * (move - self.moves(v + step * signs)), step), 0.0, 1.0)
+        xp, (move, signs, slopes) = self.xp, self._difference(v, seed=0)
+        diagonal = clip(xp, signs * slopes, 0.0, 1.0)
         u = (1 - diagonal) * move
         return diagonal, [Groups(self.runs).rank_one(ratio(xp, u, xp.sqrt(xp.sum(u * move))), 1.0)]
+
+    def has_curvature(self, v: Array) -> bool:
+        """Whether that estimate predicts another difference."""
+        dot, (diagonal, (update,)), (_, signs, slopes) = (
+            self.runs.backend.dot,
+            self.curvature(v),
+            self._difference(v, 1),
+        )
+        error = diagonal * signs + update.u * dot(update.u, signs) - slopes
+        return bool(dot(error, error) <= _CURVATURE_ERROR**2 * dot(slopes, slopes))
+
+    def _difference(self, v: Array, seed: int) -> tuple[Array, Array, Array]:
+        """The move, random signs, and the curvature's product with those."""
+        xp, move = self.xp, self.moves(v)
+        signs = self.runs.backend.place.put(np.random.default_rng(seed).choice([-1.0, 1.0], v.shape[0]), v.dtype)
+        step = float(xp.finfo(v.dtype).eps) ** 0.5 * xp.max(xp.abs(v) + xp.abs(move))
+        return move, signs, ratio(xp, move - self.moves(v + step * signs), step)
 
     @staticmethod
     def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:

@@ -64,7 +64,9 @@ class Bounding:
             self._repair_failed = not _level(self.bound) >= found.value - 2 * slack
             if assess(self._original, guess.point, self.bound, self._tolerances).is_within_gap:
                 break
-        self._due, self._overdue = WORK.next_proof(work, self._repair.spent), max(self._overdue, WORK.proof_wait * work)
+        # A start at zero can look optimal with no multipliers at all, and that failure should not delay the next try.
+        self._due = WORK.next_proof(work, self._repair.spent) if work else 0.0
+        self._overdue = max(self._overdue, WORK.proof_wait * work)
         # With no repair, a column whose bound is merely far still gives a bound.
         if is_last and self.bound is None:
             self._keep(check_bound(self._original, found.x, found.y))

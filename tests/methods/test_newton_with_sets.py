@@ -94,6 +94,26 @@ def test_so_has_the_sparse_one(monkeypatch, kind, factor):
     assert_solves_newtons_equations(ScipyBackend(), kind, SparseSolver)
 
 
+@pytest.mark.parametrize("is_box", [True, False])
+def test_a_set_of_the_users_gets_newton_steps_only_if_its_curvature_can_be_estimated(monkeypatch, is_box):
+    class Turned(Box):
+        """A box along other axes."""
+
+        def project(self, z):
+            return Q.T @ super().project(Q @ z)
+
+        def support(self, y):
+            return super().support(Q @ y)
+
+    Q, steps, direction = np.linalg.qr(B[:N])[0], [], Newton.direction
+    monkeypatch.setattr(Newton, "direction", lambda *arguments: steps.append(1) or direction(*arguments))
+    tune(monkeypatch, DIRECTIONS, unscaled_steps=5, wait=0)
+    point = 2 * C[0]
+    result = gpuproj.solve(constraints=[Box() if is_box else Turned()], minimize=Distance(point), gap=1e-9, tol=1e-9)
+    assert bool(steps) == is_box
+    assert_allclose(result.x, point.clip(-1, 1) if is_box else Q.T @ (Q @ point).clip(-1, 1), atol=1e-4)
+
+
 def linked_points(n):
     """The least length of a chain whose points are drawn to targets, with a cone for each link."""
     targets = np.cumsum(np.random.default_rng(0).normal(size=(n, 2)), axis=0)

@@ -92,6 +92,10 @@ class Element(ABC):
     def hessian(self) -> HessianTerm:
         """At x. Not for an operator."""
 
+    def has_hessian(self) -> bool:
+        """Whether that is more than a rough estimate."""
+        return True
+
 
 class RowElement(Element):
     def __init__(self, system: System, rows: Rows, z: Array, shift: Array | None = None) -> None:

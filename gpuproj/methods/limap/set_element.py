@@ -51,13 +51,15 @@ class ProjectedElement(Element):
         self.backend.fused(_shifts, self.y, self._weights, factor, out=[self.shift])
 
     def hessian(self) -> HessianTerm:
-        projection, roots = self._projection, self._weights**0.5
-        diagonal, updates = projection.curvature(
-            projection.offset(self.z if self.shift is None else self.z + self.shift)
-        )
-        return HessianTerm(
-            self._stored, self._weights * diagonal, [each._replace(u=roots * each.u) for each in updates]
-        )
+        diagonal, updates = self._projection.curvature(self._offsets())
+        updates = [each._replace(u=self._weights**0.5 * each.u) for each in updates]
+        return HessianTerm(self._stored, self._weights * diagonal, updates)
+
+    def has_hessian(self) -> bool:
+        return self._projection.has_curvature(self._offsets())
+
+    def _offsets(self) -> Array:
+        return self._projection.offset(self.z if self.shift is None else self.z + self.shift)
 
     @cached_property
     def _stored(self) -> Matrix:
