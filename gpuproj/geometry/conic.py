@@ -34,7 +34,8 @@ class Conic(NamedTuple):
 
 def on_host(values: Any, size: int) -> NativeArray:
     """A vector, from a number, `None` for zero, or an array that lives anywhere."""
-    return np.broadcast_to(np.asarray(0.0 if values is None else to_host(values), float), size)
+    vector = np.asarray(0.0 if values is None else to_host(values), float)
+    return vector if vector.shape == (size,) else np.broadcast_to(vector, size)
 
 
 def picks(columns: NativeArray, width: int, values: NativeArray = 1.0) -> NativeArray:

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from gpuproj.geometry.primitives import LinearMap, Primitives, copied
 from gpuproj.helpers.arrays import HOST, Array, Namespace, NativeArray, to_host
-from gpuproj.helpers.matrices import csr
+from gpuproj.helpers.matrices import csr, host_csr
 
 
 class Identity:
@@ -169,7 +169,7 @@ def as_sparse(matrix: Any) -> NativeArray:
         return scipy.sparse.eye_array(matrix.shape[0], format="csr")
     if isinstance(matrix, Differences):
         return matrix.as_sparse()
-    return scipy.sparse.csr_array(to_host(matrix.stored), dtype=float)
+    return host_csr(matrix.stored)
 
 
 def _forward(xp: Namespace, x: Array, sign: Array, *views: Array) -> Any:

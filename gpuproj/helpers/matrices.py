@@ -68,6 +68,15 @@ def csr(
     return matrix
 
 
+def host_csr(A: NativeArray) -> NativeArray:
+    """A stored matrix as SciPy's CSR in float64, with no copy if it is that."""
+    if is_sparse(A := to_host(A)):
+        return scipy.sparse.csr_array(A, dtype=float)
+    # SciPy's own way, through COO, takes three times as long.
+    rows, columns = np.nonzero(A)
+    return csr(HOST, A[rows, columns].astype(float), columns, np.searchsorted(rows, np.arange(len(A) + 1)), A.shape)
+
+
 def index_type(*sizes: int) -> Any:
     """The narrowest type for indices up to these sizes."""
     return np.int32 if max(sizes) < 2**31 else np.int64
@@ -183,7 +192,7 @@ def dense_part(A: NativeArray, rows: NativeArray, columns: NativeArray, longest:
     """Those rows and ascending columns of a CSR matrix whose rows have at most `longest` entries. No device waits."""
     place = place_of(A)
     if place is HOST:
-        return A[rows].toarray().take(columns, axis=1)
+        return A[rows][:, columns].toarray()
     xp, count, width = place.xp, rows.shape[0], columns.shape[0]
     # Entries past a row's end, and those in other columns, all go to one more column.
     slots, cells = place.full(A.shape[1], width, xp.int64), place.full((count, width + 1), 0, A.dtype)

@@ -5,17 +5,26 @@ from numpy.testing import assert_allclose
 
 from gpuproj.backends.cpu.lapack_solver import LapackSolver
 from gpuproj.backends.cpu.library import ScipyBackend
+from gpuproj.backends.cpu.slack_solver import SlackSolver
 from gpuproj.backends.cpu.sparse_solver import SparseSolver
 from gpuproj.backends.protocol import HessianTerm
 
 
-@pytest.mark.parametrize(("density", "kind"), [(0.02, "lapack"), (0.5, "lapack"), (None, "lapack"), (0.02, "sparse")])
+@pytest.mark.parametrize(
+    ("density", "kind"), [(0.02, "lapack"), (0.5, "lapack"), (None, "lapack"), (0.02, "sparse"), (0.5, "slack")]
+)
 def test_newtons_equations_with_held_and_pinned_variables(kernels, density, kind):
     backend = (
         ScipyBackend() if kernels == "library" else pytest.importorskip("gpuproj.backends.cpu.fused").NumbaBackend(1)
     )
     random, m, n = np.random.default_rng(0), 200, 150
     A = scipy.sparse.random_array((m, n), density=density or 1, rng=random, format="csr")
+    if kind == "slack":
+        # Some of them share a row, and some are in P too.
+        slacks = scipy.sparse.csr_array(
+            (random.normal(size=100), (random.integers(0, m, 100), np.arange(100))), (m, 100)
+        )
+        A = scipy.sparse.hstack([slacks, A[:, 100:]], format="csr")
     P = scipy.sparse.csr_array(A[:5].T @ A[:5])
     scale, weights = random.uniform(1, 2, m), random.random(m) * (random.random(m) < 0.6)
     diagonal, shift, right, moves = random.uniform(0.1, 1, (4, n))
@@ -23,7 +32,10 @@ def test_newtons_equations_with_held_and_pinned_variables(kernels, density, kind
     rows = backend.matrix(A if density else A.toarray(), np.float64).view(backend, scale)
     terms = [HessianTerm(rows, weights), HessianTerm(None, diagonal), HessianTerm(backend.matrix(P, np.float64), 3.0)]
 
-    solver = LapackSolver(backend, terms) if kind == "lapack" else SparseSolver(terms)
+    solver = SparseSolver(terms) if kind == "sparse" else LapackSolver(backend, terms)
+    if kind == "slack":
+        assert SlackSolver(solver, terms).time(terms, ~held) < 2 * solver.time(terms, ~held)
+        solver = SlackSolver(solver, terms)
     solver.load(terms, ~held)
     p = solver.solve_on(free, shift, right, pinned * moves)
 

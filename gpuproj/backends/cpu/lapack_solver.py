@@ -62,11 +62,11 @@ def _add_gram(hessian: NativeArray, matrix: Matrix, weights: NativeArray, column
     """To the upper triangle, which is the lower one of the transpose that LAPACK sees."""
     A, counted = matrix.stored, np.flatnonzero(weights)
     factors = matrix.scale[counted] * np.sqrt(weights[counted])
-    if is_sparse(A) and _SPARSE_COST * np.sum(matrix.lengths[counted] ** 2.0) < counted.size * A.shape[1] ** 2:
+    if is_sparse(A) and _SPARSE_COST * np.sum(matrix.lengths[counted] ** 2.0) < counted.size * columns.size**2:
         rows = with_scaled_rows(A[counted][:, columns], factors, hessian.dtype)
         hessian += (rows.T.tocsr() @ rows).toarray()
         return
     syrk = get_blas_funcs("syrk", [hessian])
-    for chunk in row_chunks(counted.size, A.shape[1]) if counted.size else ():
+    for chunk in row_chunks(counted.size, max(columns.size, matrix.longest_row)) if counted.size else ():
         rows = matrix.dense_block(counted[chunk], columns, factors[chunk])
         syrk(1.0, rows.T, 1.0, hessian.T, lower=True, overwrite_c=True)

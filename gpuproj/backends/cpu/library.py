@@ -3,12 +3,11 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from gpuproj.backends.cpu.lapack_solver import LapackSolver
-from gpuproj.backends.cpu.sparse_solver import CheaperSolver, SparseSolver
+from gpuproj.backends.cpu.solvers import host_solver
 from gpuproj.backends.csr import CsrMatrix
 from gpuproj.backends.generic import ArrayApiBackend
 from gpuproj.backends.protocol import (
@@ -21,9 +20,6 @@ from gpuproj.backends.protocol import (
 )
 from gpuproj.backends.tracing import PYTHON, namespace, trace
 from gpuproj.helpers.arrays import HOST, NativeArray, to_host
-
-# A dense factor within these nanoseconds, in all and for each entry, is not worth the estimate of a sparse one.
-_QUICK, _ORDERING = 2e6, 100
 
 
 def _scalar_where(condition: Any, yes: Any, no: Any) -> Any:
@@ -130,14 +126,7 @@ class ScipyBackend(ArrayApiBackend):
         return a.dot(b) if a.ndim == 1 and a.size <= 10_000 else np.einsum("...i,...i->...", a, b)
 
     def solver(self, terms: Sequence[HessianTerm], outer: Backend, may_be_large: bool) -> LinearSolver:
-        dense = LapackSolver(outer, terms, may_be_large)
-        every = np.ones(cast(Matrix, terms[0].matrix).shape[1], bool)
-        # Ranks could add up sparse matrices only if they had one pattern.
-        if outer is not self or not (may_be_large or every.size <= self.dense_variables):
-            return dense
-        if dense.time(terms, every) <= _QUICK + _ORDERING * sum(term.matrix.entries for term in terms if term.matrix):
-            return dense
-        return CheaperSolver(dense, SparseSolver(terms))
+        return host_solver(outer, terms, may_be_large, is_alone=outer is self)
 
     def indices(self, mask: NativeArray, count: int) -> NativeArray:
         return np.flatnonzero(mask)

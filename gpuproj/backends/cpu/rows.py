@@ -250,4 +250,5 @@ def dense_block(
             line[columns[k]] = values[k]
         for j in range(kept.size):
             out[i, j] = factors[i] * line[uint64(kept[j])]
-        line[:] = 0
+        for k in range(begin[i], end[i]):
+            line[columns[k]] = 0

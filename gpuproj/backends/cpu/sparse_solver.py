@@ -114,14 +114,18 @@ class SparseSolver(LinearSolver):
         return solve
 
     def times(self, p: NativeArray) -> NativeArray:
-        total = np.zeros_like(p)
-        for matrix, weights, updates in self._terms if p.any() else ():
-            z = p if matrix is None else matrix.product(p)
-            y = weights * z
-            for owners, _, u, sign in cast(Any, updates):
-                y = y + sign * u * np.bincount(owners, u * z)[owners]
-            total += y if matrix is None or isinstance(weights, float) else matrix.transposed(y.astype(p.dtype))
-        return total
+        return hessian_product(self._terms, p)
+
+
+def hessian_product(terms: Sequence[HessianTerm], p: NativeArray) -> NativeArray:
+    total = np.zeros_like(p)
+    for matrix, weights, updates in terms if p.any() else ():
+        z = p if matrix is None else matrix.product(p)
+        y = weights * z
+        for owners, _, u, sign in cast(Any, updates):
+            y = y + sign * u * np.bincount(owners, u * z)[owners]
+        total += y if matrix is None or isinstance(weights, float) else matrix.transposed(y.astype(p.dtype))
+    return total
 
 
 def _first_factor(upper: NativeArray) -> Any:
@@ -156,23 +160,3 @@ class _SuperLU:
 
     def solve(self, right: NativeArray) -> NativeArray:
         return self._factor.solve(right[self._order])[self._places]
-
-
-class CheaperSolver(LinearSolver):
-    """At each load, the one that is predicted to be quicker for the rows and variables that count then."""
-
-    def __init__(self, *solvers: LinearSolver) -> None:
-        self._solvers = solvers
-
-    def time(self, terms: Sequence[HessianTerm], free: NativeArray) -> float:
-        return min(each.time(terms, free) for each in self._solvers)
-
-    def load(self, terms: Sequence[HessianTerm], free: NativeArray) -> None:
-        self._chosen = min(self._solvers, key=lambda each: each.time(terms, free))
-        self._chosen.load(terms, free)
-
-    def factorise(self, free: NativeArray, shift: NativeArray) -> Callable[[NativeArray], NativeArray] | None:
-        return self._chosen.factorise(free, shift)
-
-    def times(self, p: NativeArray) -> NativeArray:
-        return self._chosen.times(p)

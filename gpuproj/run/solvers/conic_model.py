@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpuproj.geometry.conic import Conic, between, on_host
+from gpuproj.geometry.conic import Conic, between, on_host, picks
 from gpuproj.geometry.maps import as_sparse
-from gpuproj.helpers.arrays import NativeArray, to_host
+from gpuproj.helpers.arrays import HOST, NativeArray, to_host
+from gpuproj.helpers.matrices import stacked_rows, with_scaled_rows
 from gpuproj.methods.system import System
 from gpuproj.objectives import PlacedQuadratic
 
@@ -23,29 +24,29 @@ class ConicModel:
 
     def __init__(self, system: System) -> None:
         self._system, (m, n) = system, system.matrix.shape
-        rows = scipy.sparse.diags_array(to_host(system.matrix.scale)) @ as_sparse(system.matrix)
+        rows = with_scaled_rows(as_sparse(system.matrix), to_host(system.matrix.scale), float)
         blocks = [
-            (scipy.sparse.eye_array(n, format="csr"), Conic(between(on_host(system.low, n), on_host(system.high, n)))),
+            (None, Conic(between(on_host(system.low, n), on_host(system.high, n)))),
             (rows, Conic(between(on_host(system.lower, m), on_host(system.upper, m)))),
         ]
         parts: list[Any] = [*system.sets, *(each for each in system.terms if not isinstance(each, PlacedQuadratic))]
         blocks += [(as_sparse(each.matrix), each.conic_form()) for each in parts]
-        self._forms = [(M.shape[0], form) for M, form in blocks]
+        self._forms = [(n if M is None else M.shape[0], form) for M, form in blocks]
         firsts = np.cumsum([n, *(form.costs.size for _, form in blocks)])
-        width, pieces = int(firsts[-1]), [scipy.sparse.csr_array((0, int(firsts[-1])))]
+        width, pieces = int(firsts[-1]), []
         for (M, form), first in zip(blocks, firsts, strict=False):
             for each in form.rows:
-                both = [(None if each.of_z is None else each.of_z @ M, 0), (each.of_own, int(first))]
+                both = [(each.of_z if each.of_z is None or M is None else each.of_z @ M, 0), (each.of_own, int(first))]
                 found = [_moved(part, start, width) for part, start in both if part is not None]
                 pieces.append(sum(found[1:], found[0]))
         self.rows = [each for _, form in blocks for each in form.rows]
-        self.A = scipy.sparse.vstack(pieces, format="csr").tocsc()
+        self.A = (stacked_rows(HOST, pieces) if pieces else scipy.sparse.csr_array((0, width))).tocsc()
         self.b = np.concatenate([[], *(each.sides for each in self.rows)])
 
         weights, centre = (on_host(each, n) for each in system.separable)
         self.q = np.concatenate([on_host(system.cost, n) - weights * centre, *(form.costs for _, form in blocks)])
         diagonal = np.concatenate([weights, *(on_host(form.curvatures, form.costs.size) for _, form in blocks)])
-        P = scipy.sparse.diags_array(diagonal, format="csr")
+        P = picks(np.arange(width), width, diagonal)
         for term in system.terms:
             if isinstance(term, PlacedQuadratic) and term.matrix is not None:
                 upper = scipy.sparse.triu(as_sparse(term.matrix), format="csr")
@@ -54,7 +55,8 @@ class ConicModel:
         # Its tolerances are partly absolute, so it gets an objective of a typical size of 1.
         sizes = np.abs(np.concatenate([self.q, P.diagonal()]))
         self._unit = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-        self.q, self.P = self.q / self._unit, (P / self._unit).tocsc()
+        self.q, self.P = self.q / self._unit, P.tocsc()
+        self.P.data /= self._unit
         self.P.eliminate_zeros()
         self.A.eliminate_zeros()
 
@@ -79,4 +81,6 @@ class ConicModel:
 
 def _moved(rows: NativeArray, start: int, width: int) -> NativeArray:
     rows = rows.tocsr()
+    if rows.shape[1] == width:
+        return rows
     return scipy.sparse.csr_array((rows.data, rows.indices + start, rows.indptr), shape=(rows.shape[0], width))

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from gpuproj.helpers.arrays import NativeArray, to_host
+from gpuproj.helpers.matrices import host_csr
 from gpuproj.methods.base import Duals
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.solvers.base import Candidate
@@ -31,7 +31,7 @@ class Attempt:
 
         self._highspy, self._original, self._deadline = highspy, prepared.original, prepared.options.deadline
         self._has_cost, self._cost_unit, self._presolve, self._may_cancel = cost is not None, 1.0, presolve, may_cancel
-        self._A = scipy.sparse.csr_array(to_host(prepared.original.loaded.A), dtype=float)
+        self._A = host_csr(prepared.original.loaded.A)
         # HiGHS drops entries below this, and also cleans a ray by it, for which its default does best.
         is_fine = presolve or bool((abs(self._A.data[self._A.data != 0]) <= _SMALL).any())
         self._settings = {
