@@ -39,8 +39,8 @@ class Scheduler:
         """The work and the merit of each search, when its progress was last judged."""
         self._latest: Iterative | None = None
         """The run that was made last. It may not have started."""
-        self._time = 0.0
-        """That of all LIMAP's runs so far, in modelled nanoseconds."""
+        self._time = self._plain_time = 0.0
+        """Modelled nanoseconds so far: of all LIMAP's runs, and of those with no objective."""
         self._has_compromise, self._next_restoration = False, 0.0
 
     def __iter__(self) -> Iterator[tuple[Solver, float]]:
@@ -95,11 +95,13 @@ class Scheduler:
 
     def _call_direct(self, solvers: list[DirectSolver], is_last_resort: bool = False) -> Phase:
         """A turn for each whose wait is over. One that ends with no verdict may try again."""
-        best, time = self._best, self._time + is_last_resort * SCHEDULE.last_resort_time
+        best = self._best
         for solver in solvers:
-            while (is_last_resort or self._time >= solver.wait) and best.certificate is None and solver.is_available():
-                if best.ray is not None and solver.takes_objective:
-                    return
+            time = self._time if solver.takes_objective else self._plain_time
+            time += SCHEDULE.last_resort_time if is_last_resort else 0
+            while (is_last_resort or time >= solver.wait) and best.certificate is None and solver.is_available():
+                if not self._is_of_use(solver):
+                    break
                 yield solver, time / self._prepared.system.step_time
                 if solver.ray is not None and best.ray is None:
                     yield RaySearch(self._prepared, self._monitor, solver.ray, self._units), SCHEDULE.ray_steps
@@ -108,6 +110,15 @@ class Scheduler:
                     yield from self._advance(self._start(self._users, x), DIRECT.restoration_steps)
                 if solver.is_midway:
                     break
+
+    def _is_of_use(self, solver: DirectSolver) -> bool:
+        """Beside an objective, one that can only find a point leaves the turn to any that takes the whole problem."""
+        if not self._prepared.system.terms or solver.takes_objective:
+            return self._best.ray is None
+        has_better = self._best.ray is None and any(
+            each.takes_objective and each.is_available() for each in self.direct
+        )
+        return self._best.solution is None and not has_better
 
     def _seek_certificate(self, solver: Iterative) -> Phase:
         """After a stall where none could be had."""
@@ -201,6 +212,7 @@ class Scheduler:
             before = solver.time
             yield solver, until - solver.work
             self._time += solver.time - before
+            self._plain_time += 0 if solver.system.terms else solver.time - before
             if solver.has_reached(until):
                 return
 
