@@ -83,14 +83,14 @@ class Simplex:
     """For each entry."""
     iteration_time: float = 20_000
     line_time: float = 4
-    entry_time: float = 0.5
+    entry_time: float = 1.5
     """An iteration takes the first, the second for each row and column, and the third for each entry."""
     free_share: float = 0.02
     """Until it has changed this share of the rows, its basis is so sparse that iterations cost next to nothing."""
     rows_a_column: float = 5
     """It is predicted to take an iteration for each row, or so many for each column."""
     usual_iterations: float = 2000
-    quick_time: float = 3e9
+    quick_time: float = 6e9
     """It usually ends within so many iterations, and two more for each row. It does best in one go, so it gets them all
     at once if they take less than this time."""
     linear_share: float = 4
