@@ -35,12 +35,12 @@ class Scheduler:
         self._users = Formulation(prepared.system, prepared.system).without_objective()
         may_delegate = prepared.options.may_delegate and prepared.backends.ranks.size == 1
         self.direct = [kind(prepared) for kind in DIRECT_SOLVERS if may_delegate]
-        self._reviews: dict[Solver, tuple[float, float]] = {}
-        """The work and the merit of each search, when its progress was last judged."""
+        self._reviews: dict[Solver, tuple[float, float, float]] = {}
+        """The work, the time and the merit of each search, when its progress was last judged."""
         self._latest: Iterative | None = None
         """The run that was made last. It may not have started."""
-        self._time = self._plain_time = 0.0
-        """Modelled nanoseconds so far: of all LIMAP's runs, and of those with no objective."""
+        self._time = self._slow_time = 0.0
+        """Modelled nanoseconds so far: of all LIMAP's runs, and of the periods in which a search was slow."""
         self._has_compromise, self._next_restoration = False, 0.0
 
     def __iter__(self) -> Iterator[tuple[Solver, float]]:
@@ -79,14 +79,15 @@ class Scheduler:
         """The one rule for slow progress: when the violation stops falling fast enough, direct solvers get a slice."""
         while self._is_open(solver) and solver.work < until:
             # Any run gains at first, so its first period is judged by the second half.
-            start, merit = self._reviews.get(solver, (0.0, math.inf))
+            start, time, merit = self._reviews.get(solver, (0.0, 0.0, math.inf))
             review = start + self._period(solver) / (2 if start < self._period(solver) else 1)
             yield from self._advance(solver, min(review, until))
             if solver.claim is None and self._best.solution is None and (solver.is_finished or solver.work >= review):
-                self._reviews[solver] = solver.work, solver.merit
+                self._reviews[solver] = solver.work, solver.time, solver.merit
                 # The merit is a sum of squares, so the violation falls as its root.
                 fall = (solver.merit / merit) ** (SCHEDULE.horizon / 2) if solver.merit < merit else math.inf
                 if solver.is_finished or not solver.violation * fall <= solver.system.goal.tol:
+                    self._slow_time += solver.time - time
                     yield from self._call_direct(self.direct, solver.is_finished)
 
     def _period(self, solver: Iterative) -> float:
@@ -97,7 +98,7 @@ class Scheduler:
         """A turn for each whose wait is over. One that ends with no verdict may try again."""
         best = self._best
         for solver in solvers:
-            time = self._time if solver.takes_objective else self._plain_time
+            time = self._time if solver.takes_objective else self._slow_time
             time += SCHEDULE.last_resort_time if is_last_resort else 0
             while (is_last_resort or time >= solver.wait) and best.certificate is None and solver.is_available():
                 if not self._is_of_use(solver):
@@ -212,7 +213,6 @@ class Scheduler:
             before = solver.time
             yield solver, until - solver.work
             self._time += solver.time - before
-            self._plain_time += 0 if solver.system.terms else solver.time - before
             if solver.has_reached(until):
                 return
 

@@ -8,7 +8,7 @@ class Schedule:
     """Work is in LIMAP's ordinary steps, and time in modelled nanoseconds."""
 
     review_steps: float = 40
-    review_time: float = 8e6
+    review_time: float = 5e6
     """With no objective, progress is judged over a period of so many steps, or of that time if it is longer."""
     horizon: float = 20
     """Progress is slow unless so many more periods like the last would reach the tolerance."""

@@ -49,7 +49,7 @@ class Solver(ABC):
 class DirectSolver(Solver):
     """One that factorises, on the host and in a single process. It starts out finished if the problem does not suit.
 
-    Its `budget` is the work that LIMAP has had so far.
+    Its `budget` is the work that LIMAP has had so far. If it does not take the objective, only slow periods count.
     """
 
     module = "scipy"
