@@ -2,7 +2,8 @@
 
 Each time includes CVXPY's compilation of a fresh model. The default may hand a model to Clarabel or HiGHS, and the
 table says who decided. An answer counts if its objective is within 2e-4 of Clarabel's, and it misses no constraint by
-more than 1e-4. One of gpuproj's that is `optimal` and does not count is wrong.
+more than 1e-4. One of gpuproj's that is `optimal` and does not count is wrong. In the lead, a miss counts as the
+limit, or as Clarabel's time if that is longer.
 """
 
 import argparse
@@ -60,7 +61,7 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS)[1:], default=list(SOLVERS)[1:])
     parser.add_argument("--scale", type=float, default=1, help="10 for ten times the data")
-    parser.add_argument("--limit", type=float, default=10, help="seconds for each run. A miss counts as that")
+    parser.add_argument("--limit", type=float, default=10, help="seconds for each run")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seed", type=int, default=0)
     add_output(parser)
@@ -76,7 +77,9 @@ def main() -> None:
 
     def lead(solver: str) -> float:
         pairs = ((each["Clarabel"]["seconds"], each[solver]["seconds"]) for each in results.values())
-        return statistics.geometric_mean(a / (options.limit if b == math.inf else b) for a, b in pairs if a < math.inf)
+        return statistics.geometric_mean(
+            a / (b if b < math.inf else max(options.limit, a)) for a, b in pairs if a < math.inf
+        )
 
     rows = [
         [name, *(each[s]["seconds"] for s in solvers), each.get("default", {}).get("by")]

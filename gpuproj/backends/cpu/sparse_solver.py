@@ -15,7 +15,9 @@ from gpuproj.helpers.arrays import NativeArray
 from gpuproj.helpers.extras import is_installed
 
 # Nothing can cut a factorisation short, so none is tried beyond these. The true ordering mostly does far better.
-_MOST_ENTRIES, _MOST_MULTIPLICATIONS = 3e6, 1e10
+_MOST_ENTRIES, _MOST_FILL, _MOST_MULTIPLICATIONS = 3e6, 5e7, 1e10
+# SuperLU's ordering takes about the sum of the squared lengths of the rows and columns.
+_MOST_SUPERLU_SQUARES = 3e8
 # In nanoseconds: for a step, and in each factorisation for each entry of the matrix or the factor, and multiplication.
 _FIXED, _ENTRY, _MULTIPLICATION = 5e5, 20, 0.5
 _SOLVES_A_STEP = 2
@@ -33,7 +35,7 @@ class SparseSolver(LinearSolver):
     def __init__(self, terms: Sequence[HessianTerm]) -> None:
         self._n, self._time = cast(Matrix, terms[0].matrix).shape[1], math.inf
         self._factor: Any = None
-        if sum(term.matrix.entries for term in terms if term.matrix) > _MOST_ENTRIES:
+        if sum(term.matrix.entries + sum(term.matrix.shape) for term in terms if term.matrix) > _MOST_ENTRIES:
             return
         self._stored: list[Any] = [term.matrix and as_sparse(term.matrix).tocoo() for term in terms]
         rows, columns, _ = (np.concatenate(each) for each in zip(*self._entries(terms), strict=True))
@@ -43,8 +45,11 @@ class SparseSolver(LinearSolver):
         starts = np.searchsorted(columns, np.arange(size + 1))
         self._matrix = scipy.sparse.csc_array((np.ones(keys.size), self._rows, starts), shape=(size, size))
         self._columns, self._diagonal = columns, starts[1 : self._n + 1] - 1
-        if (fill := estimated_fill(self._matrix)).multiplications <= _MOST_MULTIPLICATIONS:
-            self._predict(fill)
+        degrees = np.diff(starts) + np.bincount(self._rows)
+        if is_installed("qdldl") or np.sum(degrees**2.0) <= _MOST_SUPERLU_SQUARES:
+            fill = estimated_fill(self._matrix)
+            if fill.entries <= _MOST_FILL and fill.multiplications <= _MOST_MULTIPLICATIONS:
+                self._predict(fill)
 
     def _predict(self, fill: Fill) -> None:
         one = _ENTRY * (self._matrix.nnz + fill.entries) + _MULTIPLICATION * fill.multiplications

@@ -69,10 +69,9 @@ def next_stage(
     scale = 1 / xp.sqrt(xp.where(squares > 0, squares, 1.0)) if scale is None else scale
     if isinstance(stage.rule, LBFGS) and (system.terms or not is_unscaled):
         solver, free = stage.solver or _linear_solver(system, elements[1:]), (system.low < x) & (x < system.high)
-        is_rough = solver is None or system.backend.anywhere(not all(each.has_hessian() for each in elements))
-        time = (
-            math.inf if solver is None or is_rough else solver.time([element.hessian() for element in elements], free)
-        )
+        time = math.inf
+        if solver is not None and not system.backend.anywhere(not all(each.has_hessian() for each in elements)):
+            time = solver.time([element.hessian() for element in elements], free)
         cost = WORK.of_factorisation(time, system, share)
         steps_to_pay = min(DIRECTIONS.wait, max(DIRECTIONS.cheap_wait, DIRECTIONS.wait_growth * cost))
         wait = cost * (steps_to_pay if share == 1 else DIRECTIONS.wait)
