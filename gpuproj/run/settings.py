@@ -93,7 +93,7 @@ class Simplex:
     quick_time: float = 6e9
     """It usually ends within so many iterations, and two more for each row. It does best in one go, so it gets them all
     at once if they take less than this time."""
-    linear_share: float = 4
+    linear_share: float = 10
     """With a linear objective it is mostly the better, so its slices are so many times LIMAP's."""
 
 
