@@ -52,7 +52,6 @@ HEURISTICS = {
     "Clarabel": ("run.solvers.clarabel.Clarabel.is_available", None),
     "Clarabel's second, strict attempt": ("run.settings.INTERIOR.strict", 1e-8),
     "A quick direct solver goes first": ("run.settings.DIRECT.least_steps", 0),
-    "A direct solver's point is made feasible": ("run.settings.DIRECT.restoration_steps", 0),
     "HiGHS only when progress is slow": (SCHEDULE + "horizon", 0),
     "HiGHS in one go, on a small model": (SIMPLEX + "quick_time", 0),
     "HiGHS's first, sparse iterations for free": (SIMPLEX + "free_share", 0),

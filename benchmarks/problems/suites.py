@@ -105,6 +105,7 @@ def suites() -> dict[str, dict[str, Case]]:
             for name in models("infeasible")
         },
         "quadratic programs": programs(),
+        "quadratic programs, LIMAP alone": programs(method="limap"),
         "cut short": programs(max_iter=_FEW_ITERATIONS),
         "planted optima": hunt(lambda seed: planted.planted(seed).problem, _PLANTED),
         "raw units": {name: partial(dict, case, method="limap") for name, (case, _) in planted.RAW_UNITS.items()},

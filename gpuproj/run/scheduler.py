@@ -18,7 +18,7 @@ from gpuproj.run.monitor import Monitor
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.presolve import presolve, steps_before_presolve, tighten
 from gpuproj.run.scaling import scaled, units_for
-from gpuproj.run.settings import DIRECT, SCHEDULE
+from gpuproj.run.settings import SCHEDULE
 from gpuproj.run.solvers import DIRECT_SOLVERS
 from gpuproj.run.solvers.auxiliary import CertificateSearch, RaySearch
 from gpuproj.run.solvers.base import Candidate, DirectSolver, Proposal, Solver
@@ -106,9 +106,6 @@ class Scheduler:
                 yield solver, time / self._prepared.system.step_time
                 if solver.ray is not None and best.ray is None:
                     yield RaySearch(self._prepared, self._monitor, solver.ray, self._units), SCHEDULE.ray_steps
-                if solver.miss is not None:
-                    x, solver.miss = solver.miss, None
-                    yield from self._advance(self._start(self._users, x), DIRECT.restoration_steps)
                 if solver.is_midway:
                     break
 

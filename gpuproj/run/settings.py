@@ -62,8 +62,6 @@ class Direct:
     second is for a start from an earlier result."""
     fixed_time: float = 1e6
     """What handing over the smallest model takes."""
-    restoration_steps: float = 300
-    """For a point of theirs that just misses the tolerance."""
     instant: float = 5e6
     """A solve of fewer nanoseconds is over before Ctrl-C could matter, and so needs no thread."""
 

@@ -62,8 +62,7 @@ class DirectSolver(Solver):
     """The modelled nanoseconds that LIMAP gets, in all, before this solver's next turn."""
     _is_missing = False
     ray: Array | None = None
-    miss: Array | None = None
-    """Its last ray, and its last point, if the verifier turned that down. LIMAP then repairs them."""
+    """Its last, which gets a repair if it fails the verifier."""
 
     def __init__(self, prepared: Prepared) -> None:
         self.prepared = prepared
@@ -76,9 +75,6 @@ class DirectSolver(Solver):
     def is_missing(self) -> bool:
         """Whether it would suit the problem, but is not installed."""
         return not self.is_available() and self._is_missing
-
-    def note_verdict(self, point: Measurement) -> None:
-        self.miss = None if point.solves else point.x
 
     def expect(self, time: float) -> None:
         """The one rule for all: LIMAP first gets a share of the predicted time, unless that could hardly be enough.
