@@ -2,6 +2,7 @@
 
 from gpuproj import generators
 from gpuproj.constraints import Ball, Cone, Convex, ConvexSet, NormBound, Quota, TailMean
+from gpuproj.geometry.shared import SharedMatrix
 from gpuproj.helpers import pickles as _pickles
 from gpuproj.io import read
 from gpuproj.methods import ACIPA, DACCIM, EPA, EPACIM, IPACIM, LIMAP
@@ -33,6 +34,7 @@ __all__ = [
     "Quadratic",
     "Quota",
     "Result",
+    "SharedMatrix",
     "Squares",
     "Status",
     "TailMean",

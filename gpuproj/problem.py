@@ -9,11 +9,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gpuproj.constraints import Constraint
+from gpuproj.geometry.shared import copied_rows, taken, whole_and_rows
+from gpuproj.geometry.stacking import name_of
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import NativeArray, Place, first_device, home_of_operator, is_operator, place_of, to_host
-from gpuproj.helpers.foreign import adapter, as_given, is_scipy_constraint, native, on_arrays, tensor_device
+from gpuproj.helpers.foreign import adapter, as_given, is_scipy_constraint, native, tensor_device
 from gpuproj.helpers.labels import Labels, labels_of_variables, require_one_order
-from gpuproj.helpers.matrices import checked_matrix, stored_entries
+from gpuproj.helpers.matrices import stored_entries
 from gpuproj.objectives import Objective, Term
 
 _Part = TypeVar("_Part", Constraint, Term)
@@ -26,9 +28,9 @@ class Problem:
     Parameters
     ----------
     A
-        A dense array, a nested list, a sparse matrix, a tensor, or an operator with `shape`, `matvec` and
-        `rmatvec`. `None` if there are only `constraints`. Sorted CSR and dense arrays of floats are shared, and
-        all else is converted. A solve goes by `problem.A` as it is then.
+        A dense array, a nested list, a sparse matrix, a tensor, a `SharedMatrix`, or an operator with `shape`,
+        `matvec` and `rmatvec`. `None` if there are only `constraints`. Sorted CSR and dense arrays of floats are
+        shared, and all else is converted. A solve goes by `problem.A` as it is then.
     upper, lower
         A scalar, a vector or `None`. Equal sides make an equation.
     bounds
@@ -79,17 +81,18 @@ class Problem:
     ) -> None:
         (convex, linear), objective = _checked_constraints(constraints), _checked_objective(minimize)
         pair = bounds if isinstance(bounds, tuple) else (getattr(bounds, "lb", None), getattr(bounds, "ub", None))
-        device = tensor_device(A, *((upper, lower, *pair) if A is None or is_operator(A) else ()))
+        beside = (upper, lower, *pair) if A is None or is_operator(whole_and_rows(A)[0]) else ()
+        device = None
         if A is None:
             parts: list[Constraint | Term] = [*convex, *_terms(objective)]
-            device = device or next(filter(None, (part.tensor_device for part in parts)), None)
+            device = tensor_device(*beside) or next(filter(None, (part.tensor_device for part in parts)), None)
             if upper is not None or lower is not None:
                 raise ValueError("upper and lower limit A @ x, so they need A; limits on x itself go in bounds")
             A = np.zeros((0, linear[0][1].A.shape[1])) if linear else _no_rows(parts, [*map(native, pair)])
         labels = Labels.of(A)
         require_one_order({} if labels.rows is not None else {"upper": upper, "lower": lower, "groups": groups})
-        with place_of(A).active():
-            A = checked_matrix("A", on_arrays(A, device))
+        A, its_device = taken("A", A, *beside)
+        A, device = copied_rows(A), device or its_device
         m, n = (int(size) for size in A.shape)
         if n == 0:
             raise ValueError("A has no columns, so there is no variable to solve for")
@@ -225,7 +228,11 @@ def tensor_device_of(problem: Problem) -> str | None:
 
 
 def entries_of(problem: Problem) -> int:
-    return stored_entries(problem.A) + sum(part.entries for part in _parts(problem))
+    """A matrix counts once, however many parts use it."""
+    sources = [getattr(part, "B", None) for part in _parts(problem)]
+    wholes = {name_of(each): whole_and_rows(each)[0] for each in (problem.A, *sources) if each is not None}
+    others = (part.entries for part, source in zip(_parts(problem), sources, strict=True) if source is None)
+    return sum(map(stored_entries, wholes.values())) + sum(others)
 
 
 def _terms(objective: Objective | None) -> list[Term]:

@@ -58,7 +58,7 @@ class CsrMatrix(Matrix):
             rows = csr(place, rows.data, columns, xp.astype(rows.indptr, index), (rows.shape[0], blocks * n))
         return type(self)(self.backend, rows, self.dtype).view(self.backend, xp.take(self.scale, selection.rows))
 
-    def least_entries(self) -> NativeArray:
+    def _least_entries(self) -> NativeArray:
         return least_entries(self.stored)
 
     def mapped(self, function: Callable[[Any, NativeArray], NativeArray]) -> Matrix:

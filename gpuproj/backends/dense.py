@@ -31,7 +31,7 @@ class DenseMatrix(Matrix):
             return type(self)(self.backend, rows, self.dtype).view(self.backend, scale)
         return _DenseBlocks(self.backend, rows, selection.starts, self.dtype).view(self.backend, scale)
 
-    def least_entries(self) -> NativeArray:
+    def _least_entries(self) -> NativeArray:
         return self.backend.xp.concat([least_entries(self.stored[rows, :]) for rows in row_chunks(*self.shape)])
 
     def mapped(self, function: Callable[[Any, NativeArray], NativeArray]) -> Matrix:

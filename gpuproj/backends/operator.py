@@ -39,7 +39,7 @@ class Operator(Matrix):
     def select(self, selection: Selection) -> Matrix:
         raise TypeError("the rows of an operator cannot be selected")
 
-    def row_norms(self) -> NativeArray:
+    def _row_norms(self) -> NativeArray:
         return self._estimate(lambda probe: self._apply("matvec", probe), self.shape[1])
 
     def row_squares(self, factor: float) -> NativeArray:

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar, cast
 
 from gpuproj.geometry.curvature import RankOne
 from gpuproj.geometry.maps import as_sparse, on_base
@@ -35,6 +35,7 @@ _RESCALE = 2.0**600
 _SAFE_SQUARES = 1e280
 _CHUNK_ENTRIES = 1 << 20
 _SEPARATELY = contextlib.nullcontext()
+_Fact = TypeVar("_Fact")
 
 
 def row_chunks(m: int, n: int, entries: int = 0) -> list[slice]:
@@ -113,6 +114,27 @@ class Matrix(ABC):
     def __init__(self, backend: "Backend", shape: tuple[int, int], entries: int, dtype: Any) -> None:
         self.backend, self.shape, self.entries, self.dtype = backend, shape, entries, dtype
         self.scale = backend.place.full(shape[0], 1, dtype)
+        self.renew()
+
+    def renew(self) -> None:
+        """For a view that has been given other rows or other values."""
+        self.identity = object()
+        """The same for all views of these entries."""
+        self._facts: dict[str, Any] = {}
+
+    def _once(self, name: str, find: Callable[[], _Fact]) -> _Fact:
+        """For all views, since each of these takes a pass."""
+        if name not in self._facts:
+            self._facts[name] = find()
+        return cast(_Fact, self._facts[name])
+
+    @property
+    def is_nonnegative(self) -> bool:
+        """Whether it is known that no entry is negative."""
+        if not (self.has_rows and self.entries):
+            return self.has_rows
+        values = self.stored.data if is_sparse(self.stored) else self.stored
+        return self._once("is_nonnegative", lambda: bool(self.backend.xp.min(values) >= 0))
 
     @abstractmethod
     def product(self, x: Array, out: Array | None = None) -> Array:
@@ -135,6 +157,9 @@ class Matrix(ABC):
 
     def least_entries(self) -> Array:
         """The smallest nonzero |A_ij| of each row, without the scale. Not for a selection or an operator."""
+        return self._once("least_entries", self._least_entries)
+
+    def _least_entries(self) -> Array:
         raise NotImplementedError
 
     def mapped(self, function: Callable[[Any, Array], Array]) -> "Matrix":
@@ -162,6 +187,10 @@ class Matrix(ABC):
         return self.transposed(residual.r), residual
 
     def row_norms(self) -> Array:
+        """Without the scale."""
+        return self._once("row_norms", self._row_norms)
+
+    def _row_norms(self) -> Array:
         xp = self.backend.xp
         squares = self.row_squares(1.0)
         norms = xp.sqrt(squares)
@@ -177,6 +206,13 @@ class Matrix(ABC):
         vars(other).update(vars(self), backend=backend)
         if scale is not None:
             other.scale, other.is_scaled = scale, True
+        return other
+
+    def without_scale(self) -> Self:
+        if not self.is_scaled:
+            return self
+        other = self.view(self.backend, self.backend.xp.ones_like(self.scale))
+        other.is_scaled = False
         return other
 
 
@@ -238,6 +274,8 @@ class Backend(ABC):
     has_sparse = False
     dense_variables = 2560
     """The most for a dense Hessian, which then takes 50 MiB."""
+    is_alone = True
+    """Whether this process has all the rows."""
     holds_last_rows = True
     """Whether this process has the last rows of the problem, which the variables' bounds follow."""
 

@@ -1,6 +1,5 @@
 """What every constraint offers to the solver."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -164,8 +163,16 @@ class PlacedSet(Placed):
         return -self._recession.residual(y)
 
     def relaxed(self) -> "PlacedSet":
-        """Convex sets around these, with the same map."""
-        return self if self.is_convex else self._slab(-math.inf, math.inf)
+        """Convex sets with the same map, which hold every solution of the problem."""
+        return self
+
+    def restricted(self) -> "PlacedSet":
+        """Convex sets with the same map, whose multipliers are those of a point that is only the best nearby."""
+        return self
+
+    def dropped(self) -> "PlacedSet":
+        """Itself if it is convex, and else sets with the same map that limit nothing."""
+        return self
 
     def errors(self, z: Array) -> Operand:
         """For each row, about the violation of its set, with no product."""

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from gpuproj.constraints.base import Linearisation, PlacedSet
+from gpuproj.constraints.shortfall import Shortfalls
 from gpuproj.constraints.tails import PlacedTails, Tails
 from gpuproj.geometry.projection import Projection
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.searches import Largest, Search
 from gpuproj.geometry.stacking import Group, Part
-from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, to_host
 from gpuproj.helpers.matrices import tolerance_scale
 
 # In floating point 0.29 * 100 is just under 29.
@@ -25,7 +26,8 @@ _TILT = 2.0**-50
 class Quota(Tails):
     """At most `floor(fraction * rows)` entries of `B @ x` lie above `upper`, and as many below `lower`.
 
-    The set is not convex, so a solve that fails to meet it proves nothing.
+    The set is not convex, so a solve that fails to meet it proves nothing. Proofs and bounds use the convex limit that
+    it implies, which is the stronger the less far the other constraints let an exempt entry go.
     """
 
     is_convex = False
@@ -42,6 +44,8 @@ class Quota(Tails):
 class _OntoQuotas(Projection):
     """The entries that are furthest out are exempt, and the others move to the limit."""
 
+    has_room = True
+
     def __init__(self, runs: Runs, limit: Operand, sign: Operand, exempt: NativeArray) -> None:
         positions = np.arange(runs.total) - np.repeat(runs.starts[:-1], runs.sizes)
         super().__init__(runs, limit, sign=sign, tilt=runs.backend.place.put(1 - _TILT * positions))
@@ -49,6 +53,9 @@ class _OntoQuotas(Projection):
 
     def new_search(self) -> Search:
         return Largest(self.runs, rank=self._exempt + 1, floor=0.0)
+
+    def room(self, v: Array) -> Array:
+        return -self.data["sign"] * v
 
     @staticmethod
     def key(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
@@ -65,25 +72,52 @@ class _OntoQuotas(Projection):
 
 
 class _Quotas(PlacedTails):
-    """It aims inside each limit by the tolerance, so that a count of the entries beyond it comes out right."""
+    """It aims inside each limit by the tolerance, so that a count of the entries beyond it comes out right.
+
+    Its multipliers are those of its relaxation, so that whatever they prove holds.
+    """
 
     is_convex = False
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)
-        self._tol = group.setting.tol
+        self._group, self._tol = group, group.setting.tol
+        self._exempt = np.floor(self._fractions * self.parts.sizes * _ROUNDING)
 
     @cached_property
     def projection(self) -> Projection:
         aim = self.parts.each(self._limits - self._signs * self._tol * self._units, self.matrix.dtype)
-        return _OntoQuotas(self.parts, aim, self._sign, np.floor(self._fractions * self.parts.sizes * _ROUNDING))
+        return _OntoQuotas(self.parts, aim, self._sign, self._exempt)
+
+    def relaxed(self) -> PlacedSet:
+        return self._relaxed
+
+    @cached_property
+    def _relaxed(self) -> PlacedSet:
+        xp, (least, most) = self.xp, self._group.ranges()
+        limit, is_upper = self.parts.each(self._limits, xp.float64), xp.zeros_like(least) + self._sign > 0
+        depths = to_host(self.parts.max(xp.maximum(xp.where(is_upper, most - limit, limit - least), 0.0)))
+        return self._within(_ROUNDING * self._exempt * np.where(self._exempt > 0, depths, 0))
+
+    def restricted(self) -> PlacedSet:
+        return self._within(0 * self._exempt)
+
+    def dropped(self) -> PlacedSet:
+        return self._within(np.full(self.parts.count, math.inf))
+
+    def _within(self, radii: NativeArray) -> PlacedSet:
+        other = Shortfalls(self._group, radii)
+        other.positions, other.names = self.positions, self.names
+        return other
 
     def admissible(self, y: Array) -> Array:
-        return 0 * y
+        return self._relaxed.admissible(y)
+
+    def support_terms(self, y: Array) -> tuple[Array, Array | None]:
+        return self._relaxed.support_terms(y)
 
     def recession(self) -> PlacedSet:
-        lower, upper = np.where(self._signs > 0, -math.inf, 0), np.where(self._signs > 0, 0, math.inf)
-        return self._slab(self.parts.each(lower, self.matrix.dtype), self.parts.each(upper, self.matrix.dtype))
+        return self._not_beyond()
 
     def excess(self, z: Array) -> Array:
         """Of each entry, and zero for those that are exempt."""

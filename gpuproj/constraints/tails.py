@@ -37,8 +37,13 @@ class PlacedTails(PlacedSet):
         super().__init__(group.backend, group.matrix, group.runs, abs(self._limits))
         self._sign, self._limit = (self.parts.each(values, group.dtype) for values in (self._signs, self._limits))
 
-    def support_terms(self, y: Array) -> tuple[Array, None]:
+    def support_terms(self, y: Array) -> tuple[Array, Array | None]:
         return self._limit * y, None
+
+    def _not_beyond(self, is_limited: Any = True) -> PlacedSet:
+        """The directions that take no entry further out, in the sets for which `is_limited` holds."""
+        lower, upper = (np.where(is_limited & (self._signs == sign), 0, sign * math.inf) for sign in (-1, 1))
+        return self._slab(self.parts.each(lower, self.matrix.dtype), self.parts.each(upper, self.matrix.dtype))
 
 
 def _limit(name: str, value: Any, no_limit: float) -> float | None:

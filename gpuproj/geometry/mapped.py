@@ -2,18 +2,16 @@
 
 from typing import Any
 
+from gpuproj.geometry.shared import taken, whole_and_rows
 from gpuproj.geometry.variables import OnVariables
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import NativeArray, Place, first_device, home_of_operator, is_operator, place_of
-from gpuproj.helpers.foreign import on_arrays, tensor_device
 from gpuproj.helpers.labels import Labels, require_one_order
-from gpuproj.helpers.matrices import checked_matrix, stored_entries
 
 
 class OnMatrix(OnVariables):
     B: NativeArray
     size: int | None
-    entries: int
     data: NativeArray
     tensor_device: str | None
 
@@ -22,11 +20,9 @@ class OnMatrix(OnVariables):
         self._note_labels(B=B)
         require_one_order({} if self._labels else named)
         vectors = list(named.values())
-        self.tensor_device = tensor_device(B, *vectors)
-        with place_of(B).active():
-            self.B = checked_matrix("B", on_arrays(B, self.tensor_device))
-        self.size, self.entries = int(self.B.shape[1]), stored_entries(self.B)
-        place = home_of_operator(self.B, vectors) if is_operator(self.B) else first_device([self.B, *vectors])
+        self.B, self.tensor_device = taken("B", B, *vectors)
+        self.size, whole = int(self.B.shape[1]), whole_and_rows(self.B)[0]
+        place = home_of_operator(whole, vectors) if is_operator(whole) else first_device([whole, *vectors])
         with place.active():
             self.data = place.full(0, 0, place.xp.float64)
         return place

@@ -8,21 +8,23 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from gpuproj.geometry.primitives import LinearMap, Primitives, copied
+from gpuproj.geometry.primitives import LinearMap, Primitives, copied, multiplied
 from gpuproj.helpers.arrays import HOST, Array, Namespace, NativeArray, to_host
 from gpuproj.helpers.matrices import csr, host_csr
 
 
 class Identity:
-    has_rows = True
+    """Or with a `scale`, that diagonal matrix, which is only for products."""
 
-    def __init__(self, backend: Primitives, n: int, dtype: Any) -> None:
-        self._backend, self.shape, self.dtype = backend, (n, n), dtype
+    has_rows = is_nonnegative = True
+
+    def __init__(self, backend: Primitives, n: int, dtype: Any, scale: Array | None = None) -> None:
+        self._backend, self.shape, self.dtype, self.scale = backend, (n, n), dtype, scale
 
     def product(self, x: Array, out: Array | None = None) -> Array:
         if out is None:
-            return self._backend.xp.asarray(x, copy=True)
-        self._backend.fused(copied, x, out=[out])
+            return self._backend.xp.asarray(x, copy=True) if self.scale is None else self.scale * x
+        self._backend.fused(*(copied, x) if self.scale is None else (multiplied, x, self.scale), out=[out])
         return out
 
     def transposed(self, y: Array, out: Array | None = None) -> Array:
@@ -48,8 +50,19 @@ class Gathered:
         self._backend, self.base, self.rows, self.dtype = backend, base, rows, base.dtype
         self.shape, self.has_rows, self.entries = (rows.size, base.shape[1]), base.has_rows, getattr(base, "entries", 0)
         ones = csr(HOST, np.ones(rows.size, np.float32), rows, np.arange(rows.size + 1), (rows.size, base.shape[0]))
-        self._picks, self._positions = backend.matrix(ones, base.dtype), backend.place.put(rows)
+        self._picks = backend.matrix(ones if backend.has_sparse else ones.toarray(), base.dtype)
+        self._positions = backend.place.put(rows)
         self._between = None if isinstance(base, Identity) else backend.place.full(base.shape[0], 0, base.dtype)
+
+    @property
+    def is_nonnegative(self) -> bool:
+        return getattr(self.base, "is_nonnegative", False)
+
+    def on(self, base: Identity) -> Self:
+        """The map that picks these rows from a product of its base."""
+        other = copy.copy(self)
+        other.base, other._between, other.shape = base, None, (self.shape[0], base.shape[0])
+        return other
 
     def product(self, x: Array, out: Array | None = None) -> Array:
         return self._pick(self._picks.product, x if self._between is None else self.base.product(x, self._between), out)

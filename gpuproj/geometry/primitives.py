@@ -46,7 +46,7 @@ def copied(xp: Namespace, vector: Array) -> Any:
 
 
 def multiplied(xp: Namespace, vector: Array, factor: Array) -> Any:
-    """Another."""
+    """A pass for `fused`."""
     return (factor * vector,), (), ()
 
 
@@ -54,10 +54,15 @@ def magnitudes(xp: Namespace, values: Array) -> Array:
     return xp.abs(values)
 
 
+def absolute(matrix: LinearMap) -> LinearMap:
+    """With the magnitudes of its entries. Those of dose matrices and scans are the entries, which saves a copy."""
+    return matrix if getattr(matrix, "is_nonnegative", False) else matrix.mapped(magnitudes)
+
+
 def absolute_product(backend: Primitives, matrix: LinearMap, x: Array) -> Array:
     """Σ_j |m_ij x_j| for each row. For an operator, the bound of Cauchy and Schwarz on that."""
     if matrix.has_rows:
-        return matrix.mapped(magnitudes).product(backend.xp.abs(x))
+        return absolute(matrix).product(backend.xp.abs(x))
     return matrix.row_norms() * backend.xp.sqrt(backend.dot(x, x))
 
 

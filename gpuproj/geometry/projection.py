@@ -26,6 +26,8 @@ class Projection(ABC):
     """
 
     searches: ClassVar[bool] = True
+    has_room: ClassVar[bool] = False
+    """Whether each entry has a side of its own, within which it counts for nothing."""
 
     def __init__(self, runs: Runs, center: Operand | None, **data: Operand) -> None:
         self.runs, self.xp, self.center, self.data = runs, runs.xp, center, data
@@ -50,6 +52,10 @@ class Projection(ABC):
     @abstractmethod
     def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
         """In the user's units. Its largest value in a run says how far that set is from being met."""
+
+    def room(self, v: Array) -> Array:
+        """From each entry to that side."""
+        raise NotImplementedError
 
     def offset(self, z: Array) -> Array:
         return z if self.center is None else z - self.center

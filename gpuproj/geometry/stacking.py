@@ -8,7 +8,9 @@ import numpy as np
 
 from gpuproj.geometry.maps import Differences, Gathered, Identity
 from gpuproj.geometry.primitives import LinearMap, Primitives
+from gpuproj.geometry.ranges import Limits
 from gpuproj.geometry.runs import Runs
+from gpuproj.geometry.shared import copied_rows, whole_and_rows
 from gpuproj.helpers.arrays import HOST, Array, NativeArray, is_operator, is_sparse
 from gpuproj.helpers.matrices import identity_of, stacked_rows, stored_entries, with_scaled_columns
 
@@ -24,14 +26,16 @@ class Part(NamedTuple):
     owner: Any
     """The user's constraint or term."""
     source: Any = None
-    """Of its map: a checked matrix or operator, the shape of an image for its differences, or `None` for x itself."""
+    """Of its map: a checked matrix or operator or some rows of one, the shape of an image for its differences, or
+    `None` for x itself."""
     factor: float = 1.0
     """That of a term, or the sign of a limit."""
     variant: Hashable = None
 
     @property
     def is_stored(self) -> bool:
-        return not (self.source is None or isinstance(self.source, tuple) or is_operator(self.source))
+        whole = whole_and_rows(self.source)[0]
+        return not (whole is None or isinstance(whole, tuple) or is_operator(whole))
 
 
 class Setting(NamedTuple):
@@ -43,6 +47,9 @@ class Setting(NamedTuple):
     tol: float = 0.0
     units: Array | None = None
     """The variables are `x / units`. Only stored maps can take that."""
+    loaded: dict[Hashable, LinearMap] | None = None
+    """The matrices so far, by `name_of`, so that none is loaded twice. It may start with A."""
+    limits: Limits | None = None
 
 
 class Group:
@@ -62,24 +69,44 @@ class Group:
     @cached_property
     def matrix(self) -> LinearMap:
         """A source that several parts share is multiplied once."""
-        backend, runs, source = self.backend, self.runs, self._sources[0]
-        names = [_name(each) if backend.has_sparse else k for k, each in enumerate(self._sources)]
-        distinct = dict(zip(names, self._sources, strict=True))
-        if self._is_stored:
-            source, units = stacked_rows(backend.place, list(distinct.values())), self.setting.units
-            source = source if units is None else with_scaled_columns(source, units)
-        if source is None:
-            base: LinearMap = Identity(backend, self.setting.n, self.dtype)
-        elif isinstance(source, tuple):
-            base = Differences(backend, source, self.dtype)
-        else:
-            base = backend.matrix(source, self.dtype)
-        if len(distinct) == len(names):
+        backend, runs = self.backend, self.runs
+        if not backend.has_sparse and self._is_stored:
+            return self._load([copied_rows(each) for each in self._sources])
+        wholes = {name_of(each): whole_and_rows(each)[0] for each in self._sources}
+        base = self._load(list(wholes.values()))
+        if len(wholes) == runs.count and all(whole_and_rows(each)[1] is None for each in self._sources):
             return base
-        sizes = dict(zip(names, runs.sizes.tolist(), strict=True))
-        firsts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
-        rows = np.repeat([firsts[name] for name in names] - runs.starts[:-1], runs.sizes) + np.arange(runs.total)
+        sizes = [each.shape[0] for each in wholes.values()] if len(wholes) > 1 else []
+        firsts = dict(zip(wholes, np.cumsum([0, *sizes]), strict=False))
+        rows = np.repeat([firsts[name_of(each)] for each in self._sources], runs.sizes) + self._rows
         return Gathered(backend, base, np.add.outer(np.arange(runs.axes) * self.setting.n, rows).ravel())
+
+    @cached_property
+    def _rows(self) -> NativeArray:
+        """Of each part, in its own whole source."""
+        chosen = zip((whole_and_rows(each)[1] for each in self._sources), self.runs.sizes.tolist(), strict=True)
+        return np.concatenate([np.arange(size) if rows is None else rows for rows, size in chosen])
+
+    def _load(self, wholes: list[Any]) -> LinearMap:
+        (backend, dtype, n, _, units, loaded, _), first = self.setting, wholes[0]
+        if first is None or isinstance(first, tuple):
+            return Identity(backend, n, dtype) if first is None else Differences(backend, first, dtype)
+        loaded = {} if loaded is None or wholes[1:] or not backend.has_sparse else loaded
+        if (name := name_of(first)) not in loaded:
+            source = stacked_rows(backend.place, wholes)
+            loaded[name] = backend.matrix(source if units is None else with_scaled_columns(source, units), dtype)
+        return loaded[name]
+
+    def ranges(self) -> list[Array]:
+        """The least and the most that each row can be at a solution, as far as the bounds and the rows of A show."""
+        backend, xp, limits = self.backend, self.backend.xp, self.setting.limits
+        if limits is None:
+            return [backend.place.full(self.runs.total, end, xp.float64) for end in (-np.inf, np.inf)]
+        least, most = limits.by_bounds(backend, self.matrix, self.setting.units)
+        if any(name_of(each) != limits.name for each in self._sources):
+            return [least, most]
+        lower, upper = limits.of_rows(backend, self._rows)
+        return [xp.maximum(least, lower), xp.minimum(most, upper)]
 
     def joined(self, name: str) -> Array:
         """The vector of that name that each owner has for its rows."""
@@ -90,7 +117,7 @@ def place_all(setting: Setting, parts: Sequence[Part]) -> list[Any]:
     """Each result has the `positions` of its parts among all."""
     groups: dict[Hashable, list[int]] = {}
     for position, part in enumerate(parts):
-        groups.setdefault((part.place, part.variant, _form(setting.backend, part, position)), []).append(position)
+        groups.setdefault((part.place, part.variant, _form(setting, part, position)), []).append(position)
     placed = [parts[each[0]].place(Group(setting, [parts[k] for k in each])) for each in groups.values()]
     for each, positions in zip(placed, groups.values(), strict=True):
         each.positions = positions
@@ -107,14 +134,25 @@ def by_part(stacks: Sequence[Any], pieces: Iterable[Iterable[Any]]) -> list[Any]
     return [found[position] for position in sorted(found)]
 
 
-def _name(source: NativeArray) -> Hashable:
-    if source is None or isinstance(source, tuple):
-        return source
-    return id(source) if is_operator(source) else identity_of(source)
+def name_of(source: NativeArray) -> Hashable:
+    """The same for all rows of one matrix."""
+    whole = whole_and_rows(source)[0]
+    if whole is None or isinstance(whole, tuple):
+        return whole
+    return id(whole) if is_operator(whole) else identity_of(whole)
 
 
-def _form(backend: Primitives, part: Part, position: int) -> Hashable:
-    """What maps must have in common to be stacked."""
-    if part.is_stored and (backend.place is not HOST or stored_entries(part.source) <= _MOST_COPIED_ENTRIES):
-        return "sparse" if is_sparse(part.source) else "dense"
-    return ("shared", _name(part.source)) if backend.has_sparse else ("alone", position)
+def _form(setting: Setting, part: Part, position: int) -> Hashable:
+    """What maps must have in common to be stacked. Those that others may share are not copied for it."""
+    backend, name, (whole, rows) = setting.backend, name_of(part.source), whole_and_rows(part.source)
+    if not backend.has_sparse and (rows is not None or not part.is_stored):
+        return "alone", position
+    is_known = name in (setting.loaded or ()) or (setting.limits is not None and name == setting.limits.name)
+    is_shared = backend.has_sparse and (rows is not None or is_known)
+    if (
+        part.is_stored
+        and not is_shared
+        and (backend.place is not HOST or stored_entries(whole) <= _MOST_COPIED_ENTRIES)
+    ):
+        return "sparse" if is_sparse(whole) else "dense"
+    return ("shared", name) if backend.has_sparse else ("alone", position)

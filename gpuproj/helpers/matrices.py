@@ -204,6 +204,13 @@ def dense_part(A: NativeArray, rows: NativeArray, columns: NativeArray, longest:
     return cells[:, :width]
 
 
+def with_values_as(A: NativeArray, dtype: Any) -> NativeArray:
+    """In that precision, with no copy if it has it. The indices are shared."""
+    place = place_of(A)
+    values = place.xp.astype(A.data if is_sparse(A) else A, dtype, copy=False)
+    return csr(place, values, A.indices, A.indptr, A.shape) if is_sparse(A) else values
+
+
 def with_scaled_rows(A: NativeArray, scale: NativeArray, dtype: Any) -> NativeArray:
     """A copy of the values of `A` with row i multiplied by `scale[i]`. The indices are shared."""
     place = place_of(A)

@@ -51,9 +51,9 @@ class State:
         return 0.0
 
     @property
-    def merit(self) -> float:
-        """The sum of squares that the method lowers, if there is one."""
-        return 0.0
+    def merit(self) -> Any:
+        """The sum of squared distances, or the violation if the method does not have that."""
+        return self.violation
 
 
 S = TypeVar("S", bound=State)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from gpuproj.geometry.primitives import magnitudes
+from gpuproj.geometry.primitives import absolute
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.rows import Rows, all_rows, some_rows
 from gpuproj.methods.system import System
@@ -93,7 +93,7 @@ class Stack:
     @cached_property
     def _maps(self) -> list[Any]:
         maps = self.rows.matrix, *(each.matrix for each in self.blocks)
-        return [matrix.mapped(magnitudes) if matrix.has_rows else matrix for matrix in maps]
+        return [absolute(matrix) if matrix.has_rows else matrix for matrix in maps]
 
     def reach(self, y: Array) -> tuple[Array, Array]:
         """Σ_i |a_ij y_i| for each column, from below and from above. For stored matrices the two are the same."""

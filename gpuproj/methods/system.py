@@ -4,12 +4,14 @@ import itertools
 import math
 import time
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple, TypeVar
 
 from gpuproj.backends.protocol import Backend, Matrix
 from gpuproj.constraints import Placed, PlacedSet
+from gpuproj.geometry.maps import base_of
+from gpuproj.geometry.primitives import LinearMap
 from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, clip, largest, ratio
 from gpuproj.objectives import PlacedTerm
 
@@ -117,6 +119,16 @@ class System:
         return all(each.is_convex for each in self.all_sets)
 
     @cached_property
+    def relaxed(self) -> "System":
+        """With a convex set around each one that is not."""
+        return self if self.is_convex else replace(self, convex=tuple(each.relaxed() for each in self.all_sets))
+
+    @cached_property
+    def restricted(self) -> "System":
+        """Its multipliers hold only while the same entries of each `Quota` are exempt, so they prove nothing."""
+        return self if self.is_convex else replace(self, convex=tuple(each.restricted() for each in self.all_sets))
+
+    @cached_property
     def units(self) -> tuple[Array, Array]:
         """The violation of each row for a distance of 1 below its lower side, and above its upper one."""
         floor = 1.0 if self.floor is None else self.floor
@@ -152,9 +164,22 @@ class System:
 
     @cached_property
     def other_entries(self) -> int:
-        """Those of the maps of the sets and terms, with a projection counted as so many for each row."""
-        maps = [each.matrix for each in self.all_sets] + [term.matrix for term in self.terms if term.matrix is not None]
-        return sum(getattr(matrix, "entries", 0) + _PROJECTION_COST * matrix.shape[0] for matrix in maps)
+        """Those of the further matrices of the sets and terms, with a projection counted as so many for each row."""
+        further = sum(entries for identity, entries in self._matrices.items() if identity is not self.matrix.identity)
+        return further + _PROJECTION_COST * sum(matrix.shape[0] for matrix in self._maps)
+
+    @property
+    def shares_rows(self) -> bool:
+        """Whether a set or a term is on the matrix of the rows."""
+        return self.matrix.identity in self._matrices
+
+    @cached_property
+    def _maps(self) -> list[LinearMap]:
+        return [each.matrix for each in self.all_sets] + [term.matrix for term in self.terms if term.matrix is not None]
+
+    @cached_property
+    def _matrices(self) -> dict[object, int]:
+        return {base.identity: base.entries for base in map(base_of, self._maps) if isinstance(base, Matrix)}
 
     def empty(self, *shape: int, dtype: Any = None) -> Array:
         return self.xp.empty(

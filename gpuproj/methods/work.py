@@ -23,13 +23,13 @@ class Work:
     def period(self, system: System) -> float:
         return max(self.period_steps, self.period_time / system.step_time)
 
-    def step_time(self, system: System, share: float) -> float:
-        """On that share of the entries."""
-        return system.step_time - (1 - share) * system.totals[0]
+    def step_time(self, system: System, skipped: float) -> float:
+        """Without so many entries."""
+        return system.step_time - skipped
 
-    def of_factorisation(self, time: float, system: System, share: float = 1.0) -> float:
-        """In steps on that `share` of the entries."""
-        return time / (self.slow_steps * self.step_time(system, share))
+    def of_factorisation(self, time: float, system: System, skipped: float = 0.0) -> float:
+        """In steps without so many entries."""
+        return time / (self.slow_steps * self.step_time(system, skipped))
 
     def for_proof(self, work: float, is_last: bool) -> float:
         return max(self.last_proof_steps if is_last else self.proof_steps, self.proof_share * work)

@@ -10,7 +10,7 @@ from typing import Any
 
 from gpuproj.geometry.conic import Conic
 from gpuproj.geometry.curvature import Groups
-from gpuproj.geometry.primitives import LinearMap, Primitives, magnitudes
+from gpuproj.geometry.primitives import LinearMap, Primitives, absolute
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.stacking import Part, Setting, place_all
 from gpuproj.geometry.variables import OnVariables
@@ -74,7 +74,7 @@ class PlacedTerm(ABC):
         """For each variable, the size of what the tangent's slope is made of."""
         assert self.matrix is not None
         if self.matrix.has_rows:
-            return self.matrix.mapped(magnitudes).transposed(self.backend.xp.abs(u))
+            return absolute(self.matrix).transposed(self.backend.xp.abs(u))
         return self.column_norms * self.backend.xp.sqrt(self.backend.dot(u, u))
 
     def admissible(self, u: Array) -> Array:

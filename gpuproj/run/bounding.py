@@ -22,12 +22,14 @@ class Bounding:
     def __init__(self, prepared: Prepared) -> None:
         original, options, eps = prepared.original, prepared.options, prepared.system.eps
         self._original, self._stack = original, Stack(original.system, with_terms=True)
+        self._nearby = Stack(original.system.restricted, with_terms=True)
         self._tolerances, self._repair = Tolerances(options.gap, options.abs_gap), Repair(original.system)
         targets = max(_STALLED_TARGETS, _STALLED_ROUNDINGS * eps)
         self._when_stalled = Tolerances(options.gap, options.abs_gap, options.tol, targets, _STALLED_ROUNDING)
         self.duals: Duals | None = None
         """The latest, which prove nothing yet."""
         self.estimate: Estimate | None = None
+        """Beside a `Quota`, it holds only while the same entries are exempt."""
         self.bound: Bound | None = None
         self._is_tried, self._repair_failed, self._due = True, False, 0.0
         self._overdue = WORK.proof_wait * WORK.proof_steps
@@ -39,7 +41,7 @@ class Bounding:
         return _level(self.bound) + self._original.offset
 
     def note(self, duals: Duals) -> None:
-        system, stack = self._original.system, self._stack
+        system, stack = self._original.system, self._nearby
         x = system.within_bounds(system.adopt(duals.x))
         found = estimate(stack, x, stack.admissible(stacked(stack, duals._replace(x=x))))
         self.duals, self.estimate, self._is_tried = duals, found, False
@@ -57,10 +59,14 @@ class Bounding:
         is_due = is_last or work >= (self._due if guess.is_within_gap else self._overdue)
         if found is None or not is_due or (self._is_tried and not (is_last and self._repair_failed)):
             return
+        if not self._original.system.is_convex:
+            found = estimate(self._stack, found.x, self._stack.admissible(found.y))
+            if not ((guess := self.guess(guess.point, found)).is_within_gap or is_last):
+                return
         slack = max(guess.allowed, guess.objective - guess.bound) / 2
         self._is_tried, self._repair_failed = True, True
         for y in self._repair.candidates(found.x, found.y, slack, WORK.for_proof(work, is_last)):
-            self._keep(check_bound(self._original, found.x, y))
+            self.check(found.x, y)
             self._repair_failed = not _level(self.bound) >= found.value - 2 * slack
             if assess(self._original, guess.point, self.bound, self._tolerances).is_within_gap:
                 break
@@ -69,7 +75,7 @@ class Bounding:
         self._overdue = max(self._overdue, WORK.proof_wait * work)
         # With no repair, a column whose bound is merely far still gives a bound.
         if is_last and self.bound is None:
-            self._keep(check_bound(self._original, found.x, found.y))
+            self.check(found.x, found.y)
 
     def assess(self, point: Measurement, *, stalled: bool = False) -> tuple[Assessment, Array | None]:
         """With the best bound, and the multipliers that prove it. Those are `None` if the latest say more."""
@@ -83,11 +89,9 @@ class Bounding:
 
     def is_local_optimum(self, point: Measurement) -> bool:
         """With the multipliers of a `Quota`, which hold only while the same entries are exempt."""
-        system, stack, found = self._original.system, self._stack, self.estimate
-        if system.is_convex or found is None or self.duals is None:
+        if self._original.system.is_convex or self.estimate is None:
             return False
-        nearby = estimate(stack, found.x, stacked(stack, self.duals._replace(x=found.x)))
-        return self.guess(point, nearby).is_within_gap and nearby.nearly_cancels(stack)
+        return self.guess(point).is_within_gap and self.estimate.nearly_cancels(self._nearby)
 
     def shares_of_gap(self, outside: Assessment, is_near: bool, latest: Assessment) -> tuple[float, float]:
         """Over what is allowed: from multipliers that do not balance the gradient, and from rows that they do not fit.
@@ -103,7 +107,9 @@ class Bounding:
         is_lagging = is_near and not outside.point.solves and not (latest.point.solves and latest.is_within_gap)
         return inner, max(outer, 2.0) if is_lagging else outer
 
-    def _keep(self, bound: Bound | None) -> None:
+    def check(self, x: Array, y: Array) -> None:
+        """Keep what these multipliers prove, if it is the best so far."""
+        bound = check_bound(self._original, x, y)
         if bound is not None and not _level(self.bound) > _level(bound):
             self.bound = bound
 

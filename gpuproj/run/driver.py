@@ -16,14 +16,19 @@ def drive(schedule: Iterable[tuple[Solver, float]], best: Incumbent, monitor: Mo
     status, solvers = Status.STALLED, list[Solver]()
     try:
         for solver, budget in schedule:
-            solvers += [] if solver in solvers else [solver]
-            point = best.update(solver.advance(budget), solver.name, max(each.work for each in solvers))
-            if point is not None:
-                solver.note_verdict(point)
-            if (ending := best.verdict or monitor.limit_reached()) is not None:
+            if (ending := take_turn(solver, budget, solvers, best, monitor)) is not None:
                 status = ending
                 break
     except KeyboardInterrupt as interrupt:
         status, monitor.interrupt = Status.STOPPED, interrupt
     monitor.agree_on_interrupt()
     return best.finish(status, (candidate for solver in solvers for candidate in solver.best_so_far()))
+
+
+def take_turn(solver: Solver, budget: float, solvers: list[Solver], best: Incumbent, monitor: Monitor) -> Status | None:
+    """`solvers` are those that have had one. Returns the verdict or the limit, if that ends the solve."""
+    solvers += [] if solver in solvers else [solver]
+    point = best.update(solver.advance(budget), solver.name, max(each.work for each in solvers))
+    if point is not None:
+        solver.note_verdict(point)
+    return best.verdict or monitor.limit_reached()

@@ -12,7 +12,7 @@ from gpuproj.run.bounding import Bounding
 from gpuproj.run.monitor import Monitor
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.solvers.base import Candidate
-from gpuproj.run.verify import Assessment, Measurement, Proof, check_proof, is_ray, measure
+from gpuproj.run.verify import Assessment, Measurement, Proof, check_proof, is_ray, measure, squared_distances
 
 
 class Incumbent:
@@ -23,6 +23,8 @@ class Incumbent:
         self.bounding = None if objective is None else Bounding(prepared)
         self.verdict: Status | None = None
         """One that ends the solve. A certificate does not, since the compromise point is still to be found."""
+        self.is_local_optimum = False
+        """Beside a `Quota`. Only a bound is then left to find."""
         self.found_by = prepared.options.method.name
         self.solution: Measurement | None = None
         self.certificate: tuple[Array, Array] | None = None
@@ -49,6 +51,8 @@ class Incumbent:
                 self.ray, self._in_reserve, self.solution = ray, self.solution, None
         if candidate.duals is not None and self.bounding is not None:
             self.bounding.note(candidate.duals)
+        if candidate.bound is not None and self.bounding is not None:
+            self.bounding.check(*candidate.bound)
         if candidate.certificate is not None and self.certificate is None:
             self._polish(candidate, solver)
         if candidate.x is None or candidate.certificate is not None:
@@ -70,7 +74,10 @@ class Incumbent:
             return Status.UNBOUNDED
         if self.bounding is None or self.proof is not None or status is Status.OPTIMAL:
             return status
-        self.bounding.prove(self.bounding.guess(self.point), self._work, is_last=status is not Status.STOPPED)
+        if self.is_local_optimum and status is not Status.STOPPED:
+            status = Status.FEASIBLE
+        else:
+            self.bounding.prove(self.bounding.guess(self.point), self._work, is_last=status is not Status.STOPPED)
         # The lowest objective may have been bought with the tolerance, and a later point be the one to fit the bound.
         points = [point for point in (self.point, *self._recent) if point.solves]
         for stalled, point in itertools.product((False, True) if status is Status.STALLED else (False,), points):
@@ -92,7 +99,7 @@ class Incumbent:
         elif bounding.assess(point)[0].is_within_gap:
             self.verdict = Status.OPTIMAL
         elif bounding.is_local_optimum(point):
-            self.verdict = Status.FEASIBLE
+            self.is_local_optimum = True
         if self.solution is None or self.verdict is Status.OPTIMAL or guess.objective < self._objective:
             self.solution, self._objective = point, guess.objective
 
@@ -106,12 +113,13 @@ class Incumbent:
                 return
 
     def _without_solution(self, others: list[Candidate]) -> Measurement:
-        """The compromise point with its proof, or else the point with the least violation."""
+        """The compromise point with its proof, or else the point that is nearest to being it."""
         claims = [(each.x, each.certificate) for each in reversed(others) if each.certificate is not None]
         for x, y in claims[:1] + ([self.certificate] if self.certificate else []):
             if proof := check_proof(self._original, x, y):
                 self.proof = proof
                 return proof.point
         points = [measure(self._original, each.x) for each in others if each.certificate is None]
-        goal = self._original.system.goal
-        return min(points or [measure(self._original, self._x0)], key=lambda p: goal.pick(p.distance, p.violation))
+        if len(points) < 2:
+            return points[0] if points else measure(self._original, self._x0)
+        return min(points, key=lambda point: (not point.solves, squared_distances(self._original, point)))

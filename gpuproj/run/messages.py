@@ -31,7 +31,9 @@ def solution(options: Options, violation: float) -> str:
 
 def no_solution(problem: Problem, gap: float) -> str:
     rows = "constraints" if problem.constraints else "rows"
-    if gap <= _CONVERGED_GAP:
+    if not all(each.is_convex for each in problem.constraints):
+        compromise = "x is the nearest point to the constraints that was found, in the sum of squares."
+    elif gap <= _CONVERGED_GAP:
         compromise = f"x is the point within the bounds that is nearest to the {rows}, in the sum of squares."
     else:
         compromise = f"The least sum of squared distances to the {rows} is at most {100 * gap:.2g}% below that of x."

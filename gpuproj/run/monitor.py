@@ -33,9 +33,9 @@ class Monitor:
         """The share of a limit from which a solver should return as soon as it can."""
         self._bound = math.nan
 
-    def aside(self, max_iter: float) -> "Monitor":
+    def aside(self, max_iter: float, prepared: Prepared | None = None) -> "Monitor":
         """For an inner solve, whose iterates are not the user's. It keeps the time limit, and shows nothing."""
-        other = Monitor(self._prepared)
+        other = Monitor(prepared or self._prepared)
         other.max_iter, other.callback = max_iter, None
         return other
 

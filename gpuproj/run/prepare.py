@@ -1,16 +1,26 @@
 """Turn a problem into the unit-row system that the methods work on."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 from gpuproj.backends.operator import Operator
 from gpuproj.backends.protocol import Backend, Matrix
 from gpuproj.constraints import Placed
-from gpuproj.geometry.stacking import Part, Setting, place_all
+from gpuproj.geometry.primitives import LinearMap
+from gpuproj.geometry.ranges import Limits
+from gpuproj.geometry.stacking import Part, Setting, name_of, place_all
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, NativeArray, is_operator, is_sparse, largest, place_of
-from gpuproj.helpers.matrices import ENTRY_RANGE, checked_matrix, stored_arrays, tolerance_scale, with_scaled_rows
+from gpuproj.helpers.matrices import (
+    ENTRY_RANGE,
+    checked_matrix,
+    stored_arrays,
+    tolerance_scale,
+    with_scaled_rows,
+    with_values_as,
+)
 from gpuproj.methods.system import Goal, System
 from gpuproj.objectives import Linear, PlacedTerm, Term
 from gpuproj.problem import Problem, cache_of, tensor_device_of
@@ -95,7 +105,7 @@ def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool)
 
     low, high = (place.put(side) for side in problem.bounds)
     bounded = bool(xp.any(xp.isfinite(low) | xp.isfinite(high)))
-    convex, terms = _placed(problem, backend, xp.float64, goal.tol)
+    convex, terms = _placed(problem, matrix.view(backend), goal.tol)
     system = System(
         backend, matrix.view(backend, scale), unit_lower, unit_upper, loaded.floor, low, high, bounded,
         _weights(problem, backend), convex, goal, terms,
@@ -116,12 +126,24 @@ def _in_float32(problem: Problem, original: Original, backend: Backend) -> Syste
     least = float(xp.finfo(xp.float32).smallest_normal)
     floor = None if exact.floor is None else xp.maximum(rounded(exact.floor), least)
     low, high = _bounds_in_float32(exact)
-    convex, terms = _placed(problem, backend, xp.float32, exact.goal.tol)
+    matrix = kept[backend.storage].view(backend)
+    convex, terms = _placed(problem, matrix, exact.goal.tol, shares=_is_moderate(original))
     return System(
-        backend, kept[backend.storage].view(backend), rounded(exact.lower), rounded(exact.upper), floor, rounded(low),
+        backend, matrix, rounded(exact.lower), rounded(exact.upper), floor, rounded(low),
         rounded(high), exact.bounded, None if exact.weights is None else rounded(exact.weights),
         convex, exact.goal, terms,
     )  # fmt: skip
+
+
+def setting_for(
+    problem: Problem, matrix: Matrix, tol: float, units: Array | None = None, *, shares: bool = True
+) -> Setting:
+    """With `shares`, the matrix has the entries of A, and serves the sets and terms too, unless ranks split it."""
+    backend = matrix.backend
+    name = name_of(problem.A) if backend.is_alone else object()
+    loaded: dict[Hashable, LinearMap] = {name: matrix.without_scale()} if shares else {}
+    limits = Limits(name, problem.lower, problem.upper, *problem.bounds)
+    return Setting(backend, matrix.dtype, matrix.shape[1], tol, units, loaded, limits)
 
 
 def placed(problem: Problem, setting: Setting) -> tuple[tuple[Placed, ...], tuple[PlacedTerm, ...]] | None:
@@ -146,9 +168,9 @@ def _kept_terms(problem: Problem) -> list[tuple[float, Term]]:
 
 
 def _placed(
-    problem: Problem, backend: Backend, dtype: Any, tol: float
+    problem: Problem, matrix: Matrix, tol: float, shares: bool = True
 ) -> tuple[tuple[Placed, ...], tuple[PlacedTerm, ...]]:
-    found = placed(problem, Setting(backend, dtype, problem.shape[1], tol))
+    found = placed(problem, setting_for(problem, matrix, tol, shares=shares))
     assert found is not None
     return found
 
@@ -195,15 +217,20 @@ def _measure_rows(A: NativeArray, signature: NativeArray, matrix: Matrix, given_
     return Loaded(A, signature, matrix, norms, sizes, scale, floor, {})
 
 
-def _load_float32(A: NativeArray, original: Original, backend: Backend) -> Matrix:
+def _is_moderate(original: Original) -> bool:
     xp, scale = original.system.xp, original.system.matrix.scale
-    moderate = bool(xp.all((scale < _SAFE_FLOAT32_NORM) & (scale > 1 / _SAFE_FLOAT32_NORM)))
-    home = place_of(A)
-    if is_operator(A) or (moderate and A.dtype == home.xp.float32):
-        matrix = backend.matrix(A, backend.xp.float32)
-        return matrix.view(backend, backend.place.put(xp.astype(scale, xp.float32)))
-    # Scaled before it is rounded, since the entries themselves may be out of float32's range.
-    return backend.matrix(with_scaled_rows(A, home.put(scale), home.xp.float32), backend.xp.float32)
+    return is_operator(original.loaded.A) or bool(
+        xp.all((scale < _SAFE_FLOAT32_NORM) & (scale > 1 / _SAFE_FLOAT32_NORM))
+    )
+
+
+def _load_float32(A: NativeArray, original: Original, backend: Backend) -> Matrix:
+    xp, scale, home = original.system.xp, original.system.matrix.scale, place_of(A)
+    if not _is_moderate(original):
+        # Scaled before it is rounded, since the entries themselves may be out of float32's range.
+        return backend.matrix(with_scaled_rows(A, home.put(scale), home.xp.float32), backend.xp.float32)
+    matrix = backend.matrix(A if is_operator(A) else with_values_as(A, home.xp.float32), backend.xp.float32)
+    return matrix.view(backend, backend.place.put(xp.astype(scale, xp.float32)))
 
 
 def _weights(problem: Problem, backend: Backend) -> Array | None:

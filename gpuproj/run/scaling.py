@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import cast
 
 from gpuproj.backends.protocol import Matrix
+from gpuproj.constraints import PlacedSet
+from gpuproj.constraints.shortfall import Shortfalls
 from gpuproj.geometry.maps import base_of
-from gpuproj.geometry.stacking import Setting
 from gpuproj.helpers.arrays import Array, Namespace, clip, ratio
 from gpuproj.helpers.matrices import with_scaled_columns
 from gpuproj.methods.stack import Stack
@@ -14,7 +15,7 @@ from gpuproj.methods.system import System
 from gpuproj.objectives import PlacedQuadratic
 from gpuproj.problem import Problem
 from gpuproj.run.formulation import Formulation, Undo
-from gpuproj.run.prepare import placed
+from gpuproj.run.prepare import placed, setting_for
 from gpuproj.run.settings import SCALING
 
 # As a power of two. Float32 can still hold the square of such a unit.
@@ -24,17 +25,24 @@ _MOST = 60
 def scaled(problem: Problem, whole: Formulation, x: Array, units: Array | None) -> tuple[Formulation, Array]:
     """In the variables `x / units`, with unit rows again. The units are powers of two, so nothing is rounded."""
     system, xp, backend, old = whole.system, whole.system.xp, whole.system.backend, whole.system.matrix
-    units = None if units is None else system.adopt(units)
-    setting = Setting(backend, old.dtype, old.shape[1], system.goal.tol, units)
-    if units is None or (parts := placed(problem, setting)) is None:
+    if units is None:
         return whole, x
-    matrix = backend.matrix(with_scaled_columns(old.stored, units), old.dtype)
+    units = system.adopt(units)
+    matrix = backend.matrix(with_scaled_columns(old.stored, units), old.dtype).view(backend)
+    if (
+        parts := placed(problem, setting_for(problem, matrix, system.goal.tol, units, shares=system.shares_rows))
+    ) is None:
+        return whole, x
     lengths = system.adopt(matrix.row_norms()) * old.scale
     growth = 1 / xp.where((lengths > 0) & xp.isfinite(lengths), lengths, 1.0)
+    pairs = zip(parts[0], system.convex, strict=True)
+    convex = tuple(
+        new.relaxed() if isinstance(old, Shortfalls) and isinstance(new, PlacedSet) else new for new, old in pairs
+    )
     other = replace(
         system, matrix=matrix.view(backend, old.scale * growth), lower=system.lower * growth,
         upper=system.upper * growth, floor=None, given_units=(system.units[0] / growth, system.units[1] / growth),
-        low=system.low / units, high=system.high / units, convex=parts[0], terms=parts[1],
+        low=system.low / units, high=system.high / units, convex=convex, terms=parts[1],
     )  # fmt: skip
     return whole.then(other, Undo(lambda x: x * units, lambda y, _: y * growth)), x / units
 

@@ -17,6 +17,7 @@ from gpuproj.run.incumbent import Incumbent
 from gpuproj.run.monitor import Monitor
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.presolve import presolve, steps_before_presolve, tighten
+from gpuproj.run.relaxation import Relaxation
 from gpuproj.run.scaling import scaled, units_for
 from gpuproj.run.settings import SCHEDULE
 from gpuproj.run.solvers import DIRECT_SOLVERS
@@ -41,6 +42,7 @@ class Scheduler:
         """The run that was made last. It may not have started."""
         self._time = self._slow_time = 0.0
         """Modelled nanoseconds so far: of all LIMAP's runs, and of the periods in which a search was slow."""
+        self._proof: CertificateSearch | None = None
         self._has_compromise, self._next_restoration = False, 0.0
 
     def __iter__(self) -> Iterator[tuple[Solver, float]]:
@@ -89,9 +91,11 @@ class Scheduler:
                 if solver.is_finished or not solver.violation * fall <= solver.system.goal.tol:
                     self._slow_time += solver.time - time
                     yield from self._call_direct(self.direct, solver.is_finished)
+                    if not solver.system.is_convex:
+                        yield from self._seek_certificate(solver)
 
     def _period(self, solver: Iterative) -> float:
-        is_alone = all(each.is_finished for each in self.direct)
+        is_alone = all(each.is_finished for each in self.direct) and solver.system.is_convex
         return math.inf if is_alone else max(SCHEDULE.review_steps, SCHEDULE.review_time / solver.system.step_time)
 
     def _call_direct(self, solvers: list[DirectSolver], is_last_resort: bool = False) -> Phase:
@@ -119,11 +123,14 @@ class Scheduler:
         return self._best.solution is None and not has_better
 
     def _seek_certificate(self, solver: Iterative) -> Phase:
-        """After a stall where none could be had."""
-        is_unfit = self._options.dtype == "float32" or not self._users.system.is_convex
-        if is_unfit and solver.is_finished and self._best.solution is None and self._best.certificate is None:
-            yield CertificateSearch(self._prepared, self._monitor, solver.restored()), math.inf
-            self._has_compromise = self._best.certificate is not None
+        """Where the search cannot give one: after a stall in float32, or for a share of the work beside a `Quota`."""
+        is_convex, best = self._users.system.is_convex, self._best
+        is_due = not is_convex or (self._options.dtype == "float32" and solver.is_finished)
+        if is_due and best.solution is None and best.certificate is None:
+            proof = self._proof = self._proof or CertificateSearch(self._prepared, self._monitor, solver.restored())
+            while not proof.is_finished and (solver.is_finished or proof.work < solver.work):
+                yield proof, math.inf if solver.is_finished else solver.work - proof.work
+            self._has_compromise = is_convex and best.certificate is not None
 
     def _find_compromise(self, x: Array, certificate: Array) -> Phase:
         """On the user's own rows, which define it."""
@@ -159,7 +166,7 @@ class Scheduler:
                 main.far = SCHEDULE.farther * distance
                 rays = RaySearch(self._prepared, self._monitor, plain.restore(x - origin), self._units)
                 yield rays, max(SCHEDULE.ray_steps, main.work)
-            if best.ray is None:
+            if best.ray is None and not best.is_local_optimum:
                 yield from self._restore_feasibility(main, plain, x, is_last)
             if not (best.ray is not None or best.solution) and (main.work >= SCHEDULE.feasibility_from or is_last):
                 # Only a search with no objective can show that there is no solution.
@@ -170,12 +177,21 @@ class Scheduler:
         if best.ray is not None:
             # A solution near the start is of more use than one far out along the ray.
             yield from self._search(self._start(plain, origin))
+        elif best.solution is not None and not plain.system.is_convex:
+            yield from self._bound_by_relaxation(best.solution.x)
+
+    def _bound_by_relaxation(self, x: Array) -> Phase:
+        self._monitor.log.line("No better solution is nearby. A bound is next, from the convex limit of each Quota.")
+        iterations = max(SCHEDULE.relaxed_steps, self._monitor.iterations)
+        solver = Relaxation(self._prepared, self._monitor, Scheduler, x, iterations)
+        while not solver.is_finished:
+            yield solver, math.inf
 
     def _restore_feasibility(self, main: Iterative, plain: Formulation, x: Array, is_last: bool) -> Phase:
         """From an iterate that looks optimal, or is the last. The outcome shows which part of the gap lags."""
         best, outside, bounding = self._best, self._best.estimate, self._best.bounding
         assert outside is not None and bounding is not None
-        is_near = outside.is_within_gap or bounding.is_local_optimum(outside.point)
+        is_near = outside.is_within_gap
         if is_last:
             # The limit itself leaves no time to repair the multipliers.
             bounding.prove(outside, main.work, is_last=True)
@@ -214,4 +230,7 @@ class Scheduler:
                 return
 
     def _is_open(self, solver: Iterative) -> bool:
-        return not solver.is_finished and solver.claim is None and self._best.certificate is None
+        best = self._best
+        return (
+            not solver.is_finished and solver.claim is None and best.certificate is None and not best.is_local_optimum
+        )

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuproj.backends.cpu import rows as kernels
 from gpuproj.backends.cpu import vectors
+from gpuproj.backends.cpu.windows import windows_of
 from gpuproj.backends.protocol import Matrix, Residual, Selection
 from gpuproj.helpers.arrays import HOST, NativeArray, is_sparse
 from gpuproj.helpers.matrices import csr
@@ -47,6 +48,7 @@ class NumbaMatrix(Matrix):
             edges = np.arange(m + 1, dtype=np.uint64) * np.uint64(n)
         super().__init__(backend, (m, n), self._values.size, dtype)
         self._set_rows(edges[:-1], edges[1:], (0, m))
+        self._words = windows_of(A, self._shards, self._begin, self._end) if is_sparse(A) else None
 
     def _set_rows(self, begin: NativeArray, end: NativeArray, blocks: tuple[int, ...]) -> None:
         self._begin, self._end, self._blocks = begin, end, np.array(blocks, np.int64)
@@ -63,7 +65,8 @@ class NumbaMatrix(Matrix):
 
     @property
     def _layout(self) -> tuple[Any, ...]:
-        return self._count, self._shards, self._blocks, self._begin, self._end, self._columns, self._values, self.scale
+        entries = self._begin, self._end, self._columns, self._words, self._values
+        return self._count, self._shards, self._blocks, *entries, self.scale
 
     def _sums(self, out: NativeArray | None = None) -> tuple[NativeArray, NativeArray]:
         """Room for a sum over rows in float64, and for the part of each further shard."""
@@ -105,6 +108,7 @@ class NumbaMatrix(Matrix):
         other.shape, other.entries = (rows.size, self.shape[1]), selection.entries
         other._rows = rows if self._rows is None else self._rows[rows]
         other._set_rows(self._begin[rows], self._end[rows], selection.starts)
+        other.renew()
         return other
 
     def dense_block(self, rows: NativeArray, columns: NativeArray, factors: NativeArray) -> NativeArray:
@@ -114,7 +118,7 @@ class NumbaMatrix(Matrix):
         kernels.dense_block(*layout, self._columns, self._values, factors, columns, np.zeros(self.shape[1]), out)
         return out
 
-    def least_entries(self) -> NativeArray:
+    def _least_entries(self) -> NativeArray:
         bits = self._values.view(f"i{self._values.itemsize}")
         out = np.empty(self.shape[0], bits.dtype)
         kernels.least_entries(self._count, self._shards, self._begin, self._end, bits, out)
@@ -123,7 +127,12 @@ class NumbaMatrix(Matrix):
     def mapped(self, function: Callable[[Any, NativeArray], NativeArray]) -> Matrix:
         A = self.stored if self._rows is None else self.stored[self._rows]
         A = csr(HOST, function(np, A.data), A.indices, A.indptr, A.shape) if is_sparse(A) else function(np, A)
-        return NumbaMatrix(self.backend, A, self.dtype).view(self.backend, self.scale)
+        if self._rows is not None or not is_sparse(A):
+            return NumbaMatrix(self.backend, A, self.dtype).view(self.backend, self.scale)
+        other = self.view(self.backend)
+        other.stored, other._values = A, frozen(A.data)
+        other.renew()
+        return other
 
     def row_squares(self, factor: float) -> NativeArray:
         out = np.empty(self.shape[0])

@@ -1,7 +1,8 @@
 """Compiled passes over the rows of a matrix.
 
 Row i is `values[begin[i]:end[i]]`, so a selection of rows needs no copy of them. `columns` is `None` for a dense
-matrix. Indices are unsigned, which spares Numba its test for negative ones. Shard s has the rows
+matrix, and `words` is `None` or has the windows of windows.py.
+Indices are unsigned, which spares Numba its test for negative ones. Shard s has the rows
 `shards[s]:shards[s + 1]`, and block b, which acts on `x[b]`, the rows `blocks[b]:blocks[b + 1]`. Sums are in float64.
 
 A pass skips rows, which the processor cannot foresee. So while one row is read, the next, at `ahead`, is fetched.
@@ -11,25 +12,18 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import uint64
 
 from gpuproj.backends.cpu.threads import Sharded, compiled, helper, intrinsic
+from gpuproj.backends.cpu.windows import LEAST_ROW, add_windows, dot_windows, emit_prefetch
 from gpuproj.helpers.arrays import NativeArray
 
 
 @intrinsic
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
-    """A hint, which is harmless past the end of the array."""
-
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        entry = builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
-        address, word = builder.bitcast(entry, ir.IntType(8).as_pointer()), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
-        # For reading, into every level of the cache, as data.
-        builder.call(
-            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind), [address, *map(word, (0, 3, 1))]
-        )
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        emit_prefetch(builder, builder.gep(data, [values[1]]))
 
     return numba.void(array, uint64), generate
 
@@ -54,13 +48,18 @@ def _add_four(
     )
 
 
-@helper(fastmath={"contract"}, forceinline=True)
-def _row_dot(values: NativeArray, columns: NativeArray, first: int, last: int, ahead: int, x: NativeArray) -> float:
+# With no counting of references, which Numba cannot remove around the windows' loop.
+@helper(fastmath={"contract"}, forceinline=True, _nrt=False)
+def _row_dot(
+    values: NativeArray, columns: NativeArray, words: NativeArray, first: int, last: int, ahead: int, x: NativeArray
+) -> float:
     if columns is None:
         return _dense_dot(values, first, last, x)
     # Four scalar sums hide the latency of addition, and beat the gather instructions that vectorising would use.
     a = b = c = d = 0.0
     k = first
+    if words is not None and last - first >= LEAST_ROW:
+        a, k = dot_windows(values, words, first, ahead, x)
     while k + uint64(8) <= last:
         _prefetch(values, ahead + (k - first))
         _prefetch(columns, ahead + (k - first))
@@ -76,16 +75,19 @@ def _row_dot(values: NativeArray, columns: NativeArray, first: int, last: int, a
     return (a + b) + (c + d)
 
 
-@helper(fastmath={"contract"}, forceinline=True)
+@helper(fastmath={"contract"}, forceinline=True, _nrt=False)
 def _add_row(
-    values: NativeArray, columns: NativeArray, first: int, last: int, ahead: int, factor: float, out: NativeArray
-) -> None:
+    values: NativeArray, columns: NativeArray, words: NativeArray, first: int, last: int, ahead: int, factor: float,
+    out: NativeArray,
+) -> None:  # fmt: skip
     if columns is None:
         for j in range(last - first):
             out[j] += factor * values[first + j]
     else:
-        # A row's columns differ, which the compiler cannot know. So four loads may go ahead of their stores.
         k = first
+        if words is not None and last - first >= LEAST_ROW:
+            k = add_windows(values, words, first, ahead, out, factor)
+        # A row's columns differ, which the compiler cannot know. So four loads may go ahead of their stores.
         while k + uint64(8) <= last:
             _prefetch(values, ahead + (k - first))
             _prefetch(columns, ahead + (k - first))
@@ -120,20 +122,21 @@ def _cleared(shard: int, block: int, total: NativeArray, partial: NativeArray) -
 @compiled()
 def product(
     shard: int, shards: NativeArray, blocks: NativeArray, begin: NativeArray, end: NativeArray, columns: NativeArray,
-    values: NativeArray, scale: NativeArray, x: NativeArray, out: NativeArray,
+    words: NativeArray, values: NativeArray, scale: NativeArray, x: NativeArray, out: NativeArray,
 ) -> None:  # fmt: skip
     for block in range(x.shape[0]):
         own = x[block]
         for i in _rows_of(shards, shard, blocks, block):
-            out[i] = scale[i] * _row_dot(values, columns, begin[i], end[i], begin[min(i + 1, begin.size - 1)], own)
+            ahead = begin[min(i + 1, begin.size - 1)]
+            out[i] = scale[i] * _row_dot(values, columns, words, begin[i], end[i], ahead, own)
 
 
 @Sharded
 @compiled()
 def transposed(
     shard: int, shards: NativeArray, blocks: NativeArray, begin: NativeArray, end: NativeArray, columns: NativeArray,
-    values: NativeArray, scale: NativeArray, y: NativeArray, total: NativeArray, partial: NativeArray,
-    read: NativeArray,
+    words: NativeArray, values: NativeArray, scale: NativeArray, y: NativeArray, total: NativeArray,
+    partial: NativeArray, read: NativeArray,
 ) -> None:  # fmt: skip
     """Each shard adds its rows into its own part of the sum, and skips those with a zero multiplier."""
     entries = uint64(0)
@@ -147,8 +150,8 @@ def transposed(
             count += y[i] != 0
         listed[count] = 0
         for place in range(count):
-            i = listed[place]
-            _add_row(values, columns, begin[i], end[i], begin[listed[place + 1]], np.float64(scale[i]) * y[i], out)
+            i, ahead = listed[place], begin[listed[place + 1]]
+            _add_row(values, columns, words, begin[i], end[i], ahead, np.float64(scale[i]) * y[i], out)
             entries += end[i] - begin[i]
     read[shard] = entries
 
@@ -157,8 +160,9 @@ def transposed(
 @compiled()
 def sweep(
     shard: int, shards: NativeArray, blocks: NativeArray, begin: NativeArray, end: NativeArray, columns: NativeArray,
-    values: NativeArray, scale: NativeArray, x: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray,
-    r: NativeArray, total: NativeArray, partial: NativeArray, read: NativeArray, measures: NativeArray,
+    words: NativeArray, values: NativeArray, scale: NativeArray, x: NativeArray, lower: NativeArray, upper: NativeArray,
+    floor: NativeArray, r: NativeArray, total: NativeArray, partial: NativeArray, read: NativeArray,
+    measures: NativeArray,
 ) -> None:  # fmt: skip
     """The fused pass: a violated row is added to the direction while it is still in the cache."""
     entries = uint64(0)
@@ -166,11 +170,12 @@ def sweep(
     for block in range(x.shape[0]):
         own, out = x[block], _cleared(shard, block, total, partial)
         for i in _rows_of(shards, shard, blocks, block):
-            z = scale[i] * _row_dot(values, columns, begin[i], end[i], begin[min(i + 1, begin.size - 1)], own)
+            ahead = begin[min(i + 1, begin.size - 1)]
+            z = scale[i] * _row_dot(values, columns, words, begin[i], end[i], ahead, own)
             side = min(max(z, lower[i]), upper[i])
             r[i] = move = side - z
             if move != 0:
-                _add_row(values, columns, begin[i], end[i], begin[i], scale[i] * move, out)
+                _add_row(values, columns, words, begin[i], end[i], begin[i], scale[i] * move, out)
                 entries += end[i] - begin[i]
                 squares += move * move
                 distance = max(distance, abs(move))

@@ -12,6 +12,8 @@ from gpuproj.helpers.arrays import NativeArray, is_sparse
 
 # The rest is formed anew for each solve of a step, of which there are about so many.
 _SOLVES_A_STEP = 2
+# The search for slacks takes twice the memory of the matrix, and a model with more entries seldom has a small rest.
+_MOST_ENTRIES = 1e7
 
 
 class SlackSolver(LinearSolver):
@@ -22,7 +24,7 @@ class SlackSolver(LinearSolver):
     def __init__(self, rest: LinearSolver, terms: Sequence[HessianTerm]) -> None:
         self._rest, matrix = rest, cast(Matrix, terms[0].matrix)
         self._rows = self._columns = self._entries = np.zeros(0, int)
-        if is_sparse(A := matrix.stored):
+        if is_sparse(A := matrix.stored) and matrix.entries <= _MOST_ENTRIES:
             is_slack = np.bincount(A.indices, minlength=A.shape[1]) == 1
             for other in (term.matrix for term in terms[1:] if term.matrix):
                 is_slack &= other.column_squares(other.backend.xp.ones_like(other.scale)) == 0

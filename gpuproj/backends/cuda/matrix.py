@@ -124,17 +124,19 @@ class CudaMatrix(Matrix):
         other = self.view(self.backend, cupy.take(self.scale, selection.rows))
         other.shape, other.entries = (selection.rows.size, self.shape[1]), selection.entries
         other._select(selection.rows, selection.starts)
+        other.renew()
         # Now, so that no step has to.
         other._multipliers()
         return other
 
-    def least_entries(self) -> NativeArray:
+    def _least_entries(self) -> NativeArray:
         return least_entries(self._rows.A)
 
     def mapped(self, function: Callable[[Any, NativeArray], NativeArray]) -> Matrix:
         other = self.view(self.backend)
         other._rows, other._transposes = self._rows.mapped(function), [self._transpose().mapped(function)]
         other.stored = other._rows.A
+        other.renew()
         return other
 
     def row_squares(self, factor: float) -> NativeArray:

@@ -39,7 +39,7 @@ class Distributed:
 
     def __init__(self, inner: Backend, ranks: Collectives) -> None:
         self._inner, self._ranks = inner, ranks
-        self.holds_last_rows = ranks.rank == ranks.size - 1
+        self.is_alone, self.holds_last_rows = ranks.size == 1, ranks.rank == ranks.size - 1
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._inner, name)

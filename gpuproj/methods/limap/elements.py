@@ -8,9 +8,9 @@ elements' passes as one kernel.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-from gpuproj.backends.protocol import HessianTerm, Pass, gram_of
+from gpuproj.backends.protocol import Backend, HessianTerm, Pass, gram_of
 from gpuproj.geometry.primitives import LinearMap, multiplied
 from gpuproj.helpers.arrays import Array, Namespace, Operand, clip
 from gpuproj.methods.rows import Rows
@@ -31,22 +31,39 @@ class Measures(NamedTuple):
     violation: Array
 
 
+class Reader(Protocol):
+    """What turns x into the values of elements, and their residuals into a share of d."""
+
+    def refresh(self, x: Array) -> None: ...
+
+    def set_direction(self, p: Array) -> None: ...
+
+    def negative_gradient(self, out: Array | None = None) -> Array: ...
+
+
 class Element(ABC):
     """It holds z, the value of its map at x. With an objective, z is shifted by a multiple of its multipliers."""
 
-    matrix: LinearMap
     y: Array
     """The weighted residual at the point last evaluated. Its product with the transpose is the element's share of d."""
     shift: Array | None = None
+    may_be_inactive = False
+    """Whether `within_reach` can leave rows out."""
 
-    def __init__(self, system: System, z: Array) -> None:
+    def __init__(self, system: System, matrix: LinearMap, z: Array) -> None:
         """Any array will do for z, if `refresh` comes first."""
         self.backend, self.xp, self._system = system.backend, system.xp, system
+        self.matrix = self.step_map = matrix
+        """The second is what a step multiplies by. It only picks rows if `SharedProducts` does the rest."""
         self.z = self.w = z
         self.y, self._next, self._image = (system.empty(z.shape[0]) for _ in range(3))
 
     def set_direction(self, p: Array) -> None:
-        self.w = self._image = self.matrix.product(p, self._image)
+        self.w = self._image = self.step_map.product(p, self._image)
+
+    def within_reach(self, moved: Array, margin: Array) -> Array:
+        """The rows that count in f, or would if z moved by as much again, and x by the margin."""
+        return self.xp.ones_like(self.z, dtype=self.xp.bool)
 
     def start_line(self) -> None:
         """After `set_direction`."""
@@ -70,11 +87,11 @@ class Element(ABC):
 
     def negative_gradient(self, out: Array | None = None) -> Array:
         """In `out`, or in a vector that is soon overwritten."""
-        return self.matrix.transposed(self.y, self._share if out is None else out)
+        return self.step_map.transposed(self.y, self._share if out is None else out)
 
     @cached_property
     def _share(self) -> Array:
-        return self._system.empty(self.matrix.shape[1])
+        return self._system.empty(self.step_map.shape[1])
 
     def accept(self) -> None:
         """x has moved to the point last evaluated."""
@@ -98,17 +115,22 @@ class Element(ABC):
 
 
 class RowElement(Element):
+    may_be_inactive = True
+    _lengths: Operand = 1.0
+    """Of its rows."""
+
     def __init__(self, system: System, rows: Rows, z: Array, shift: Array | None = None) -> None:
-        super().__init__(system, z)
-        self.rows, self.matrix, self.shift = rows, rows.matrix, shift
-        # Only the system's rows have a working set. Those of a term have a matrix of their own.
+        super().__init__(system, rows.matrix, z)
+        self.rows, self.shift = rows, shift
+        # Only the system's rows are ever a selection.
         self._all = rows.matrix if rows.member is None else system.matrix
 
     def on(self, system: System, rows: Rows) -> "RowElement":
         """The same for some of its rows, with vectors of its own."""
 
         def some(vector: Array) -> Array:
-            return self.xp.asarray(vector, copy=True) if rows.chosen is None else self.xp.take(vector, rows.chosen)
+            assert rows.chosen is not None
+            return self.xp.take(vector, rows.chosen)
 
         return RowElement(system, rows, some(self.z), None if self.shift is None else some(self.shift))
 
@@ -126,7 +148,12 @@ class RowElement(Element):
         return self.backend.fused(_row_values, self.z, self.w, t, self.shift, *sides, out=out)
 
     def refresh(self, x: Array) -> None:
-        self.z = self.matrix.product(x)
+        self.z = self.step_map.product(x)
+
+    def within_reach(self, moved: Array, margin: Array) -> Array:
+        z, sides = self.z if self.shift is None else self.z + self.shift, (self.rows.lower, self.rows.upper)
+        near: Array = self.backend.elementwise(_within_reach, z, moved, *sides, margin, self._lengths)
+        return near if self.shift is None else near | (self.shift != 0)
 
     def update_multipliers(self, factor: float) -> None:
         assert self.shift is not None
@@ -138,36 +165,30 @@ class RowElement(Element):
         return gram_of(self._all, self.on_all_rows(active if rows.weights is None else active * rows.weights))
 
 
-def evaluate_all(
-    system: System, elements: Sequence[Element], t: Operand, out: Array, *, measure: bool = True
-) -> tuple[Array, Measures]:
-    """At x + t p, over all elements and processes: d, the negative gradient, and the measures. d may be in `out`."""
-    backend, (first, *others) = system.backend, elements
+def evaluate_elements(backend: Backend, elements: Sequence[Element], t: Operand, measure: bool) -> Sequence[Any]:
+    """The `Measures` of all together at x + t p, in this process."""
     for element in elements:
         element.locate(t, measure=measure)
     with backend.one_launch():
         measures, *more = [element.evaluate(t) for element in elements]
         for each in more:
             measures = backend.scalars(_joined, *measures, *each)
-    d, shares = first.negative_gradient(out), [element.negative_gradient() for element in others]
-    # An element with no map hands over its own y.
-    for start in range(0, len(shares) or d is first.y, _MOST_SUMMANDS):
-        backend.fused(_sum, d, *shares[start : start + _MOST_SUMMANDS], out=[out])
-        d = out
-    d, sums, maxima = backend.total(d, measures[:3], measures[3:])
-    return d, Measures(*sums, *maxima)
+    return measures
 
 
-def evaluate_at_x(
-    system: System, elements: Sequence[Element], out: Array, *, measure: bool = True
-) -> tuple[Array, Measures]:
-    """`evaluate_all` at x itself."""
-    for element in elements:
-        element.clear_direction()
-    found = evaluate_all(system, elements, 0.0, out, measure=measure)
-    for element in elements:
-        element.accept()
-    return found
+def add_up(backend: Backend, vectors: Sequence[Array], out: Array) -> Array:
+    """The first may be `out` itself."""
+    total, *others = vectors
+    for start in range(0, len(others) or 1, _MOST_SUMMANDS):
+        backend.fused(_sum, total, *others[start : start + _MOST_SUMMANDS], out=[out])
+        total = out
+    return out
+
+
+def _within_reach(
+    xp: Namespace, z: Array, moved: Array, lower: Array, upper: Array, margin: Array, lengths: Array
+) -> Array:
+    return xp.minimum(z - lower, upper - z) <= xp.abs(moved) + margin * lengths
 
 
 def _sum(xp: Namespace, first: Array, *others: Array) -> Pass:

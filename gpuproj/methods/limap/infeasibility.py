@@ -33,6 +33,9 @@ class InfeasibilityDetection:
                 return replace(self, error=error, since=work, finished=is_stalled)
             if work - self.since > WORK.period(system):
                 return replace(self, finished=True)
+        if not system.is_convex:
+            # The check then shows only how near x is to a local minimum.
+            return replace(self, finished=error <= 1)
         is_near = check.dual_residual <= CERTIFICATES.near_residual and gap <= CERTIFICATES.near_gap
         # A certificate is polished again at the end, so that it describes the conflict at the compromise point.
         is_last = (is_stalled and check.margin > 0) or (error <= 1 and (has_one or not self.has_converged))

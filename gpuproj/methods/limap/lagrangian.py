@@ -58,7 +58,7 @@ def scales_of(system: System, x: Array, length: float | None = None) -> Scales:
 
 class Lagrangian:
     def __init__(self, system: System, x: Array, warm: Duals | None) -> None:
-        """`elements` are the sets and the terms. `shift` is that of all rows at the last outer iteration."""
+        """`elements` are the sets and the terms. `shift` is the first one of the rows."""
         self._system, self._stack, self._steps, self._change = system, Stack(system), 0, math.inf
         self._least_shift, self._response, self._is_final = MULTIPLIERS.least_shift, 1.0, False
         self.scales = scales_of(system, x, warm.length if warm and warm.length else None)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.base import Duals, Method
-from gpuproj.methods.limap.elements import evaluate_all, evaluate_at_x
 from gpuproj.methods.limap.lagrangian import Progress
 from gpuproj.methods.limap.line_search import line_search
 from gpuproj.methods.limap.newton import Newton
@@ -55,12 +54,12 @@ class LIMAP(Method[DescentState]):
 
 def _descend(system: System, state: DescentState) -> DescentState:
     """One step on the working set, with two products, one read by the host, and no allocation."""
-    elements, rule, buffers = state.outer.elements, state.outer.stage.rule, state.outer.buffers
+    function, rule, buffers = state.outer.function, state.outer.stage.rule, state.outer.buffers
+    elements = function.elements
     direction = rule.direction(state.x, state.d, elements)
-    for element in elements:
-        element.set_direction(direction.p)
+    function.set_direction(direction.p)
     t, settled = line_search(system, elements, direction, thorough=state.failures > 0, strict=state.rejected)
-    d, measures = evaluate_all(system, elements, t, buffers.other_than(state.d, state.x, *state.kept))
+    d, measures = function.evaluate(t, buffers.other_than(state.d, state.x, *state.kept))
     x = buffers.other_than(d, state.d, state.x, *state.kept)
     sums = rule.move(state.x, t, state.d, d, x)
     is_exact, f, change, shifts, distance, violation, ss, xx, *products = system.backend.read(settled, *measures, *sums)
@@ -83,18 +82,17 @@ def _descend(system: System, state: DescentState) -> DescentState:
             progress=stuck,
         )  # fmt: skip
     rule.update(products)
-    for element in elements:
-        element.accept()
+    function.accept()
     return DescentState(
         x=x, d=d, f=f, distance=distance, violation=violation, outer=state.outer, age=state.age + 1,
         progress=Progress(rule.stationarity, change, shifts, xx, not is_better) if system.terms else None,
-        partial=state.outer.working_set.member is not None, failures=0 if is_better else state.failures + 1,
+        partial=function.skipped > 0, failures=0 if is_better else state.failures + 1,
     )  # fmt: skip
 
 
 def _with_new_multipliers(system: System, state: DescentState, kept: Sequence[Array]) -> DescentState:
     """If they are due. That takes one product, and one more read."""
-    lagrangian, elements, stage = state.outer.lagrangian, state.outer.elements, state.outer.stage
+    lagrangian, function, stage = state.outer.lagrangian, state.outer.function, state.outer.stage
     if lagrangian is None or state.progress is None:
         return state
     factor = lagrangian.factor_due(state.progress, isinstance(stage.rule, Newton))
@@ -103,9 +101,9 @@ def _with_new_multipliers(system: System, state: DescentState, kept: Sequence[Ar
     spare = state.outer.buffers.other_than(state.d, state.x, *kept)
     if state.rejected:
         # The elements last evaluated a point that was given up.
-        evaluate_at_x(system, elements, spare, measure=False)
-    lagrangian.update_multipliers(elements, factor)
-    d, measures = evaluate_at_x(system, elements, spare, measure=False)
+        function.evaluate_at_x(spare, measure=False)
+    lagrangian.update_multipliers(function.elements, factor)
+    d, measures = function.evaluate_at_x(spare, measure=False)
     f, *seen = system.backend.read(measures.f, *stage.rule.measure(state.x, d))
     stage.rule.note(seen)
     lagrangian.note_response(state.progress, stage.rule.stationarity)

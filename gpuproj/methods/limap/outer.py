@@ -1,22 +1,20 @@
 """LIMAP's outer iteration, on all rows: it picks the working set, seeks a certificate, and notices a stall."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.base import Duals, State
 from gpuproj.methods.limap.buffer_pool import BufferPool
-from gpuproj.methods.limap.elements import Element, RowElement, evaluate_at_x
+from gpuproj.methods.limap.function import Function
 from gpuproj.methods.limap.infeasibility import InfeasibilityDetection
 from gpuproj.methods.limap.lagrangian import Lagrangian, Progress
 from gpuproj.methods.limap.newton import Newton
 from gpuproj.methods.limap.set_element import SetElement
 from gpuproj.methods.limap.settings import OUTER
 from gpuproj.methods.limap.stages import Stage, first_stage, next_stage
-from gpuproj.methods.limap.working_set import WorkingSet
 from gpuproj.methods.proof.farkas import FarkasCheck, check_farkas
-from gpuproj.methods.rows import all_rows
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 from gpuproj.methods.work import WORK
@@ -30,13 +28,7 @@ class OuterState:
     buffers: BufferPool
     infeasibility: InfeasibilityDetection
     lagrangian: Lagrangian | None
-    others: Sequence[Element]
-    """The elements beside the rows."""
-    rows: RowElement | None = None
-    """Those of the working set."""
-    elements: Sequence[Element] = ()
-    """Those that a step has to evaluate."""
-    working_set: WorkingSet = field(default_factory=WorkingSet)
+    function: Function
     steps: int = 0
     work: float = 0
     time: float = 0
@@ -71,15 +63,15 @@ class DescentState(State):
         return self.outer.time + self.age * self.outer.step_time
 
     @property
-    def merit(self) -> float:
-        return self.f
+    def merit(self) -> Any:
+        return self.violation if self.outer.lagrangian else self.f
 
 
 def outer_is_due(system: System, state: DescentState) -> bool:
     last, work = state.outer, state.age * state.outer.stage.step_cost
     period = max(OUTER.least_steps, OUTER.share * last.steps)
     if state.partial:
-        affordable = min(OUTER.passes / (last.working_set.share or 1), OUTER.first_steps + last.steps)
+        affordable = min(OUTER.passes / (last.function.share or 1), OUTER.first_steps + last.steps)
         period = max(affordable, OUTER.share_with_working_set * last.steps)
     is_solved = system.goal.pick(state.distance, state.violation) <= system.goal.tol
     # With an objective, a feasible point may still be far from the best one, so not each is worth a look.
@@ -93,23 +85,22 @@ def outer_is_due(system: System, state: DescentState) -> bool:
 def start(system: System, x: Array, memory: int | None, certificate: Array | None, warm: Duals | None) -> DescentState:
     lagrangian = Lagrangian(system, x, warm) if system.terms else None
     others = lagrangian.elements if lagrangian else [SetElement(system, each) for each in system.sets]
+    function = Function(system, others, lagrangian.shift if lagrangian else None)
     first = OuterState(
-        first_stage(system, memory), BufferPool(system), InfeasibilityDetection(certificate), lagrangian, others
+        first_stage(system, memory), BufferPool(system), InfeasibilityDetection(certificate), lagrangian, function
     )
     return _on_all_rows(system, x, replace(first, is_stagnating=certificate is not None))
 
 
 def outer_iteration(system: System, state: DescentState) -> DescentState:
-    last, rows = state.outer, state.outer.rows
-    assert rows is not None
+    last, function = state.outer, state.outer.function
     steps, stage = last.steps + state.age, last.stage
     is_stalled = last.stalls > 0 and last.stalls % _patience(system) == 0
     if steps >= stage.until or is_stalled:
-        position = state.x, [rows, *last.others], last.working_set.share
+        position = state.x, [function.rows, *function.others], function.skipped
         stage = next_stage(system, stage, steps, state.work, *position, last.lagrangian, is_stalled)
     is_stagnating = last.is_stagnating or (state.f > OUTER.stagnation * last.least_f and not state.partial)
-    if last.lagrangian is not None and rows.shift is not None:
-        last.lagrangian.shift = rows.on_all_rows(rows.shift)
+    if last.lagrangian is not None:
         # f changes with the multipliers, so only steps that go nowhere show a stall.
         last = replace(last, least_f=-math.inf if state.failures >= OUTER.failures else math.inf)
     is_stagnating = is_stagnating or state.failures > 0
@@ -119,23 +110,17 @@ def outer_iteration(system: System, state: DescentState) -> DescentState:
 
 def _on_all_rows(system: System, x: Array, last: OuterState) -> DescentState:
     """It leaves x where it is, and takes one read by the host."""
-    rule, lagrangian, infeasibility = last.stage.rule, last.lagrangian, last.infeasibility
-    shift = lagrangian.shift if lagrangian else None
-    every = RowElement(system, all_rows(system), system.matrix.product(x), shift)
-    for element in last.others:
-        element.refresh(x)
-    d, measures = evaluate_at_x(system, [every, *last.others], system.empty(x.shape[0]))
-    shifted = every.z if shift is None else every.z + shift
-    member, sizes = last.working_set.candidates(system, shifted, shift, measures.distance, measures.violation)
-    y, check = None, tuple[Array, ...]()
-    if last.is_stagnating and lagrangian is None and system.is_convex:
-        stack = Stack(system)
-        y = -stack.join(every.y, [element.y for element in last.others])
+    rule, lagrangian, infeasibility, function = last.stage.rule, last.lagrangian, last.infeasibility, last.function
+    function.refresh(x)
+    d, measures = function.evaluate_at_x(system.empty(x.shape[0]))
+    sizes, y, check = function.candidates(measures), None, tuple[Array, ...]()
+    if last.is_stagnating and lagrangian is None:
+        stack = Stack(system.restricted)
+        y = -stack.join(function.rows.y, [element.y for element in function.others])
         check = check_farkas(stack, x, y, -d, stack.reach_by_norms(y))
     f, _, _, distance, violation, *rest = system.backend.read(*measures, *sizes, *check, *rule.measure(x, d))
     rule.note(rest[len(sizes) + len(check) :])
 
-    working_set, chosen = last.working_set.updated(system, shifted, member, rest[: len(sizes)], violation)
     stalls = 0 if f < last.least_f * (1 - max(1e-12, 10 * system.eps)) else last.stalls + 1
     is_stalled = stalls > last.stage.kinds * _patience(system)
     if y is not None:
@@ -143,13 +128,11 @@ def _on_all_rows(system: System, x: Array, last: OuterState) -> DescentState:
         infeasibility = infeasibility.updated(system, x, y, found, f, last.work, is_stalled)
     if stalls > 1:
         rule.reset()
-    duals = lagrangian.duals(system.xp.asarray(x, copy=True), every) if lagrangian else None
-    rows = every.on(system, chosen)
-    has_rows = chosen.matrix.shape[0] or not last.others or isinstance(rule, Newton)
+    duals = lagrangian.duals(system.xp.asarray(x, copy=True), function.rows) if lagrangian else None
+    function.select(rest[: len(sizes)], violation, needs_rows=isinstance(rule, Newton))
     following = replace(
-        last, rows=rows, elements=[rows, *last.others] if has_rows else last.others, working_set=working_set,
-        least_f=min(f, last.least_f), stalls=stalls, infeasibility=infeasibility,
-        step_time=last.stage.newton_time if isinstance(rule, Newton) else WORK.step_time(system, working_set.share),
+        last, least_f=min(f, last.least_f), stalls=stalls, infeasibility=infeasibility,
+        step_time=last.stage.newton_time if isinstance(rule, Newton) else WORK.step_time(system, function.skipped),
         is_stagnating=f > OUTER.stagnation * last.least_f or infeasibility.certificate is not None,
     )  # fmt: skip
     return DescentState(

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-from gpuproj.backends.protocol import HessianTerm, Matrix, Pass
+from gpuproj.backends.protocol import HessianTerm, Matrix, Pass, gram_of
 from gpuproj.constraints import PlacedSet
+from gpuproj.geometry.maps import base_of
 from gpuproj.geometry.primitives import LinearMap
 from gpuproj.geometry.projection import Projection
 from gpuproj.helpers.arrays import Array, Namespace, Operand, ratio
@@ -19,13 +20,13 @@ class ProjectedElement(Element):
     def __init__(
         self, system: System, matrix: LinearMap, projection: Projection, weights: Operand, shift: Array | None
     ) -> None:
-        super().__init__(system, system.empty(matrix.shape[0]))
-        self.matrix, self.shift, self._weights, self._projection = matrix, shift, weights, projection
+        super().__init__(system, matrix, system.empty(matrix.shape[0]))
+        self.shift, self._weights, self._projection = shift, weights, projection
         self._projector, self._block_weights = Projector(system, projection), projection.runs.blocks(weights)[0]
         self._y_at_x, self._spare = self.y, system.empty(matrix.shape[0])
 
     def refresh(self, x: Array) -> None:
-        self.z = self.matrix.product(x, self.z)
+        self.z = self.step_map.product(x, self.z)
 
     def start_line(self) -> None:
         self._last: tuple[Operand, Array] | None = None
@@ -52,6 +53,8 @@ class ProjectedElement(Element):
 
     def hessian(self) -> HessianTerm:
         diagonal, updates = self._projection.curvature(self._offsets())
+        if self._projection.has_room and not updates and isinstance(base_of(self.matrix), Matrix):
+            return gram_of(self.matrix, self._weights * diagonal)
         updates = [each._replace(u=self._weights**0.5 * each.u) for each in updates]
         return HessianTerm(self._stored, self._weights * diagonal, updates)
 
@@ -69,8 +72,14 @@ class ProjectedElement(Element):
 class SetElement(ProjectedElement):
     def __init__(self, system: System, placed: PlacedSet, shift: Array | None = None) -> None:
         super().__init__(system, placed.matrix, placed.projection, placed.weights, shift)
-        self._unit = placed.unit
+        self._unit, self.may_be_inactive = placed.unit, placed.projection.has_room
         self._unshifted = self._projector if shift is None else Projector(system, placed.projection)
+
+    def within_reach(self, moved: Array, margin: Array) -> Array:
+        if not self.may_be_inactive:
+            return super().within_reach(moved, margin)
+        near = self._projection.room(self._offsets()) <= self.xp.abs(moved) + margin / self._weights**0.5
+        return near if self.shift is None else near | (self.shift != 0)
 
     def locate(self, t: Operand, *, measure: bool = False) -> None:
         super().locate(t)

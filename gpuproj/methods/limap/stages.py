@@ -56,10 +56,10 @@ def first_stage(system: System, memory: int | None) -> Stage:
 
 
 def next_stage(
-    system: System, stage: Stage, steps: int, work: float, x: Array, elements: Sequence[Element], share: float,
+    system: System, stage: Stage, steps: int, work: float, x: Array, elements: Sequence[Element], skipped: float,
     lagrangian: Lagrangian | None, is_stalled: bool,
 ) -> Stage:  # fmt: skip
-    """The first element is the working set, which has that `share` of the matrix's entries."""
+    """The first element is the working set, and a step leaves out `skipped` entries."""
     xp, squares, scale = system.xp, stage.column_squares, system.column_scale
     is_unscaled, until = squares is None and scale is None, DIRECTIONS.stage_growth * steps
     if squares is None:
@@ -72,9 +72,9 @@ def next_stage(
         time = math.inf
         if solver is not None and not system.backend.anywhere(not all(each.has_hessian() for each in elements)):
             time = solver.time([element.hessian() for element in elements], free)
-        cost = WORK.of_factorisation(time, system, share)
+        cost = WORK.of_factorisation(time, system, skipped)
         steps_to_pay = min(DIRECTIONS.wait, max(DIRECTIONS.cheap_wait, DIRECTIONS.wait_growth * cost))
-        wait = cost * (steps_to_pay if share == 1 else DIRECTIONS.wait)
+        wait = cost * (steps_to_pay if not skipped else DIRECTIONS.wait)
         stage = replace(stage, solver=solver, newton_time=time)
         if solver is not None and (work >= wait or (is_stalled and cost < math.inf)):
             until = steps + max(DIRECTIONS.newton_steps, DIRECTIONS.newton_share * steps / cost)

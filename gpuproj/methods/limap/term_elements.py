@@ -1,9 +1,11 @@
 """The terms of an objective as elements of f, each multiplied by the objective's weight."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import cast
 
 from gpuproj.backends.protocol import HessianTerm, Matrix, Pass
+from gpuproj.geometry.maps import Identity
 from gpuproj.geometry.primitives import multiplied
 from gpuproj.helpers.arrays import Array, Namespace, Operand
 from gpuproj.methods.limap.elements import Element, RowElement
@@ -29,6 +31,15 @@ class _SquaresElement(RowElement):
             cast(Matrix, term.matrix), term.lower, term.upper, (term.weights, term.weights), weight * term.weights
         )
         super().__init__(system, rows, term.lower)
+        self._term = term
+
+    @cached_property
+    def may_be_inactive(self) -> bool:  # type: ignore[override]
+        return bool(self.xp.any((self._term.lower < self._term.upper) | (self._term.weights == 0)))
+
+    def within_reach(self, moved: Array, margin: Array) -> Array:
+        self._lengths = self._system.adopt(self._term.row_norms)
+        return super().within_reach(moved, margin) & (self._term.weights > 0)
 
     def evaluate(self, t: Operand) -> Sequence[Operand]:
         return super().evaluate(t)[0], 0.0, 0.0, 0.0, 0.0
@@ -60,8 +71,9 @@ class QuadraticElement(Element):
     """Its z is x itself, and it keeps the gradient, which moves linearly too."""
 
     def __init__(self, system: System, term: PlacedQuadratic, weight: float) -> None:
-        super().__init__(system, system.empty(system.low.shape[0]))
-        self.term, self._weight, self._next_gradient = term, weight, system.empty(system.low.shape[0])
+        n = system.low.shape[0]
+        super().__init__(system, Identity(system.backend, n, system.matrix.dtype), system.empty(n))
+        self.term, self._weight, self._next_gradient = term, weight, system.empty(n)
         self._diagonal: Operand = term.weights if term.matrix is None else term.factor
         """The Hessian's product with p is this times `_curved`."""
         self._direction: Array | None = None

@@ -77,6 +77,11 @@ class BlockState(State):
     convex: tuple[Array, Array] | None
     """The direction and depth of the cut from the convex constraints."""
     v: Array
+    squares: Array
+
+    @property
+    def merit(self) -> Array:
+        return self.squares
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,10 +117,13 @@ class BlockMethod(Method[BlockState]):
     def _arrive(self, system: System, x: Array, v: Array) -> BlockState:
         z = system.matrix.product(x)
         rows = system.backend.residual(z, system.lower, system.upper, system.floor)
-        distance, violation = system.backend.total(maxima=[rows.distance, rows.violation])[2]
+        _, (squares,), (distance, violation) = system.backend.total(
+            None, [rows.squares], [rows.distance, rows.violation]
+        )
         others = [system.bounds_cut(x)] if system.bounded else []
         others += [system.convex_cut(x)] if system.convex else []
         for cut in others:
             distance, violation = system.xp.maximum(distance, cut.distance), system.xp.maximum(violation, cut.violation)
+            squares = squares + cut.rho
         convex = others[-1][:2] if system.convex else None
-        return BlockState(x=x, z=z, v=v, convex=convex, distance=distance, violation=violation)
+        return BlockState(x=x, z=z, v=v, convex=convex, squares=squares, distance=distance, violation=violation)

@@ -16,6 +16,10 @@ class CutState(State):
     v: Array
     """The previous step, before relaxation."""
 
+    @property
+    def merit(self) -> Array:
+        return self.rho
+
 
 @dataclass(frozen=True, kw_only=True)
 class _Simultaneous(Method[CutState]):

@@ -3,6 +3,7 @@
 from gpuproj.helpers.arrays import Array, largest, ratio
 from gpuproj.methods.proof.correction import NEARLY_WRONG, Correction
 from gpuproj.methods.proof.farkas import FarkasCheck, check_farkas, dual_residuals, dual_tolerance
+from gpuproj.methods.proof.margin import with_margin
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 
@@ -27,7 +28,15 @@ def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | No
         if check.proves(stack):
             return stack.on_all_rows(y), spent
         # Float32 has too few digits to cancel anything.
-        if not check.margin > 0 or spent >= steps or system.eps > allowed:
+        if not check.margin > 0 or system.eps > allowed:
+            break
+        if attempt == 0 and (moved := with_margin(stack, y, g)) is not None:
+            other = FarkasCheck(
+                *backend.read(*check_farkas(stack, x, moved, stack.transposed(moved), stack.reach(moved)))
+            )
+            if other.proves(stack):
+                return stack.on_all_rows(moved), spent + 2
+        if spent >= steps:
             break
         if attempt == 0:
             y, spent = stack.admissible(_without_noise(stack, y)), len(_NOISE_LEVELS)

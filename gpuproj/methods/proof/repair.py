@@ -9,6 +9,7 @@ from gpuproj.helpers.arrays import Array, largest, ratio
 from gpuproj.methods.proof.correction import NEARLY_WRONG, Correction
 from gpuproj.methods.proof.duality import BOUND_TOLERANCE, reduced_costs
 from gpuproj.methods.proof.farkas import dual_tolerance
+from gpuproj.methods.proof.margin import wanted_signs, with_margin
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 from gpuproj.methods.work import WORK
@@ -42,9 +43,12 @@ class Repair:
         to reach than zero. It may lower the bound by up to `slack`.
         """
         self._steps, self.spent, (stack, y) = steps, 0.0, self._stack.on_support(y)
-        if not bool(self._system.xp.any(reduced_costs(stack, x, y).is_open)):
+        costs = reduced_costs(stack, x, y)
+        if not bool(self._system.xp.any(costs.is_open)):
             yield stack.on_all_rows(y)
             return
+        if (moved := with_margin(stack, y, costs.linear)) is not None:
+            yield stack.on_all_rows(moved)
         slacks = [slack, 0.0] if self._can_have_margins(stack, x, y) else [0.0]
         chosen = self._way != 0 if len(slacks) > 1 else None
         if chosen is not None and self._cost(Correction(stack, y), chosen & (self._room(x) > 0)) <= _CHEAP * steps:
@@ -64,9 +68,7 @@ class Repair:
 
     @cached_property
     def _way(self) -> Array:
-        """The sign that the reduced cost of a variable with one bound should have, and zero for the others."""
-        system, xp = self._system, self._system.xp
-        return xp.astype(xp.isinf(system.high), xp.float64) - xp.astype(xp.isinf(system.low), xp.float64)
+        return wanted_signs(self._system)
 
     def _rounds(self, stack: Stack, x: Array, y: Array, slack: float, reserve: float) -> Array | None:
         system, xp, allowed = self._system, self._system.xp, dual_tolerance(stack)

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from gpuproj.helpers.arrays import Array
@@ -25,19 +25,6 @@ class _Inner(Solver):
     def __init__(self, prepared: Prepared, monitor: Monitor, x: Array) -> None:
         self.name, self._prepared, self._monitor, self._x = prepared.options.method.name, prepared, monitor, x
 
-    def _solve(self, system: System, x: Array, iterations: float) -> Iterative:
-        """Until it meets its tolerance, can get no further, or has a point that will do."""
-        monitor = self._monitor.aside(iterations)
-        solver = Iterative(self._prepared, Formulation(system, system), monitor, x)
-        while not (solver.is_finished or solver.meets_target or monitor.limit_reached()):
-            solver.advance(max(_STEPS_BETWEEN_LOOKS, solver.work / 4))
-            if self._will_do(solver.x):
-                break
-        return solver
-
-    def _will_do(self, x: Array) -> bool:
-        return False
-
 
 class RaySearch(_Inner):
     """Projects a direction onto the recession cone."""
@@ -46,15 +33,21 @@ class RaySearch(_Inner):
         super().__init__(prepared, monitor, direction)
         self._units = units
 
-    def _will_do(self, x: Array) -> bool:
-        return is_ray(self._prepared.original, self._restore(x))
+    def _solve(self, system: System, x: Array, iterations: float, restore: Callable[[Array], Array]) -> Array:
+        """Until it meets its tolerance, can get no further, or has a ray."""
+        monitor = self._monitor.aside(iterations)
+        solver = Iterative(self._prepared, Formulation(system, system), monitor, x)
+        while not (solver.is_finished or solver.meets_target or monitor.limit_reached()):
+            solver.advance(max(_STEPS_BETWEEN_LOOKS, solver.work / 4))
+            if is_ray(self._prepared.original, restore(solver.x)):
+                break
+        return solver.x
 
     def advance(self, budget: float) -> Candidate:
         original, self.is_finished = self._prepared.original, True
         whole = Formulation(original.system, original.system)
         whole, ray = scaled(self._prepared.problem, whole, original.system.adopt(self._x), self._units)
         exact, restore, xp, cone = whole.system, whole.restore, whole.system.xp, recession_cone(whole.system)
-        self._restore: Callable[[Array], Array] = restore
         narrowed = tuple(each.narrowed() for each in cone.all_sets)
         for level in _NOISE_LEVELS:
             top = float(xp.max(xp.abs(ray)))
@@ -66,7 +59,7 @@ class RaySearch(_Inner):
             ray = held.within_bounds(ray / top)
             for convex in dict.fromkeys((held.convex, narrowed)):
                 if not is_ray(original, restore(ray)):
-                    ray = self._solve(replace(held, convex=convex), ray, budget // len(_NOISE_LEVELS)).x
+                    ray = self._solve(replace(held, convex=convex), ray, budget // len(_NOISE_LEVELS), restore)
             if is_ray(original, found := restore(ray)):
                 # A power of two rounds nothing.
                 return Candidate(ray=found * math.ldexp(1.0, 1 - math.frexp(float(xp.max(xp.abs(found))))[1]))
@@ -74,21 +67,42 @@ class RaySearch(_Inner):
 
 
 class CertificateSearch(_Inner):
-    """A certificate needs more digits than float32 has, and convex sets alone. This also finds the compromise point."""
+    """A certificate needs more digits than float32 has, and convex sets alone.
 
-    _found = Candidate()
+    With those, it also finds the compromise point. A `Quota` is first left out, since a conflict among the other
+    constraints says more, and then relaxed.
+    """
+
+    def __init__(self, prepared: Prepared, monitor: Monitor, x: Array) -> None:
+        super().__init__(prepared, monitor.aside(monitor.max_iter - monitor.iterations), x)
+        self._found, self._runs = Candidate(), self._each_run()
+        self._solver: Iterative | None = None
 
     def advance(self, budget: float) -> Candidate:
-        prepared, system, self.is_finished = self._prepared, self._prepared.original.system, True
+        prepared, self.is_finished = self._prepared, True
         # The answer so far is worth more than a proof. Among ranks, though, a failure has to be shared.
         with contextlib.suppress(MemoryError) if prepared.backends.ranks.size == 1 else contextlib.nullcontext():
-            if system.backend is not prepared.backends.search:
-                system = prepare_original(prepared.problem, prepared.backends.search, system.goal, keep=False).system
-            convex = tuple(each.relaxed() for each in system.all_sets)
-            iterations = self._monitor.max_iter - self._monitor.iterations
-            if claim := self._solve(replace(system, convex=convex, terms=()), self._x, iterations).claim:
-                self._found = Candidate(prepared.system.adopt(claim[0]), claim[1])
+            if (solver := self._solver or next(self._runs, None)) is None:
+                return self._found
+            self.work -= solver.work
+            solver.advance(budget)
+            self.work += solver.work
+            is_over = solver.is_finished or solver.meets_target or bool(self._monitor.limit_reached())
+            if solver.claim is not None and (is_over or not prepared.original.system.is_convex):
+                self._found = Candidate(prepared.system.adopt(solver.claim[0]), solver.claim[1])
+            self._solver = None if is_over else solver
+            self.is_finished = self._found.certificate is not None or bool(self._monitor.limit_reached())
         return self._found
 
+    def _each_run(self) -> Iterator[Iterative]:
+        prepared, system = self._prepared, self._prepared.original.system
+        if system.backend is not prepared.backends.search:
+            system = prepare_original(prepared.problem, prepared.backends.search, system.goal, keep=False).system
+        plain = replace(system, terms=())
+        others = replace(plain, convex=tuple(each.dropped() for each in plain.all_sets))
+        for each in [plain] if plain.is_convex else [others, plain.relaxed]:
+            yield Iterative(prepared, Formulation(each, each), self._monitor, self._x)
+
     def best_so_far(self) -> list[Candidate]:
-        return [] if self._found.certificate is None else [self._found]
+        is_compromise = self._found.certificate is not None and self._prepared.original.system.is_convex
+        return [self._found] if is_compromise else []

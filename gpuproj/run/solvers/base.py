@@ -25,6 +25,8 @@ class Candidate(NamedTuple):
     ray: Array | None = None
     is_final: bool = False
     """Whether the duals will get no better, which makes them worth a full repair."""
+    bound: tuple[Array, Array] | None = None
+    """A point, and multipliers for a `Stack` with terms that should prove a bound as they are."""
 
 
 class Solver(ABC):

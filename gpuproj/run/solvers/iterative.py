@@ -47,7 +47,7 @@ class Iterative(Solver):
         self._target, self._latest_error = self.system.goal.tol, math.inf
         # The entries read, the error and the violation of each iteration. They stay on the device until the host looks.
         self._unread: list[tuple[int, Any, Any]] = []
-        # The best (error, x) among iterates measured on all rows, and among those of the current working set.
+        # The best (merit, x) among iterates measured on all rows, and among those of the current working set.
         self._best: dict[bool, tuple[Array, Array]] = {}
         self._checkpoint: tuple[Array, Array] | None = None
 
@@ -96,9 +96,8 @@ class Iterative(Solver):
             self._target = self._latest_error / 2
 
     def best_so_far(self) -> list[Candidate]:
-        # Where it came to rest says most about what a Quota misses by.
-        is_at_rest = self.is_finished and not self.system.is_convex and not self._original.system.terms
-        points = [self.x] if is_at_rest else [x for _, x in self._best.values()]
+        # With an objective the merit is the violation, by which the start may look better than it is.
+        points = [x for _, x in self._best.values()] + [self.x] * bool(self.system.terms)
         claims = [self._certificate()] if self.claim and not self.formulation.undos else []
         return [*(Candidate(self._in_users_variables(x)) for x in points), *claims]
 
@@ -135,17 +134,17 @@ class Iterative(Solver):
         return replace(state, **changes)
 
     def _note(self, state: State) -> State:
-        error, elementwise = self._error(state), self._backend.elementwise
-        self._unread.append((self._backend.entries_read, error, state.violation))
+        merit, elementwise = state.merit, self._backend.elementwise
+        self._unread.append((self._backend.entries_read, self._error(state), state.violation))
         self.x = state.x
         if not state.partial:
             self._best.pop(True, None)
-        least, x = self._best.setdefault(state.partial, (error, state.x))
-        if type(error) is not float and not self._backend.reads_are_free:
-            (x,) = elementwise(_first_if_above, least, error, state.x, x)
-            self._best[state.partial] = *elementwise(_first_if_above, least, error, error, least), x
-        elif error < least:
-            self._best[state.partial] = error, state.x
+        least, x = self._best.setdefault(state.partial, (merit, state.x))
+        if type(merit) is not float and not self._backend.reads_are_free:
+            (x,) = elementwise(_first_if_above, least, merit, state.x, x)
+            self._best[state.partial] = *elementwise(_first_if_above, least, merit, merit, least), x
+        elif merit < least:
+            self._best[state.partial] = merit, state.x
         return state
 
     def _read_records(self) -> float:

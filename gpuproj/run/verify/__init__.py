@@ -3,10 +3,10 @@
 from gpuproj.run.verify.bounds import Bound, check_bound
 from gpuproj.run.verify.certificates import Proof, check_proof, unmet_empty_row
 from gpuproj.run.verify.gap import Assessment, Tolerances, assess
-from gpuproj.run.verify.points import Measurement, measure, worst_row
+from gpuproj.run.verify.points import Measurement, measure, squared_distances, worst_row
 from gpuproj.run.verify.rays import is_ray, recession_cone
 
 __all__ = [
     "Assessment", "Bound", "Measurement", "Proof", "Tolerances", "assess", "check_bound", "check_proof", "is_ray",
-    "measure", "recession_cone", "unmet_empty_row", "worst_row",
+    "measure", "recession_cone", "squared_distances", "unmet_empty_row", "worst_row",
 ]  # fmt: skip

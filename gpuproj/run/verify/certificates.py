@@ -6,7 +6,7 @@ from gpuproj.helpers.arrays import Array, first_true, largest
 from gpuproj.methods.proof.farkas import FarkasCheck, check_farkas
 from gpuproj.methods.stack import Stack
 from gpuproj.run.prepare import Original
-from gpuproj.run.verify.points import Measurement, measure
+from gpuproj.run.verify.points import Measurement, measure, squared_distances
 
 
 class Proof(NamedTuple):
@@ -22,14 +22,9 @@ def check_proof(original: Original, x: Array, multipliers: Array) -> Proof | Non
     xp, backend, stack, point = system.xp, system.backend, Stack(system), measure(original, x)
     y = stack.admissible(system.adopt(multipliers))
     y = y / xp.sqrt(backend.total(sums=[backend.dot(y, y)])[1][0])
-    distances = xp.where(original.loaded.norms > 0, point.excess * system.matrix.scale, 0.0)
-    f = backend.dot(distances if system.weights is None else system.weights * distances, distances)
-    for each in system.sets:
-        f = f + xp.sum(each.weights * each.residual(each.matrix.product(point.x)) ** 2)
     on_device = check_farkas(stack, point.x, y, stack.transposed(y), stack.reach(y))
-    total, *fields = backend.read(*backend.total(sums=[f])[1], *on_device)
-    check = FarkasCheck(*fields)
-    return Proof(point, y, check.gap(total)) if check.proves(stack) else None
+    check = FarkasCheck(*backend.read(*on_device))
+    return Proof(point, y, check.gap(squared_distances(original, point))) if check.proves(stack) else None
 
 
 def unmet_empty_row(original: Original) -> tuple[bool, int | None]:

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from gpuproj.constraints import Placed
-from gpuproj.geometry.primitives import absolute_product, magnitudes
+from gpuproj.constraints import Placed, PlacedSet
+from gpuproj.geometry.primitives import absolute, absolute_product
 from gpuproj.geometry.stacking import by_part
 from gpuproj.helpers.arrays import Array, Namespace, clip, largest
 from gpuproj.methods.system import System
@@ -58,6 +58,21 @@ def measure(original: Original, x: Array) -> Measurement:
         solves, errors = _despite_rounding(original, x, length, Ax, norms if goal.by_distance else None)
     found = by_part(system.convex, (entry[0] for entry in convex))
     return Measurement(x, distance, violation, max_residual, solves, excess, violated, errors, found)
+
+
+def squared_distances(original: Original, point: Measurement) -> float:
+    """The weighted sum that the compromise point has least of. A function counts as its linearisation."""
+    system, xp, backend = original.system, original.system.xp, original.system.backend
+    distances = xp.where(original.loaded.norms > 0, point.excess * system.matrix.scale, 0.0)
+    f = backend.dot(distances if system.weights is None else system.weights * distances, distances)
+    for each in system.convex if backend.holds_last_rows else ():
+        if isinstance(each, PlacedSet):
+            f = f + xp.sum(each.weights * each.residual(each.matrix.product(point.x)) ** 2)
+        else:
+            at_x = each.linearise(point.x)
+            f = f + xp.sum(at_x.distances(xp, at_x.norms(xp)) ** 2)
+    (total,) = backend.read(*backend.total(sums=[f])[1])
+    return math.inf if math.isnan(total) else total
 
 
 def worst_row(original: Original, point: Measurement) -> tuple[int, float, bool] | None:
@@ -133,7 +148,7 @@ def _has_no_rounding(original: Original, x: Array, partial_sums: Array) -> Array
     xp, matrix, is_asked = original.system.xp, original.matrix, original.system.xp.isfinite(partial_sums)
     top = float(largest(xp, xp.where(is_asked, partial_sums, 0.0)))
     grid = math.ldexp(1.0, math.frexp(top * (1 + 1e-9))[1] - 53)
-    off_grid = matrix.mapped(magnitudes).product(_fractions(xp, x / grid))
+    off_grid = absolute(matrix).product(_fractions(xp, x / grid))
     return is_asked & (off_grid + matrix.mapped(_fractions).product(xp.abs(x)) == 0)
 
 

@@ -1,0 +1,184 @@
+"""Rows whose entries lie in runs of adjacent columns, as those of dose matrices and bands do, eight entries at a time.
+
+A window is up to eight entries in adjacent columns. One word holds its first column and its length, so a pass reads a
+fraction of the indices and needs no gather. The values stay where they are, and the arithmetic is still in float64.
+
+The row `values[first:last]` has its words from `first // ENTRIES_A_WORD` on: their number, and then the windows. They
+cover the start of the row, or none of it, and the rest is read entry by entry.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import uint64
+from numba.core import cgutils
+
+from gpuproj.backends.cpu.threads import Sharded, compiled, intrinsic
+from gpuproj.helpers.arrays import NativeArray
+
+_LANES, _LENGTH_BITS = 8, 3
+# A window takes about as long as so many single entries. A row that would need more windows than that gets none.
+ENTRIES_A_WORD = 3
+# A shorter row does not repay adding up the lanes.
+LEAST_ROW = 32
+# The rows that are looked at, and the mean length of their windows from which the matrix gets them.
+_SAMPLED_ROWS, _LEAST_FILL = 64, 4.0
+# With fewer entries the products are not where the time goes, and their kernels are not worth compiling again.
+_LEAST_ENTRIES = 500_000
+_INDEX, _DOUBLES = ir.IntType(64), ir.VectorType(ir.DoubleType(), _LANES)
+
+
+def windows_of(A: NativeArray, shards: NativeArray, begin: NativeArray, end: NativeArray) -> NativeArray | None:
+    """For a CSR matrix, unless a sample of its rows shows that they would not pay."""
+    if A.shape[1] >= 2 ** (32 - _LENGTH_BITS) or A.nnz < _LEAST_ENTRIES:
+        return None
+    columns = A.indices.view(f"u{A.indices.itemsize}").view()
+    columns.flags.writeable = False
+    # By entries, so that long rows count for more.
+    rows = np.searchsorted(end, np.linspace(0, A.nnz - 1, _SAMPLED_ROWS).astype(np.uint64), side="right")
+    if _words_an_entry(begin[rows], end[rows], columns) * _LEAST_FILL > 1:
+        return None
+    words = np.empty(A.nnz // ENTRIES_A_WORD + 1, np.uint32)
+    _find(shards.size - 1, shards, begin, end, columns, A.shape[1], words)
+    return words
+
+
+@compiled()
+def _words_an_entry(begin: NativeArray, end: NativeArray, columns: NativeArray) -> float:
+    total = 0.0
+    for i in range(begin.size):
+        count, length = 1, 1
+        for k in range(begin[i] + uint64(1), end[i]):
+            length = length % _LANES + 1 if columns[k] - columns[k - uint64(1)] == 1 else 1
+            count += length == 1
+        total += count / (end[i] - begin[i]) if end[i] - begin[i] >= LEAST_ROW else 1.0
+    return float(total / begin.size)
+
+
+def _lanes(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    """The address of eight entries of an array."""
+    entry = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+    return builder.bitcast(entry, ir.VectorType(context.get_data_type(kind.dtype), _LANES).as_pointer())
+
+
+def _doubles(builder: Any, address: Any) -> Any:
+    vector = builder.load(address, align=1)
+    return vector if vector.type == _DOUBLES else builder.fpext(vector, _DOUBLES)
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    word, kind = ir.IntType(32), ir.VectorType(value.type, _LANES)
+    first = builder.insert_element(kind(ir.Undefined), value, word(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(word, _LANES)(None))
+
+
+def _counting(kind: Any) -> Any:
+    return ir.VectorType(kind, _LANES)(list(range(_LANES)))
+
+
+@intrinsic
+def _run_length(_: Any, columns: Any, k: Any) -> Any:
+    """How many of the eight columns from k on follow the first without a gap."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        found = builder.load(_lanes(context, builder, signature.args[0], *values), align=1)
+        first = builder.extract_element(found, ir.IntType(32)(0))
+        gaps = builder.icmp_unsigned("!=", found, builder.add(_splat(builder, first), _counting(first.type)))
+        bits = builder.or_(builder.zext(builder.bitcast(gaps, ir.IntType(_LANES)), _INDEX), _INDEX(1 << _LANES))
+        return builder.cttz(bits, ir.IntType(1)(1))
+
+    return uint64(columns, uint64), generate
+
+
+@Sharded
+@compiled()
+def _find(
+    shard: int, shards: NativeArray, begin: NativeArray, end: NativeArray, columns: NativeArray, width: int,
+    words: NativeArray,
+) -> None:  # fmt: skip
+    """All eight lanes of a window lie within the values and within the width, so that loading them is safe."""
+    for i in range(shards[shard], shards[shard + 1]):
+        k, last = begin[i], end[i]
+        if last - k < LEAST_ROW:
+            continue
+        first, most = k // uint64(ENTRIES_A_WORD), last // uint64(ENTRIES_A_WORD) - uint64(1)
+        at = first
+        while k < last and at < most and k + uint64(_LANES) <= columns.size and columns[k] + uint64(_LANES) <= width:
+            length, at = min(_run_length(columns, k), last - k), at + uint64(1)
+            words[at] = uint64(columns[k]) << uint64(_LENGTH_BITS) | (length - uint64(1))
+            k += length
+        words[first] = at - first if at < most or k == last else uint64(0)
+
+
+def _over_windows(context: Any, builder: Any, signature: Any, values: Any, use: Callable[..., None]) -> Any:
+    """Emits a loop that calls `use(entries, address in the vector, masked)`. Returns the first entry that is left."""
+    (of_values, of_words, _, _, of_vector), (entries, words, first, ahead, vector) = signature.args[:5], values[:5]
+    start, next_start = (builder.udiv(each, _INDEX(ENTRIES_A_WORD)) for each in (first, ahead))
+    words, k = context.make_array(of_words)(context, builder, words).data, cgutils.alloca_once_value(builder, first)
+    count, skip = builder.zext(builder.load(builder.gep(words, [start])), _INDEX), builder.sub(ahead, first)
+    with cgutils.for_range(builder, builder.add(count, _INDEX(1)), start=_INDEX(1)) as loop:
+        word, at = (
+            builder.zext(builder.load(builder.gep(words, [builder.add(start, loop.index)])), _INDEX),
+            builder.load(k),
+        )
+        column, more = builder.lshr(word, _INDEX(_LENGTH_BITS)), builder.and_(word, _INDEX(_LANES - 1))
+        emit_prefetch(builder, _lanes(context, builder, of_values, entries, builder.add(at, skip)))
+        emit_prefetch(builder, builder.gep(words, [builder.add(next_start, loop.index)]))
+        is_used = builder.icmp_signed("<=", _counting(_INDEX), _splat(builder, more))
+        use(
+            _doubles(builder, _lanes(context, builder, of_values, entries, at)),
+            _lanes(context, builder, of_vector, vector, column),
+            # After the product, since a lane that is not used may hold anything.
+            lambda products: builder.select(is_used, products, _DOUBLES(None)),
+        )
+        builder.store(builder.add(builder.add(at, more), _INDEX(1)), k)
+    return builder.load(k)
+
+
+def emit_prefetch(builder: Any, pointer: Any) -> None:
+    """A hint, which is harmless past the end of an array."""
+    address, word = builder.bitcast(pointer, ir.IntType(8).as_pointer()), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+    # For reading, into every level of the cache, as data.
+    builder.call(
+        builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind), [address, *map(word, (0, 3, 1))]
+    )
+
+
+@intrinsic
+def dot_windows(_: Any, values: Any, words: Any, first: Any, ahead: Any, x: Any) -> Any:
+    """Their product with x, and the first entry that is left."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = cgutils.alloca_once_value(builder, _DOUBLES(None))
+
+        def add(entries: Any, address: Any, masked: Any) -> None:
+            products = masked(builder.fmul(entries, _doubles(builder, address)))
+            builder.store(builder.fadd(builder.load(sums), products), sums)
+
+        left = _over_windows(context, builder, signature, arguments, add)
+        lanes = [builder.extract_element(builder.load(sums), ir.IntType(32)(lane)) for lane in range(_LANES)]
+        while half := len(lanes) // 2:
+            lanes = [builder.fadd(a, b) for a, b in zip(lanes[:half], lanes[half:], strict=True)]
+        return context.make_tuple(builder, signature.return_type, [lanes[0], left])
+
+    return numba.types.Tuple([numba.float64, uint64])(values, words, uint64, uint64, x), generate
+
+
+@intrinsic
+def add_windows(_: Any, values: Any, words: Any, first: Any, ahead: Any, out: Any, factor: Any) -> Any:
+    """Adds their multiple to `out`, which is float64. Returns the first entry that is left."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        factors = _splat(builder, arguments[5])
+
+        def add(entries: Any, address: Any, masked: Any) -> None:
+            total = builder.fadd(_doubles(builder, address), masked(builder.fmul(entries, factors)))
+            builder.store(total, address, align=1)
+
+        return _over_windows(context, builder, signature, arguments, add)
+
+    return uint64(values, words, uint64, uint64, out, numba.float64), generate
