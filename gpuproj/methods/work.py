@@ -19,6 +19,9 @@ class Work:
     """The next waits for so many times the work that it took, so that failures cost a quarter of a solve at most."""
     slow_steps: float = 3
     """Where a factorisation is needed, steps take about so many times the least time."""
+    long_step: float = 2e7
+    long_steps: float = 0.5
+    """But what a step takes beyond the first figure is products with long rows, which take this part of the model."""
 
     def period(self, system: System) -> float:
         return max(self.period_steps, self.period_time / system.step_time)
@@ -29,7 +32,8 @@ class Work:
 
     def of_factorisation(self, time: float, system: System, skipped: float = 0.0) -> float:
         """In steps without so many entries."""
-        return time / (self.slow_steps * self.step_time(system, skipped))
+        step = self.step_time(system, skipped)
+        return time / (self.slow_steps * min(step, self.long_step) + self.long_steps * max(0, step - self.long_step))
 
     def for_proof(self, work: float, is_last: bool) -> float:
         return max(self.last_proof_steps if is_last else self.proof_steps, self.proof_share * work)

@@ -16,6 +16,8 @@ from gpuproj.run.verify import Assessment, Bound, Measurement, Tolerances, asses
 _STALLED_TARGETS, _STALLED_ROUNDINGS = 1e-10, 1000
 # Rounding then counts up to this part of the data.
 _STALLED_ROUNDING = 1e-3
+# An estimate is of what could be proved. What is really left to gain nearby is under this part of its shortfall.
+_UNPROVED = 0.2
 
 
 class Bounding:
@@ -44,7 +46,13 @@ class Bounding:
         system, stack = self._original.system, self._nearby
         x = system.within_bounds(system.adopt(duals.x))
         found = estimate(stack, x, stack.admissible(stacked(stack, duals._replace(x=x))))
+        if not system.is_convex:
+            found = found._replace(value=found.at_x - _UNPROVED * (found.at_x - found.value))
         self.duals, self.estimate, self._is_tried = duals, found, False
+
+    def allow(self, difference: float) -> None:
+        """From now on, beside the user's own tolerances."""
+        self._tolerances = self._tolerances._replace(abs_gap=max(difference, self._when_stalled.abs_gap))
 
     def guess(self, point: Measurement, found: Estimate | None = None) -> Assessment:
         """As if the latest multipliers could be repaired. It is no verdict."""
@@ -64,8 +72,10 @@ class Bounding:
             if not ((guess := self.guess(guess.point, found)).is_within_gap or is_last):
                 return
         slack = max(guess.allowed, guess.objective - guess.bound) / 2
+        above = guess.objective - self._original.offset - found.at_x if guess.point.solves else guess.allowed / 2
+        price = max(guess.allowed - above, guess.allowed / 4)
         self._is_tried, self._repair_failed = True, True
-        for y in self._repair.candidates(found.x, found.y, slack, WORK.for_proof(work, is_last)):
+        for y in self._repair.candidates(found.x, found.y, slack, price, WORK.for_proof(work, is_last), is_last):
             self.check(found.x, y)
             self._repair_failed = not _level(self.bound) >= found.value - 2 * slack
             if assess(self._original, guess.point, self.bound, self._tolerances).is_within_gap:
@@ -102,6 +112,7 @@ class Bounding:
             return 0.0, 0.0
         allowed = outside.allowed or self._original.system.eps * found.size or 1.0
         inner = max((found.at_x - found.value) / allowed, float(is_near and self._repair_failed))
+        inner = min(inner, (found.at_x - _level(self.bound)) / allowed)
         outer = max(abs(outside.objective - self._original.offset - found.at_x), outside.gain) / allowed
         # If the iterate looks optimal and no feasible point near it does, the rows lag after all.
         is_lagging = is_near and not outside.point.solves and not (latest.point.solves and latest.is_within_gap)

@@ -36,7 +36,8 @@ class Incumbent:
         self.proof: Proof | None = None
         self.is_by_tolerance = False
         """These three are the outcome, once `finish` has been called."""
-        self._objective, self._work = math.inf, 0.0
+        self.objective, self._work = math.inf, 0.0
+        """The first is that of the solution."""
         self._recent: list[Measurement] = []
         self._in_reserve: Measurement | None = None
         """The solution from before the ray, which may be far out along it."""
@@ -88,10 +89,14 @@ class Incumbent:
 
     def _weigh(self, bounding: Bounding, point: Measurement, is_final: bool) -> None:
         guess = self.estimate = bounding.guess(point)
-        if point.solves and self.ray is None:
-            bounding.prove(guess, max(self._work, self._monitor.iterations), is_last=is_final)
+        before = bounding.bound
+        # Also from outside the constraints, since a larger penalty may follow, which spoils the multipliers for a while.
+        if (point.solves or guess.is_within_gap) and self.ray is None:
+            bounding.prove(guess, max(self._work, self._monitor.iterations), is_last=is_final and point.solves)
         self._monitor.note_objective(self.sense * guess.objective, self.sense * bounding.level, guess.gap)
         if not point.solves:
+            if self.solution and bounding.bound is not before and bounding.assess(self.solution)[0].is_within_gap:
+                self.verdict = Status.OPTIMAL
             return
         self._recent = [point, *self._recent[:1]]
         if self.ray is not None:
@@ -100,8 +105,8 @@ class Incumbent:
             self.verdict = Status.OPTIMAL
         elif bounding.is_local_optimum(point):
             self.is_local_optimum = True
-        if self.solution is None or self.verdict is Status.OPTIMAL or guess.objective < self._objective:
-            self.solution, self._objective = point, guess.objective
+        if self.solution is None or self.verdict is Status.OPTIMAL or guess.objective < self.objective:
+            self.solution, self.objective = point, guess.objective
 
     def _polish(self, candidate: Candidate, solver: str) -> None:
         exact = self._original.system

@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods import LIMAP
+from gpuproj.methods.work import WORK
 from gpuproj.run.formulation import Formulation
 from gpuproj.run.incumbent import Incumbent
 from gpuproj.run.monitor import Monitor
@@ -182,8 +183,7 @@ class Scheduler:
 
     def _bound_by_relaxation(self, x: Array) -> Phase:
         self._monitor.log.line("No better solution is nearby. A bound is next, from the convex limit of each Quota.")
-        iterations = max(SCHEDULE.relaxed_steps, self._monitor.iterations)
-        solver = Relaxation(self._prepared, self._monitor, Scheduler, x, iterations)
+        solver = Relaxation(self._prepared, self._monitor, Scheduler, x, self._best.objective)
         while not solver.is_finished:
             yield solver, math.inf
 
@@ -191,14 +191,15 @@ class Scheduler:
         """From an iterate that looks optimal, or is the last. The outcome shows which part of the gap lags."""
         best, outside, bounding = self._best, self._best.estimate, self._best.bounding
         assert outside is not None and bounding is not None
-        is_near = outside.is_within_gap
+        is_near = outside.is_within_gap or outside.objective - bounding.level <= outside.allowed
         if is_last:
             # The limit itself leaves no time to repair the multipliers.
             bounding.prove(outside, main.work, is_last=True)
         if not outside.point.solves and (is_last or (is_near and main.work >= self._next_restoration)):
-            self._next_restoration = SCHEDULE.growth * main.work
             budget = max(SCHEDULE.least_period, SCHEDULE.feasibility_share * main.work)
-            yield from self._advance(self._start(plain, x), math.inf if is_last and not best.solution else budget)
+            solver = self._start(plain, x)
+            yield from self._advance(solver, math.inf if is_last and not best.solution else budget)
+            self._next_restoration = min(SCHEDULE.growth * main.work, WORK.next_proof(main.work, solver.work))
         main.lagrangian.balance(*bounding.shares_of_gap(outside, is_near, best.estimate or outside))
 
     def _formulation_with_objective(self) -> tuple[Formulation, Array]:

@@ -24,9 +24,8 @@ class Schedule:
     """Restoring feasibility may take this share of the work. So may a search for any point, from that work on."""
     wind_down: float = 0.75
     """At this share of a limit feasibility is restored, so that the solve ends with a usable point."""
-    relaxed_gap: float = 1e-2
-    relaxed_tol: float = 0.1
-    """The relaxation of a `Quota` is itself some per cent off, and its point is of no use. So this is all it needs."""
+    relaxed_share: float = 0.2
+    """The relaxation of a `Quota` is solved to this part of the gap that it is going to leave anyway."""
     relaxed_steps: float = 1000
     """It gets as many iterations as the solve has had, and at least these."""
     far: float = 1e3

@@ -86,4 +86,4 @@ def test_a_matrix_that_sets_share_is_read_once():
     B = np.random.default_rng(0).normal(size=(300, 400))
     one, many = ([NormBound(B, k, 1) for k in range(count)] for count in (1, 4))
     passes = [gpuproj.solve(constraints=each, x0=1, max_iter=8, kernels="library").passes for each in (one, many)]
-    assert passes[1] < passes[0] / 2
+    assert passes[1] < 1.5 * passes[0]

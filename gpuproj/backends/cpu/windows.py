@@ -64,8 +64,7 @@ def _lanes(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any
     return builder.bitcast(entry, ir.VectorType(context.get_data_type(kind.dtype), _LANES).as_pointer())
 
 
-def _doubles(builder: Any, address: Any) -> Any:
-    vector = builder.load(address, align=1)
+def _widened(builder: Any, vector: Any) -> Any:
     return vector if vector.type == _DOUBLES else builder.fpext(vector, _DOUBLES)
 
 
@@ -113,29 +112,31 @@ def _find(
         words[first] = at - first if at < most or k == last else uint64(0)
 
 
-def _over_windows(context: Any, builder: Any, signature: Any, values: Any, use: Callable[..., None]) -> Any:
-    """Emits a loop that calls `use(entries, address in the vector, masked)`. Returns the first entry that is left."""
+def _over_windows(context: Any, builder: Any, signature: Any, values: Any, use: Callable[[Any, Any], None]) -> Any:
+    """Emits a loop that calls `use(entries, address in the vector)`. Returns the first entry that is left.
+
+    The entries past a window's length are zero. So an infinity in the vector spreads to the rows beside its own.
+    """
     (of_values, of_words, _, _, of_vector), (entries, words, first, ahead, vector) = signature.args[:5], values[:5]
-    start, next_start = (builder.udiv(each, _INDEX(ENTRIES_A_WORD)) for each in (first, ahead))
-    words, k = context.make_array(of_words)(context, builder, words).data, cgutils.alloca_once_value(builder, first)
-    count, skip = builder.zext(builder.load(builder.gep(words, [start])), _INDEX), builder.sub(ahead, first)
+    words = context.make_array(of_words)(context, builder, words).data
+    words = builder.gep(words, [builder.udiv(first, _INDEX(ENTRIES_A_WORD))])
+    count, skip = builder.zext(builder.load(words), _INDEX), builder.sub(ahead, first)
+    k, bits = cgutils.alloca_once_value(builder, first), ir.VectorType(ir.IntType(of_values.dtype.bitwidth), _LANES)
+    table = ir.ArrayType(bits, _LANES)([bits([-int(lane <= more) for lane in range(_LANES)]) for more in range(_LANES)])
+    masks = cgutils.global_constant(builder, builder.module.get_unique_name("masks"), table)
     with cgutils.for_range(builder, builder.add(count, _INDEX(1)), start=_INDEX(1)) as loop:
-        word, at = (
-            builder.zext(builder.load(builder.gep(words, [builder.add(start, loop.index)])), _INDEX),
-            builder.load(k),
-        )
+        word, at = builder.zext(builder.load(builder.gep(words, [loop.index])), _INDEX), builder.load(k)
         column, more = builder.lshr(word, _INDEX(_LENGTH_BITS)), builder.and_(word, _INDEX(_LANES - 1))
         emit_prefetch(builder, _lanes(context, builder, of_values, entries, builder.add(at, skip)))
-        emit_prefetch(builder, builder.gep(words, [builder.add(next_start, loop.index)]))
-        is_used = builder.icmp_signed("<=", _counting(_INDEX), _splat(builder, more))
-        use(
-            _doubles(builder, _lanes(context, builder, of_values, entries, at)),
-            _lanes(context, builder, of_vector, vector, column),
-            # After the product, since a lane that is not used may hold anything.
-            lambda products: builder.select(is_used, products, _DOUBLES(None)),
-        )
+        found = builder.load(_lanes(context, builder, of_values, entries, at), align=1)
+        kept = builder.and_(builder.bitcast(found, bits), builder.load(builder.gep(masks, [_INDEX(0), more])))
+        use(_widened(builder, builder.bitcast(kept, found.type)), _lanes(context, builder, of_vector, vector, column))
         builder.store(builder.add(builder.add(at, more), _INDEX(1)), k)
     return builder.load(k)
+
+
+def _plus_product(builder: Any, total: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(total, builder.fmul(a, b, flags=["contract"]), flags=["contract"])
 
 
 def emit_prefetch(builder: Any, pointer: Any) -> None:
@@ -155,9 +156,9 @@ def dot_windows(_: Any, values: Any, words: Any, first: Any, ahead: Any, x: Any)
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums = cgutils.alloca_once_value(builder, _DOUBLES(None))
 
-        def add(entries: Any, address: Any, masked: Any) -> None:
-            products = masked(builder.fmul(entries, _doubles(builder, address)))
-            builder.store(builder.fadd(builder.load(sums), products), sums)
+        def add(entries: Any, address: Any) -> None:
+            factors = _widened(builder, builder.load(address, align=1))
+            builder.store(_plus_product(builder, builder.load(sums), entries, factors), sums)
 
         left = _over_windows(context, builder, signature, arguments, add)
         lanes = [builder.extract_element(builder.load(sums), ir.IntType(32)(lane)) for lane in range(_LANES)]
@@ -175,9 +176,8 @@ def add_windows(_: Any, values: Any, words: Any, first: Any, ahead: Any, out: An
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         factors = _splat(builder, arguments[5])
 
-        def add(entries: Any, address: Any, masked: Any) -> None:
-            total = builder.fadd(_doubles(builder, address), masked(builder.fmul(entries, factors)))
-            builder.store(total, address, align=1)
+        def add(entries: Any, address: Any) -> None:
+            builder.store(_plus_product(builder, builder.load(address, align=1), entries, factors), address, align=1)
 
         return _over_windows(context, builder, signature, arguments, add)
 

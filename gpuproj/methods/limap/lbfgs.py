@@ -47,7 +47,7 @@ class LBFGS(DirectionRule):
         factors[1::2] = (self._sy * alpha + gamma * (self._yy.dot(alpha) - with_d[2::2])).dot(inverse)
         deflected = self._backend.combine(factors[: 1 + 2 * used], self._rows[: 1 + 2 * used, :], self._deflected)
         step = d, self._length, self._scale, x, *self._system.box
-        slope = self._backend.fused(_merge, *step, deflected, 1 / self._factor, out=[self._p])
+        slope = self._backend.fused(_merge, *step, deflected, DIRECTIONS.stretch / self._factor, out=[self._p])
         return self._downhill(x, d, *slope) if self._system.bounded else Direction(self._p, *slope)
 
     def move(self, x: Array, t: Array, d_before: Array, d: Array, out: Array) -> Sequence[Array]:

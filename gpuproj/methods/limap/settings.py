@@ -41,6 +41,11 @@ class Directions:
     least_memory: int = 8
     most_memory: int = 30
     """Between these, L-BFGS keeps as many pairs as add little to a step. Rows start with half the most."""
+    large_memory: int = 100
+    large_share: int = 20
+    first_large: int = 1
+    keep: bool = True
+    stretch: float = 1.0
     float32_from: float = 10_000
     """From so many variables on, reading the pairs is most of a step. They only shape the direction."""
     unscaled_steps: float = 200

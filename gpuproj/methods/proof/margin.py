@@ -1,8 +1,11 @@
 """The cheapest way to close open columns, where each has one bound: change every multiplier by the same part of itself.
 
 With no negative entry in the matrix and x >= 0, raising the multipliers of the upper sides and shrinking those of the
-lower ones raises every reduced cost. That covers dose matrices and scans, and takes two products.
+lower ones raises every reduced cost. That covers dose matrices and scans. It needs no equation solved to twelve digits,
+but the column that is furthest off sets the price for all.
 """
+
+import math
 
 from gpuproj.helpers.arrays import Array, largest, ratio
 from gpuproj.methods.stack import Stack
@@ -12,6 +15,12 @@ from gpuproj.methods.system import System
 _MORE, _LEAST = 1e-3, 1e-11
 # With a larger part, too little would be left of the multipliers that shrink.
 _MOST = 0.5
+# Levelling ends once so many steps have left more than this part of the price.
+_PERIOD, _STAGNANT = 10, 0.9
+# It counts a lack of margin so many times as much as a typical surplus. Far more or less takes twice the steps.
+_BELOW = 10.0
+# For the line search, on a function whose curvature changes at many small kinks.
+_NEWTON_STEPS = 3
 
 
 def wanted_signs(system: System) -> Array:
@@ -20,15 +29,59 @@ def wanted_signs(system: System) -> Array:
     return xp.astype(xp.isinf(system.high), dtype) - xp.astype(xp.isinf(system.low), dtype)
 
 
-def with_margin(stack: Stack, y: Array, g: Array) -> Array | None:
-    """For multipliers y with the reduced costs g. `None` if no such change gives each of those its sign."""
-    system, xp = stack.system, stack.system.xp
-    counts = system.separable[0] == 0
-    way = xp.where(counts, wanted_signs(system), 0.0)
-    if bool(xp.any(counts & xp.isinf(system.low) & xp.isinf(system.high))):
-        return None
-    change = xp.where(stack.product(way) < 0, -xp.abs(y), xp.abs(y))
-    lack, rise = -way * g, way * stack.transposed(change)
-    part = (1 + _MORE) * largest(xp, xp.where((lack > 0) & (rise > 0), ratio(xp, lack, rise), 0.0)) + _LEAST
-    size, has_failed = system.backend.read(part, xp.any(lack > part * rise))
-    return None if has_failed or not size <= _MOST else stack.admissible(y + size * change)
+class Margin:
+    """For multipliers y whose reduced costs are g. It takes two products to find out if it `applies`."""
+
+    def __init__(self, stack: Stack, y: Array, g: Array) -> None:
+        system, xp = stack.system, stack.system.xp
+        self._stack, self._y, self._g, counts = stack, y, g, system.separable[0] == 0
+        self._way = xp.where(counts, wanted_signs(system), 0.0)
+        self.applies = not bool(xp.any(counts & xp.isinf(system.low) & xp.isinf(system.high)))
+        if self.applies:
+            self._slopes = stack.product(self._way)
+            self._change = xp.where(self._slopes < 0, -xp.abs(y), xp.abs(y))
+            self._rise = self._way * stack.transposed(self._change)
+            part = self._part(g)
+            self._size, has_failed = system.backend.read(part, xp.any(-self._way * g > part * self._rise))
+            self.applies = not has_failed and self._size <= _MOST
+
+    def closed(self) -> Array:
+        """Multipliers whose reduced costs all have their signs."""
+        return self._stack.admissible(self._y + self._size * self._change)
+
+    def levelled(self, room: Array, slack: float, steps: float) -> tuple[Array, int]:
+        """Multipliers for which the margin lowers a bound by less, and the steps taken. `room` is from x to its bounds.
+
+        It is nonlinear conjugate gradients (Polak and Ribière) on the squared distances of the reduced costs from a
+        small margin, and ends once the price is down to `slack`.
+        """
+        stack, xp, backend, way = self._stack, self._stack.system.xp, self._stack.system.backend, self._way
+        dot, units = backend.dot, xp.where(self._rise > 0, ratio(xp, way, self._rise), 0.0)
+        metric, unit_price = ratio(xp, xp.abs(self._y), xp.abs(self._slopes)), dot(self._rise, room)
+        # Too much margin costs in proportion to a variable's room, and too little costs every variable.
+        above = xp.abs(self._rise) * room * ratio(xp, xp.sum(xp.astype(room > 0, room.dtype)), unit_price)
+        aim, g = ratio(xp, slack / 2, unit_price), self._g
+        total = p = s = 0 * self._y
+        squares, prices = 0 * unit_price, list[float]()
+        while len(prices) < steps and not backend.anywhere(stack.system.goal.is_overdue()):
+            prices += backend.read(dot(way * g, room) + self._part(g) * unit_price)
+            earlier = min(prices[:-_PERIOD], default=math.inf)
+            if prices[-1] <= slack or not min(prices[-_PERIOD:]) < _STAGNANT * earlier:
+                break
+            miss = units * g - aim
+            before, s = s, stack.product(-units * xp.where(miss < 0, _BELOW, above) * miss)
+            sums = backend.total(sums=[dot(metric * s, s), dot(metric * s, before)])[1]
+            p, squares = s + xp.maximum(ratio(xp, sums[0] - sums[1], squares), 0.0) * p, sums[0]
+            q, length = stack.transposed(metric * p), 0 * squares
+            for _ in range(_NEWTON_STEPS):
+                moved = miss + length * units * q
+                slopes = xp.where(moved < 0, _BELOW, above) * units * q
+                length = length - ratio(xp, dot(slopes, moved), dot(slopes, units * q))
+            total, g = total + length * metric * p, g + length * q
+        (of_rows, parts), before = stack.cut(self._y + total), stack.cut(self._y)[0]
+        return stack.admissible(xp.concat([xp.where(of_rows * before > 0, of_rows, 0.0), *parts])), len(prices)
+
+    def _part(self, g: Array) -> Array:
+        xp, lack = self._stack.system.xp, -self._way * g
+        needed = xp.where((lack > 0) & (self._rise > 0), ratio(xp, lack, self._rise), 0.0)
+        return (1 + _MORE) * largest(xp, needed) + _LEAST

@@ -3,7 +3,7 @@
 from gpuproj.helpers.arrays import Array, largest, ratio
 from gpuproj.methods.proof.correction import NEARLY_WRONG, Correction
 from gpuproj.methods.proof.farkas import FarkasCheck, check_farkas, dual_residuals, dual_tolerance
-from gpuproj.methods.proof.margin import with_margin
+from gpuproj.methods.proof.margin import Margin
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 
@@ -30,7 +30,8 @@ def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | No
         # Float32 has too few digits to cancel anything.
         if not check.margin > 0 or system.eps > allowed:
             break
-        if attempt == 0 and (moved := with_margin(stack, y, g)) is not None:
+        if attempt == 0 and (margin := Margin(stack, y, g)).applies:
+            moved = margin.closed()
             other = FarkasCheck(
                 *backend.read(*check_farkas(stack, x, moved, stack.transposed(moved), stack.reach(moved)))
             )

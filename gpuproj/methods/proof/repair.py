@@ -9,7 +9,7 @@ from gpuproj.helpers.arrays import Array, largest, ratio
 from gpuproj.methods.proof.correction import NEARLY_WRONG, Correction
 from gpuproj.methods.proof.duality import BOUND_TOLERANCE, reduced_costs
 from gpuproj.methods.proof.farkas import dual_tolerance
-from gpuproj.methods.proof.margin import wanted_signs, with_margin
+from gpuproj.methods.proof.margin import Margin, wanted_signs
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 from gpuproj.methods.work import WORK
@@ -36,7 +36,9 @@ class Repair:
         self._steps = self.spent = 0.0
         """The steps that the last repair took."""
 
-    def candidates(self, x: Array, y: Array, slack: float, steps: float) -> Iterator[Array]:
+    def candidates(
+        self, x: Array, y: Array, slack: float, price: float, steps: float, is_last: bool
+    ) -> Iterator[Array]:
         """Multipliers near y whose open columns cancel, as far as about so many steps find them.
 
         A variable with one bound needs only the right sign. Without a factor, a small margin on that side is far easier
@@ -47,12 +49,16 @@ class Repair:
         if not bool(self._system.xp.any(costs.is_open)):
             yield stack.on_all_rows(y)
             return
-        if (moved := with_margin(stack, y, costs.linear)) is not None:
-            yield stack.on_all_rows(moved)
         slacks = [slack, 0.0] if self._can_have_margins(stack, x, y) else [0.0]
         chosen = self._way != 0 if len(slacks) > 1 else None
         if chosen is not None and self._cost(Correction(stack, y), chosen & (self._room(x) > 0)) <= _CHEAP * steps:
             slacks.reverse()
+        elif chosen is not None and (margin := Margin(stack, y, costs.linear)).applies:
+            levelled, self.spent = margin.levelled(self._room(x), price, steps)
+            if (margin := Margin(stack, levelled, reduced_costs(stack, x, levelled).linear)).applies:
+                yield stack.on_all_rows(margin.closed())
+                if not is_last:
+                    return
         for turn, each in enumerate(slacks, 1):
             found = self._rounds(stack, x, y, each, steps / 2 if turn < len(slacks) else 0.0)
             if found is not None:
