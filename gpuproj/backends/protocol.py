@@ -143,6 +143,17 @@ class Matrix(ABC):
     @abstractmethod
     def transposed(self, y: Array, out: Array | None = None) -> Array: ...
 
+    def products(self, x: Array) -> Array:
+        """With each row of x, as the rows of the result."""
+        return self._for_each(self.product, x)
+
+    def transposed_products(self, y: Array) -> Array:
+        return self._for_each(self.transposed, y)
+
+    def _for_each(self, multiply: Callable[[Array], Array], rows: Array) -> Array:
+        found = [multiply(rows[k, :]) for k in range(rows.shape[0])]
+        return self.backend.xp.stack(found) if found[1:] else found[0][None, :]
+
     @abstractmethod
     def select(self, selection: Selection) -> "Matrix":
         """The block-diagonal matrix of the selected rows. With q blocks it acts on q vectors laid end to end."""
@@ -364,6 +375,37 @@ class Backend(ABC):
     def combine(self, factors: NativeArray, rows: Array, out: Array) -> Array:
         """`factors @ rows`, for a few long rows and factors on the host."""
         return self.xp.asarray(self.place.put(factors, rows.dtype)) @ rows
+
+    def fused_items(self, function: Callable[..., Pass], *arguments: Any, out: Sequence[Array] = ()) -> Sequence[Array]:
+        """`fused` for arrays with a row for each item, beside vectors that all share, and columns of numbers.
+
+        The first argument is such an array, and the sums and the maxima are columns.
+        """
+        xp = self.xp
+        vectors, sums, maxima = function(xp, *arguments)
+        reduced = [xp.sum(terms, axis=1, keepdims=True) for terms in sums]
+        for each in maxima:
+            reduced.append(
+                xp.max(each, axis=1, keepdims=True) if each.shape[1] else xp.sum(each, axis=1, keepdims=True)
+            )
+        for target, vector in zip(out, vectors, strict=True):
+            target[...] = xp.astype(vector, target.dtype, copy=False)
+        return reduced
+
+    def item_scalars(self, function: Callable[..., Any], *columns: Array) -> Sequence[Array]:
+        """`scalars` for columns with a number for each item."""
+        return tuple(function(self.xp, *columns))
+
+    def dots_of_items(self, rows: Array, first: int, second: int) -> Array:
+        """`dots` for `rows[:, k, :]` as entry k of the result, in float64."""
+        xp = self.xp
+        pairs = xp.stack([rows[first, ...], rows[second, ...]], axis=2)
+        return xp.astype(xp.permute_dims(rows, (1, 0, 2)) @ pairs, xp.float64)
+
+    def combine_items(self, factors: Array, rows: Array) -> Array:
+        """`factors[k] @ rows[:, k, :]` as row k of the result."""
+        xp = self.xp
+        return (xp.astype(factors, rows.dtype)[:, None, :] @ xp.permute_dims(rows, (1, 0, 2)))[:, 0, :]
 
     def residual(self, z: Array, lower: Array, upper: Array, floor: Array | None = None) -> Residual:
         xp = self.xp

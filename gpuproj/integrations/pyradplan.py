@@ -3,21 +3,25 @@
 This is research software and no medical device.
 """
 
+import importlib
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 import gpuproj
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import NativeArray
 from gpuproj.helpers.extras import require
+from gpuproj.integrations.dose_rows import DoseRows, Limit
 from gpuproj.result import Result, Status, conflicting_groups
 
 _problems = require("pyRadPlan.optimization.problems", "pyradplan", "The planning problem for pyRadPlan")
 _PlanningProblem: Any = _problems.PlanningProblem
+_get_objective: Any = importlib.import_module("pyRadPlan.optimization.objectives").get_objective
 
+_DOSE = "physical_dose"
 _LIMITS = ("min", "max", "min_mean", "max_mean", "min_dvh", "max_dvh")
 # Priorities are chosen by eye, so a plan within a thousandth of the best is as good as any.
 _DEFAULTS: dict[str, Any] = {"gap": 1e-3, "max_iter": 2000}
@@ -66,46 +70,53 @@ class LimitedPlanningProblem(_PlanningProblem):  # type: ignore[misc]
         self._cst: Any = (self._cst.apply_overlap_priorities() if self.apply_overlap else self._cst).resample_on_new_ct(
             self._ct
         )
-        self._objective_list, quantities = self._collect_objectives()
-        for quantity in {*quantities, self.default_quantities[self._stf.beams[0].radiation_mode]} - {"physical_dose"}:
+        # pyRadPlan's own list may have turned each into the physical dose already.
+        quantities = [
+            _get_objective(each).quantity for voi in self._cst.vois for each in voi.objectives if _is_given(each)
+        ]
+        self._objective_list, _ = self._collect_objectives()
+        default = self.default_quantities.get(self._stf.beams[0].radiation_mode, _DOSE)
+        for quantity in {*quantities, default} - {_DOSE}:
             raise ValueError(f"gpuproj plans the physical dose, which is linear in the weights, and not {quantity}")
 
     def _solve(self) -> tuple[NativeArray, dict[str, Any]]:
-        voxels = {voi.name: np.sort(voi.indices_numpy) for voi in self._cst.vois}
-        terms, rows, quotas = list[Any](), list[Any](), list[Any]()
-        for dose in (scipy.sparse.csr_array(matrix) for matrix in self._dij.physical_dose.flat if matrix is not None):
-            for mask, objectives in self._objective_list:
-                terms += [each.priority * _term(each, dose[mask]) for each in objectives if mask.any()]
-            for structure, limits in self.limits.items():
-                if not len(voxels.get(structure, ())):
-                    present = ", ".join(name for name, indices in voxels.items() if indices.size)
-                    raise ValueError(
-                        f"there are limits on {structure!r}, but only these have voxels on the dose grid: {present}"
-                    )
-                for limit in _limits(structure, limits, dose[voxels[structure]]):
-                    (quotas if isinstance(limit, gpuproj.Quota) else rows).append(limit)
-        blocks, lows, highs, names = zip((scipy.sparse.csr_array((0, dose.shape[1])), 0, 0, ""), *rows, strict=True)
-        lower, upper, groups = (
-            np.repeat(values, [block.shape[0] for block in blocks]) for values in (lows, highs, names)
-        )
+        limits = [each for name, own in self.limits.items() for each in _limits(name, own, self._voxels_of(name))]
+        objectives = [(np.flatnonzero(mask), own) for mask, own in self._objective_list if mask.any()]
+        scenarios = [matrix for matrix in self._dij.physical_dose.flat if matrix is not None]
+        doses = DoseRows(scenarios if limits else scenarios[:1], limits, [voxels for voxels, _ in objectives])
+        # As in pyRadPlan, the objectives see the first scenario alone.
+        terms = [each.priority * _term(each, doses, voxels) for voxels, own in objectives for each in own]
         settings: dict[str, Any] = (
             _DEFAULTS | {"progress": bool(self.display)} | ({"max_iter": self.max_iter} if self.max_iter else {})
         )
-        settings |= self.options
-        result = gpuproj.solve(
-            scipy.sparse.vstack(blocks, format="csr"), upper, lower=lower, bounds=(0, None), groups=groups,
-            constraints=quotas, minimize=sum(terms) or None, **settings,
-        )  # fmt: skip
+        result = gpuproj.solve(**doses.constraints(), minimize=sum(terms) or None, **settings | dict(self.options))
         if result.status not in (Status.FEASIBLE, Status.OPTIMAL):
-            raise LimitsNotMet(
-                result, list(dict.fromkeys(group.rpartition(" ")[0] for group in conflicting_groups(result)))
-            )
+            raise LimitsNotMet(result, doses.structures_of(conflicting_groups(result)))
+        if terms and result.status is not Status.OPTIMAL:
+            doubt = f"the plan meets its limits, but is not shown to be the best: the gap is {result.gap:.2g}"
+            warnings.warn(f"{doubt}. {result.message}", RuntimeWarning, stacklevel=4)
         return result.x, {"num_iter": result.iterations, "result": result}
 
+    def _voxels_of(self, structure: str) -> NativeArray:
+        found = [voi.indices_numpy for voi in self._cst.vois if voi.name == structure]
+        if len(found) > 1:
+            raise ValueError(f"there are limits on {structure!r}, but {len(found)} structures have that name")
+        if not (found and found[0].size):
+            present = ", ".join(voi.name for voi in self._cst.vois if voi.indices_numpy.size)
+            raise ValueError(
+                f"there are limits on {structure!r}, but only these have voxels on the dose grid: {present}"
+            )
+        return np.sort(found[0])
 
-def _term(objective: Any, dose: NativeArray) -> Any:
+
+def _is_given(objective: Any) -> bool:
+    """An imported structure has `None` or an empty list where it has no objective."""
+    return objective is not None and not (isinstance(objective, list | tuple | np.ndarray) and not len(objective))
+
+
+def _term(objective: Any, doses: DoseRows, voxels: NativeArray) -> Any:
     """pyRadPlan's squares are means, with no half."""
-    kind, weight = objective.name, 2 / dose.shape[0]
+    kind, dose, weight = objective.name, doses.of(voxels), 2 / voxels.size
     if kind == "Squared Deviation":
         return gpuproj.Squares(dose, objective.d_ref, weights=weight)
     if kind == "Squared Overdosing":
@@ -113,9 +124,9 @@ def _term(objective: Any, dose: NativeArray) -> Any:
     if kind == "Squared Underdosing":
         return gpuproj.Squares(dose, lower=objective.d_min, weights=weight)
     if kind == "Squared Mimicking":
-        return gpuproj.Squares(dose, objective._image_reference("d_ref", np.zeros(dose.shape[0])), weights=weight)
+        return gpuproj.Squares(dose, objective._image_reference("d_ref", np.zeros(voxels.size)), weights=weight)
     if kind == "Mean Dose":
-        mean = _mean(dose)
+        mean = doses.mean_of(voxels)
         return (
             gpuproj.Norm(mean, objective.d_ref)
             if objective.f_diff == "linear"
@@ -124,31 +135,19 @@ def _term(objective: Any, dose: NativeArray) -> Any:
     raise ValueError(f"gpuproj cannot express the objective {kind!r}. Remove it, or state it as a hard limit")
 
 
-def _mean(dose: NativeArray) -> NativeArray:
-    return scipy.sparse.csr_array(dose.mean(axis=0, dtype=float)[None, :])
-
-
-def _limits(structure: str, limits: Mapping[str, Any], dose: NativeArray) -> Iterator[Any]:
-    """Rows with their sides and their group, and quotas."""
+def _limits(structure: str, limits: Mapping[str, Any], voxels: NativeArray) -> Iterator[Limit]:
     for kind, value in limits.items():
-        name, is_least = f"{structure} {kind}", kind.startswith("min")
+        name = f"{structure} {kind}"
         if kind not in _LIMITS:
             raise ValueError(f"{structure} has the limit {kind!r}, which is none of {', '.join(_LIMITS)}")
         if not kind.endswith("dvh"):
-            level = checks.real_number(name, value, closed=True)
-            yield (
-                _mean(dose) if kind.endswith("mean") else dose,
-                level if is_least else -np.inf,
-                np.inf if is_least else level,
-                name,
-            )
+            yield Limit(structure, kind, voxels, checks.real_number(name, value, closed=True))
             continue
         pairs = np.atleast_2d(checks.real_array(name, value))
         if pairs.ndim != 2 or pairs.shape[1] != 2 or not ((pairs >= 0).all() and (pairs[:, 1] <= 100).all()):
             raise ValueError(f"{name} must be (dose, percent from 0 to 100), or a list of such pairs, not {value!r}")
         for level, percent in pairs.tolist():
-            side = {"lower" if is_least else "upper": level}
-            yield gpuproj.Quota(dose, (100 - percent if is_least else percent) / 100, **side, name=name)
+            yield Limit(structure, kind, voxels, level, (100 - percent if kind == "min_dvh" else percent) / 100)
 
 
 _problems.register_problem(LimitedPlanningProblem)

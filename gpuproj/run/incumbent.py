@@ -68,8 +68,13 @@ class Incumbent:
         return point
 
     def finish(self, status: Status, others: Iterable[Candidate]) -> Status:
-        """Settle the outcome of a solve that ended so. `others` is looked at only if there is no solution."""
+        """Settle the outcome of a solve that ended so. `others` is looked at only if there is no verdict."""
         self.solution = self.solution or self._in_reserve
+        if self.solution and self.bounding and not (self.verdict or self.ray is not None or self.is_local_optimum):
+            # A limit may have come between two looks at the objective.
+            for point in (measure(self._original, each.x) for each in others if each.certificate is None):
+                if point.solves and (objective := self.bounding.guess(point).objective) < self.objective:
+                    self.solution, self.objective = point, objective
         self.point = self.solution or self._without_solution(list(others))
         if self.ray is not None and self.point.solves:
             return Status.UNBOUNDED
@@ -90,7 +95,7 @@ class Incumbent:
     def _weigh(self, bounding: Bounding, point: Measurement, is_final: bool) -> None:
         guess = self.estimate = bounding.guess(point)
         before = bounding.bound
-        # Also from outside the constraints, since a larger penalty may follow, which spoils the multipliers for a while.
+        # Also from outside the constraints, since the larger penalty that may follow spoils the multipliers.
         if (point.solves or guess.is_within_gap) and self.ray is None:
             bounding.prove(guess, max(self._work, self._monitor.iterations), is_last=is_final and point.solves)
         self._monitor.note_objective(self.sense * guess.objective, self.sense * bounding.level, guess.gap)

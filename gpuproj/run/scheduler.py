@@ -24,6 +24,7 @@ from gpuproj.run.settings import SCHEDULE
 from gpuproj.run.solvers import DIRECT_SOLVERS
 from gpuproj.run.solvers.auxiliary import CertificateSearch, RaySearch
 from gpuproj.run.solvers.base import Candidate, DirectSolver, Proposal, Solver
+from gpuproj.run.solvers.dual import Dual, suits_the_dual
 from gpuproj.run.solvers.iterative import Iterative
 from gpuproj.run.verify import unmet_empty_row
 from gpuproj.run.warm import duals_from
@@ -149,6 +150,10 @@ class Scheduler:
             yield from self._call_direct(direct)
         if self._best.certificate is not None:
             return
+        if not is_hopeless and suits_the_dual(self._prepared):
+            dual, self._monitor.alarm = Dual(self._prepared, self._monitor), SCHEDULE.wind_down
+            while not dual.is_finished:
+                yield dual, math.inf
         formulation, origin = self._formulation_with_objective()
         main = self._start(formulation, origin, warm=duals_from(self._options.warm, formulation.system))
         yield main, 0

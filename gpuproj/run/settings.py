@@ -71,6 +71,18 @@ class Direct:
 
 
 @dataclass(frozen=True)
+class Dual:
+    least_size: float = 200_000
+    """On a smaller problem Python's own time is most of a step, and the dual's is no less than LIMAP's."""
+    violated_share: float = 0.25
+    """If the point violates rows with a smaller share of the entries, LIMAP's working set gains more."""
+    horizon: float = 60
+    """It gives up unless so many more periods like the last would reach the tolerance. Scans take twenty, unevenly."""
+    stricter: float = 0.01
+    """If the verifier rejects its answer, it tries once more with this part of the tolerances."""
+
+
+@dataclass(frozen=True)
 class Simplex:
     """Times are in nanoseconds, and fitted to the linear programs."""
 
@@ -141,4 +153,4 @@ class Scaling:
 
 
 SCHEDULE, PRESOLVE, SCALING = Schedule(), Presolve(), Scaling()
-DIRECT, SIMPLEX, INTERIOR = Direct(), Simplex(), Interior()
+DIRECT, DUAL, SIMPLEX, INTERIOR = Direct(), Dual(), Simplex(), Interior()

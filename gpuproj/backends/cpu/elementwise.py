@@ -17,13 +17,28 @@ from gpuproj.helpers.arrays import NativeArray
 
 # By an argument's dimensions and those of the result. A stacked result has a scalar for each row of the stack.
 _LOADS = {(0, 1): "{}", (1, 1): "{}[j]", (0, 2): "{}", (1, 2): "{}[i]", (2, 2): "{}[i, j]"}
-_PASS_LOADS = {np.ndarray: "{}[j]", tuple: "{0}[0][{0}[1][j]]", type(None): None}
+_PASS_LOADS: dict[Any, str | None] = {np.ndarray: "{}[j]", tuple: "{0}[0][{0}[1][j]]", type(None): None}
 _PASS = """
 def kernel(shard, shards, partial, {names}):
     {zeros}
     for j in range(uint64(a0.size * shard // shards), uint64(a0.size * (shard + 1) // shards)):
         {body}
     {results}
+"""
+_ITEM_LOADS: dict[Any, str | None] = {
+    "item": "{}[i, j]",
+    "shared": "{}[j]",
+    "column": "{}[i, 0]",
+    "number": "{}",
+    None: None,
+}
+_ITEM_PASS = """
+def kernel(shard, shards, partial, {names}):
+    for i in range(a0.shape[0] * shard // shards, a0.shape[0] * (shard + 1) // shards):
+        {zeros}
+        for j in range(uint64(a0.shape[1])):
+            {body}
+        {results}
 """
 
 
@@ -67,6 +82,20 @@ def run_pass(
     return found
 
 
+def run_item_pass(
+    function: Callable[..., Any], arguments: Sequence[Any], out: Sequence[NativeArray], shards: int
+) -> list[NativeArray]:
+    kinds = [
+        (None if a is None else "number") if type(a) is not np.ndarray else "shared" if a.ndim == 1
+        else "column" if a.shape[1] == 1 else "item"
+        for a in arguments
+    ]  # fmt: skip
+    kernel, _, results = _compile_pass(function, tuple(kinds), by_item=True)
+    found = np.empty((results, arguments[0].shape[0], 1))
+    kernel(shards, shards, found, *arguments, *out)
+    return list(found)
+
+
 @functools.cache
 def _compile(function: Callable[..., Any], kinds: tuple[tuple[int, bool], ...]) -> tuple[Any, Program]:
     ndim = max(kinds)[0]
@@ -81,21 +110,24 @@ def _compile(function: Callable[..., Any], kinds: tuple[tuple[int, bool], ...]) 
 
 
 @functools.cache
-def _compile_pass(function: Callable[..., Any], kinds: tuple[type, ...]) -> tuple[Sharded, int, int]:
-    names, forms = [f"a{k}" for k in range(len(kinds))], [_PASS_LOADS.get(kind, "{}") for kind in kinds]
+def _compile_pass(
+    function: Callable[..., Any], kinds: tuple[Any, ...], by_item: bool = False
+) -> tuple[Sharded, int, int]:
+    loads, at, result = (_ITEM_LOADS, "i, j", "{}, i, 0") if by_item else (_PASS_LOADS, "j", "shard, {}")
+    names, forms = [f"a{k}" for k in range(len(kinds))], [loads.get(kind, "{}") for kind in kinds]
     inputs = [(form.format(name), False) if form else None for form, name in zip(forms, names, strict=True)]
     program = trace(function, inputs, PYTHON)
     zeros, body, results = [], list(program.lines), []
     for k, value in enumerate(program.outputs):
         names.append(f"out{k}")
-        body.append(f"out{k}[j] = {value.text}")
+        body.append(f"out{k}[{at}] = {value.text}")
     for k, value in enumerate([*program.sums, *program.maxima]):
         is_sum = k < len(program.sums)
         zeros.append(f"r{k} = {0.0 if is_sum else 0}")
         body.append(f"r{k} = add(r{k}, {value.text})" if is_sum else f"r{k} = max(r{k}, bits({value.text}))")
-        results.append(f"partial[shard, {k}] = " + (f"r{k}" if is_sum else f"np.int64(r{k}).view(np.float64)"))
+        results.append(f"partial[{result.format(k)}] = " + (f"r{k}" if is_sum else f"np.int64(r{k}).view(np.float64)"))
     parts = {"zeros": "; ".join(zeros), "body": "; ".join(body), "results": "; ".join(results)}
-    source = _PASS.format(names=", ".join(names), **parts)
+    source = (_ITEM_PASS if by_item else _PASS).format(names=", ".join(names), **parts)
     return Sharded(kernel_of(function.__name__, source)), len(program.sums), len(zeros)
 
 

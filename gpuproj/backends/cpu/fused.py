@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuproj.backends.cpu import vectors
-from gpuproj.backends.cpu.elementwise import run_elementwise, run_pass
+from gpuproj.backends.cpu.elementwise import run_elementwise, run_item_pass, run_pass
 from gpuproj.backends.cpu.library import ScipyBackend
 from gpuproj.backends.cpu.matrix import SHARD_ENTRIES, NumbaMatrix, frozen, measured
 from gpuproj.backends.cpu.search import run_search
@@ -77,6 +77,38 @@ class NumbaBackend(ScipyBackend):
     def combine(self, factors: NativeArray, rows: NativeArray, out: NativeArray) -> NativeArray:
         shards = self._shards(rows.size // _MEMORY_ENTRIES)
         vectors.combine(shards, shards, factors.astype(rows.dtype, copy=False), rows, out)
+        return out
+
+    def fused_items(
+        self, function: Callable[..., Pass], *arguments: Any, out: Sequence[NativeArray] = ()
+    ) -> Sequence[NativeArray]:
+        if arguments[0].shape[0] > 1:
+            return run_item_pass(function, arguments, out, self._shards(arguments[0].size))
+        # One item is cut into shards as a vector is.
+        own = [
+            (a[0] if a.size > 1 or k == 0 else a.item()) if getattr(a, "ndim", 0) == 2 else a
+            for k, a in enumerate(arguments)
+        ]
+        return list(np.array(self.fused(function, *own, out=[each[0] for each in out])).reshape(-1, 1, 1))
+
+    def item_scalars(self, function: Callable[..., Any], *columns: NativeArray) -> Sequence[NativeArray]:
+        if columns[0].size == 1:
+            return list(np.array(self.scalars(function, *(each.item() for each in columns))).reshape(-1, 1, 1))
+        return super().item_scalars(function, *columns)
+
+    def dots_of_items(self, rows: NativeArray, first: int, second: int) -> NativeArray:
+        if rows.shape[1] == 1:
+            return self.dots(rows[:, 0], first, second).reshape(1, -1, 2)
+        out, shards = np.empty((rows.shape[1], rows.shape[0], 2)), self._shards(rows.size // _MEMORY_ENTRIES)
+        vectors.dots_of_items(shards, shards, rows, first, second, out)
+        return out
+
+    def combine_items(self, factors: NativeArray, rows: NativeArray) -> NativeArray:
+        out, factors = np.empty(rows.shape[1:], rows.dtype), factors.astype(rows.dtype)
+        if rows.shape[1] == 1:
+            self.combine(factors[0], rows[:, 0], out[0])
+        else:
+            vectors.combine_items(shards := self._shards(rows.size // _MEMORY_ENTRIES), shards, factors, rows, out)
         return out
 
     def residual(

@@ -9,10 +9,13 @@ A result depends only on how the work was cut into shards, and never on which th
 
 import atexit
 import ctypes
+import functools
+import importlib.resources
 import os
 import sys
 import threading
 import types
+import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -37,11 +40,21 @@ _WORD = ir.IntType(64)
 _ENTRY_TYPE = ir.FunctionType(ir.VoidType(), [_WORD, _WORD])
 
 
+@functools.cache
+def _stamp() -> str:
+    """For the name of a kernel's cache. Numba watches only its own file, and not those that emit code into it."""
+    sources = (
+        importlib.resources.files(__package__).joinpath(name).read_bytes() for name in ("threads.py", "windows.py")
+    )
+    return f"_{zlib.crc32(b''.join(sources)):08x}"
+
+
 def compiled(**options: Any) -> Callable[[Function], Function]:
     """`numba.njit`, cached on disk if there is a folder to write to."""
 
     def decorate(function: Function) -> Function:
         settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+        function.__qualname__ += _stamp()
         try:
             return cast(Function, numba.njit(cache=True, **settings)(function))
         except RuntimeError:

@@ -66,6 +66,31 @@ def combine(shard: int, shards: int, factors: NativeArray, rows: NativeArray, ou
 
 
 @Sharded
+@compiled(fastmath=_VECTORISE)
+def dots_of_items(shard: int, shards: int, rows: NativeArray, first: int, second: int, out: NativeArray) -> None:
+    for item in range(*_span(shard, shards, rows.shape[1])):
+        for row in range(rows.shape[0]):
+            with_a = with_b = rows.dtype.type(0)
+            for j in range(uint64(rows.shape[2])):
+                with_a += rows[row, item, j] * rows[first, item, j]
+                with_b += rows[row, item, j] * rows[second, item, j]
+            out[item, row, 0], out[item, row, 1] = with_a, with_b
+
+
+@Sharded
+@compiled(fastmath={"contract"})
+def combine_items(shard: int, shards: int, factors: NativeArray, rows: NativeArray, out: NativeArray) -> None:
+    """Of an odd number of rows."""
+    for item in range(*_span(shard, shards, rows.shape[1])):
+        for j in range(uint64(rows.shape[2])):
+            out[item, j] = factors[item, 0] * rows[0, item, j]
+        for row in range(1, rows.shape[0], 2):
+            one, other = factors[item, row], factors[item, row + 1]
+            for j in range(uint64(rows.shape[2])):
+                out[item, j] += one * rows[row, item, j] + other * rows[row + 1, item, j]
+
+
+@Sharded
 @compiled()
 def add_up(shard: int, shards: int, rows: NativeArray, total: NativeArray) -> None:
     first, last = _span(shard, shards, total.size)

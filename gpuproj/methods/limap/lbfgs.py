@@ -32,6 +32,7 @@ class LBFGS(DirectionRule):
         self._products = host.unstack(host.reshape(self._read, (-1, 2)), axis=1)
         """Of each row with d, and with the newest y. Those of a row that is not in use are zero."""
         self._gamma, self._factor, self._next_factor = 1.0, 1.0, 1.0
+        self._stretch = 1.0 if system.terms else DIRECTIONS.stretch
 
     def reset(self) -> None:
         self._stored, self._length, self._gamma = 0, 1.0, 1.0
@@ -47,7 +48,7 @@ class LBFGS(DirectionRule):
         factors[1::2] = (self._sy * alpha + gamma * (self._yy.dot(alpha) - with_d[2::2])).dot(inverse)
         deflected = self._backend.combine(factors[: 1 + 2 * used], self._rows[: 1 + 2 * used, :], self._deflected)
         step = d, self._length, self._scale, x, *self._system.box
-        slope = self._backend.fused(_merge, *step, deflected, DIRECTIONS.stretch / self._factor, out=[self._p])
+        slope = self._backend.fused(_merge, *step, deflected, self._stretch / self._factor, out=[self._p])
         return self._downhill(x, d, *slope) if self._system.bounded else Direction(self._p, *slope)
 
     def move(self, x: Array, t: Array, d_before: Array, d: Array, out: Array) -> Sequence[Array]:

@@ -38,14 +38,16 @@ class Outer:
 
 @dataclass(frozen=True)
 class Directions:
-    least_memory: int = 8
+    least_memory: int = 4
     most_memory: int = 30
-    """Between these, L-BFGS keeps as many pairs as add little to a step. Rows start with half the most."""
+    """Between these, L-BFGS keeps as many pairs as add little to a step. Rows start with half the most, and an
+    objective gets twice the least."""
     large_memory: int = 100
     large_share: int = 20
-    first_large: int = 1
-    keep: bool = True
-    stretch: float = 1.0
+    """Where rows are as long as a dose matrix's, it keeps up to the first, while they add so many times less still."""
+    stretch: float = 2.0
+    """The best step is mostly longer than L-BFGS's own, and a direction that was clipped to the bounds ends there. So
+    it is stretched first. Not with an objective, where variables then reach their bounds too late."""
     float32_from: float = 10_000
     """From so many variables on, reading the pairs is most of a step. They only shape the direction."""
     unscaled_steps: float = 200

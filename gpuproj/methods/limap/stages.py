@@ -46,15 +46,12 @@ class Stage:
 def first_stage(system: System, memory: int | None) -> Stage:
     # For each variable, a pair costs as much as three entries. A step's fixed costs are worth 300,000.
     affordable = (system.totals[0] + system.other_entries + 300_000) // (3 * system.matrix.shape[1])
-    most = max(DIRECTIONS.least_memory, min(DIRECTIONS.most_memory, affordable))
-    most = max(most, min(DIRECTIONS.large_memory, affordable // DIRECTIONS.large_share))
+    least = DIRECTIONS.least_memory * (2 if system.terms else 1)
+    large = min(DIRECTIONS.large_memory, affordable // DIRECTIONS.large_share)
+    most = max(least, min(DIRECTIONS.most_memory, affordable), large)
     # With sets a step costs so much more that the whole memory pays from the start, unless multipliers keep changing f.
     is_whole = system.column_scale is not None or (bool(system.convex) and not system.terms)
-    first = (
-        most
-        if is_whole
-        else min(most, max(DIRECTIONS.most_memory // 2, affordable // DIRECTIONS.large_share * DIRECTIONS.first_large))
-    )
+    first = most if is_whole else min(most, max(DIRECTIONS.most_memory // 2, large))
     looks = max(DIRECTIONS.first_steps, DIRECTIONS.look_time * system.size / system.step_time)
     until = min(DIRECTIONS.unscaled_steps, looks if system.terms else math.inf)
     return Stage(LBFGS(system, memory or first, system.column_scale), until, memory or most)
@@ -88,7 +85,7 @@ def next_stage(
             return replace(stage, until=wait)
         # The cost falls as fewer rows and variables count, so it is looked at again.
         until = max(until, min(wait, DIRECTIONS.look_growth * steps) if wait < math.inf else DIRECTIONS.unscaled_steps)
-    if isinstance(stage.rule, LBFGS) and not (is_unscaled or is_stalled) and DIRECTIONS.keep:
+    if isinstance(stage.rule, LBFGS) and not (is_unscaled or is_stalled):
         return replace(stage, until=until)
     return replace(stage, rule=LBFGS(system, stage.memory, scale), until=until, step_cost=1)
 

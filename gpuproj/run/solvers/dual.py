@@ -1,0 +1,72 @@
+"""The dual method as a solver, for the nearest point of rows and bounds."""
+
+from gpuproj.helpers.arrays import clip
+from gpuproj.methods.base import Duals
+from gpuproj.methods.dual import DualAscent, Items
+from gpuproj.run.monitor import Monitor
+from gpuproj.run.prepare import Prepared
+from gpuproj.run.settings import DUAL, SCHEDULE
+from gpuproj.run.solvers.base import Candidate, Solver
+
+
+def suits_the_dual(prepared: Prepared) -> bool:
+    """Its steps are cheaper than LIMAP's, but only LIMAP has a working set, and few launches on a device."""
+    system, options, xp = prepared.system, prepared.options, prepared.system.xp
+    is_plain = options.may_delegate and options.warm is None and options.callback is None and not system.convex
+    is_cheap = system is prepared.original.system and system.backend.is_alone and system.backend.reads_are_free
+    if not (
+        is_plain and is_cheap and system.size >= DUAL.least_size and all(each.separable() for each in system.terms)
+    ):
+        return False
+    weights, centre = system.separable
+    if system.goal.by_distance or not bool(xp.all((weights > 0) & (system.cost == 0))):
+        return False
+    z = system.matrix.product(system.within_bounds(centre))
+    entries = xp.sum(xp.where(z != clip(xp, z, system.lower, system.upper), system.matrix.lengths, 0))
+    return bool(entries >= DUAL.violated_share * xp.sum(system.matrix.lengths))
+
+
+class Dual(Solver):
+    """It gives up when its progress is slow, as it is for ill-conditioned rows, or if there is no solution."""
+
+    name = "dual"
+
+    def __init__(self, prepared: Prepared, monitor: Monitor) -> None:
+        system, self._monitor, self._options = prepared.system, monitor, prepared.options
+        self._system, (weights, centre) = system, system.separable
+        (below, above), (low, high) = system.units, (system.low, system.high) if system.bounded else (None, None)
+        items = Items(centre[None, :], system.lower, system.upper, below, above, low, high, weights)
+        self._ascent = DualAscent(system.backend, system.matrix, items, system.xp.zeros_like(system.lower)[None, :])
+        self._least = self._reviewed = self._note()[0]
+        self._strictness = 1.0
+
+    def advance(self, budget: float) -> Candidate:
+        ascent, monitor, tol = self._ascent, self._monitor, self._system.goal.tol
+        while not (self.is_finished or monitor.limit_reached() or monitor.alarm_is_due()):
+            ascent.step()
+            merit, violation, slackness, objective = self._note()
+            self.work, self._least = ascent.steps, min(self._least, merit)
+            allowed = max(self._options.gap * objective, self._options.abs_gap) / 2
+            if violation <= self._strictness * tol and slackness <= self._strictness * allowed:
+                # If it is called again, that was not enough.
+                self._strictness, self.is_finished = DUAL.stricter * self._strictness, self._strictness < 1
+                x, y = (self._system.xp.asarray(each[0, :], copy=True) for each in (ascent.x, ascent.y))
+                return Candidate(x, duals=Duals(x, y, [], 0.0, 0.0, 0.0))
+            if ascent.steps % SCHEDULE.review_steps == 0:
+                fall = (self._least / self._reviewed) ** (DUAL.horizon / 2) if self._reviewed else 1.0
+                self._reviewed, self.is_finished = self._least, not min(violation, 1.0) * fall <= tol or fall == 1
+        self.is_finished = True
+        return Candidate()
+
+    def best_so_far(self) -> list[Candidate]:
+        return [Candidate(self._ascent.x[0, :])]
+
+    def _note(self) -> list[float]:
+        ascent, backend = self._ascent, self._system.backend
+        found = [
+            float(each[0, 0]) for each in (ascent.stationarity, ascent.violation, ascent.slackness, ascent.objective)
+        ]
+        if ascent.steps or not self._monitor.history:
+            self._monitor.history.append((backend.entries_read, found[1]))
+            self._monitor.show(self.name, found[1])
+        return found
