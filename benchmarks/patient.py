@@ -14,21 +14,22 @@ import sys
 from pathlib import Path
 
 from harness.reporting import add_output, print_table, save
+from peers import planning
 from problems import data_folder, patients
 
 HERE = Path(__file__).resolve().parent
 # The task, whether it has quotas, and the solver.
 RUNS = [
     ("goals", True, "gpuproj"), ("goals", True, "L-BFGS-B"), ("goals", True, "pyRadPlan"), ("goals", False, "gpuproj"),
-    ("best", False, "gpuproj"), ("best", True, "gpuproj"), ("conflict", False, "gpuproj"), ("conflict", True, "gpuproj"),
+    ("best", False, "gpuproj"), ("best", True, "gpuproj"),
+    ("conflict", False, "gpuproj"), ("conflict", True, "gpuproj"),
 ]  # fmt: skip
 
 
-def run_once(cache: Path, task: str, has_quotas: bool, solver: str, limit: float, checkout: Path) -> dict:
+def run_apart(request: tuple, checkout: Path) -> dict:
     """In a process of its own, for its peak memory."""
-    request = json.dumps([str(cache), task, has_quotas, solver, limit])
     environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
-    command = [sys.executable, "-m", "peers.planning", request]
+    command = [sys.executable, "-m", "peers.planning", json.dumps(request)]
     answer = subprocess.run(command, cwd=HERE, env=environment, check=True, stdout=subprocess.PIPE, text=True)
     return json.loads(answer.stdout.splitlines()[-1])
 
@@ -41,6 +42,7 @@ def main() -> None:
     parser.add_argument("--beside", type=Path, help="another checkout of gpuproj, for the tasks with rows only")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--limit", type=float, default=150, help="seconds for each run")
+    parser.add_argument("--in-one-process", action="store_true", help="quicker, but the memory then means nothing")
     add_output(parser)
     options = parser.parse_args()
     cache = patients.cached(options.patient or data_folder() / "openkbp", options.coarse)
@@ -50,7 +52,8 @@ def main() -> None:
     found = {run: [] for run in sorted(runs, key=lambda run: patients.TASKS.index(run[0]))}
     for _ in range(options.rounds):
         for run, answers in found.items():
-            answers.append(run_once(cache, *run[:3], options.limit, run[3]))
+            request = str(cache), *run[:3], options.limit
+            answers.append(planning.main(*request) if options.in_one_process else run_apart(request, run[3]))
             print(*run, answers[-1], flush=True)
     rows = []
     for (task, has_quotas, solver, checkout), answers in found.items():

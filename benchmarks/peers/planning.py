@@ -118,7 +118,7 @@ def _judge(D: Any, masks: dict, task: str, limits: tuple, found: Any) -> tuple[b
     if task == "goals":
         return is_met, outcome
     value = patients.weights(masks) @ dose**2 / 2
-    return is_met and found.bound <= value, f"{outcome}, {value:.4g}, bound {found.bound:.4g}"
+    return is_met and bool(found.bound <= value), f"{outcome}, {value:.4g}, bound {found.bound:.4g}"
 
 
 def _memory(name: str) -> int:

@@ -151,9 +151,7 @@ class Scheduler:
         if self._best.certificate is not None:
             return
         if not is_hopeless and suits_the_dual(self._prepared):
-            dual, self._monitor.alarm = Dual(self._prepared, self._monitor), SCHEDULE.wind_down
-            while not dual.is_finished:
-                yield dual, math.inf
+            yield from self._ascend()
         formulation, origin = self._formulation_with_objective()
         main = self._start(formulation, origin, warm=duals_from(self._options.warm, formulation.system))
         yield main, 0
@@ -161,7 +159,7 @@ class Scheduler:
             return
         plain, best, search = formulation.without_objective(), self._best, None
         length, self._monitor.alarm = main.lagrangian.scales.length, SCHEDULE.wind_down
-        main.far = SCHEDULE.far * length
+        main.far, review, reviewed = SCHEDULE.far * length, SCHEDULE.feasibility_from, math.inf
         while self._is_open(main) and best.ray is None:
             until = max(SCHEDULE.least_period, (1 + SCHEDULE.period) * main.work)
             yield from self._advance(main, until)
@@ -180,11 +178,24 @@ class Scheduler:
                 yield from self._search(search, math.inf if is_last else SCHEDULE.feasibility_share * main.work)
                 yield from self._seek_certificate(search)
             yield from self._call_direct(direct, main.is_finished)
+            if not plain.system.is_convex and main.work >= review:
+                # The exempt entries of a Quota may change for ever, so a run ends once it gains nothing.
+                yield from self._search(self._start(plain, x))
+                if not (best.estimate and best.objective < reviewed - best.estimate.allowed):
+                    break
+                review, reviewed = SCHEDULE.nonconvex_growth * main.work, best.objective
         if best.ray is not None:
             # A solution near the start is of more use than one far out along the ray.
             yield from self._search(self._start(plain, origin))
-        elif best.solution is not None and not plain.system.is_convex:
+        elif best.solution is not None and best.certificate is None and not plain.system.is_convex:
             yield from self._bound_by_relaxation(best.solution.x)
+
+    def _ascend(self) -> Phase:
+        dual, self._monitor.alarm = Dual(self._prepared, self._monitor), SCHEDULE.wind_down
+        while not dual.is_finished:
+            yield dual, math.inf
+        if self._monitor.take_alarm():
+            yield from self._search(self._start(self._users, dual.best_so_far()[0].x))
 
     def _bound_by_relaxation(self, x: Array) -> Phase:
         self._monitor.log.line("No better solution is nearby. A bound is next, from the convex limit of each Quota.")

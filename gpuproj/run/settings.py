@@ -24,6 +24,8 @@ class Schedule:
     """Restoring feasibility may take this share of the work. So may a search for any point, from that work on."""
     wind_down: float = 0.75
     """At this share of a limit feasibility is restored, so that the solve ends with a usable point."""
+    nonconvex_growth: float = 3
+    """Beside a `Quota`, a solve ends if its work has grown by this factor and found no better solution."""
     relaxed_share: float = 0.2
     """The relaxation of a `Quota` is solved to this part of the gap that it is going to leave anyway."""
     relaxed_steps: float = 1000

@@ -1,10 +1,13 @@
 """pyRadPlan's own TG-119 phantom, on a coarse grid. `.ci/run` has an environment for it, since it holds NumPy back."""
 
+import os
+import re
 import sys
+import warnings
 
 import numpy as np
 import pytest
-from support import HAS_GPU, need_double
+from support import HAS_GPU, ROOT, need_double, python
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 with pytest.MonkeyPatch.context() as patch:
@@ -90,6 +93,7 @@ def test_an_impossible_prescription_names_its_structures(patient):
     ("keywords", "message"),
     [
         ({"changes": {"Core": [objectives.EUD()]}}, "cannot express the objective 'EUD'"),
+        ({"changes": {"Core": [objectives.SquaredOverdosing(quantity="let_x_dose")]}}, "and not let_x_dose"),
         ({"limits": {"Heart": {"max": 1}}}, "Heart"),
         ({"limits": {"Core": {"maximum": 1}}}, "maximum"),
         ({"limits": {"Core": {"max_dvh": (10, 200)}}}, "percent"),
@@ -99,3 +103,39 @@ def test_an_impossible_prescription_names_its_structures(patient):
 def test_nothing_is_dropped(patient, keywords, message):
     with pytest.raises(ValueError, match=message):
         plan(patient, **keywords)
+
+
+def test_objectives_see_the_first_scenario_and_limits_all(patient):
+    ct, cst, stf, dij, pln = patient
+    first, scenarios = dij.physical_dose.flat[0], np.empty((2, 1, 1), object)
+    scenarios[0, 0, 0], scenarios[1, 0, 0] = first, first / 2
+    both = ct, cst, stf, dij.model_copy(update={"physical_dose": scenarios}), pln
+    _, value, info = plan(both)
+    assert info["result"].objective == pytest.approx(value, rel=1e-5) and value <= 1.002 * plan(patient)[1]
+    assert plan(both, limits={"OuterTarget": {"min": 30, "min_dvh": (31, 90)}})[0]["OuterTarget"].min() >= 60 - 1e-3
+
+
+def test_a_plan_that_is_not_shown_to_be_the_best_warns(patient):
+    with pytest.warns(RuntimeWarning, match="not shown to be the best: the gap is"):
+        doses, *_ = plan(patient, max_iter=3)
+    assert doses["OuterTarget"].mean() > 30
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*not shown to be the best")
+        plan(patient)
+
+
+def test_limits_that_cross_in_a_voxel_are_a_conflict(patient):
+    with pytest.raises(LimitsNotMet, match="cannot all be met") as caught:
+        plan(patient, limits={"OuterTarget": {"min": 50}, "BODY": {"max": 40}}, apply_overlap=False)
+    assert sorted(caught.value.structures) == ["BODY", "OuterTarget"]
+
+
+def test_the_real_patient_at_a_coarse_size(data, tmp_path):
+    """Its example and its benchmark, which checks each answer."""
+    run = python(ROOT / "examples" / "patient.py", data / "openkbp", "--coarse", 5, cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert "no medical device" in run.stdout and (tmp_path / "patient.png").stat().st_size > 10_000
+    assert float(re.search(r"PTV70 +\S+ +(\S+)", run.stdout)[1]) >= 66.5
+    command = ROOT / "benchmarks" / "patient.py", "--coarse", 5, "--rounds", 1, "--in-one-process"
+    run = python(*command, cwd=tmp_path, env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)})
+    assert run.returncode == 0 and run.stdout.count("infeasible, proved") == 4, run.stdout + run.stderr

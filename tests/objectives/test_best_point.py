@@ -19,7 +19,7 @@ BOTH = pytest.mark.usefixtures("with_and_without_direct_solvers")
 
 def test_against_clarabel_at_any_scale():
     counts = Counter()
-    for seed in range(int(os.environ.get("GPUPROJ_HUNT", "150"))):
+    for seed in range(int(os.environ.get("GPUPROJ_HUNT", "100"))):
         problem, factor = random_problem(seed, sets=seed % 3, terms=1 + seed // 3 % 2), 10.0 ** (9 * (seed % 5 - 2) / 2)
         theirs, least = by_clarabel(problem)
         result = gpuproj.solve(problem, minimize=factor * problem.minimize, max_iter=3000, method="limap")

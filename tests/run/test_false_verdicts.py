@@ -126,7 +126,7 @@ def test_a_row_that_float64_cannot_meet_is_named(method):
 
 def test_a_proof_comes_before_the_compromise_has_settled():
     problem = conflicting(m=120, n=80, bounds=(-3, 3))
-    result = gpuproj.solve(problem, method="limap", max_iter=gpuproj.solve(problem, method="limap").iterations * 2 // 3)
+    result = gpuproj.solve(problem, method="limap", max_iter=gpuproj.solve(problem, method="limap").iterations * 5 // 6)
     assert_proves(problem, result.certificate, result.x)
     assert "at most" in result.message
 

@@ -56,7 +56,10 @@ class Dual(Solver):
                 fall = (self._least / self._reviewed) ** (DUAL.horizon / 2) if self._reviewed else 1.0
                 self._reviewed, self.is_finished = self._least, not min(violation, 1.0) * fall <= tol or fall == 1
         self.is_finished = True
-        return Candidate()
+        if not monitor.alarm_is_due():
+            return Candidate()
+        # Beside a `Distance` any multipliers prove a bound as they are.
+        return Candidate(bound=(ascent.x[0, :], ascent.y[0, :]))
 
     def best_so_far(self) -> list[Candidate]:
         return [Candidate(self._ascent.x[0, :])]

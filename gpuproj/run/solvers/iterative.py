@@ -96,8 +96,8 @@ class Iterative(Solver):
             self._target = self._latest_error / 2
 
     def best_so_far(self) -> list[Candidate]:
-        # With an objective the merit is the violation, by which the start may look better than it is.
-        points = [x for _, x in self._best.values()] + [self.x] * bool(self.system.terms)
+        # The latest too, since the merit is only the violation with an objective, and ignores clipping to the bounds.
+        points = list({id(x): x for x in (*(x for _, x in self._best.values()), self.x)}.values())
         claims = [self._certificate()] if self.claim and not self.formulation.undos else []
         return [*(Candidate(self._in_users_variables(x)) for x in points), *claims]
 

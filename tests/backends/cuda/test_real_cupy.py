@@ -66,14 +66,16 @@ def sources(double, monkeypatch):
 
 
 def test_every_kernel_compiles_with_nvrtc(sources):
-    """Those that are written by hand for each architecture. The generated ones are alike, and take turns."""
+    """Each that is written by hand for each architecture. Its other types and the generated ones take turns."""
     need_wheel("cupy")
     need_wheel("nvidia-cuda-nvrtc")
     generated = [each for each in sources if re.search(r"void (pass|elementwise)\(", each.code)]
     written = [each for each in sources if each not in generated]
     assert len(generated) > 40 and sum("void search(" in each.code for each in written) == len(Search.__subclasses__())
+    rows = [each for each in written if "void residual_pass(" in each.code]
     for turn, architecture in enumerate([75, 80, 90, 120]):
-        run = python("-c", COMPILE, architecture, input=json.dumps(own := written + generated[turn::4]))
+        own = [each for each in written if each not in rows] + rows[turn::4] + generated[turn::4]
+        run = python("-c", COMPILE, architecture, input=json.dumps(own))
         assert (run.returncode, run.stderr) == (0, "")
         sizes = [int(size) for size in run.stdout.split()]
         assert len(sizes) == len(own) and min(sizes) > 1000
