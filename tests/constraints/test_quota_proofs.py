@@ -19,7 +19,7 @@ def case(seed):
     random = np.random.default_rng(seed)
     D, sign = random.integers(0 if seed % 3 else -1, 4, (M + 3, N)) * 1.0, 1 if seed % 2 else -1
     z, high = D @ random.uniform(0, 2, N), random.choice([3, INF])
-    level = np.median(z[:M]) - sign * random.uniform(0, 2)
+    level = np.median(z[:M]) - sign * random.uniform(0, 2) * (4 if seed % 5 == 0 else 1)
     lower, upper = z - random.choice([1, 4, INF]), z + random.choice([1, 4, INF])
     return D, lower, upper, (0, high), sign, level, random.uniform(0.1, 1, N)
 

@@ -85,7 +85,8 @@ def next_stage(
             return replace(stage, until=wait)
         # The cost falls as fewer rows and variables count, so it is looked at again.
         until = max(until, min(wait, DIRECTIONS.look_growth * steps) if wait < math.inf else DIRECTIONS.unscaled_steps)
-    if isinstance(stage.rule, LBFGS) and not (is_unscaled or is_stalled):
+    if isinstance(stage.rule, LBFGS) and stage.memory > DIRECTIONS.most_memory and not (is_unscaled or is_stalled):
+        # So many pairs are worth more than a fresh scale.
         return replace(stage, until=until)
     return replace(stage, rule=LBFGS(system, stage.memory, scale), until=until, step_cost=1)
 
