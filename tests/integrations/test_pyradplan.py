@@ -93,7 +93,7 @@ def test_an_impossible_prescription_names_its_structures(patient):
     ("keywords", "message"),
     [
         ({"changes": {"Core": [objectives.EUD()]}}, "cannot express the objective 'EUD'"),
-        ({"changes": {"Core": [objectives.SquaredOverdosing(quantity="let_x_dose")]}}, "and not let_x_dose"),
+        ({"changes": {"Core": [objectives.SquaredOverdosing(quantity="let_dose")]}}, "and not let_dose"),
         ({"limits": {"Heart": {"max": 1}}}, "Heart"),
         ({"limits": {"Core": {"maximum": 1}}}, "maximum"),
         ({"limits": {"Core": {"max_dvh": (10, 200)}}}, "percent"),
