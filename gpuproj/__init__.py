@@ -1,6 +1,7 @@
 """Find a point that satisfies millions of constraints, or the best such point, or prove that there is none."""
 
 from gpuproj import generators
+from gpuproj.batch_result import BatchResult
 from gpuproj.constraints import Ball, Cone, Convex, ConvexSet, NormBound, Quota, TailMean
 from gpuproj.geometry.shared import SharedMatrix
 from gpuproj.helpers import pickles as _pickles
@@ -8,6 +9,7 @@ from gpuproj.io import read
 from gpuproj.methods import ACIPA, DACCIM, EPA, EPACIM, IPACIM, LIMAP
 from gpuproj.objectives import Distance, Linear, Norm, Quadratic, Squares, TotalVariation
 from gpuproj.problem import Problem
+from gpuproj.project import project
 from gpuproj.result import Iterate, Result, Status
 from gpuproj.solve import solve
 
@@ -22,6 +24,7 @@ __all__ = [
     "IPACIM",
     "LIMAP",
     "Ball",
+    "BatchResult",
     "Cone",
     "Convex",
     "ConvexSet",
@@ -40,6 +43,7 @@ __all__ = [
     "TailMean",
     "TotalVariation",
     "generators",
+    "project",
     "read",
     "solve",
 ]

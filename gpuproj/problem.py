@@ -14,7 +14,7 @@ from gpuproj.geometry.stacking import name_of
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import NativeArray, Place, first_device, home_of_operator, is_operator, place_of, to_host
 from gpuproj.helpers.foreign import adapter, as_given, is_scipy_constraint, native, tensor_device
-from gpuproj.helpers.labels import Labels, labels_of_variables, require_one_order
+from gpuproj.helpers.labels import Labels, labels_of_variables, positions_of, require_one_order
 from gpuproj.helpers.matrices import stored_entries
 from gpuproj.objectives import Objective, Term
 
@@ -258,6 +258,15 @@ def point_in(problem: Problem, name: str, given: Any) -> NativeArray:
     given = problem._labels.of_columns(name, given)
     with problem._place.active():
         return checks.finite_vector(name, given, problem.shape[1], "column", problem._place)
+
+
+def in_order_of(problem: Problem, name: str, given: Any, unit: str) -> Any:
+    """A labelled vector, or a table with a row for each item, matched to the rows or the columns of A."""
+    labels = problem._labels.rows if unit == "row" else problem._labels.columns
+    if labels is None or (own := labels_of_variables(given, is_matrix=True)) is None:
+        return given
+    order = positions_of(name, own, labels, f"{unit}s")
+    return given if order is None else given.to_numpy()[..., order]
 
 
 def as_problem(A: Any, x0: Any, **parts: Any) -> Problem:

@@ -9,11 +9,11 @@ from support import ROOT
 # Imports point down this list. Modules on one line may import each other.
 LAYERS = [
     {"__main__", "__init__", "cli", "io", "generators", "integrations"},
-    {"solve"},
+    {"solve", "project"},
     {"run"},
     {"methods"},
     {"backends"},
-    {"problem", "result"},
+    {"problem", "result", "batch_result"},
     {"objectives"},
     {"constraints"},
     {"geometry"},

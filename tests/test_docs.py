@@ -68,6 +68,11 @@ def test_radiotherapy(tmp_path):
     assert len(means) == 6 and means == sorted(means, reverse=True)
 
 
+def test_slices(tmp_path):
+    out = example(tmp_path, "slices", "--size", 16, "--slices", 6)
+    assert "BatchResult(6 optimal" in out and float(re.search(r"relative error (\S+)", out)[1]) < 0.6
+
+
 def test_separability(tmp_path):
     assert re.findall(r"Result\((\w+)", example(tmp_path, "separability")) == ["feasible", "infeasible"]
     (tmp_path / "xor.csv").write_text("a,b,label\n0,0,no\n1,1,no\n0,1,yes\n1,0,yes\n")

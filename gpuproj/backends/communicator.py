@@ -11,7 +11,7 @@ Value = TypeVar("Value")
 
 
 class Communicator:
-    size = 1
+    rank, size = 0, 1
     is_root = True
     """Whether this process is the one that prints."""
 
@@ -36,6 +36,10 @@ class Communicator:
 
     def wrap(self, backend: Backend) -> Backend:
         return backend
+
+    def is_interrupted(self) -> bool:
+        """Whether this process has put off a Ctrl-C."""
+        return False
 
     def interruption(self, caught: KeyboardInterrupt | None) -> KeyboardInterrupt | None:
         """After the loop: the Ctrl-C that ended it, if one did."""

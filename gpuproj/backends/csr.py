@@ -48,6 +48,16 @@ class CsrMatrix(Matrix):
         self.backend.entries_read += self.entries
         return self._multiply(self._At, self.scale * y)
 
+    def products(self, x: NativeArray) -> NativeArray:
+        return self.scale * self._with_block(self.stored, x)
+
+    def transposed_products(self, y: NativeArray) -> NativeArray:
+        return self._with_block(self._At, self.scale * y)
+
+    def _with_block(self, A: NativeArray, x: NativeArray) -> NativeArray:
+        self.backend.entries_read += x.shape[0] * self.entries
+        return (A @ x.T).T if self.entries else self.backend.place.full((x.shape[0], A.shape[0]), 0, self.dtype)
+
     def select(self, selection: Selection) -> Matrix:
         place, xp = self.backend.place, self.backend.xp
         rows, blocks, n = self._gather(selection), len(selection.starts) - 1, self.shape[1]

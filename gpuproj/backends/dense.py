@@ -23,6 +23,14 @@ class DenseMatrix(Matrix):
         self.backend.entries_read += self.entries
         return (self.scale * y) @ self.stored
 
+    def products(self, x: NativeArray) -> NativeArray:
+        self.backend.entries_read += x.shape[0] * self.entries
+        return self.scale * (x @ self.stored.T)
+
+    def transposed_products(self, y: NativeArray) -> NativeArray:
+        self.backend.entries_read += y.shape[0] * self.entries
+        return (self.scale * y) @ self.stored
+
     def select(self, selection: Selection) -> Matrix:
         xp = self.backend.xp
         rows = xp.take(self.stored, selection.rows, axis=0)

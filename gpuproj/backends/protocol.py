@@ -309,6 +309,10 @@ class Backend(ABC):
         """Surrounds all the work of a solve with the matrix A in precision `dtype`."""
         yield
 
+    def leave_cores_to_blas(self) -> None:
+        """From now on, since threads of its own would spin beside the BLAS's and slow both."""
+        return
+
     def checksum(self, array: Array) -> int:
         """Of one of the caller's arrays, wherever that lives."""
         return checksum(array)
@@ -383,11 +387,8 @@ class Backend(ABC):
         """
         xp = self.xp
         vectors, sums, maxima = function(xp, *arguments)
-        reduced = [xp.sum(terms, axis=1, keepdims=True) for terms in sums]
-        for each in maxima:
-            reduced.append(
-                xp.max(each, axis=1, keepdims=True) if each.shape[1] else xp.sum(each, axis=1, keepdims=True)
-            )
+        reduced = [along_rows(xp.sum, terms)[:, None] for terms in sums]
+        reduced += [along_rows(xp.max if each.shape[1] else xp.sum, each)[:, None] for each in maxima]
         for target, vector in zip(out, vectors, strict=True):
             target[...] = xp.astype(vector, target.dtype, copy=False)
         return reduced

@@ -3,8 +3,10 @@
 import contextlib
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
+
+from gpuproj.helpers.extras import is_installed
 
 _SECONDS_BETWEEN_LINES = 1.0
 
@@ -43,3 +45,24 @@ def progress_display(label: str, tol: float) -> Iterator[Display]:
         bar = tqdm(desc=label, file=sys.stderr, bar_format=layout, miniters=0)
     with bar as opened:
         yield Display(label, tol, opened)
+
+
+@contextlib.contextmanager
+def item_counter(total: int, is_shown: bool) -> Iterator[Callable[[int], object]]:
+    """A function to call with each number of items that are done."""
+    if is_shown and is_installed("tqdm"):
+        from tqdm import tqdm
+
+        with tqdm(desc="project", total=total, unit="item", file=sys.stderr) as bar:
+            yield bar.update
+        return
+    done, due = 0, 0.0
+
+    def count(more: int) -> None:
+        nonlocal done, due
+        done += more
+        if is_shown and (done == total or time.monotonic() >= due):
+            due = time.monotonic() + _SECONDS_BETWEEN_LINES
+            print(f"project: {done}/{total} items", file=sys.stderr, flush=True)
+
+    yield count

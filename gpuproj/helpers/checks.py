@@ -134,15 +134,15 @@ def interval(
     names: tuple[str, str], low: Any, high: Any, size: int, unit: str, place: Place
 ) -> tuple[NativeArray, NativeArray]:
     """Two sides as vectors, with an infinity for a side that is `None`."""
-    low = vector(names[0], _without_none(low, -math.inf), size, unit, place)
-    high = vector(names[1], _without_none(high, math.inf), size, unit, place)
+    low = vector(names[0], without_none(low, -math.inf), size, unit, place)
+    high = vector(names[1], without_none(high, math.inf), size, unit, place)
     reject(names[0], low, low == math.inf, unit, "no number is that large; -inf means no lower side")
     reject(names[1], high, high == -math.inf, unit, "no number is that small; inf means no upper side")
     require_ordered(names, low, high, unit, (low > -NO_LIMIT) & (high < NO_LIMIT))
     return low, high
 
 
-def _without_none(side: Any, infinity: float) -> Any:
+def without_none(side: Any, infinity: float) -> Any:
     if isinstance(side, list | tuple) or (isinstance(side, np.ndarray) and side.dtype == object and side.ndim == 1):
         return [infinity if entry is None else entry for entry in side]
     return infinity if side is None else side

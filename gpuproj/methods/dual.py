@@ -19,6 +19,8 @@ _LOOKS = 2
 _LEAP, _LONGEST = 10.0, 1e6
 # A multiplier that a step shrinks to this part was meant to reach zero.
 _VANISHED = 1e-14
+# The arrays that a step writes before it reads them.
+_OVERWRITTEN = ("_p", "_next_v", "_next_y")
 
 
 class BlockMap(Protocol):
@@ -89,10 +91,12 @@ class DualAscent:
 
     def keep(self, chosen: Array) -> None:
         """Go on with only those items."""
-        xp = self._backend.xp
+        xp, count = self._backend.xp, chosen.shape[0]
         self.items, self._rows = self.items.taken(xp, chosen), xp.take(self._rows, chosen, axis=1)
         for name, value in vars(self).items():
-            if name != "_rows" and getattr(value, "ndim", 0) > 1:
+            if name in _OVERWRITTEN:
+                vars(self)[name] = value[:count, :]
+            elif name != "_rows" and getattr(value, "ndim", 0) > 1:
                 vars(self)[name] = xp.take(value, chosen, axis=0)
 
     def _deflected(self) -> Array:

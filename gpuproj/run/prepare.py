@@ -28,7 +28,7 @@ from gpuproj.run.backends import Backends
 from gpuproj.run.options import Options
 
 # Beside a row longer than this, a side of 1e20 is an ordinary number.
-_HUGE_NORM = 1e10
+HUGE_NORM = 1e10
 # Rows with norms between this and its inverse can be scaled after a product in float32, with no copy.
 _SAFE_FLOAT32_NORM = 1e12
 # An operator whose product with a fixed vector stays within this part of each row's norm is taken to be unchanged.
@@ -93,7 +93,7 @@ def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool)
     matrix, norms, scale = loaded.matrix, loaded.norms, loaded.scale
 
     lower, upper = place.put(problem.lower), place.put(problem.upper)
-    ordinary = norms <= _HUGE_NORM
+    ordinary = norms <= HUGE_NORM
     lower = xp.where(ordinary & (lower <= -checks.NO_LIMIT), -math.inf, lower)
     upper = xp.where(ordinary & (upper >= checks.NO_LIMIT), math.inf, upper)
     checks.require_ordered(("lower", "upper"), lower, upper, "row")

@@ -85,6 +85,33 @@ class Dual:
 
 
 @dataclass(frozen=True)
+class Batches:
+    chunk_bytes: float = 2**28
+    bytes_an_entry: float = 240
+    """A chunk takes up to the first. An item takes the second for each row and each variable."""
+    strictness: float = 0.5
+    """The method aims for this part of the tolerances, since clipping to the bounds afterwards costs some."""
+    stricter: float = 0.03
+    strictest: float = 1e-4
+    rounds: int = 10
+    """An item that the verifier rejects is tried with so much less, down to the second figure, in so many rounds."""
+    dropped_share: float = 0.125
+    """Items that are done leave once they are this share of those that are left."""
+    steps_a_read: int = 10
+    """On a device."""
+    most_reduced: int = 10_000_000
+    """Entries of the rows and bounds in the null space of the equations, and of its basis."""
+    dense_work: float = 2e7
+    dense_share: float = 0.1
+    most_dense_work: float = 2e10
+    """Equations get a dense factor up to the first number of multiplications, or the last with that share filled."""
+    most_normal_entries: float = 2e7
+    """Of E Eᵀ, for a sparse factor."""
+    working_set_from: float = 5000
+    """Entries in the null space, from which only the rows that some item violates are used."""
+
+
+@dataclass(frozen=True)
 class Simplex:
     """Times are in nanoseconds, and fitted to the linear programs."""
 
@@ -154,5 +181,5 @@ class Scaling:
     """They settle the powers of two, which is all that is kept."""
 
 
-SCHEDULE, PRESOLVE, SCALING = Schedule(), Presolve(), Scaling()
+SCHEDULE, PRESOLVE, SCALING, BATCH = Schedule(), Presolve(), Scaling(), Batches()
 DIRECT, DUAL, SIMPLEX, INTERIOR = Direct(), Dual(), Simplex(), Interior()

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from gpuproj.backends.cpu import vectors
+from gpuproj.backends.cpu import blocks, vectors
 from gpuproj.backends.cpu.elementwise import run_elementwise, run_item_pass, run_pass
 from gpuproj.backends.cpu.library import ScipyBackend
 from gpuproj.backends.cpu.matrix import SHARD_ENTRIES, NumbaMatrix, frozen, measured
@@ -82,13 +83,10 @@ class NumbaBackend(ScipyBackend):
     def fused_items(
         self, function: Callable[..., Pass], *arguments: Any, out: Sequence[NativeArray] = ()
     ) -> Sequence[NativeArray]:
-        if arguments[0].shape[0] > 1:
+        if arguments[0].shape[0] > 1 or arguments[0].shape[1] < 2:
             return run_item_pass(function, arguments, out, self._shards(arguments[0].size))
         # One item is cut into shards as a vector is.
-        own = [
-            (a[0] if a.size > 1 or k == 0 else a.item()) if getattr(a, "ndim", 0) == 2 else a
-            for k, a in enumerate(arguments)
-        ]
+        own = [(a[0] if a.size > 1 else a.item()) if getattr(a, "ndim", 0) == 2 else a for a in arguments]
         return list(np.array(self.fused(function, *own, out=[each[0] for each in out])).reshape(-1, 1, 1))
 
     def item_scalars(self, function: Callable[..., Any], *columns: NativeArray) -> Sequence[NativeArray]:
@@ -110,6 +108,21 @@ class NumbaBackend(ScipyBackend):
         else:
             vectors.combine_items(shards := self._shards(rows.size // _MEMORY_ENTRIES), shards, factors, rows, out)
         return out
+
+    def leave_cores_to_blas(self) -> None:
+        self.threads = 1
+
+    def substitution(self, factor: Any) -> Callable[[NativeArray], NativeArray]:
+        both = scipy.sparse.vstack([scipy.sparse.tril(factor.L, -1), scipy.sparse.triu(factor.U, 1)], format="csr")
+        entries = both.indptr.astype(np.uint64), both.indices.astype(np.uint32), both.data, factor.U.diagonal()
+        places = np.array([factor.perm_r, factor.perm_c], np.int64)
+
+        def solve(rows: NativeArray) -> NativeArray:
+            out, room = np.empty(rows.shape), blocks.aligned_room(1, rows.shape[1])[0]
+            blocks.substitute(*entries, places, np.ascontiguousarray(rows), out, room)
+            return out
+
+        return solve
 
     def residual(
         self, z: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None

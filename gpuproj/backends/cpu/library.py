@@ -128,6 +128,10 @@ class ScipyBackend(ArrayApiBackend):
     def solver(self, terms: Sequence[HessianTerm], outer: Backend, may_be_large: bool) -> LinearSolver:
         return host_solver(outer, terms, may_be_large, is_alone=outer is self)
 
+    def substitution(self, factor: Any) -> Callable[[NativeArray], NativeArray]:
+        """A function that solves with SuperLU's factor, for each row of an array."""
+        return lambda rows: factor.solve(rows.T).T
+
     def indices(self, mask: NativeArray, count: int) -> NativeArray:
         return np.flatnonzero(mask)
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from gpuproj.backends.cpu import blocks, vectors
 from gpuproj.backends.cpu import rows as kernels
-from gpuproj.backends.cpu import vectors
+from gpuproj.backends.cpu.lanes import LANES
 from gpuproj.backends.cpu.windows import windows_of
 from gpuproj.backends.protocol import Matrix, Residual, Selection
 from gpuproj.helpers.arrays import HOST, NativeArray, is_sparse
@@ -17,6 +18,8 @@ from gpuproj.helpers.matrices import csr
 SHARD_ENTRIES = 15_000
 # What a row costs beyond its entries, counted in entries.
 _ROW_COST = 6
+# So few vectors are multiplied one by one, which is no slower than filling up the lanes.
+_FEW = 2
 
 
 def frozen(array: NativeArray) -> NativeArray:
@@ -50,9 +53,9 @@ class NumbaMatrix(Matrix):
         self._set_rows(edges[:-1], edges[1:], (0, m))
         self._words = windows_of(A, self._shards, self._begin, self._end) if is_sparse(A) else None
 
-    def _set_rows(self, begin: NativeArray, end: NativeArray, blocks: tuple[int, ...]) -> None:
-        self._begin, self._end, self._blocks = begin, end, np.array(blocks, np.int64)
-        self._width = len(blocks) - 1, self.shape[1]
+    def _set_rows(self, begin: NativeArray, end: NativeArray, starts: tuple[int, ...]) -> None:
+        self._begin, self._end, self._blocks = begin, end, np.array(starts, np.int64)
+        self._width = len(starts) - 1, self.shape[1]
         self.lengths = (end - begin).view(np.int64)
         # Each shard has a private copy of the output to clear and add up, which its rows must outweigh.
         worthwhile = (self.entries + _ROW_COST * begin.size) // max(SHARD_ENTRIES, math.prod(self._width))
@@ -91,6 +94,26 @@ class NumbaMatrix(Matrix):
         kernels.transposed(*self._layout, y, *sums, read)
         self.backend.entries_read += sum(read.tolist())
         return self._add_up(*sums, out)
+
+    def products(self, x: NativeArray) -> NativeArray:
+        return self._with_block(x, is_transposed=False) if x.shape[0] > _FEW else super().products(x)
+
+    def transposed_products(self, y: NativeArray) -> NativeArray:
+        return self._with_block(y, is_transposed=True) if y.shape[0] > _FEW else super().transposed_products(y)
+
+    def _with_block(self, x: NativeArray, is_transposed: bool) -> NativeArray:
+        count = x.shape[0]
+        self.backend.entries_read += count * self.entries
+        if self._columns is None:
+            return (self.scale * x) @ self.stored if is_transposed else self.scale * (x @ self.stored.T)
+        shards = max(1, min(self.backend.threads, -(-count // LANES), count * self.entries // SHARD_ENTRIES))
+        out, entries = (
+            np.empty((count, self.shape[is_transposed])),
+            (self._begin, self._end, self._columns, self._values),
+        )
+        room = blocks.aligned_room(shards, self.shape[1])
+        blocks.products(shards, shards, *entries, self.scale, np.ascontiguousarray(x), out, room, is_transposed)
+        return out
 
     def sweep(
         self, x: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None

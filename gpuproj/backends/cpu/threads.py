@@ -44,7 +44,8 @@ _ENTRY_TYPE = ir.FunctionType(ir.VoidType(), [_WORD, _WORD])
 def _stamp() -> str:
     """For the name of a kernel's cache. Numba watches only its own file, and not those that emit code into it."""
     sources = (
-        importlib.resources.files(__package__).joinpath(name).read_bytes() for name in ("threads.py", "windows.py")
+        importlib.resources.files(__package__).joinpath(name).read_bytes()
+        for name in ("threads.py", "lanes.py", "windows.py")
     )
     return f"_{zlib.crc32(b''.join(sources)):08x}"
 

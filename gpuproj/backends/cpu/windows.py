@@ -16,10 +16,11 @@ from llvmlite import ir
 from numba import uint64
 from numba.core import cgutils
 
+from gpuproj.backends.cpu.lanes import DOUBLES, INDEX, LANES, lanes_at, plus_product, splat
 from gpuproj.backends.cpu.threads import Sharded, compiled, intrinsic
 from gpuproj.helpers.arrays import NativeArray
 
-_LANES, _LENGTH_BITS = 8, 3
+_LENGTH_BITS = 3
 # A window takes about as long as so many single entries. A row that would need more windows than that gets none.
 ENTRIES_A_WORD = 3
 # A shorter row does not repay adding up the lanes.
@@ -28,7 +29,6 @@ LEAST_ROW = 32
 _SAMPLED_ROWS, _LEAST_FILL = 64, 4.0
 # With fewer entries the products are not where the time goes, and their kernels are not worth compiling again.
 _LEAST_ENTRIES = 500_000
-_INDEX, _DOUBLES = ir.IntType(64), ir.VectorType(ir.DoubleType(), _LANES)
 
 
 def windows_of(A: NativeArray, shards: NativeArray, begin: NativeArray, end: NativeArray) -> NativeArray | None:
@@ -52,30 +52,18 @@ def _words_an_entry(begin: NativeArray, end: NativeArray, columns: NativeArray) 
     for i in range(begin.size):
         count, length = 1, 1
         for k in range(begin[i] + uint64(1), end[i]):
-            length = length % _LANES + 1 if columns[k] - columns[k - uint64(1)] == 1 else 1
+            length = length % LANES + 1 if columns[k] - columns[k - uint64(1)] == 1 else 1
             count += length == 1
         total += count / (end[i] - begin[i]) if end[i] - begin[i] >= LEAST_ROW else 1.0
     return float(total / begin.size)
 
 
-def _lanes(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    """The address of eight entries of an array."""
-    entry = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
-    return builder.bitcast(entry, ir.VectorType(context.get_data_type(kind.dtype), _LANES).as_pointer())
-
-
 def _widened(builder: Any, vector: Any) -> Any:
-    return vector if vector.type == _DOUBLES else builder.fpext(vector, _DOUBLES)
-
-
-def _splat(builder: Any, value: Any) -> Any:
-    word, kind = ir.IntType(32), ir.VectorType(value.type, _LANES)
-    first = builder.insert_element(kind(ir.Undefined), value, word(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(word, _LANES)(None))
+    return vector if vector.type == DOUBLES else builder.fpext(vector, DOUBLES)
 
 
 def _counting(kind: Any) -> Any:
-    return ir.VectorType(kind, _LANES)(list(range(_LANES)))
+    return ir.VectorType(kind, LANES)(list(range(LANES)))
 
 
 @intrinsic
@@ -83,10 +71,10 @@ def _run_length(_: Any, columns: Any, k: Any) -> Any:
     """How many of the eight columns from k on follow the first without a gap."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        found = builder.load(_lanes(context, builder, signature.args[0], *values), align=1)
+        found = builder.load(lanes_at(context, builder, signature.args[0], *values), align=1)
         first = builder.extract_element(found, ir.IntType(32)(0))
-        gaps = builder.icmp_unsigned("!=", found, builder.add(_splat(builder, first), _counting(first.type)))
-        bits = builder.or_(builder.zext(builder.bitcast(gaps, ir.IntType(_LANES)), _INDEX), _INDEX(1 << _LANES))
+        gaps = builder.icmp_unsigned("!=", found, builder.add(splat(builder, first), _counting(first.type)))
+        bits = builder.or_(builder.zext(builder.bitcast(gaps, ir.IntType(LANES)), INDEX), INDEX(1 << LANES))
         return builder.cttz(bits, ir.IntType(1)(1))
 
     return uint64(columns, uint64), generate
@@ -105,7 +93,7 @@ def _find(
             continue
         first, most = k // uint64(ENTRIES_A_WORD), last // uint64(ENTRIES_A_WORD) - uint64(1)
         at = first
-        while k < last and at < most and k + uint64(_LANES) <= columns.size and columns[k] + uint64(_LANES) <= width:
+        while k < last and at < most and k + uint64(LANES) <= columns.size and columns[k] + uint64(LANES) <= width:
             length, at = min(_run_length(columns, k), last - k), at + uint64(1)
             words[at] = uint64(columns[k]) << uint64(_LENGTH_BITS) | (length - uint64(1))
             k += length
@@ -119,24 +107,20 @@ def _over_windows(context: Any, builder: Any, signature: Any, values: Any, use: 
     """
     (of_values, of_words, _, _, of_vector), (entries, words, first, ahead, vector) = signature.args[:5], values[:5]
     words = context.make_array(of_words)(context, builder, words).data
-    words = builder.gep(words, [builder.udiv(first, _INDEX(ENTRIES_A_WORD))])
-    count, skip = builder.zext(builder.load(words), _INDEX), builder.sub(ahead, first)
-    k, bits = cgutils.alloca_once_value(builder, first), ir.VectorType(ir.IntType(of_values.dtype.bitwidth), _LANES)
-    table = ir.ArrayType(bits, _LANES)([bits([-int(lane <= more) for lane in range(_LANES)]) for more in range(_LANES)])
+    words = builder.gep(words, [builder.udiv(first, INDEX(ENTRIES_A_WORD))])
+    count, skip = builder.zext(builder.load(words), INDEX), builder.sub(ahead, first)
+    k, bits = cgutils.alloca_once_value(builder, first), ir.VectorType(ir.IntType(of_values.dtype.bitwidth), LANES)
+    table = ir.ArrayType(bits, LANES)([bits([-int(lane <= more) for lane in range(LANES)]) for more in range(LANES)])
     masks = cgutils.global_constant(builder, builder.module.get_unique_name("masks"), table)
-    with cgutils.for_range(builder, builder.add(count, _INDEX(1)), start=_INDEX(1)) as loop:
-        word, at = builder.zext(builder.load(builder.gep(words, [loop.index])), _INDEX), builder.load(k)
-        column, more = builder.lshr(word, _INDEX(_LENGTH_BITS)), builder.and_(word, _INDEX(_LANES - 1))
-        emit_prefetch(builder, _lanes(context, builder, of_values, entries, builder.add(at, skip)))
-        found = builder.load(_lanes(context, builder, of_values, entries, at), align=1)
-        kept = builder.and_(builder.bitcast(found, bits), builder.load(builder.gep(masks, [_INDEX(0), more])))
-        use(_widened(builder, builder.bitcast(kept, found.type)), _lanes(context, builder, of_vector, vector, column))
-        builder.store(builder.add(builder.add(at, more), _INDEX(1)), k)
+    with cgutils.for_range(builder, builder.add(count, INDEX(1)), start=INDEX(1)) as loop:
+        word, at = builder.zext(builder.load(builder.gep(words, [loop.index])), INDEX), builder.load(k)
+        column, more = builder.lshr(word, INDEX(_LENGTH_BITS)), builder.and_(word, INDEX(LANES - 1))
+        emit_prefetch(builder, lanes_at(context, builder, of_values, entries, builder.add(at, skip)))
+        found = builder.load(lanes_at(context, builder, of_values, entries, at), align=1)
+        kept = builder.and_(builder.bitcast(found, bits), builder.load(builder.gep(masks, [INDEX(0), more])))
+        use(_widened(builder, builder.bitcast(kept, found.type)), lanes_at(context, builder, of_vector, vector, column))
+        builder.store(builder.add(builder.add(at, more), INDEX(1)), k)
     return builder.load(k)
-
-
-def _plus_product(builder: Any, total: Any, a: Any, b: Any) -> Any:
-    return builder.fadd(total, builder.fmul(a, b, flags=["contract"]), flags=["contract"])
 
 
 def emit_prefetch(builder: Any, pointer: Any) -> None:
@@ -154,14 +138,14 @@ def dot_windows(_: Any, values: Any, words: Any, first: Any, ahead: Any, x: Any)
     """Their product with x, and the first entry that is left."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums = cgutils.alloca_once_value(builder, _DOUBLES(None))
+        sums = cgutils.alloca_once_value(builder, DOUBLES(None))
 
         def add(entries: Any, address: Any) -> None:
             factors = _widened(builder, builder.load(address, align=1))
-            builder.store(_plus_product(builder, builder.load(sums), entries, factors), sums)
+            builder.store(plus_product(builder, builder.load(sums), entries, factors), sums)
 
         left = _over_windows(context, builder, signature, arguments, add)
-        lanes = [builder.extract_element(builder.load(sums), ir.IntType(32)(lane)) for lane in range(_LANES)]
+        lanes = [builder.extract_element(builder.load(sums), ir.IntType(32)(lane)) for lane in range(LANES)]
         while half := len(lanes) // 2:
             lanes = [builder.fadd(a, b) for a, b in zip(lanes[:half], lanes[half:], strict=True)]
         return context.make_tuple(builder, signature.return_type, [lanes[0], left])
@@ -174,10 +158,10 @@ def add_windows(_: Any, values: Any, words: Any, first: Any, ahead: Any, out: An
     """Adds their multiple to `out`, which is float64. Returns the first entry that is left."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        factors = _splat(builder, arguments[5])
+        factors = splat(builder, arguments[5])
 
         def add(entries: Any, address: Any) -> None:
-            builder.store(_plus_product(builder, builder.load(address, align=1), entries, factors), address, align=1)
+            builder.store(plus_product(builder, builder.load(address, align=1), entries, factors), address, align=1)
 
         return _over_windows(context, builder, signature, arguments, add)
 

@@ -111,6 +111,20 @@ class CudaMatrix(Matrix):
         launch(kernel, blocks_for(y.size), *self._chosen, self.scale, y, multipliers)
         return self._times_transpose(multipliers, out)
 
+    def products(self, x: NativeArray) -> NativeArray:
+        return self.scale * self._with_block(self._rows.A, x)
+
+    def transposed_products(self, y: NativeArray) -> NativeArray:
+        return self._with_block(self._transpose().A, self.scale * y)
+
+    def _with_block(self, A: NativeArray, x: NativeArray) -> NativeArray:
+        """Not for a selection."""
+        self.backend.entries_read += x.shape[0] * self.entries
+        out = cupy.empty((A.shape[0], x.shape[0]), self.dtype)
+        kernel = row_kernel("block_product", self.dtype, A.data.dtype, A.indices.dtype)
+        launch(kernel, blocks_for(out.size), A.indptr, A.indices, A.data, *out.shape, x.T, out)
+        return out.T
+
     def sweep(
         self, x: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None
     ) -> tuple[NativeArray, Residual]:

@@ -130,6 +130,21 @@ extern "C" __global__ void transposed(LINES, SELECTION, const REAL* __restrict__
     sum_columns(PASS_ON, term, out);
 }
 
+// out = A @ x, where x and out have a column for each of `items`. Neighbouring threads share an entry of A.
+extern "C" __global__ void block_product(
+    const INDEX* __restrict__ indptr, const INDEX* __restrict__ indices, const VALUE* __restrict__ values, Int count,
+    Int items, const REAL* __restrict__ x, REAL* out
+) {
+    for_share(count * items, gridDim.x, [&](Int place) {
+        const Int row = place / items, item = place - row * items;
+        double sum = 0;
+        for (Int entry = indptr[row]; entry < indptr[row + 1]; ++entry) {
+            sum += double(values[entry]) * x[indices[entry] * items + item];
+        }
+        out[place] = REAL(sum);
+    });
+}
+
 // out[i] = sum over j of (factor A[i, j])^2
 extern "C" __global__ void row_squares(LINES, SELECTION, double factor, REAL* out) {
     auto term = [&](const Line&, Int entry) {

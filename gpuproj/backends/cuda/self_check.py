@@ -35,6 +35,7 @@ def exercise(backend: Backend) -> dict[str, NativeArray]:
     results = {
         "the residual pass": residual,
         "products": [d, matrix.product(d), matrix.transposed(z)],
+        "products with a block": [(block := matrix.products(points)), matrix.transposed_products(block)],
         "selected rows": [block_d, *block_residual],
         "norms": [matrix.row_squares(1.0), matrix.column_squares(abs(z))],
         "segments": [segments.sum(z[: rows.size]), segments.max(abs(z[: rows.size]))],

@@ -30,6 +30,9 @@ class Collectives(Communicator):
     def ask(self, request: StopRequest) -> None:
         self.request = max(self.request, request)
 
+    def is_interrupted(self) -> bool:
+        return self.request == StopRequest.INTERRUPT
+
     def exchange(self, purpose: int, scalars: Sequence[float] = (), error: BaseException | None = None) -> NativeArray:
         """Returns every rank's scalars, as the rows of an array."""
         mine, records = np.zeros(2 + _SCALARS), np.empty((self.size, 2 + _SCALARS))

@@ -1,6 +1,8 @@
 """The dual method as a solver, for the nearest point of rows and bounds."""
 
-from gpuproj.helpers.arrays import clip
+import numpy as np
+
+from gpuproj.helpers.arrays import NativeArray, clip
 from gpuproj.methods.base import Duals
 from gpuproj.methods.dual import DualAscent, Items
 from gpuproj.run.monitor import Monitor
@@ -26,6 +28,17 @@ def suits_the_dual(prepared: Prepared) -> bool:
     return bool(entries >= DUAL.violated_share * xp.sum(system.matrix.lengths))
 
 
+def next_review(steps: int) -> float:
+    """Periods grow, since a long run gains unevenly."""
+    return max(steps + SCHEDULE.review_steps, SCHEDULE.growth * steps)
+
+
+def is_slow(violation: NativeArray, least: NativeArray, before: NativeArray, tol: float) -> NativeArray:
+    """For each item, from its least stationarity now and a period ago. That is a square, and the violation is not."""
+    fall = (least / before) ** (DUAL.horizon / 2)
+    return ~((np.minimum(violation, 1.0) * fall <= tol) & (fall < 1))
+
+
 class Dual(Solver):
     """It gives up when its progress is slow, as it is for ill-conditioned rows, or if there is no solution."""
 
@@ -38,7 +51,7 @@ class Dual(Solver):
         items = Items(centre[None, :], system.lower, system.upper, below, above, low, high, weights)
         self._ascent = DualAscent(system.backend, system.matrix, items, system.xp.zeros_like(system.lower)[None, :])
         self._least = self._reviewed = self._note()[0]
-        self._strictness = 1.0
+        self._strictness, self._review = 1.0, next_review(0)
 
     def advance(self, budget: float) -> Candidate:
         ascent, monitor, tol = self._ascent, self._monitor, self._system.goal.tol
@@ -52,9 +65,9 @@ class Dual(Solver):
                 self._strictness, self.is_finished = DUAL.stricter * self._strictness, self._strictness < 1
                 x, y = (self._system.xp.asarray(each[0, :], copy=True) for each in (ascent.x, ascent.y))
                 return Candidate(x, duals=Duals(x, y, [], 0.0, 0.0, 0.0))
-            if ascent.steps % SCHEDULE.review_steps == 0:
-                fall = (self._least / self._reviewed) ** (DUAL.horizon / 2) if self._reviewed else 1.0
-                self._reviewed, self.is_finished = self._least, not min(violation, 1.0) * fall <= tol or fall == 1
+            if ascent.steps >= self._review:
+                self.is_finished = bool(is_slow(violation, np.float64(self._least), self._reviewed, tol))
+                self._review, self._reviewed = next_review(ascent.steps), self._least
         self.is_finished = True
         if not monitor.alarm_is_due():
             return Candidate()

@@ -153,6 +153,16 @@ def the_table():
             table.run(cell, Engine(name), comm)
 
 
+def batches():
+    """With fewer items than ranks too, and one that is infeasible."""
+    problem = gpuproj.Problem([[1.0, 1]], bounds=(0, 9))
+    for count in (1, 7):
+        totals = np.arange(count)[::-1, None] - 1.0
+        batch = gpuproj.project(problem, np.zeros((count, 2)), lower=totals, upper=totals, comm=comm)
+        assert list(batch.status) == [*["optimal"] * (count - 1), "infeasible"] and batch[-1].certificate is not None
+        assert np.allclose(batch.x[:-1], totals[:-1] / 2, atol=1e-6)
+
+
 def endings():
     problem = generators.tomography(12, 8)
     endless = {"method": "epacim", "tol": 0, "max_iter": 10**7}

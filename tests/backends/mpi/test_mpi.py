@@ -35,6 +35,11 @@ def test_ranks(group, ranks):
     assert (run.returncode, run.stdout.count("done")) == (0, ranks), run.stderr
 
 
+def test_items_are_shared_out():
+    run = mpiexec(2, "-m", "mpi4py", "mpi_cases.py", "batches")
+    assert (run.returncode, run.stdout.count("done")) == (0, 2), run.stderr
+
+
 @pytest.mark.parametrize("device", ["double", pytest.param("gpu", marks=pytest.mark.device)])
 def test_the_table_over_ranks(device):
     engines = ["gpu-library", "gpu-fused"]

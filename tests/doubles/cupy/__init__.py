@@ -14,10 +14,10 @@ __version__ = "0+double"
 # The functions that launch a kernel, with the keywords that each accepts.
 FUNCTIONS = {
     **dict.fromkeys(("abs", "sqrt", "hypot", "isfinite", "isinf", "isnan", "imag", "nextafter", "log2", "floor"), ()),
-    **dict.fromkeys(("maximum", "minimum", "where", "any", "all", "argmax", "count_nonzero"), ()),
+    **dict.fromkeys(("maximum", "minimum", "where", "argmax", "count_nonzero"), ()),
     **dict.fromkeys(("zeros", "ones", "full", "zeros_like", "ones_like", "full_like", "empty_like"), ("dtype",)),
-    **dict.fromkeys(("min", "take", "stack", "concatenate", "sort"), ("axis",)),
-    "max": ("axis", "keepdims"),
+    **dict.fromkeys(("min", "all", "take", "stack", "concatenate", "sort"), ("axis",)),
+    **dict.fromkeys(("max", "any"), ("axis", "keepdims")),
     "sum": ("axis", "dtype", "keepdims"),
     "cumsum": ("axis", "dtype"),
     "arange": ("stop", "step", "dtype"),
@@ -114,6 +114,10 @@ def reshape(a, shape):
     return a.reshape(shape)
 
 
+def transpose(a, axes):
+    return a._view(unwrap(a).transpose(axes))
+
+
 def flatnonzero(a):
     ledger.wait(1)
     return compute(np.flatnonzero, a)
@@ -124,4 +128,4 @@ def asnumpy(a):
 
 
 __all__ = ["RawModule", "array", "asarray", "ascontiguousarray", "asnumpy", "cuda", "empty", "fft", "flatnonzero"]
-__all__ += ["dot", "linalg", "ndarray", "reshape", *FUNCTIONS, *UNUSED, *TYPES]
+__all__ += ["dot", "linalg", "ndarray", "reshape", "transpose", *FUNCTIONS, *UNUSED, *TYPES]

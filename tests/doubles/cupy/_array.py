@@ -88,6 +88,10 @@ class ndarray:
     def T(self):
         return self._view(self._values.T)
 
+    @property
+    def mT(self):
+        return self._view(self._values.mT)
+
     def get(self):
         ledger.wait(self.size)
         return self._values.copy()

@@ -1,0 +1,138 @@
+"""The loop over a batch: its chunks by the dual method, and then the items that are left by the single solver."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpuproj.backends.choice import choose_backend, size_of, usable_cores
+from gpuproj.backends.communicator import Communicator
+from gpuproj.batch_result import BatchResult
+from gpuproj.display.progress import item_counter
+from gpuproj.helpers.arrays import HOST, NativeArray, is_operator, is_sparse, to_host
+from gpuproj.methods.system import Goal
+from gpuproj.objectives import Distance
+from gpuproj.problem import cache_of, entries_of, home_of
+from gpuproj.result import Result, Status
+from gpuproj.run.batch.chunk import Chunk, Part
+from gpuproj.run.batch.formulation import Elimination, eliminated
+from gpuproj.run.batch.inputs import Batch
+from gpuproj.run.batch.outcome import Share, conclude
+from gpuproj.run.options import Options
+from gpuproj.run.prepare import Original, prepare_original
+from gpuproj.run.settings import BATCH
+
+
+def project_items(batch: Batch, options: Options, ranks: Communicator, solve: Callable[..., Result]) -> BatchResult:
+    problem, home = batch.problem, batch.home
+    name = options.backend or home.library
+    threads = options.threads or ranks.share_of(usable_cores())
+    with home.active(), ranks.resources(home, options.backend, threads):
+        ranks.require_same(lambda: {"the shape of A": problem.shape, "the number of items": batch.size})
+        size = size_of(problem.A, entries_of(problem)) * max(1, batch.size // ranks.size)
+        backend = choose_backend(problem.A, size, home, name, options.kernels, threads, alone=False)
+        with backend.running(problem.A, "float64"):
+            original = prepare_original(problem, backend, Goal(options.tol, deadline=options.deadline), keep=True)
+            own = range(batch.size * ranks.rank // ranks.size, batch.size * (ranks.rank + 1) // ranks.size)
+            with item_counter(len(own), options.progress and ranks.is_root) as count:
+                run = _Run(batch, original, options, ranks, count)
+                interrupt = run.drive(own, lambda **given: solve(**given, threads=threads))
+            result = conclude(batch, original, options, ranks.gather(run.share(HOST if ranks.size > 1 else None)))
+    if (interrupt := ranks.interruption(None) or interrupt) is not None:
+        vars(interrupt)["result"] = result
+        raise interrupt
+    return result
+
+
+class _Run:
+    def __init__(
+        self, batch: Batch, original: Original, options: Options, ranks: Communicator, count: Callable[[int], object]
+    ) -> None:
+        self._batch, self._original, self._options, self._ranks, self._count = batch, original, options, ranks, count
+        self._parts, self._alone, self._ending = list[Part](), dict[int, Result](), Status.STALLED
+        self._steps, self._is_optimal = np.full(batch.size, -1), np.zeros(batch.size, bool)
+
+    def drive(self, own: range, solve: Callable[..., Result]) -> KeyboardInterrupt | None:
+        (m, n), interrupt = self._batch.problem.shape, None
+        size = max(1, int(BATCH.chunk_bytes // (BATCH.bytes_an_entry * (m + n))))
+        chunks = [range(start, min(start + size, own.stop)) for start in own[::size]]
+        try:
+            if own and not self._batch.problem.constraints:
+                shared, A = self._elimination(), self._batch.problem.A
+                if shared is not None or not (is_sparse(A) or is_operator(A)):
+                    self._original.system.backend.leave_cores_to_blas()
+                for items in (each for each in chunks if not self._is_over()):
+                    for part in self._chunk(items).rounds(shared, self._is_over):
+                        self._keep(part, items)
+            is_left = ~self._is_optimal & (self._steps < self._options.max_iter)
+            for item in (
+                each for each in own.start + np.flatnonzero(is_left[own.start : own.stop]) if not self._is_over()
+            ):
+                self._solve_alone(int(item), solve)
+        except KeyboardInterrupt as caught:
+            self._ending, interrupt = Status.STOPPED, caught
+        for items in chunks:
+            if self._steps[items.start] < 0:
+                self._keep(self._chunk(items).at_start(), items)
+        return interrupt
+
+    def share(self, place: Any) -> Share:
+        """At that place, if one is given."""
+        parts = self._parts if place is None else [
+            each._replace(verdicts=type(each.verdicts)(*map(place.put, each.verdicts))) for each in self._parts
+        ]  # fmt: skip
+        return Share(parts, self._alone, self._ending)
+
+    def _is_over(self) -> bool:
+        if self._ranks.is_interrupted():
+            self._ending = Status.STOPPED
+        elif self._original.system.goal.is_overdue():
+            self._ending = Status.TIME_LIMIT
+        return self._ending is not Status.STALLED
+
+    def _chunk(self, items: range) -> Chunk:
+        data = self._batch.data.part(slice(items.start, items.stop), self._original.system.backend.place)
+        return Chunk(self._original, data, self._options)
+
+    def _keep(self, part: Part, chunk: range) -> None:
+        if self._batch.problem.constraints:
+            # The verifier of items knows no sets.
+            nothing = part.verdicts.solves & False
+            part = part._replace(verdicts=part.verdicts._replace(solves=nothing, is_optimal=nothing))
+        items, is_optimal = chunk.start + part.items, to_host(part.verdicts.is_optimal)[:, 0]
+        self._parts.append(part._replace(items=items))
+        self._steps[items], self._is_optimal[items] = part.steps, is_optimal
+        self._count(int(is_optimal.sum()))
+
+    def _elimination(self) -> Elimination | None:
+        """It stays with the problem until the matrix, the equations or the bounded variables change."""
+        batch, data, xp, loaded = self._batch, self._batch.data, self._batch.home.xp, self._original.loaded
+
+        def on_host(mask: NativeArray, over_items: Callable[..., NativeArray]) -> NativeArray:
+            return to_host(over_items(mask, axis=0) if mask.ndim == 2 else mask)
+
+        is_equation = on_host(data.lower == data.upper, xp.all) if batch.equations is None else batch.equations
+        masks = is_equation & to_host(loaded.norms > 0), on_host(xp.isfinite(data.low) | xp.isfinite(data.high), xp.any)
+        cache, slot = cache_of(batch.problem), ("equations", self._original.system.backend.storage)
+        before, earlier, found = cache.get(slot, (None, masks, None))
+        if before is not loaded or (earlier[0] != masks[0]).any() or (masks[1] & ~earlier[1]).any():
+            cache[slot] = loaded, masks, (found := eliminated(self._original.system, *masks))
+        return found  # type: ignore[no-any-return]
+
+    def _solve_alone(self, item: int, solve: Callable[..., Result]) -> None:
+        batch, options = self._batch, self._options
+        own = batch.data.part(slice(item, item + 1), home_of(batch.problem))
+        point, lower, upper, low, high = (each[0, :] if each.ndim == 2 else each for each in own[:5])
+        problem = batch.problem.replace(lower=lower, upper=upper, bounds=(low, high), minimize=Distance(point))
+        backend = self._original.system.backend.name
+        limits = {
+            "max_iter": None if options.max_iter == math.inf else options.max_iter - max(self._steps[item], 0),
+            "time_limit": max(0.0, options.deadline - time.perf_counter()),
+        }
+        self._alone[item] = solve(
+            A=problem, x0=point, tol=options.tol, gap=options.gap, abs_gap=options.abs_gap, kernels=options.kernels,
+            backend=backend if backend in ("numpy", "cupy") else None, compromise=options.compromise, **limits,
+        )  # fmt: skip
+        self._count(1)

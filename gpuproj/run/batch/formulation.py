@@ -1,0 +1,163 @@
+"""A chunk of items as the dual method sees it, with or without its equations, and the way back to the user's."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from gpuproj.helpers.arrays import Array, NativeArray, is_sparse, ratio, to_host
+from gpuproj.helpers.matrices import host_csr, with_scaled_rows
+from gpuproj.methods.dual import BlockMap, Items
+from gpuproj.methods.system import System
+from gpuproj.run.batch.equations import Equations, factorised
+from gpuproj.run.settings import BATCH
+
+# A row with less than this length in the null space is fixed by the equations. The verifier sees if it is met.
+_CONSTANT = 1e-9
+
+
+class Direct:
+    """The user's unit rows, with the bounds met by clipping. Every call is for some of the chunk's `items`."""
+
+    def __init__(self, system: System, items: Items) -> None:
+        self._system, self.items = system, items
+        self.offsets = system.xp.zeros_like(items.points[:, :1])
+        """What the user's objective has beyond the method's."""
+
+    def first_multipliers(self, y: Array | None) -> Array:
+        """From those of the unit rows, if there are any."""
+        shape = self.items.points.shape[0], self.items.lower.shape[-1]
+        return self._system.backend.place.full(shape, 0, self._system.xp.float64) if y is None else y
+
+    def working_set(self, chosen: Array, y: Array, x: Array | None) -> tuple[BlockMap, Items, Array | None]:
+        """For those items at their latest x. Also which of the method's rows that is, unless it is all."""
+        return self._system.matrix, self.items.taken(self._system.xp, chosen), None
+
+    def restore(self, chosen: Array, x: Array, y: Array) -> tuple[Array, Array]:
+        """The user's points, and the multipliers of the unit rows."""
+        return x, y
+
+
+class Elimination(NamedTuple):
+    """What the items share. The method's rows are the other rows and then the bounds, in the null space."""
+
+    equations: Equations
+    of_equations: Array
+    of_rows: Array
+    of_bounds: Array
+    """These three are indices."""
+    basis: Array
+    matrix: Array
+    scale: Array
+    """That gives the method's rows a length of 1."""
+    order: Array
+    """Of the user's rows, among the equations and then the others."""
+
+
+def eliminated(system: System, is_equation: NativeArray, is_bounded: NativeArray) -> Elimination | None:
+    """The masks are on the host."""
+    matrix, put = system.matrix, system.backend.place.put
+    if not (matrix.has_rows and is_equation.any()) or matrix.entries > BATCH.most_reduced:
+        return None
+    rows = with_scaled_rows(host_csr(matrix.stored), to_host(matrix.scale), float)
+    of_equations, of_rows, of_bounds = map(np.flatnonzero, (is_equation, ~is_equation, is_bounded))
+    if (equations := factorised(rows[of_equations], of_rows.size + of_bounds.size, system.backend)) is None:
+        return None
+    others = rows[of_rows] if is_sparse(matrix.stored) else scipy.sparse.csr_array(rows[of_rows]).toarray()
+    reduced = np.vstack([others @ equations.basis, equations.basis[of_bounds]])
+    lengths = np.sqrt(np.einsum("ij,ij->i", reduced, reduced))
+    scale = 1 / np.where(lengths > _CONSTANT, lengths, np.inf)
+    arrays = of_equations, of_rows, of_bounds, equations.basis, scale[:, None] * reduced, scale
+    return Elimination(
+        equations, *map(put, (*map(np.ascontiguousarray, arrays), np.argsort(np.append(of_equations, of_rows))))
+    )
+
+
+class _DenseRows(NamedTuple):
+    matrix: Array
+
+    def products(self, x: Array) -> Array:
+        return x @ self.matrix.T
+
+    def transposed_products(self, y: Array) -> Array:
+        return y @ self.matrix
+
+
+class Reduced(Direct):
+    """x is the nearest point that meets the equations, plus `basis @ v`. The method looks for the shortest v."""
+
+    def __init__(self, system: System, items: Items, shared: Elimination) -> None:
+        xp, scale, self._users, self._shared = system.xp, shared.scale, items, shared
+        misses = xp.take(items.upper - system.matrix.products(items.points), shared.of_equations, axis=1)
+        step = shared.equations.least_step(misses)
+        self._centres = items.points + step
+        at_centres = self._stacked(system.matrix.products(self._centres), self._centres, xp)
+        low, high = (xp.zeros_like(system.low) if each is None else each for each in (items.low, items.high))
+        lower, upper = (
+            xp.where(scale > 0, (self._stacked(*sides, xp) - at_centres) * scale, infinity)
+            for sides, infinity in (((items.lower, low), -np.inf), ((items.upper, high), np.inf))
+        )
+        below, above = (ratio(xp, self._stacked(each, xp.ones_like(system.low), xp), scale) for each in items[3:5])
+        origin = system.backend.place.full((step.shape[0], shared.basis.shape[1]), 0, step.dtype)
+        super().__init__(system, Items(origin, lower, upper, below, above))
+        self.offsets, self._member = xp.sum(step * step, axis=1, keepdims=True) / 2, scale < 0
+
+    def _stacked(self, of_rows: NativeArray, of_bounds: NativeArray, xp: NativeArray) -> Array:
+        parts = [
+            xp.take(each, at, axis=each.ndim - 1)
+            for each, at in zip((of_rows, of_bounds), self._shared[2:4], strict=True)
+        ]
+        if parts[0].ndim != parts[1].ndim:
+            zeros = xp.zeros_like(self._users.points[:, :1])
+            parts = [each + zeros for each in parts]
+        stacked: Array = xp.concat(parts, axis=parts[0].ndim - 1)
+        return stacked
+
+    def first_multipliers(self, y: Array | None) -> Array:
+        if y is None:
+            return super().first_multipliers(None)
+        xp, items = self._system.xp, self._users
+        v = items.points - self._system.matrix.transposed_products(y)
+        of_bounds = (
+            0 * v if items.low is None or items.high is None else v - xp.minimum(xp.maximum(v, items.low), items.high)
+        )
+        return ratio(xp, self._stacked(y, of_bounds, xp), self._shared.scale)
+
+    def working_set(self, chosen: Array, y: Array, x: Array | None) -> tuple[BlockMap, Items, Array | None]:
+        """The rows that any item has violated so far, or has a multiplier for."""
+        xp, matrix, items = self._system.xp, self._shared.matrix, self.items.taken(self._system.xp, chosen)
+        if matrix.shape[0] * matrix.shape[1] < BATCH.working_set_from:
+            return _DenseRows(matrix), items, None
+        z = 0.0 if x is None else x @ matrix.T
+        self._member = self._member | xp.any((items.lower > z) | (items.upper < z) | (y != 0), axis=0)
+        rows = self._system.backend.positions(self._member)
+        sides = (xp.take(each, rows, axis=each.ndim - 1) for each in items[1:5])  # type: ignore[union-attr, arg-type]
+        return _DenseRows(xp.take(matrix, rows, axis=0)), Items(items.points, *sides), self._member
+
+    def restore(self, chosen: Array, x: Array, y: Array) -> tuple[Array, Array]:
+        xp, shared, y = self._system.xp, self._shared, y * self._shared.scale
+        x, count = xp.take(self._centres, chosen, axis=0) + x @ shared.basis.T, shared.of_rows.shape[0]
+        zeros = self._system.backend.place.full((y.shape[0], shared.of_equations.shape[0]), 0, y.dtype)
+        others, of_bounds = y[:, :count], y[:, count:] if count < y.shape[1] else y[:, :0]
+        g = xp.take(self._users.points, chosen, axis=0) - x - spread_columns(self._system, of_bounds, self._is_bounded)
+        g = g - self._system.matrix.transposed_products(
+            xp.take(xp.concat([zeros, others], axis=1), shared.order, axis=1)
+        )
+        return x, xp.take(xp.concat([shared.equations.multipliers(g), others], axis=1), shared.order, axis=1)
+
+    @property
+    def _is_bounded(self) -> Array:
+        xp, columns, some = (
+            self._system.xp,
+            self._system.backend.place.arange(self._system.low.shape[0]),
+            self._shared.of_bounds,
+        )
+        return xp.searchsorted(some, columns, side="right") > xp.searchsorted(some, columns)
+
+
+def spread_columns(system: System, values: Array, member: Array) -> Array:
+    """Each item's values at the positions where `member` holds, and zero at the others."""
+    xp = system.xp
+    ranks = xp.where(member, xp.cumulative_sum(xp.astype(member, xp.int64)), 0)
+    zeros = system.backend.place.full((values.shape[0], 1), 0, values.dtype)
+    return xp.take(xp.concat([zeros, values], axis=1), ranks, axis=1)

@@ -1,0 +1,95 @@
+"""The rules for `feasible` and `optimal`, for the nearest points of many items at once.
+
+Each test is the first and strictest that a single solve makes. An item that needs a closer look is left undecided.
+"""
+
+import math
+from typing import NamedTuple
+
+from gpuproj.backends.protocol import Pass
+from gpuproj.helpers.arrays import Array, Namespace, clip
+from gpuproj.methods.proof.farkas import ROUNDINGS
+from gpuproj.run.prepare import Original
+from gpuproj.run.verify.gap import TWELVE_DIGITS, Tolerances
+from gpuproj.run.verify.points import NOTICEABLE_ROUNDING
+
+
+class Verdicts(NamedTuple):
+    """Each has a row for each item. All from `violation` on are columns."""
+
+    x: Array
+    y: Array
+    """In the user's units."""
+    excess: Array
+    violated: Array
+    violation: Array
+    max_residual: Array
+    objective: Array
+    bound: Array
+    gap: Array
+    solves: Array
+    is_optimal: Array
+
+
+def verify_items(
+    original: Original, points: Array, sides: tuple[Array, Array], bounds: tuple[Array, Array], x: Array, y: Array,
+    tolerances: Tolerances,
+) -> Verdicts:  # fmt: skip
+    """The sides are in the user's units, and the multipliers y are those of the unit rows."""
+    system, xp, loaded, matrix = original.system, original.system.xp, original.loaded, original.matrix
+    fused, eps, tol = system.backend.fused_items, system.eps, system.goal.tol
+    inside, excess, violations, own = (system.empty(*each.shape) for each in (x, y, y, y))
+    objective, fixed, squares = fused(_points, x, points, *bounds, out=[inside])
+    rows = y, matrix.products(inside), *sides, loaded.scale, loaded.norms, loaded.sizes, eps * xp.sqrt(squares)
+    support, size, weight, gain, violation, hidden, max_residual = fused(_rows, *rows, out=[own, excess, violations])
+    value, more, extent = fused(_lagrangian, matrix.transposed_products(own), points, inside, *bounds)
+    value, size = value - support, size + more
+    rounding = ROUNDINGS * eps * (size + weight * xp.sqrt(extent))
+
+    solves = (violation <= tol) & (hidden <= max(tol, NOTICEABLE_ROUNDING))
+    scale, difference = xp.abs(objective - fixed), objective - (value - rounding)
+    is_within_gap = xp.maximum(xp.abs(difference), gain) <= xp.maximum(tolerances.gap * scale, tolerances.abs_gap)
+    is_rounding = xp.maximum(xp.abs(objective - value), gain) <= xp.minimum(rounding, tolerances.rounding * size)
+    is_known = xp.isfinite(difference)
+    gap = xp.where((difference <= 0) | (is_rounding & ~is_within_gap), 0.0, difference / scale)
+    bound = xp.where(is_known, xp.minimum(value - rounding, objective), -math.inf)
+    return Verdicts(
+        inside, own, excess, ~(violations <= tol), xp.where(xp.isnan(violation), math.inf, violation), max_residual,
+        objective, bound, xp.where(is_known, gap, math.inf), solves, solves & is_known & (is_within_gap | is_rounding),
+    )  # fmt: skip
+
+
+def _points(xp: Namespace, x: Array, points: Array, low: Array, high: Array) -> Pass:
+    x = clip(xp, xp.where(xp.abs(x) < math.inf, x, points), low, high)
+    half = (x - points) * (x - points) / 2
+    return (x,), (half, xp.where(low == high, half, 0.0), x * x), ()
+
+
+def _rows(
+    xp: Namespace,
+    y: Array,
+    z: Array,
+    lower: Array,
+    upper: Array,
+    scale: Array,
+    norms: Array,
+    sizes: Array,
+    error: Array,
+) -> Pass:
+    side, own = clip(xp, z, lower, upper), xp.where(y > 0, upper, lower)
+    # A multiplier counts only if it has a side.
+    is_used = (y != 0) & (xp.abs(y) < math.inf) & (xp.abs(own) < math.inf) & (norms > 0)
+    y, own, excess = xp.where(is_used, y * scale, 0.0), xp.where(is_used, own, 0.0), xp.abs(z - side)
+    # An empty row that is not met counts as a violation of 1, and has no tolerance.
+    violation = xp.where(norms > 0, excess / xp.maximum(sizes, xp.abs(side)), xp.where(excess > 0, 1.0, excess))
+    above, below = (z - upper) + error * norms, (lower - z) + error * norms
+    hidden, unit = xp.maximum(above, below), xp.maximum(sizes, xp.abs(xp.where(above > below, upper, lower)))
+    hidden = xp.where(hidden > 0, xp.where(norms > 0, hidden / unit, math.inf), 0.0)
+    sums = y * own, xp.abs(y * own), xp.abs(y) * norms, xp.where(violation > TWELVE_DIGITS, xp.abs(y) * excess, 0.0)
+    return (y, excess, violation), sums, (violation, hidden, excess)
+
+
+def _lagrangian(xp: Namespace, g: Array, points: Array, x: Array, low: Array, high: Array) -> Pass:
+    lowest = clip(xp, points - g, low, high)
+    half, extent = (lowest - points) * (lowest - points) / 2, xp.maximum(xp.abs(x), xp.abs(lowest))
+    return (), (half + g * lowest, half + xp.abs(g * lowest), extent * extent), ()
