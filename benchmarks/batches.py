@@ -1,8 +1,8 @@
 """Milliseconds an item for batches of nearest points, with set-up included, beside loops over other solvers.
 
-Each loop runs on all cores, and reuses its set-up from item to item. It is timed on a sample of the items, and its set-up
-is spread over all. Every answer is checked by one rule: a violation of at most 1e-6, and an objective within 1e-4 of the
-bound that gpuproj's multipliers prove, both computed here.
+Each loop runs on all cores, and reuses its set-up from item to item. It is timed on a sample of the items, and its
+set-up is spread over all. Every answer is checked by one rule: a violation of at most 1e-6, and an objective within
+1e-4 of the bound that gpuproj's multipliers prove, both computed here.
 """
 
 import argparse

@@ -123,6 +123,13 @@ def test_chunks_a_warm_start_and_a_pickle(monkeypatch):
     assert gpuproj.solve(alone(problem, points, sides, 3), x0=batch[3]).success and "7 optimal" in repr(batch)
 
 
+def test_a_factor_serves_a_later_batch_with_no_bounds():
+    problem = Problem([[1, 1]], 1, lower=1, bounds=(0, 1))
+    gpuproj.project(problem, [[3, 0]])
+    batch = gpuproj.project(problem, [[3, 0]], bounds=(None, None))
+    assert batch.x[0] == pytest.approx([2, -1]) and batch[0].method == "dual"
+
+
 def test_a_matrix_that_was_changed_is_factorised_again():
     problem = Problem(np.array([[1.0, 1]]), 1, lower=1)
     gpuproj.project(problem, np.zeros((2, 2)))
@@ -157,17 +164,22 @@ def test_a_limit_and_ctrl_c_keep_the_items_that_are_done(monkeypatch, capsys):
     )
 
 
-def test_a_steps_launches_and_reads_do_not_depend_on_the_items(double, monkeypatch):
-    tune(monkeypatch, BATCH, most_reduced=0)
-    found = []
+@pytest.mark.parametrize("most_reduced", [0, 10**6], ids=["all rows", "null space"])
+def test_a_steps_launches_and_reads_do_not_depend_on_the_items(double, monkeypatch, most_reduced):
+    tune(monkeypatch, BATCH, most_reduced=most_reduced)
+    step, found = DualAscent.step, set()
+
+    def counted(self):
+        double.ledger.reset()
+        step(self)
+        found.add((double.ledger.launches, double.ledger.waits))
+
+    monkeypatch.setattr(DualAscent, "step", counted)
     for count in (2, 40):
         problem, points, sides = items(count=count)
-        for steps in (10, 30):
-            fresh = Problem(problem.A, bounds=problem.bounds)
-            double.ledger.reset()
-            gpuproj.project(fresh, points, **sides, backend="cupy", kernels="fused", max_iter=steps, tol=0, gap=0)
-            found.append(np.array([double.ledger.launches, double.ledger.waits]))
-    assert (found[1] - found[0]).tolist() == (found[3] - found[2]).tolist() and (found[1] - found[0])[1] == 2
+        gpuproj.project(problem, points, **sides, backend="cupy", kernels="fused", max_iter=5)
+    ((launches, waits),) = found
+    assert launches <= 220 and waits == 0
 
 
 @pytest.mark.parametrize("has_equations", [False, True])

@@ -75,6 +75,9 @@ class CudaBackend(CusparseBackend):
     def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[NativeArray]:
         return self._passes.add(function, 1, arguments, ())
 
+    def item_scalars(self, function: Callable[..., Any], *columns: NativeArray) -> Sequence[NativeArray]:
+        return tuple(run_elementwise(function, columns))
+
     def one_launch(self) -> contextlib.AbstractContextManager[None]:
         return self._passes
 

@@ -92,7 +92,9 @@ class Reduced(Direct):
         step = shared.equations.least_step(misses)
         self._centres = items.points + step
         at_centres = self._stacked(system.matrix.products(self._centres), self._centres, xp)
-        low, high = (xp.zeros_like(system.low) if each is None else each for each in (items.low, items.high))
+        # The elimination may be that of an earlier batch, which had bounds.
+        far = xp.full_like(system.low, np.inf)
+        low, high = (-far, far) if items.low is None else (items.low, items.high)
         lower, upper = (
             xp.where(scale > 0, (self._stacked(*sides, xp) - at_centres) * scale, infinity)
             for sides, infinity in (((items.lower, low), -np.inf), ((items.upper, high), np.inf))
