@@ -13,7 +13,7 @@ from gpuproj.geometry.shared import copied_rows, taken, whole_and_rows
 from gpuproj.geometry.stacking import name_of
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import NativeArray, Place, first_device, home_of_operator, is_operator, place_of, to_host
-from gpuproj.helpers.foreign import adapter, as_given, is_scipy_constraint, native, tensor_device
+from gpuproj.helpers.foreign import adapter, as_given, is_scipy_constraint, native, tensor_device, wants_gradient
 from gpuproj.helpers.labels import Labels, labels_of_variables, positions_of, require_one_order
 from gpuproj.helpers.matrices import stored_entries
 from gpuproj.objectives import Objective, Term
@@ -63,6 +63,7 @@ class Problem:
     _place: Place
     _tensor_device: str | None = None
     _labels = Labels()
+    _detached: frozenset[str] = frozenset()
     _prepared: dict[Any, Any]
 
     def __init__(
@@ -79,6 +80,7 @@ class Problem:
         names: Sequence[str] | None = None,
         row_norms: Any = None,
     ) -> None:
+        self._note_gradients(A=A, upper=upper, lower=lower, bounds=bounds)
         (convex, linear), objective = _checked_constraints(constraints), _checked_objective(minimize)
         pair = bounds if isinstance(bounds, tuple) else (getattr(bounds, "lb", None), getattr(bounds, "ub", None))
         beside = (upper, lower, *pair) if A is None or is_operator(whole_and_rows(A)[0]) else ()
@@ -144,6 +146,7 @@ class Problem:
         """
         other = copy.copy(self)
         vars(other)["_prepared"] = self._prepared
+        other._note_gradients(upper=upper, lower=lower, bounds=bounds)
         other._set_vectors(
             self.upper if upper is _KEEP else upper,
             self.lower if lower is _KEEP else lower,
@@ -153,6 +156,10 @@ class Problem:
         if minimize is not _KEEP:
             other._set_objective(_checked_objective(minimize))
         return other
+
+    def _note_gradients(self, **given: Any) -> None:
+        kept = {name for name in self._detached if given.get(name, _KEEP) is _KEEP}
+        vars(self)["_detached"] = frozenset(kept | {name for name, value in given.items() if wants_gradient(value)})
 
     def _append_rows(self, linear: list[tuple[str, Any]]) -> None:
         m, xp = self.shape[0], self._place.xp
@@ -225,6 +232,11 @@ def home_of(problem: Problem) -> Place:
 def tensor_device_of(problem: Problem) -> str | None:
     """If its data came as tensors, where its answer goes as one."""
     return problem._tensor_device
+
+
+def detached_from(problem: Problem) -> list[str]:
+    """The arguments that were tensors which require a gradient."""
+    return sorted(problem._detached)
 
 
 def entries_of(problem: Problem) -> int:

@@ -1,18 +1,26 @@
 """Many projections in one call."""
 
+import dataclasses
+import functools
+import inspect
 import time
 from typing import Any
 
 import numpy as np
 
 from gpuproj.backends.choice import open_communicator
+from gpuproj.backends.communicator import Communicator
 from gpuproj.batch_result import BatchResult
 from gpuproj.problem import Problem
-from gpuproj.run.batch.driver import project_items
+from gpuproj.run.batch.driver import opened, project_items
+from gpuproj.run.batch.gradients import Gradients, pull_back
 from gpuproj.run.batch.inputs import checked_batch
-from gpuproj.run.options import resolve_options
+from gpuproj.run.options import Options, resolve_options
 from gpuproj.run.outcome import interruptible
 from gpuproj.solve import solve
+
+# The backward projection has no active set to get right, so its tolerances are so many times looser, up to the second.
+_EASED, _MOST_EASED = 100, 1e-6
 
 
 def project(
@@ -69,9 +77,30 @@ def project(
     started = time.perf_counter()
     with interruptible(), open_communicator(comm) as ranks, np.errstate(all="ignore"):
         batch = checked_batch(problem, points, upper, lower, bounds, x0)
-        options = resolve_options(
-            problem, method="auto", backend=backend, kernels=kernels, presolve=True, x0=None, tol=tol, gap=gap,
-            abs_gap=abs_gap, stop="rowwise", max_iter=max_iter, time_limit=time_limit, dtype="float64", threads=threads,
-            compromise=compromise, callback=None, progress=progress, verbose=False, started=started, reusable=True,
+        options = _options(
+            problem, started, backend=backend, kernels=kernels, tol=tol, gap=gap, abs_gap=abs_gap, max_iter=max_iter,
+            time_limit=time_limit, threads=threads, compromise=compromise, progress=progress,
         )  # fmt: skip
-        return project_items(batch, options, ranks, solve)
+        with opened(batch, options, ranks) as original:
+            return project_items(batch, original, options, ranks, solve)
+
+
+def gradients_of(
+    problem: Problem, points: Any, x: Any, multipliers: Any, incoming: Any, *, upper: Any = None, lower: Any = None,
+    bounds: Any = None, **settings: Any,
+) -> tuple[Gradients, BatchResult]:  # fmt: skip
+    """For the layer: the vector-Jacobian product of `project` at its answers, and the batch that found it."""
+    options, ranks = _options(problem, time.perf_counter(), **settings | {"progress": False}), Communicator()
+    tol, gap = (max(each, min(_EASED * each, _MOST_EASED)) for each in (options.tol, options.gap))
+    options = dataclasses.replace(options, tol=tol, gap=gap)
+    batch = checked_batch(problem, points, upper, lower, bounds, None)
+    with np.errstate(all="ignore"), opened(batch, options, ranks) as original:
+        inner = functools.partial(project_items, original=original, options=options, ranks=ranks, solve=solve)
+        return pull_back(batch, original, x, multipliers, incoming, inner)
+
+
+def _options(problem: Problem, started: float, **given: Any) -> Options:
+    """What `project` has no keyword for is as in `solve`."""
+    known = inspect.signature(resolve_options).parameters
+    defaults = {name: value for name, value in (solve.__kwdefaults__ or {}).items() if name in known}
+    return resolve_options(problem, **defaults | given, started=started, reusable=True)

@@ -54,6 +54,8 @@ def solve(
 ) -> Result:
     """Find x with `lower <= A @ x <= upper` within `bounds`, or the best such x, or prove that there is none.
 
+    Tensors are detached. For gradients, use `gpuproj.integrations.torch.Projection`.
+
     Parameters
     ----------
     A, upper, lower, bounds, weights, constraints, groups, row_norms

@@ -73,6 +73,13 @@ def test_slices(tmp_path):
     assert "BatchResult(6 optimal" in out and float(re.search(r"relative error (\S+)", out)[1]) < 0.6
 
 
+def test_dispatch(tmp_path, data):
+    library("torch")
+    out = example(tmp_path, "dispatch", data / "grids" / "pglib_opf_case118_ieee.m.gz", "--steps", 10)
+    layer, penalty = (list(map(float, each)) for each in re.findall(r"from (\S+) to (\S+) .* violation (\S+) MW", out))
+    assert layer[1] < layer[0] and layer[2] < 1e-4 < penalty[2]
+
+
 def test_separability(tmp_path):
     assert re.findall(r"Result\((\w+)", example(tmp_path, "separability")) == ["feasible", "infeasible"]
     (tmp_path / "xor.csv").write_text("a,b,label\n0,0,no\n1,1,no\n0,1,yes\n1,0,yes\n")

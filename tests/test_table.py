@@ -46,4 +46,4 @@ def test_a_new_term_joins_the_table(monkeypatch):
 
 def test_every_adapter_is_in_the_table():
     modules = {module.name for module in pkgutil.iter_modules(gpuproj.integrations.__path__)}
-    assert modules - {"conic_form", "dose_rows"} <= {*table.ADAPTERS, *table.FORMS}
+    assert modules - {"conic_form", "dose_rows", "torch_layer"} <= {*table.ADAPTERS, *table.FORMS}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuproj.helpers.arrays import NativeArray, is_operator, is_sparse, place_of, to_host
-from gpuproj.helpers.foreign import native, on_arrays, tensor_device
+from gpuproj.helpers.foreign import native, on_arrays, tensor_device, wants_gradient
 from gpuproj.helpers.labels import Labels
 from gpuproj.helpers.matrices import checked_matrix
 
@@ -25,6 +25,8 @@ class SharedMatrix:
         if Labels.of(matrix).rows is not None:
             raise TypeError("a SharedMatrix goes by position, and would lose the labels: pass the table's .to_numpy()")
         self._tensor_device: str | None = tensor_device(matrix)
+        self.requires_grad = wants_gradient(matrix)
+        """Whether the tensor that it was detached from does."""
         with place_of(matrix).active():
             self._whole: NativeArray = checked_matrix("the SharedMatrix", matrix)
         self._rows: NativeArray | None = None

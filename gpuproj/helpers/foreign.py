@@ -13,6 +13,14 @@ def is_tensor(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
+def wants_gradient(value: Any) -> bool:
+    """For a tensor, a pair of bounds, a `SharedMatrix`, or an operator with parameters."""
+    if isinstance(value, tuple):
+        return any(map(wants_gradient, value))
+    parameters = value.parameters() if callable(getattr(value, "parameters", None)) else ()
+    return getattr(value, "requires_grad", False) is True or any(map(wants_gradient, parameters))
+
+
 def native(value: Any) -> Any:
     """A tensor as an array on the same device, and anything else as it is."""
     return adapter("torch").from_tensor(value) if is_tensor(value) else value

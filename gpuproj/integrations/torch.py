@@ -1,4 +1,4 @@
-"""PyTorch's tensors, as NumPy or CuPy arrays on the same memory, and back. No gradient flows through."""
+"""PyTorch's tensors, as NumPy or CuPy arrays on the same memory, and back. Only `Projection` has gradients."""
 
 from typing import Any
 
@@ -7,8 +7,16 @@ import scipy.sparse
 
 from gpuproj.helpers.arrays import NativeArray
 from gpuproj.helpers.extras import require
+from gpuproj.helpers.foreign import adapter
 
 torch = require("torch", "torch", "Working with tensors")
+
+
+def __getattr__(name: str) -> Any:
+    """The layer loads PyTorch's compiler, which a solve with tensors should not wait for."""
+    if name not in ("Projection", "ProjectionFailed"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(adapter("torch_layer"), name)
 
 
 def from_tensor(tensor: Any) -> NativeArray:

@@ -1,8 +1,10 @@
 """The loop over a batch: its chunks by the dual method, and then the items that are left by the single solver."""
 
+import contextlib
+import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from gpuproj.backends.choice import choose_backend, size_of, usable_cores
 from gpuproj.backends.communicator import Communicator
 from gpuproj.batch_result import BatchResult
 from gpuproj.display.progress import item_counter
-from gpuproj.helpers.arrays import HOST, NativeArray, is_operator, is_sparse, to_host
+from gpuproj.helpers.arrays import HOST, is_operator, is_sparse, to_host
 from gpuproj.methods.system import Goal
 from gpuproj.objectives import Distance
 from gpuproj.problem import cache_of, entries_of, home_of
@@ -25,21 +27,27 @@ from gpuproj.run.prepare import Original, prepare_original
 from gpuproj.run.settings import BATCH
 
 
-def project_items(batch: Batch, options: Options, ranks: Communicator, solve: Callable[..., Result]) -> BatchResult:
-    problem, home = batch.problem, batch.home
-    name = options.backend or home.library
-    threads = options.threads or ranks.share_of(usable_cores())
+@contextlib.contextmanager
+def opened(batch: Batch, options: Options, ranks: Communicator) -> Iterator[Original]:
+    """The problem on the batch's backend."""
+    problem, home, threads = batch.problem, batch.home, options.threads or ranks.share_of(usable_cores())
     with home.active(), ranks.resources(home, options.backend, threads):
         ranks.require_same(lambda: {"the shape of A": problem.shape, "the number of items": batch.size})
         size = size_of(problem.A, entries_of(problem)) * max(1, batch.size // ranks.size)
-        backend = choose_backend(problem.A, size, home, name, options.kernels, threads, alone=False)
+        backend = choose_backend(problem.A, size, home, options.backend, options.kernels, threads, alone=False)
         with backend.running(problem.A, "float64"):
-            original = prepare_original(problem, backend, Goal(options.tol, deadline=options.deadline), keep=True)
-            own = range(batch.size * ranks.rank // ranks.size, batch.size * (ranks.rank + 1) // ranks.size)
-            with item_counter(len(own), options.progress and ranks.is_root) as count:
-                run = _Run(batch, original, options, ranks, count)
-                interrupt = run.drive(own, lambda **given: solve(**given, threads=threads))
-            result = conclude(batch, original, options, ranks.gather(run.share(HOST if ranks.size > 1 else None)))
+            yield prepare_original(problem, backend, Goal(options.tol, deadline=options.deadline), keep=True)
+
+
+def project_items(
+    batch: Batch, original: Original, options: Options, ranks: Communicator, solve: Callable[..., Result]
+) -> BatchResult:
+    own = range(batch.size * ranks.rank // ranks.size, batch.size * (ranks.rank + 1) // ranks.size)
+    threads = options.threads or ranks.share_of(usable_cores())
+    with item_counter(len(own), options.progress and ranks.is_root) as count:
+        run = _Run(batch, original, options, ranks, count)
+        interrupt = run.drive(own, functools.partial(solve, threads=threads))
+    result = conclude(batch, original, options, ranks.gather(run.share(HOST if ranks.size > 1 else None)))
     if (interrupt := ranks.interruption(None) or interrupt) is not None:
         vars(interrupt)["result"] = result
         raise interrupt
@@ -109,12 +117,8 @@ class _Run:
     def _elimination(self) -> Elimination | None:
         """It stays with the problem until the matrix, the equations or the bounded variables change."""
         batch, data, xp, loaded = self._batch, self._batch.data, self._batch.home.xp, self._original.loaded
-
-        def on_host(mask: NativeArray, over_items: Callable[..., NativeArray]) -> NativeArray:
-            return to_host(over_items(mask, axis=0) if mask.ndim == 2 else mask)
-
-        is_equation = on_host(data.lower == data.upper, xp.all) if batch.equations is None else batch.equations
-        masks = is_equation & to_host(loaded.norms > 0), on_host(xp.isfinite(data.low) | xp.isfinite(data.high), xp.any)
+        is_bounded = batch.on_host(xp.isfinite(data.low) | xp.isfinite(data.high), xp.any)
+        masks = batch.equal_rows() & to_host(loaded.norms > 0), is_bounded
         cache, slot = cache_of(batch.problem), ("equations", self._original.system.backend.storage)
         before, earlier, found = cache.get(slot, (None, masks, None))
         if before is not loaded or (earlier[0] != masks[0]).any() or (masks[1] & ~earlier[1]).any():

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from gpuproj.batch_result import BatchResult
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import HOST, Array, NativeArray, Place, first_true, place_of
+from gpuproj.helpers.arrays import HOST, Array, NativeArray, Place, first_true, place_of, to_host
 from gpuproj.helpers.foreign import tensor_device
 from gpuproj.problem import Problem, home_of, in_order_of, tensor_device_of
 
@@ -39,6 +39,18 @@ class Batch(NamedTuple):
     @property
     def size(self) -> int:
         return self.data.points.shape[0]
+
+    def equal_rows(self) -> NativeArray:
+        """On the host: the rows to eliminate."""
+        return (
+            self.on_host(self.data.lower == self.data.upper, self.home.xp.all)
+            if self.equations is None
+            else self.equations
+        )
+
+    @staticmethod
+    def on_host(mask: Array, over_items: Any) -> NativeArray:
+        return to_host(over_items(mask, axis=0) if mask.ndim == 2 else mask)
 
 
 def checked_batch(problem: Any, points: Any, upper: Any, lower: Any, bounds: Any, x0: Any) -> Batch:

@@ -30,6 +30,15 @@ class Device:
 
 
 class Stream:
+    ptr = 0
+
+    @classmethod
+    def from_external(cls, obj):
+        stream = cls()
+        version, stream.ptr = obj.__cuda_stream__()
+        assert version == 0
+        return stream
+
     def __enter__(self):
         self._before, current.stream = current.stream, self
         return self
