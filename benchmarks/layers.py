@@ -70,7 +70,8 @@ def measure(layer: Layer, items: Items, count: int, incoming: np.ndarray, exact:
 
 def race(name: str, solvers: list[str], options: argparse.Namespace) -> list[list]:
     items, chosen = BATCHES[name](), {}
-    incoming = np.random.default_rng(0).normal(size=items.points.shape)
+    # Not with the seed of the dense matrix, whose rows project to zero.
+    incoming = np.random.default_rng(1).normal(size=items.points.shape)
     exact = exact_gradients(items, incoming[: options.checked])
     for solver in solvers:
         count, tried = len(incoming) if solver == "gpuproj" else options.sample[solver], []
