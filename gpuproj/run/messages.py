@@ -1,5 +1,8 @@
 """What a Result says in words: what was found, and what to try if that is not enough."""
 
+from collections.abc import Sequence
+
+from gpuproj.constraints.base import Constraint
 from gpuproj.helpers.extras import install_command
 from gpuproj.methods import LIMAP
 from gpuproj.problem import Problem
@@ -59,29 +62,26 @@ def best_point(options: Options, status: Status, violation: float, objective: fl
     return f"{ending} with a solution that is not shown to be the best within {options.gap:g}. The {figures} {remedy}"
 
 
-def undecided(
-    problem: Problem, options: Options, status: Status, violation: float, worst: tuple[int, float, bool] | None,
-) -> str:  # fmt: skip
+def undecided(constraints: Sequence[Constraint], options: Options, status: Status, violation: float) -> str:
     remedy = "Try dtype=float64." if options.dtype == "float32" else "Try a larger tol, or rescale the variables."
     doubt = ""
-    if not all(each.is_convex for each in problem.constraints):
+    if not all(each.is_convex for each in constraints):
         remedy = remedy if options.dtype == "float32" else "Try another x0, or ease the limit."
         doubt = " A Quota is not convex, so failing to meet one proves nothing. `report()` shows by how much."
-    elif not all(each.has_projection for each in problem.constraints):
+    elif not all(each.has_projection for each in constraints):
         doubt = " With a Convex function no proof of infeasibility is sought, so there may be no solution."
     elif not isinstance(options.method, LIMAP):
         doubt = ' There may be no solution: method="auto" can prove that.'
     ending, remedy = _ENDINGS.get(status, ("Stopped making progress", remedy))
     text = f"{ending} with the violation at {violation:.2g} and the tolerance at {options.tol:g}."
-    text += f" x is the best point seen. {remedy}{'' if status is Status.STOPPED else doubt}"
-    return text + (_about_row(problem, *worst) if worst else "")
+    return text + f" x is the best point seen. {remedy}{'' if status is Status.STOPPED else doubt}"
 
 
 def missing_solvers() -> str:
     return f" HiGHS or Clarabel may decide this model: run {install_command('fast')}."
 
 
-def _about_row(problem: Problem, row: int, excess: float, is_rounding: bool) -> str:
+def about_row(problem: Problem, row: int, excess: float, is_rounding: bool) -> str:
     name = f"Row {row}" + ("" if problem.groups is None else f" ({problem.groups[row]})")
     if is_rounding:
         return f" {name} has terms so large that float64 cannot show it to be met: shift or rescale its variables."

@@ -70,8 +70,9 @@ def _result(
     elif proof is not None:
         status, y, message = Status.INFEASIBLE, proof.y, messages.no_solution(problem, proof.gap)
     else:
-        worst = worst_row(prepared.original, point) if status is Status.STALLED else None
-        message = messages.undecided(problem, options, status, violation, worst)
+        message = messages.undecided(problem.constraints, options, status, violation)
+        if status is Status.STALLED and (worst := worst_row(prepared.original, point)):
+            message += messages.about_row(problem, *worst)
 
     findings, fields = Findings(problem.groups, point.excess, point.violated, None, point.convex), dict[str, Any]()
     fields |= {"message": message, "certificate": None}

@@ -198,7 +198,9 @@ class Scheduler:
             yield from self._search(self._start(self._users, dual.best_so_far()[0].x))
 
     def _bound_by_relaxation(self, x: Array) -> Phase:
-        self._monitor.log.line("No better solution is nearby. A bound is next, from the convex limit of each Quota.")
+        self._monitor.log.line(
+            "The solution has stopped improving. A bound is next, from the convex limit of each Quota."
+        )
         solver = Relaxation(self._prepared, self._monitor, Scheduler, x, self._best.objective)
         while not solver.is_finished:
             yield solver, math.inf

@@ -13,7 +13,7 @@ class Schedule:
     horizon: float = 20
     """Progress is slow unless so many more periods like the last would reach the tolerance."""
     growth: float = 1.5
-    """After a slice of the simplex, or a restoration, the next waits until the work has grown by this factor."""
+    """A slice of the simplex, a restoration or a review of the dual method waits for the work to grow so much."""
     last_resort_time: float = 2e10
     """What a direct solver gets after a stall, when nothing else is left to try."""
     least_period: float = 30

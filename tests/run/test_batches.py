@@ -109,7 +109,7 @@ def test_with_sets_every_item_goes_to_the_single_solver():
     assert batch.x == pytest.approx(np.array([[0.6, 0.8], [0, 1]]), abs=1e-4) and batch.success.all()
     assert batch.multipliers.shape == (2, 3)
     cut = gpuproj.project(Problem([[0, 1]], 9, constraints=[gpuproj.Ball(0, 1)]), [[3, 4]], time_limit=0)
-    assert list(cut.status) == ["time_limit"]
+    assert list(cut.status) == ["time_limit"] and cut.violation[0] == cut[0].violation == cut.gap[0] == INF
 
 
 def test_chunks_a_warm_start_and_a_pickle(monkeypatch):

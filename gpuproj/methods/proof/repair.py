@@ -42,7 +42,8 @@ class Repair:
         """Multipliers near y whose open columns cancel, as far as about so many steps find them.
 
         A variable with one bound needs only the right sign. Without a factor, a small margin on that side is far easier
-        to reach than zero. It may lower the bound by up to `slack`.
+        to reach than zero. It may lower the bound by up to `slack`. Where that is dear, a `Margin` gives the first
+        candidate, levelled until it lowers the bound by about `price`. The exact rounds then follow only if `is_last`.
         """
         self._steps, self.spent, (stack, y) = steps, 0.0, self._stack.on_support(y)
         costs = reduced_costs(stack, x, y)

@@ -106,9 +106,7 @@ class _Run:
 
     def _keep(self, part: Part, chunk: range) -> None:
         if self._batch.problem.constraints:
-            # The verifier of items knows no sets.
-            nothing = part.verdicts.solves & False
-            part = part._replace(verdicts=part.verdicts._replace(solves=nothing, is_optimal=nothing))
+            part = part._replace(verdicts=part.verdicts.unmeasured(self._original.system.xp))
         items, is_optimal = chunk.start + part.items, to_host(part.verdicts.is_optimal)[:, 0]
         self._parts.append(part._replace(items=items))
         self._steps[items], self._is_optimal[items] = part.steps, is_optimal
@@ -132,7 +130,7 @@ class _Run:
         problem = batch.problem.replace(lower=lower, upper=upper, bounds=(low, high), minimize=Distance(point))
         backend = self._original.system.backend.name
         limits = {
-            "max_iter": None if options.max_iter == math.inf else options.max_iter - max(self._steps[item], 0),
+            "max_iter": None if options.max_iter == math.inf else options.max_iter - max(int(self._steps[item]), 0),
             "time_limit": max(0.0, options.deadline - time.perf_counter()),
         }
         self._alone[item] = solve(

@@ -3,15 +3,14 @@
 import dataclasses
 import functools
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuproj.batch_result import BatchResult, Details
-from gpuproj.helpers.arrays import Array, to_host
+from gpuproj.helpers.arrays import Array, NativeArray, to_host
 from gpuproj.helpers.foreign import as_given
-from gpuproj.problem import Problem
 from gpuproj.result import Result, Status
 from gpuproj.run import messages
 from gpuproj.run.batch.chunk import Part
@@ -33,37 +32,45 @@ class Share(NamedTuple):
     """Of the items that are undecided, unless they ran out of iterations."""
 
 
+class _Latest:
+    """Each item's entries in the last part that has it, on the batch's device."""
+
+    def __init__(self, batch: Batch, shares: Sequence[Share]) -> None:
+        self._home, self._parts = batch.home, [part for share in shares for part in share.parts]
+        items = _in_a_row(part.items for part in self._parts)
+        self._places = np.zeros(batch.size, int)
+        self._places[items] = np.arange(items.size)
+        # The first part of a chunk has all its items, in order.
+        self._is_in_order = items.size == batch.size
+        self.steps = _in_a_row(part.steps for part in self._parts)[self._places]
+        endings = (np.full(part.items.size, _code(share.ending)) for share in shares for part in share.parts)
+        self.endings = _in_a_row(endings)[self._places]
+
+    def field(self, name: str, width: int, dtype: Any = None) -> Array:
+        home, xp = self._home, self._home.xp
+        found = [home.put(getattr(part.verdicts, name)) for part in self._parts]
+        if not found:
+            return home.full((0, width), 0, xp.float64 if dtype is None else dtype)
+        whole: Array = xp.concat(found) if found[1:] else found[0]
+        return whole if self._is_in_order else xp.take(whole, home.put(self._places), axis=0)
+
+    def figures(self, max_iter: float) -> NativeArray:
+        """A record for each item, in one read by the host."""
+        xp, steps = self._home.xp, self.steps
+        columns = to_host(xp.concat([xp.astype(self.field(name, 1), xp.float64) for name in _FIGURES], axis=1)).T
+        endings = np.where(steps >= max_iter, _code(Status.ITERATION_LIMIT), self.endings)
+        names = [*_FIGURES, "iterations", "passes", "ending"]
+        return np.rec.fromarrays([*columns, steps, steps + 1.0, endings], names=names)  # type: ignore[call-overload]
+
+
 def conclude(batch: Batch, original: Original, options: Options, shares: Sequence[Share]) -> BatchResult:
     home, xp, (m, n), backend = batch.home, batch.home.xp, batch.problem.shape, original.system.backend
-    parts, alone = (
-        [part for share in shares for part in share.parts],
-        {k: v for each in shares for k, v in each.alone.items()},
-    )
-    items = np.concatenate([np.zeros(0, int), *(part.items for part in parts)])
-    latest = np.zeros(batch.size, int)
-    latest[items] = np.arange(items.size)
+    latest, alone = _Latest(batch, shares), {item: each for share in shares for item, each in share.alone.items()}
+    figures = latest.figures(options.max_iter)
+    status = _STATUSES[figures.ending]
+    status[figures.solves > 0], status[figures.is_optimal > 0] = Status.FEASIBLE, Status.OPTIMAL
 
-    def joined(name: str, width: int, dtype: Any = xp.float64) -> Array:
-        found = [home.put(getattr(part.verdicts, name)) for part in parts] or [home.full((0, width), 0, dtype)]
-        whole: Array = xp.concat(found) if found[1:] else found[0]
-        return whole if items.size == batch.size else xp.take(whole, home.put(latest), axis=0)
-
-    columns = to_host(xp.concat([xp.astype(joined(name, 1), xp.float64) for name in _FIGURES], axis=1)).T
-    steps = np.concatenate([np.zeros(0, int), *(part.steps for part in parts)])[latest]
-    endings = np.concatenate(
-        [np.zeros(0, int), *(np.full(p.items.size, _code(s.ending)) for s in shares for p in s.parts)]
-    )
-    endings = np.where(steps >= options.max_iter, _code(Status.ITERATION_LIMIT), endings[latest])
-    figures = np.rec.fromarrays(
-        [*columns, steps, steps + 1.0, endings], names=[*_FIGURES, "iterations", "passes", "ending"]
-    )  # type: ignore[call-overload]
-    status = _STATUSES[
-        np.select(
-            [figures.is_optimal > 0, figures.solves > 0], [*map(_code, (Status.OPTIMAL, Status.FEASIBLE))], endings
-        )
-    ]
-
-    x, y = joined("x", n), joined("y", m)
+    x, y = latest.field("x", n), latest.field("y", m)
     width = max([m, *(each.multipliers.shape[0] for each in alone.values() if each.multipliers is not None)])
     y = y if width == m else xp.concat([y, home.full((batch.size, width - m), 0, y.dtype)], axis=1)
     for item, result in alone.items():
@@ -76,14 +83,18 @@ def conclude(batch: Batch, original: Original, options: Options, shares: Sequenc
     # Only what a message needs, since a batch may be pickled.
     describe = functools.partial(_message, dataclasses.replace(options, x0=None))  # type: ignore[arg-type]
     details = Details(
-        joined("excess", m), joined("violated", m, xp.bool), figures, alone, describe, batch.problem.groups,
-        backend.name, backend.kernels,
+        latest.field("excess", m), latest.field("violated", m, xp.bool), figures, alone, describe,
+        batch.problem.groups, backend.name, backend.kernels,
     )  # fmt: skip
     each_item = status == Status.OPTIMAL, figures.violation.copy(), figures.gap.copy(), y
     success, violation, gap, y = (_given(batch, each) for each in each_item)
     return BatchResult(
         _given(batch, x), status, success, violation, gap, y, time.perf_counter() - options.started, details
     )
+
+
+def _in_a_row(pieces: Iterable[NativeArray]) -> NativeArray:
+    return np.concatenate([np.zeros(0, int), *pieces])
 
 
 def _given(batch: Batch, array: Any) -> Any:
@@ -98,4 +109,4 @@ def _message(options: Options, own: Any) -> str:
     ending = Status.OPTIMAL if own.is_optimal else _STATUSES[own.ending]
     if own.solves:
         return messages.best_point(options, ending, own.violation, own.objective, own.bound, own.gap)
-    return messages.undecided(Problem([[0.0]]), options, ending, own.violation, None)
+    return messages.undecided((), options, ending, own.violation)

@@ -30,6 +30,11 @@ class Verdicts(NamedTuple):
     solves: Array
     is_optimal: Array
 
+    def unmeasured(self, xp: Namespace) -> "Verdicts":
+        """For a problem with sets, which this verifier does not know: the rows alone would understate the violation."""
+        nothing, unknown = xp.zeros_like(self.solves), xp.full_like(self.violation, math.inf)
+        return self._replace(violation=unknown, max_residual=unknown, gap=unknown, solves=nothing, is_optimal=nothing)
+
 
 def verify_items(
     original: Original, points: Array, sides: tuple[Array, Array], bounds: tuple[Array, Array], x: Array, y: Array,
