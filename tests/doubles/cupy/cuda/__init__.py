@@ -30,7 +30,8 @@ class Device:
 
 
 class Stream:
-    ptr = 0
+    def __init__(self):
+        self.ptr = 0
 
     @classmethod
     def from_external(cls, obj):
