@@ -86,8 +86,9 @@ def test_ctrl_c_carries_the_best_result(method):
 
 
 def test_passes_count_entries_read():
-    # A product and a transposed one at the start and after each of five steps, and a product to verify.
-    assert gpuproj.solve(generators.random(40, 10), method="daccim", max_iter=5, kernels="library").passes == 6.5
+    # A product and a transposed one at the start and after each of five steps. At a limit, two points are
+    # candidates for the result, and each takes a product to verify.
+    assert gpuproj.solve(generators.random(40, 10), method="daccim", max_iter=5, kernels="library").passes == 7
 
 
 def test_max_residual_is_in_the_users_units():
