@@ -107,13 +107,18 @@ def test_no_row_is_copied(monkeypatch):
     monkeypatch.setattr("gpuproj.backends.cpu.library.host_solver", lambda *_, **__: None)
     D = doses(3000, 1000).astype(np.float32)
     target = np.arange(3000) % 1000 < 400
-    for _ in range(2):
-        tracemalloc.start()
+
+    def run():
         dose = SharedMatrix(D)
         sets, term = [Quota(dose[target], 0.05, lower=60)], Squares(dose[~target])
         gpuproj.solve(dose, 80, bounds=(0, None), constraints=sets, minimize=term, max_iter=30, method="limap")
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+
+    # The first run compiles.
+    run()
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
     # As the manual has it, with ten vectors each for the set, the term and the sharing.
     assert peak <= 8 * (60 * 3000 + 45 * 1000) + 500 * 1000 + 2 * D.nnz < D.data.nbytes + D.indices.nbytes
 
