@@ -12,7 +12,7 @@ from gpuproj.geometry.primitives import LinearMap
 from gpuproj.geometry.ranges import Limits
 from gpuproj.geometry.stacking import Part, Setting, name_of, place_all
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, NativeArray, is_operator, is_sparse, largest, place_of
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, is_operator, is_sparse, largest, place_of
 from gpuproj.helpers.matrices import (
     ENTRY_RANGE,
     checked_matrix,
@@ -28,7 +28,7 @@ from gpuproj.run.backends import Backends
 from gpuproj.run.options import Options
 
 # Beside a row longer than this, a side of 1e20 is an ordinary number.
-HUGE_NORM = 1e10
+_HUGE_NORM = 1e10
 # Rows with norms between this and its inverse can be scaled after a product in float32, with no copy.
 _SAFE_FLOAT32_NORM = 1e12
 # An operator whose product with a fixed vector stays within this part of each row's norm is taken to be unchanged.
@@ -92,10 +92,7 @@ def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool)
     loaded = _loaded(problem, backend, keep)
     matrix, norms, scale = loaded.matrix, loaded.norms, loaded.scale
 
-    lower, upper = place.put(problem.lower), place.put(problem.upper)
-    ordinary = norms <= HUGE_NORM
-    lower = xp.where(ordinary & (lower <= -checks.NO_LIMIT), -math.inf, lower)
-    upper = xp.where(ordinary & (upper >= checks.NO_LIMIT), math.inf, upper)
+    lower, upper = without_far_sides(xp, place.put(problem.lower), place.put(problem.upper), norms)
     checks.require_ordered(("lower", "upper"), lower, upper, "row")
     empty = norms == 0
     unmet = xp.astype(empty & (upper < 0), xp.int8) - xp.astype(empty & (lower > 0), xp.int8)
@@ -112,6 +109,15 @@ def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool)
     )  # fmt: skip
     offset = 0.0 if problem.minimize is None else problem.minimize.constant
     return Original(matrix.view(backend), loaded, lower, upper, unmet, system, offset)
+
+
+def without_far_sides(xp: Namespace, lower: Array, upper: Array, norms: Array) -> tuple[Array, Array]:
+    """With an infinity for each side that stands for no limit."""
+    ordinary = norms <= _HUGE_NORM
+    return (
+        xp.where(ordinary & (lower <= -checks.NO_LIMIT), -math.inf, lower),
+        xp.where(ordinary & (upper >= checks.NO_LIMIT), math.inf, upper),
+    )
 
 
 def _in_float32(problem: Problem, original: Original, backend: Backend) -> System:

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, NativeArray, to_host
 from gpuproj.methods.dual import DualAscent, Items
 from gpuproj.run.batch.ascent import ascend
 from gpuproj.run.batch.formulation import Direct, Elimination, Reduced, spread_columns
 from gpuproj.run.batch.inputs import ItemData
 from gpuproj.run.options import Options
-from gpuproj.run.prepare import HUGE_NORM, Original
+from gpuproj.run.prepare import Original, without_far_sides
 from gpuproj.run.settings import BATCH
 from gpuproj.run.verify import Tolerances
 from gpuproj.run.verify.items import Verdicts, verify_items
@@ -30,9 +29,7 @@ class Part(NamedTuple):
 
 class Chunk:
     def __init__(self, original: Original, data: ItemData, options: Options) -> None:
-        xp, ordinary = original.system.xp, original.loaded.norms <= HUGE_NORM
-        lower = xp.where(ordinary & (data.lower <= -checks.NO_LIMIT), -math.inf, data.lower)
-        upper = xp.where(ordinary & (data.upper >= checks.NO_LIMIT), math.inf, data.upper)
+        lower, upper = without_far_sides(original.system.xp, data.lower, data.upper, original.loaded.norms)
         self._original, self._options, self._data = original, options, data._replace(lower=lower, upper=upper)
         self._backend, self._count = original.system.backend, data.points.shape[0]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from gpuproj.helpers.arrays import Array, NativeArray, is_sparse, ratio, to_host
+from gpuproj.helpers.arrays import Array, NativeArray, clip, is_sparse, ratio, to_host
 from gpuproj.helpers.matrices import host_csr, with_scaled_rows
 from gpuproj.methods.dual import BlockMap, Items
 from gpuproj.methods.system import System
@@ -52,6 +52,8 @@ class Elimination(NamedTuple):
     """That gives the method's rows a length of 1."""
     order: Array
     """Of the user's rows, among the equations and then the others."""
+    is_bounded: Array
+    """The mask that `of_bounds` lists."""
 
 
 def eliminated(system: System, is_equation: NativeArray, is_bounded: NativeArray) -> Elimination | None:
@@ -68,9 +70,8 @@ def eliminated(system: System, is_equation: NativeArray, is_bounded: NativeArray
     lengths = np.sqrt(np.einsum("ij,ij->i", reduced, reduced))
     scale = 1 / np.where(lengths > _CONSTANT, lengths, np.inf)
     arrays = of_equations, of_rows, of_bounds, equations.basis, scale[:, None] * reduced, scale
-    return Elimination(
-        equations, *map(put, (*map(np.ascontiguousarray, arrays), np.argsort(np.append(of_equations, of_rows))))
-    )
+    order = np.argsort(np.append(of_equations, of_rows))
+    return Elimination(equations, *map(put, (*map(np.ascontiguousarray, arrays), order, is_bounded)))
 
 
 class _DenseRows(NamedTuple):
@@ -120,9 +121,7 @@ class Reduced(Direct):
             return super().first_multipliers(None)
         xp, items = self._system.xp, self._users
         v = items.points - self._system.matrix.transposed_products(y)
-        of_bounds = (
-            0 * v if items.low is None or items.high is None else v - xp.minimum(xp.maximum(v, items.low), items.high)
-        )
+        of_bounds = 0 * v if items.low is None or items.high is None else v - clip(xp, v, items.low, items.high)
         return ratio(xp, self._stacked(y, of_bounds, xp), self._shared.scale)
 
     def working_set(self, chosen: Array, y: Array, x: Array | None) -> tuple[BlockMap, Items, Array | None]:
@@ -141,20 +140,11 @@ class Reduced(Direct):
         x, count = xp.take(self._centres, chosen, axis=0) + x @ shared.basis.T, shared.of_rows.shape[0]
         zeros = self._system.backend.place.full((y.shape[0], shared.of_equations.shape[0]), 0, y.dtype)
         others, of_bounds = y[:, :count], y[:, count:] if count < y.shape[1] else y[:, :0]
-        g = xp.take(self._users.points, chosen, axis=0) - x - spread_columns(self._system, of_bounds, self._is_bounded)
+        g = xp.take(self._users.points, chosen, axis=0) - x - spread_columns(self._system, of_bounds, shared.is_bounded)
         g = g - self._system.matrix.transposed_products(
             xp.take(xp.concat([zeros, others], axis=1), shared.order, axis=1)
         )
         return x, xp.take(xp.concat([shared.equations.multipliers(g), others], axis=1), shared.order, axis=1)
-
-    @property
-    def _is_bounded(self) -> Array:
-        xp, columns, some = (
-            self._system.xp,
-            self._system.backend.place.arange(self._system.low.shape[0]),
-            self._shared.of_bounds,
-        )
-        return xp.searchsorted(some, columns, side="right") > xp.searchsorted(some, columns)
 
 
 def spread_columns(system: System, values: Array, member: Array) -> Array:
