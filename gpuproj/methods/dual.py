@@ -15,8 +15,10 @@ from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, ratio
 _MEMORY = 8
 # Looks at the slope along a line, where bounds put kinks in it. Each is followed by a step of Newton's method.
 _LOOKS = 2
+# An exact search takes up to so many, and ends where the slope is this part of the first.
+_EXACT_LOOKS, _LEVEL = 80, 1e-3
 # The most that one look multiplies the step by, and the longest step.
-_LEAP, _LONGEST = 10.0, 1e6
+_LEAP, _LONGEST = 10.0, 1e12
 # A multiplier that a step shrinks to this part was meant to reach zero.
 _VANISHED = 1e-14
 # The arrays that a step writes before it reads them.
@@ -51,17 +53,25 @@ class DualAscent:
     """The measures are columns, with an entry for each item. Nothing here makes the host wait."""
 
     violation: Array
+    residual: Array
+    """The violation if each row that has a multiplier counts as an equation."""
     slackness: Array
     """Σ |y_i (A x − side)_i|, which is at least the distance of the objective from the dual bound."""
     stationarity: Array
     """The squared length of the gradient, without the multipliers that are about to be zero."""
     objective: Array
 
-    def __init__(self, backend: Backend, matrix: BlockMap, items: Items, y: Array) -> None:
-        """The rows should have length 1. y is the start, and its memory is reused, as is that of each x and y."""
+    def __init__(
+        self, backend: Backend, matrix: BlockMap, items: Items, y: Array, v: Array | None = None, *, exact: bool = False
+    ) -> None:
+        """The rows should have length 1. y is the start, and its memory is reused, as is that of each x and y.
+
+        v is point − Aᵀy / weights, if the caller has it. An `exact` line search makes the host wait at each look.
+        """
+        self._is_exact = exact
         xp, (count, m), place = backend.xp, y.shape, backend.place
         self._backend, self._matrix, self.items, self.y, self.steps = backend, matrix, items, y, 0
-        self._v = items.points - matrix.transposed_products(y) / items.weights
+        self._v = items.points - matrix.transposed_products(y) / items.weights if v is None else v
         self.x, self._p, self._z = xp.empty_like(self._v), xp.zeros_like(y), xp.zeros_like(y)
         # A pass that wrote over what it reads would not be vectorised.
         self._next_v, self._next_y = xp.empty_like(self._v), xp.empty_like(y)
@@ -83,9 +93,13 @@ class DualAscent:
         descent, reach = backend.fused_items(_direction, self._deflected(), self._factor, *sides, out=[self._p])
         image = self._matrix.transposed_products(self._p)
         t, *bracket = backend.item_scalars(_start, descent, reach)
-        for _ in range(1 if items.low is None else _LOOKS):
+        for _ in range(1 if items.low is None else _EXACT_LOOKS if self._is_exact else _LOOKS):
             along = backend.fused_items(_slopes, self._v, image, t, items.weights, items.low, items.high)
-            t, *bracket = backend.item_scalars(_newton, descent, *along, t, *bracket)
+            before, (t, *bracket) = t, backend.item_scalars(_newton, descent, *along, t, *bracket)
+            if self._is_exact:
+                t, moves = backend.item_scalars(_unless_level, descent, along[0], before, t)
+                if not backend.read(backend.xp.max(moves))[0]:
+                    break
         self._arrive(image, t)
         self.steps += 1
 
@@ -120,7 +134,8 @@ class DualAscent:
         self._length, self._factor = self._gamma, self._next_factor
         found = self.y, self._p, t, before, self._z, *items[1:5], self._length, self._factor
         out = self._next_y, rows[0, ...], rows[1 + 2 * slot, ...], rows[2 + 2 * slot, ...]
-        self.stationarity, self.slackness, self.violation = backend.fused_items(_measured, *found, out=out)
+        measures = backend.fused_items(_measured, *found, out=out)
+        self.stationarity, self.slackness, self.violation, self.residual = measures
         self._v, self._next_v, self.y, self._next_y = self._next_v, self._v, self._next_y, self.y
         used = 1 + 2 * min(self.steps + is_step, _MEMORY)
         dots = backend.dots_of_items(rows[: max(used, 3), ...], 0, 2 + 2 * slot)
@@ -192,6 +207,12 @@ def _newton(
     return xp.where(newton > right, beyond, xp.where(newton > left, newton, chord)), left, right, is_closed
 
 
+def _unless_level(xp: Namespace, descent: Array, fall: Array, t: Array, following: Array) -> Sequence[Array]:
+    """Keep a step at which the slope has all but vanished. Also return by how much the step changes."""
+    following = xp.where(xp.abs(descent - fall) > _LEVEL * descent, following, t)
+    return following, xp.abs(following - t)
+
+
 def _moved(
     xp: Namespace, v: Array, image: Array, t: Array, weights: Array, low: Array | None, high: Array, points: Array
 ) -> Pass:
@@ -210,7 +231,9 @@ def _measured(
     # The memory learns nothing of a multiplier that stayed at zero.
     change = xp.where((p == 0) & (y == 0), 0.0, before - z)
     violation = xp.abs(excess) * xp.where(excess < 0, below + 0 * z, above)
-    return (moved, factor * free_d, factor * t * p, factor * change), (free_d * free_d, xp.abs(moved * d)), (violation,)
+    residual = xp.maximum(violation, xp.abs(d) * xp.where(moved < 0, below + 0 * z, xp.where(moved > 0, above, 0 * z)))
+    vectors = moved, factor * free_d, factor * t * p, factor * change
+    return vectors, (free_d * free_d, xp.abs(moved * d)), (violation, residual)
 
 
 def _pair(xp: Namespace, sy: Array, yy: Array, t: Array, gamma: Array, size: Array) -> Sequence[Any]:

@@ -1,6 +1,7 @@
 """The best proved bound of a solve, and when to spend work on a better one."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 from gpuproj.helpers.arrays import Array
@@ -10,7 +11,18 @@ from gpuproj.methods.proof.repair import Repair
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.work import WORK
 from gpuproj.run.prepare import Prepared
-from gpuproj.run.verify import Assessment, Bound, Measurement, Tolerances, assess, check_bound
+from gpuproj.run.verify import (
+    Assessment,
+    Bound,
+    EntryErrors,
+    Measurement,
+    Tolerances,
+    asks_for_nearest_point,
+    assess,
+    check_bound,
+    entry_errors,
+    without_slack_rows,
+)
 
 # Once a solve can get no further, a target may move by this part, or by so many roundings of the working precision.
 _STALLED_TARGETS, _STALLED_ROUNDINGS = 1e-10, 1000
@@ -28,6 +40,10 @@ class Bounding:
         self._tolerances, self._repair = Tolerances(options.gap, options.abs_gap), Repair(original.system)
         targets = max(_STALLED_TARGETS, _STALLED_ROUNDINGS * eps)
         self._when_stalled = Tolerances(options.gap, options.abs_gap, options.tol, targets, _STALLED_ROUNDING)
+        self.is_nearest = asks_for_nearest_point(original.system)
+        """Whether `optimal` needs every entry of x to be right, too."""
+        self._accepted: tuple[Assessment, Array] | None = None
+        """The nearest point that has passed, with its multipliers."""
         self.duals: Duals | None = None
         """The latest, which prove nothing yet."""
         self.estimate: Estimate | None = None
@@ -89,7 +105,38 @@ class Bounding:
 
     def assess(self, point: Measurement, *, stalled: bool = False) -> tuple[Assessment, Array | None]:
         """With the best bound, and the multipliers that prove it. Those are `None` if the latest say more."""
+        if self._accepted is not None and self._accepted[0].point is point:
+            return self._accepted
         tolerances = self._when_stalled if stalled else self._tolerances
+        found, y = self._by_gap(point, tolerances)
+        if not (self.is_nearest and found.is_within_gap and point.solves):
+            return found, y
+        errors, relaxed = [], self._original._replace(system=self._original.system.relaxed)
+        for bound in self._bounds_on_tight_rows(point, y):
+            own = assess(self._original, point, bound, tolerances)
+            if own.is_within_gap:
+                errors.append(entry_errors(relaxed, point, bound.y, tolerances.gap))
+                if errors[-1].are_allowed:
+                    self._accepted = own._replace(entries=errors[-1]), bound.y
+                    return self._accepted
+        return found._replace(entries=min(errors, key=max, default=EntryErrors(math.inf, math.inf))), None
+
+    def entry_errors(self, point: Measurement) -> EntryErrors:
+        """Measure a point, which need not be feasible, against the latest multipliers. It is no verdict."""
+        if not self.is_nearest or self.estimate is None:
+            return EntryErrors()
+        return entry_errors(self._original, point, self.estimate.y, self._tolerances.gap)
+
+    def _bounds_on_tight_rows(self, point: Measurement, proving: Array | None) -> Iterator[Bound]:
+        """Yield the bounds of the multipliers that closed the gap and of the latest, less those of slack rows."""
+        system, latest = self._original.system, None if self.estimate is None else self.estimate.y
+        for y in (each for each in (latest, proving) if each is not None):
+            y = without_slack_rows(self._original, point, y, self._tolerances.gap)
+            is_checked = self.bound is not None and not system.backend.anywhere(bool(system.xp.any(y != self.bound.y)))
+            if (bound := self.bound if is_checked else check_bound(self._original, point.x, y)) is not None:
+                yield bound
+
+    def _by_gap(self, point: Measurement, tolerances: Tolerances) -> tuple[Assessment, Array | None]:
         found = assess(self._original, point, self.bound, tolerances)
         if not found.is_within_gap and (plain := self._plain_bound) is not None:
             other = assess(self._original, point, plain, tolerances)
@@ -101,7 +148,8 @@ class Bounding:
         """With the multipliers of a `Quota`, which hold only while the same entries are exempt."""
         if self._original.system.is_convex or self.estimate is None:
             return False
-        return self.guess(point).is_within_gap and self.estimate.nearly_cancels(self._nearby)
+        is_near = self.guess(point).is_within_gap and self.estimate.nearly_cancels(self._nearby)
+        return is_near and self.entry_errors(point).are_allowed
 
     def shares_of_gap(self, outside: Assessment, is_near: bool, latest: Assessment) -> tuple[float, float]:
         """Over what is allowed: from multipliers that do not balance the gradient, and from rows that they do not fit.
@@ -114,8 +162,10 @@ class Bounding:
         inner = max((found.at_x - found.value) / allowed, float(is_near and self._repair_failed))
         inner = min(inner, (found.at_x - _level(self.bound)) / allowed)
         outer = max(abs(outside.objective - self._original.offset - found.at_x), outside.gain) / allowed
+        inner, outer = max(inner, outside.entries.stationarity), max(outer, outside.entries.slack)
         # If the iterate looks optimal and no feasible point near it does, the rows lag after all.
-        is_lagging = is_near and not outside.point.solves and not (latest.point.solves and latest.is_within_gap)
+        is_lagging = is_near and not outside.point.solves and not (latest.point.solves and latest.is_best)
+        is_lagging = is_lagging and outside.entries.are_allowed
         return inner, max(outer, 2.0) if is_lagging else outer
 
     def check(self, x: Array, y: Array) -> None:

@@ -26,6 +26,8 @@ class Incumbent:
         self.is_local_optimum = False
         """Beside a `Quota`. Only a bound is then left to find."""
         self.found_by = prepared.options.method.name
+        self.latest_by = ""
+        """The solver that gave the latest multipliers."""
         self.solution: Measurement | None = None
         self.certificate: tuple[Array, Array] | None = None
         """A point, and polished multipliers."""
@@ -52,6 +54,7 @@ class Incumbent:
                 self.ray, self._in_reserve, self.solution = ray, self.solution, None
         if candidate.duals is not None and self.bounding is not None:
             self.bounding.note(candidate.duals)
+            self.latest_by = solver
         if candidate.bound is not None and self.bounding is not None:
             self.bounding.check(*candidate.bound)
         if candidate.certificate is not None and self.certificate is None:
@@ -87,7 +90,7 @@ class Incumbent:
         # The lowest objective may have been bought with the tolerance, and a later point be the one to fit the bound.
         points = [point for point in (self.point, *self._recent) if point.solves]
         for stalled, point in itertools.product((False, True) if status is Status.STALLED else (False,), points):
-            if self.bounding.assess(point, stalled=stalled)[0].is_within_gap:
+            if self.bounding.assess(point, stalled=stalled)[0].is_best:
                 self.point, self.is_by_tolerance = point, stalled
                 return Status.OPTIMAL
         return status
@@ -100,16 +103,17 @@ class Incumbent:
             bounding.prove(guess, max(self._work, self._monitor.iterations), is_last=is_final and point.solves)
         self._monitor.note_objective(self.sense * guess.objective, self.sense * bounding.level, guess.gap)
         if not point.solves:
-            if self.solution and bounding.bound is not before and bounding.assess(self.solution)[0].is_within_gap:
+            if self.solution and bounding.bound is not before and bounding.assess(self.solution)[0].is_best:
                 self.verdict = Status.OPTIMAL
             return
         self._recent = [point, *self._recent[:1]]
         if self.ray is not None:
             self.verdict = Status.UNBOUNDED
-        elif bounding.assess(point)[0].is_within_gap:
+        elif (found := bounding.assess(point)[0]).is_best:
             self.verdict = Status.OPTIMAL
-        elif bounding.is_local_optimum(point):
-            self.is_local_optimum = True
+        else:
+            self.estimate = guess._replace(entries=found.entries)
+            self.is_local_optimum = self.is_local_optimum or bounding.is_local_optimum(point)
         if self.solution is None or self.verdict is Status.OPTIMAL or guess.objective < self.objective:
             self.solution, self.objective = point, guess.objective
 

@@ -19,6 +19,7 @@ from gpuproj.run.monitor import Monitor
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.presolve import presolve, steps_before_presolve, tighten
 from gpuproj.run.relaxation import Relaxation
+from gpuproj.run.restarts import Restarts, Start
 from gpuproj.run.scaling import scaled, units_for
 from gpuproj.run.settings import SCHEDULE
 from gpuproj.run.solvers import DIRECT_SOLVERS
@@ -27,7 +28,6 @@ from gpuproj.run.solvers.base import Candidate, DirectSolver, Proposal, Solver
 from gpuproj.run.solvers.dual import Dual, suits_the_dual
 from gpuproj.run.solvers.iterative import Iterative
 from gpuproj.run.verify import unmet_empty_row
-from gpuproj.run.warm import duals_from
 
 Phase: TypeAlias = Generator[tuple[Solver, float], None, None]
 
@@ -152,13 +152,26 @@ class Scheduler:
             return
         if not is_hopeless and suits_the_dual(self._prepared):
             yield from self._ascend()
-        formulation, origin = self._formulation_with_objective()
-        main = self._start(formulation, origin, warm=duals_from(self._options.warm, formulation.system))
-        yield main, 0
-        if is_hopeless:
-            return
-        plain, best, search = formulation.without_objective(), self._best, None
-        length, self._monitor.alarm = main.lagrangian.scales.length, SCHEDULE.wind_down
+        restarts, best, self._monitor.alarm = Restarts(self._prepared, self._best), self._best, SCHEDULE.wind_down
+        while True:
+            formulation, origin = self._formulation_with_objective(restarts.start)
+            main = self._start(formulation, origin, warm=restarts.multipliers_for(formulation.system))
+            yield main, 0
+            if is_hopeless:
+                return
+            yield from self._minimise(main, origin, direct, restarts)
+            if not restarts.advance():
+                break
+        if best.ray is not None:
+            # A solution near the start is of more use than one far out along the ray.
+            yield from self._search(self._start(formulation.without_objective(), origin))
+        elif best.solution is not None and best.certificate is None and not formulation.system.is_convex:
+            yield from self._bound_by_relaxation(best.solution.x)
+
+    def _minimise(self, main: Iterative, origin: Array, direct: list[DirectSolver], restarts: Restarts) -> Phase:
+        """Advance one run of LIMAP, period by period, until it ends or is due to start again."""
+        plain, best, search = main.formulation.without_objective(), self._best, None
+        length, self._next_restoration = main.lagrangian.scales.length, 0.0
         main.far, review, reviewed = SCHEDULE.far * length, SCHEDULE.feasibility_from, math.inf
         while self._is_open(main) and best.ray is None:
             until = max(SCHEDULE.least_period, (1 + SCHEDULE.period) * main.work)
@@ -178,17 +191,14 @@ class Scheduler:
                 yield from self._search(search, math.inf if is_last else SCHEDULE.feasibility_share * main.work)
                 yield from self._seek_certificate(search)
             yield from self._call_direct(direct, main.is_finished)
+            if restarts.is_due(main):
+                return
             if not plain.system.is_convex and main.work >= review:
                 # The exempt entries of a Quota may change for ever, so a run ends once it gains nothing.
                 yield from self._search(self._start(plain, x))
                 if not (best.estimate and best.objective < reviewed - best.estimate.allowed):
                     break
                 review, reviewed = SCHEDULE.nonconvex_growth * main.work, best.objective
-        if best.ray is not None:
-            # A solution near the start is of more use than one far out along the ray.
-            yield from self._search(self._start(plain, origin))
-        elif best.solution is not None and best.certificate is None and not plain.system.is_convex:
-            yield from self._bound_by_relaxation(best.solution.x)
 
     def _ascend(self) -> Phase:
         dual, self._monitor.alarm = Dual(self._prepared, self._monitor), SCHEDULE.wind_down
@@ -210,20 +220,23 @@ class Scheduler:
         best, outside, bounding = self._best, self._best.estimate, self._best.bounding
         assert outside is not None and bounding is not None
         is_near = outside.is_within_gap or outside.objective - bounding.level <= outside.allowed
+        if is_near:
+            outside = outside._replace(entries=bounding.entry_errors(outside.point))
+        is_due = is_near and main.work >= self._next_restoration and (outside.entries.are_allowed or not best.solution)
         if is_last:
             # The limit itself leaves no time to repair the multipliers.
             bounding.prove(outside, main.work, is_last=True)
-        if not outside.point.solves and (is_last or (is_near and main.work >= self._next_restoration)):
+        if not outside.point.solves and (is_last or is_due):
             budget = max(SCHEDULE.least_period, SCHEDULE.feasibility_share * main.work)
             solver = self._start(plain, x)
             yield from self._advance(solver, math.inf if is_last and not best.solution else budget)
             self._next_restoration = min(SCHEDULE.growth * main.work, WORK.next_proof(main.work, solver.work))
         main.lagrangian.balance(*bounding.shares_of_gap(outside, is_near, best.estimate or outside))
 
-    def _formulation_with_objective(self) -> tuple[Formulation, Array]:
-        """And the start in its variables."""
-        source, log = self._prepared.system, self._monitor.log
-        whole, x = Formulation(source, source), source.adopt(self._options.x0)
+    def _formulation_with_objective(self, start: Start) -> tuple[Formulation, Array]:
+        """Presolve and scale the start's system, and give its x in the new variables."""
+        source, log = start.system, self._monitor.log
+        whole, x = Formulation(source, source), source.adopt(start.x)
         if self._options.presolve and source.matrix.has_rows:
             whole, x = tighten(whole, x)
         if whole.undos:

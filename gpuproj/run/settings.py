@@ -37,6 +37,17 @@ class Schedule:
 
 
 @dataclass(frozen=True)
+class Restarts:
+    """For a nearest point that is within the gap, but not yet right in every entry."""
+
+    penalty_growth: float = 1e4
+    """A penalty that has grown by this factor has cost x as many digits, and L-BFGS its conditioning."""
+    patience: float = 1.5
+    """Such a run, or one in float32, may go on until its work has grown by this factor. It mostly ends by then."""
+    most: int = 3
+
+
+@dataclass(frozen=True)
 class Presolve:
     rounds: int = 12
     progress: float = 0.97
@@ -95,6 +106,13 @@ class Batches:
     strictest: float = 1e-4
     rounds: int = 10
     """An item that the verifier rejects is tried with so much less, down to the second figure, in so many rounds."""
+    far: float = 10
+    """A point is far if it is so many times as large as any side or bound. If it lags, it gets a continuation."""
+    spread_rounding: float = 1e-14
+    """A far point gets that at once if this part of its largest entry is above the tolerance."""
+    stage_factor: float = 10
+    stage_tolerance: float = 1e-2
+    """Each stage moves the point out by up to the first, and is solved to this part of the set's size."""
     dropped_share: float = 0.125
     """Items that are done leave once they are this share of those that are left."""
     steps_a_read: int = 10
@@ -181,5 +199,5 @@ class Scaling:
     """They settle the powers of two, which is all that is kept."""
 
 
-SCHEDULE, PRESOLVE, SCALING, BATCH = Schedule(), Presolve(), Scaling(), Batches()
+SCHEDULE, RESTARTS, PRESOLVE, SCALING, BATCH = Schedule(), Restarts(), Presolve(), Scaling(), Batches()
 DIRECT, DUAL, SIMPLEX, INTERIOR = Direct(), Dual(), Simplex(), Interior()

@@ -56,17 +56,28 @@ def duals_from(result: Result | None, system: System) -> Duals | None:
     sizes = [system.matrix.shape[0], *by_part(system.all_sets, map(_sizes, system.all_sets))]
     if system.backend.anywhere(result.multipliers.shape[0] != sum(sizes)):
         return None
-    xp, flat, parts = system.xp, system.adopt(result.multipliers), []
+    flat, parts = system.adopt(result.multipliers), []
     for size in sizes:
         parts.append(flat[:size])
         flat = flat[size:] if size < flat.shape[0] else flat[:0]
-    # A side may have gone since.
-    has_side = xp.isfinite(xp.where(parts[0] > 0, system.upper, system.lower))
-    of_rows = xp.where(has_side, parts[0] / system.matrix.scale, 0.0)
     of_sets = [each.parts.join([parts[1 + k] for k in each.positions], flat.dtype) for each in system.sets]
     stored, *scales = warm
     of_terms = [_stored_for(term, stored) if isinstance(term, PlacedNorm) else None for term in system.own_terms]
-    return Duals(None, Stack(system).join(of_rows, of_sets), of_terms, *scales)
+    return Duals(None, _joined(system, parts[0], of_sets), of_terms, *scales)
+
+
+def duals_on(system: System, duals: Duals, source: System) -> Duals:
+    """Carry the multipliers of the rows and sets over to another formulation of the source, with a fresh penalty."""
+    of_rows, of_sets = Stack(source).split(source.adopt(duals.y))
+    return Duals(None, _joined(system, of_rows * source.matrix.scale, of_sets), [], 0.0, 0.0, 0.0)
+
+
+def _joined(system: System, of_rows: Array, of_sets: Sequence[Array]) -> Array:
+    """Put multipliers in the user's units into one vector, as a `Stack` has them."""
+    xp = system.xp
+    # A side may have gone since.
+    has_side = xp.isfinite(xp.where(of_rows > 0, system.upper, system.lower))
+    return Stack(system).join(xp.where(has_side, of_rows / system.matrix.scale, 0.0), of_sets)
 
 
 def _sizes(stack: Any) -> list[int]:

@@ -77,6 +77,11 @@ class Lagrangian:
         self._terms = [term_element(system, term, self.weight, u) for term, u in terms]
         self.elements: list[Element] = [*self._sets, *self._terms]
 
+    @property
+    def growth(self) -> float:
+        """The factor by which the penalty has grown, beside the objective, from that of a cold start."""
+        return self._first_weight / self.weight
+
     def column_squares(self) -> Array:
         """The objective's share of the Hessian's diagonal."""
         return self._system.over_terms(
@@ -106,10 +111,10 @@ class Lagrangian:
             return None
         is_slow, self._change = change > MULTIPLIERS.factor**2 * self._change, change
         least = self._least_shift * (MULTIPLIERS.newton_shift if is_newton else 1)
-        may_fall = progress.shifts > least**2 * progress.xx and not self._is_final
+        may_fall = is_solved and progress.shifts > least**2 * progress.xx and not self._is_final
         may_fall = may_fall or self.only_multipliers_lag(progress)
         may_fall = may_fall and self.weight * MULTIPLIERS.weight_range > self._first_weight
-        return MULTIPLIERS.factor if is_slow and is_solved and may_fall else 1.0
+        return MULTIPLIERS.factor if is_slow and may_fall else 1.0
 
     def only_multipliers_lag(self, progress: Progress) -> bool:
         """Whether the steps have nothing left to do while the multipliers do. The length of x then misleads."""

@@ -8,9 +8,16 @@ import numpy as np
 from gpuproj.backends.protocol import Backend
 from gpuproj.helpers.arrays import Array, NativeArray, to_host
 from gpuproj.methods.dual import DualAscent
-from gpuproj.run.options import Options
 from gpuproj.run.settings import BATCH
 from gpuproj.run.solvers.dual import is_slow, next_review
+
+
+class Aim(NamedTuple):
+    """Where the dual method stops. Each is a number, and `tol` may have one for each item on the host."""
+
+    tol: NativeArray
+    gap: float
+    abs_gap: float
 
 
 class Ascended(NamedTuple):
@@ -24,23 +31,23 @@ class Ascended(NamedTuple):
 
 
 def ascend(
-    backend: Backend, ascent: DualAscent, offsets: Array, options: Options, strictness: float, most_steps: NativeArray,
-    is_over: Callable[[], bool],
-) -> Ascended:  # fmt: skip
-    """To that part of the tolerances. A look is one read by the host, however many items there are."""
-    xp, count, tol = backend.xp, ascent.y.shape[0], strictness * options.tol
+    backend: Backend, ascent: DualAscent, offsets: Array, aim: Aim, most_steps: NativeArray, is_over: Callable[[], bool]
+) -> Ascended:
+    """Take steps until every item has left. A look is one read by the host, however many items there are."""
+    xp, count = backend.xp, ascent.y.shape[0]
+    tolerances = np.broadcast_to(aim.tol, count)
     live, added, stride = np.arange(count), to_host(offsets)[:, 0], 1 if backend.reads_are_free else BATCH.steps_a_read
     least, reviewed, is_lagging = np.full(count, np.inf), np.full(count, np.inf), np.zeros(count, bool)
     steps, is_done, parts = np.zeros(count, int), np.zeros(count, bool), list[tuple[NativeArray, Array, Array]]()
     review, interrupt = 0.0, None
     while live.size:
-        measures = ascent.stationarity, ascent.violation, ascent.slackness, ascent.objective
-        merit, violation, slackness, objective = to_host(xp.concat(measures, axis=1)).T
-        allowed = strictness * np.maximum(options.gap * (objective + added[live]), options.abs_gap)
-        is_met, least[live] = (violation <= tol) & (slackness <= allowed), np.minimum(least[live], merit)
+        measures = ascent.stationarity, ascent.residual, ascent.slackness, ascent.objective
+        merit, residual, slackness, objective = to_host(xp.concat(measures, axis=1)).T
+        tol, allowed = tolerances[live], np.maximum(aim.gap * (objective + added[live]), aim.abs_gap)
+        is_met, least[live] = (residual <= tol) & (slackness <= allowed), np.minimum(least[live], merit)
         if ascent.steps >= review:
             review = next_review(ascent.steps)
-            is_lagging[live] = is_slow(violation, least[live], reviewed[live], tol)
+            is_lagging[live] = is_slow(residual, least[live], reviewed[live], tol)
             reviewed[live] = least[live]
         is_cut = (ascent.steps >= most_steps[live]) | (is_over() or interrupt is not None)
         leaves = is_met | is_lagging[live] | is_cut

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuproj.helpers.arrays import Array, NativeArray, to_host
-from gpuproj.methods.dual import DualAscent, Items
-from gpuproj.run.batch.ascent import ascend
-from gpuproj.run.batch.formulation import Direct, Elimination, Reduced, spread_columns
+from gpuproj.helpers.arrays import Array, NativeArray, along_rows, to_host
+from gpuproj.methods.dual import Items
+from gpuproj.run.batch.ascent import Aim, ascend
+from gpuproj.run.batch.continuation import approach, remoteness
+from gpuproj.run.batch.formulation import Direct, Elimination, Recentred, Reduced, spread_columns
 from gpuproj.run.batch.inputs import ItemData
 from gpuproj.run.options import Options
 from gpuproj.run.prepare import Original, without_far_sides
@@ -28,23 +30,52 @@ class Part(NamedTuple):
 
 
 class Chunk:
-    def __init__(self, original: Original, data: ItemData, options: Options) -> None:
+    def __init__(self, original: Original, data: ItemData, options: Options, is_over: Callable[[], bool]) -> None:
         lower, upper = without_far_sides(original.system.xp, data.lower, data.upper, original.loaded.norms)
         self._original, self._options, self._data = original, options, data._replace(lower=lower, upper=upper)
-        self._backend, self._count = original.system.backend, data.points.shape[0]
+        self._backend, self._count, self._is_over = original.system.backend, data.points.shape[0], is_over
+        self._steps, self._is_optimal = np.zeros(self._count, int), np.zeros(self._count, bool)
+        self._aim = Aim(options.tol, options.gap, options.abs_gap)
 
     def at_start(self) -> Part:
-        """With no work done."""
+        """Verify every item with no work done."""
         every, points = np.arange(self._count), self._data.points
         zeros = self._backend.place.full((self._count, self._data.lower.shape[-1]), 0, points.dtype)
         return Part(every, 0 * every, self._verified(self._backend.place.put(every), points, zeros))
 
-    def rounds(self, shared: Elimination | None, is_over: Callable[[], bool]) -> Iterator[Part]:
+    def parts(self, shared: Elimination | None) -> Iterator[Part]:
+        """Yield what each round finds. The first part has every item."""
+        system, xp, items = self._original.system, self._backend.xp, self._items
+        # Eliminating the equations spreads the rounding of a huge entry, such as a mask, over all the others.
+        is_huge = BATCH.spread_rounding * to_host(along_rows(xp.max, xp.abs(items.points))) > self._aim.tol
+        live = np.flatnonzero(~(is_huge & self._is_far) if is_huge.any() else ~is_huge)
+        if live.size < self._count:
+            yield self.at_start()
+        if live.size:
+            form = Direct(system, items) if shared is None else Reduced(system, items, shared)
+            yield from self._rounds(form, live, self._of(form.first_multipliers(self._first_multipliers()), live))
+        is_left = ~self._is_optimal & (self._steps < self._options.max_iter)
+        if is_left.any() and (is_left & self._is_far).any() and not self._is_over():
+            yield from self._far_items(np.flatnonzero(is_left & self._is_far))
+
+    def _far_items(self, live: NativeArray) -> Iterator[Part]:
+        form = Recentred(self._original, self._items)
+        own = self._items.taken(self._backend.xp, self._backend.place.put(live))
+        y, left = self._of(form.first_multipliers(self._first_multipliers()), live), self._options.max_iter - self._steps
+        found = approach(self._original.system, own, y, left[live], self._is_over)
+        self._steps[live] += found.steps
+        if found.interrupt is not None:
+            raise found.interrupt
+        yield from self._rounds(form, live, found.y)
+
+    @cached_property
+    def _is_far(self) -> NativeArray:
+        return remoteness(self._backend.xp, self._items) > BATCH.far
+
+    def _rounds(self, form: Direct, live: NativeArray, y: Array) -> Iterator[Part]:
         """An item that the verifier rejects goes on with more rows in the working set, or else more strictly."""
-        backend, xp, system, items = self._backend, self._backend.xp, self._original.system, self._items()
-        form = Direct(system, items) if shared is None else Reduced(system, items, shared)
-        y, x = form.first_multipliers(self._first_multipliers()), None
-        live, steps, strictness, rows = np.arange(self._count), np.zeros(self._count, int), BATCH.strictness, -1
+        backend, xp, system, options = self._backend, self._backend.xp, self._original.system, self._options
+        x, strictness, rows = None, BATCH.strictness, -1
         for _ in range(BATCH.rounds):
             chosen = backend.place.put(live)
             matrix, own, member = form.working_set(chosen, y, x)
@@ -52,23 +83,29 @@ class Chunk:
             if strictness < BATCH.strictest:
                 return
             y = y if member is None else xp.take(y, backend.indices(member, rows), axis=1)
-            offsets, left = xp.take(form.offsets, chosen, axis=0), self._options.max_iter - steps[live]
-            found = ascend(
-                backend, DualAscent(backend, matrix, own, y), offsets, self._options, strictness, left, is_over
-            )
+            aim = Aim(*(strictness * each for each in self._aim))
+            offsets, left = xp.take(form.offsets, chosen, axis=0), options.max_iter - self._steps[live]
+            found = ascend(backend, form.start(matrix, own, y), offsets, aim, left, self._is_over)
             y = found.y if member is None else spread_columns(system, found.y, member)
             verdicts = self._verified(chosen, *form.restore(chosen, found.x, y))
-            steps[live] += found.steps
-            yield Part(live, steps[live], verdicts)
+            self._steps[live] += found.steps
+            self._is_optimal[live] = to_host(verdicts.is_optimal)[:, 0]
+            yield Part(live, self._steps[live], verdicts)
             if found.interrupt is not None:
                 raise found.interrupt
-            again = np.flatnonzero(found.is_done & ~to_host(verdicts.is_optimal)[:, 0])
-            if not again.size or is_over():
+            again = np.flatnonzero(found.is_done & ~self._is_optimal[live])
+            if not again.size or self._is_over():
                 return
-            live, (x, y) = live[again], (xp.take(each, backend.place.put(again), axis=0) for each in (found.x, y))
+            live, x, y = live[again], self._of(found.x, again), self._of(y, again)
 
+    def _of(self, array: Array, items: NativeArray) -> Array:
+        """Take those rows, with no copy if they are all."""
+        is_whole = items.size == array.shape[0]
+        return array if is_whole else self._backend.xp.take(array, self._backend.place.put(items), axis=0)
+
+    @cached_property
     def _items(self) -> Items:
-        """On unit rows."""
+        """The chunk on unit rows."""
         xp, loaded, data = self._backend.xp, self._original.loaded, self._data
         sides = [
             xp.where(loaded.norms > 0, side * loaded.scale, end)

@@ -72,7 +72,7 @@ class _Run:
                 if shared is not None or not (is_sparse(A) or is_operator(A)):
                     self._original.system.backend.leave_cores_to_blas()
                 for items in (each for each in chunks if not self._is_over()):
-                    for part in self._chunk(items).rounds(shared, self._is_over):
+                    for part in self._chunk(items).parts(shared):
                         self._keep(part, items)
             is_left = ~self._is_optimal & (self._steps < self._options.max_iter)
             for item in (
@@ -102,7 +102,7 @@ class _Run:
 
     def _chunk(self, items: range) -> Chunk:
         data = self._batch.data.part(slice(items.start, items.stop), self._original.system.backend.place)
-        return Chunk(self._original, data, self._options)
+        return Chunk(self._original, data, self._options, self._is_over)
 
     def _keep(self, part: Part, chunk: range) -> None:
         if self._batch.problem.constraints:

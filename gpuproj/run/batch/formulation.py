@@ -5,15 +5,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from gpuproj.helpers.arrays import Array, NativeArray, clip, is_sparse, ratio, to_host
+from gpuproj.helpers.arrays import Array, NativeArray, along_rows, clip, is_sparse, ratio, to_host
 from gpuproj.helpers.matrices import host_csr, with_scaled_rows
-from gpuproj.methods.dual import BlockMap, Items
+from gpuproj.methods.dual import BlockMap, DualAscent, Items
 from gpuproj.methods.system import System
 from gpuproj.run.batch.equations import Equations, factorised
+from gpuproj.run.prepare import Original
 from gpuproj.run.settings import BATCH
 
 # A row with less than this length in the null space is fixed by the equations. The verifier sees if it is met.
 _CONSTANT = 1e-9
+# Multipliers with so many bits add up with no rounding, hundreds at a time.
+_SHORT_BITS = 44
 
 
 class Direct:
@@ -33,9 +36,35 @@ class Direct:
         """For those items at their latest x. Also which of the method's rows that is, unless it is all."""
         return self._system.matrix, self.items.taken(self._system.xp, chosen), None
 
+    def start(self, matrix: BlockMap, items: Items, y: Array) -> DualAscent:
+        """Set the method up on a working set."""
+        return DualAscent(self._system.backend, matrix, items, y)
+
     def restore(self, chosen: Array, x: Array, y: Array) -> tuple[Array, Array]:
         """The user's points, and the multipliers of the unit rows."""
         return x, y
+
+
+class Recentred(Direct):
+    """For far points, where point − Aᵀy cancels most digits. The method only adds small steps to that difference.
+
+    It is formed once, from short multipliers and the user's own rows. So with rows of small whole numbers it is exact.
+    """
+
+    def __init__(self, original: Original, items: Items) -> None:
+        super().__init__(original.system, items)
+        self._original = original
+
+    def start(self, matrix: BlockMap, items: Items, y: Array) -> DualAscent:
+        xp, loaded = self._system.xp, self._original.loaded
+        if not y.shape[1]:
+            return super().start(matrix, items, y)
+        y = y * loaded.scale
+        sizes = along_rows(xp.max, xp.abs(y) * loaded.norms)[:, None] * loaded.scale
+        grid = 2.0 ** (xp.floor(xp.log2(xp.where(sizes > 0, sizes, 1.0))) - _SHORT_BITS)
+        y = grid * xp.floor(y / grid + 0.5)
+        unclipped = items.points - self._original.matrix.transposed_products(y)
+        return DualAscent(self._system.backend, matrix, items, y * loaded.norms, unclipped, exact=True)
 
 
 class Elimination(NamedTuple):

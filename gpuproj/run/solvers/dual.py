@@ -33,7 +33,7 @@ def next_review(steps: int) -> float:
     return max(steps + SCHEDULE.review_steps, SCHEDULE.growth * steps)
 
 
-def is_slow(violation: NativeArray, least: NativeArray, before: NativeArray, tol: float) -> NativeArray:
+def is_slow(violation: NativeArray, least: NativeArray, before: NativeArray, tol: NativeArray) -> NativeArray:
     """For each item, from its least stationarity now and a period ago. That is a square, and the violation is not."""
     fall = (least / before) ** (DUAL.horizon / 2)
     return ~((np.minimum(violation, 1.0) * fall <= tol) & (fall < 1))
@@ -57,16 +57,16 @@ class Dual(Solver):
         ascent, monitor, tol = self._ascent, self._monitor, self._system.goal.tol
         while not (self.is_finished or monitor.limit_reached() or monitor.alarm_is_due()):
             ascent.step()
-            merit, violation, slackness, objective = self._note()
+            merit, residual, slackness, objective = self._note()
             self.work, self._least = ascent.steps, min(self._least, merit)
             allowed = max(self._options.gap * objective, self._options.abs_gap) / 2
-            if violation <= self._strictness * tol and slackness <= self._strictness * allowed:
+            if residual <= self._strictness * tol and slackness <= self._strictness * allowed:
                 # If it is called again, that was not enough.
                 self._strictness, self.is_finished = DUAL.stricter * self._strictness, self._strictness < 1
                 x, y = (self._system.xp.asarray(each[0, :], copy=True) for each in (ascent.x, ascent.y))
                 return Candidate(x, duals=Duals(x, y, [], 0.0, 0.0, 0.0))
             if ascent.steps >= self._review:
-                self.is_finished = bool(is_slow(violation, np.float64(self._least), self._reviewed, tol))
+                self.is_finished = bool(is_slow(residual, np.float64(self._least), self._reviewed, tol))
                 self._review, self._reviewed = next_review(ascent.steps), self._least
         self.is_finished = True
         if not monitor.alarm_is_due():
@@ -79,10 +79,9 @@ class Dual(Solver):
 
     def _note(self) -> list[float]:
         ascent, backend = self._ascent, self._system.backend
-        found = [
-            float(each[0, 0]) for each in (ascent.stationarity, ascent.violation, ascent.slackness, ascent.objective)
-        ]
+        measures = ascent.violation, ascent.stationarity, ascent.residual, ascent.slackness, ascent.objective
+        violation, *found = backend.read(*(each[0, 0] for each in measures))
         if ascent.steps or not self._monitor.history:
-            self._monitor.history.append((backend.entries_read, found[1]))
-            self._monitor.show(self.name, found[1])
+            self._monitor.history.append((backend.entries_read, violation))
+            self._monitor.show(self.name, violation)
         return found

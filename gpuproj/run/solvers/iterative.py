@@ -32,7 +32,7 @@ class Iterative(Solver):
         """`start` goes to the method's `init`."""
         self._method: Method[Any] = prepared.options.method
         self.name, self.formulation, self.system = self._method.name, formulation, formulation.system
-        self._original, self._monitor = prepared.original, monitor
+        self._original, self._working, self._monitor = prepared.original, prepared.system, monitor
         self._backend, self._start = self.system.backend, start
         self._is_estimated = bool(formulation.undos) or (self._method.takes_projections and bool(self.system.convex))
         """Whether the method's violation may differ from the user's."""
@@ -107,7 +107,8 @@ class Iterative(Solver):
 
     def _in_users_variables(self, x: Array) -> Array:
         # In float32 these bounds are rounded inwards, so the point stays one that float32 has.
-        return self.formulation.restore(self.system.within_bounds(x))
+        x, working = self.formulation.restore(self.system.within_bounds(x)), self._working
+        return x if self.system.eps == working.eps else working.within_bounds(working.adopt(x))
 
     def _iterate(self) -> None:
         """The start, or the steps until the host next looks."""

@@ -9,6 +9,7 @@ from gpuproj.methods.proof.farkas import ROUNDINGS
 from gpuproj.methods.stack import Stack
 from gpuproj.run.prepare import Original
 from gpuproj.run.verify.bounds import Bound
+from gpuproj.run.verify.nearest import EntryErrors
 from gpuproj.run.verify.points import Measurement
 
 TWELVE_DIGITS = 1e-12
@@ -35,11 +36,17 @@ class Assessment(NamedTuple):
     bound: float
     gap: float
     is_within_gap: bool
-    """With a feasible point, this makes it optimal."""
     allowed: float
     """The difference that the tolerances allow, in the objective's units."""
     gain: float
     """What the point may have gained by missing the constraints within their tolerance."""
+    entries: EntryErrors = EntryErrors()
+    """For a nearest point that is within the gap."""
+
+    @property
+    def is_best(self) -> bool:
+        """Say whether the point is optimal, provided that it is feasible."""
+        return self.is_within_gap and self.entries.are_allowed
 
 
 def assess(original: Original, point: Measurement, bound: Bound | None, tolerances: Tolerances) -> Assessment:

@@ -11,6 +11,7 @@ from gpuproj.helpers.arrays import Array, Namespace, clip
 from gpuproj.methods.proof.farkas import ROUNDINGS
 from gpuproj.run.prepare import Original
 from gpuproj.run.verify.gap import TWELVE_DIGITS, Tolerances
+from gpuproj.run.verify.nearest import distance_from_clipped, entry_tolerance, relative_slacks, rounding_allowance, typical_entries
 from gpuproj.run.verify.points import NOTICEABLE_ROUNDING
 
 
@@ -44,10 +45,14 @@ def verify_items(
     system, xp, loaded, matrix = original.system, original.system.xp, original.loaded, original.matrix
     fused, eps, tol = system.backend.fused_items, system.eps, system.goal.tol
     inside, excess, violations, own = (system.empty(*each.shape) for each in (x, y, y, y))
-    objective, fixed, squares = fused(_points, x, points, *bounds, out=[inside])
-    rows = y, matrix.products(inside), *sides, loaded.scale, loaded.norms, loaded.sizes, eps * xp.sqrt(squares)
-    support, size, weight, gain, violation, hidden, max_residual = fused(_rows, *rows, out=[own, excess, violations])
-    value, more, extent = fused(_lagrangian, matrix.transposed_products(own), points, inside, *bounds)
+    objective, fixed, squares, x_size, point_size = fused(_points, x, points, *bounds, out=[inside])
+    delta = entry_tolerance(xp, x_size, tolerances.gap, tol)
+    rows = matrix.products(inside), *sides, loaded.scale, loaded.norms, loaded.sizes, typical_entries(original)
+    support, size, weight, gain, violation, hidden, max_residual, slack, largest_term = fused(
+        _rows, y, *rows, eps * xp.sqrt(squares), delta, out=[own, excess, violations]
+    )
+    g = matrix.transposed_products(own)
+    value, more, extent, move_size, error = fused(_lagrangian, g, largest_term, points, inside, *bounds)
     value, size = value - support, size + more
     rounding = ROUNDINGS * eps * (size + weight * xp.sqrt(extent))
 
@@ -56,31 +61,27 @@ def verify_items(
     is_within_gap = xp.maximum(xp.abs(difference), gain) <= xp.maximum(tolerances.gap * scale, tolerances.abs_gap)
     is_rounding = xp.maximum(xp.abs(objective - value), gain) <= xp.minimum(rounding, tolerances.rounding * size)
     is_known = xp.isfinite(difference)
+    allowed = delta + rounding_allowance(xp, move_size, point_size, x_size)
+    entries_are_right = (error <= allowed) & (slack <= 1)
+    is_optimal = solves & is_known & (is_within_gap | is_rounding) & entries_are_right
     gap = xp.where((difference <= 0) | (is_rounding & ~is_within_gap), 0.0, difference / scale)
     bound = xp.where(is_known, xp.minimum(value - rounding, objective), -math.inf)
     return Verdicts(
         inside, own, excess, ~(violations <= tol), xp.where(xp.isnan(violation), math.inf, violation), max_residual,
-        objective, bound, xp.where(is_known, gap, math.inf), solves, solves & is_known & (is_within_gap | is_rounding),
+        objective, bound, xp.where(is_known, gap, math.inf), solves, is_optimal,
     )  # fmt: skip
 
 
 def _points(xp: Namespace, x: Array, points: Array, low: Array, high: Array) -> Pass:
     x = clip(xp, xp.where(xp.abs(x) < math.inf, x, points), low, high)
     half = (x - points) * (x - points) / 2
-    return (x,), (half, xp.where(low == high, half, 0.0), x * x), ()
+    return (x,), (half, xp.where(low == high, half, 0.0), x * x), (xp.abs(x), xp.abs(points))
 
 
 def _rows(
-    xp: Namespace,
-    y: Array,
-    z: Array,
-    lower: Array,
-    upper: Array,
-    scale: Array,
-    norms: Array,
-    sizes: Array,
-    error: Array,
-) -> Pass:
+    xp: Namespace, y: Array, z: Array, lower: Array, upper: Array, scale: Array, norms: Array, sizes: Array,
+    entries: Array, error: Array, delta: Array,
+) -> Pass:  # fmt: skip
     side, own = clip(xp, z, lower, upper), xp.where(y > 0, upper, lower)
     # A multiplier counts only if it has a side.
     is_used = (y != 0) & (xp.abs(y) < math.inf) & (xp.abs(own) < math.inf) & (norms > 0)
@@ -91,10 +92,12 @@ def _rows(
     hidden, unit = xp.maximum(above, below), xp.maximum(sizes, xp.abs(xp.where(above > below, upper, lower)))
     hidden = xp.where(hidden > 0, xp.where(norms > 0, hidden / unit, math.inf), 0.0)
     sums = y * own, xp.abs(y * own), xp.abs(y) * norms, xp.where(violation > TWELVE_DIGITS, xp.abs(y) * excess, 0.0)
-    return (y, excess, violation), sums, (violation, hidden, excess)
+    slack = relative_slacks(xp, y, z, lower, upper, entries, sizes, delta)
+    return (y, excess, violation), sums, (violation, hidden, excess, slack, xp.abs(y) * entries)
 
 
-def _lagrangian(xp: Namespace, g: Array, points: Array, x: Array, low: Array, high: Array) -> Pass:
+def _lagrangian(xp: Namespace, g: Array, terms: Array, points: Array, x: Array, low: Array, high: Array) -> Pass:
     lowest = clip(xp, points - g, low, high)
     half, extent = (lowest - points) * (lowest - points) / 2, xp.maximum(xp.abs(x), xp.abs(lowest))
-    return (), (half + g * lowest, half + xp.abs(g * lowest), extent * extent), ()
+    sums = half + g * lowest, half + xp.abs(g * lowest), extent * extent
+    return (), sums, (xp.where(low < high, xp.abs(g), 0.0), distance_from_clipped(xp, x, points - g, terms, low, high))

@@ -29,6 +29,8 @@ class Measurement(NamedTuple):
     violations: Array
     """Each row's, by the stopping rule. Where rounding kept x from being accepted, with what that could hide."""
     convex: list[tuple[str, int, int, float]]
+    image: Array
+    """A @ x, in the user's units."""
 
 
 def measure(original: Original, x: Array) -> Measurement:
@@ -57,7 +59,7 @@ def measure(original: Original, x: Array) -> Measurement:
     if solves:
         solves, errors = _despite_rounding(original, x, length, Ax, norms if goal.by_distance else None)
     found = by_part(system.convex, (entry[0] for entry in convex))
-    return Measurement(x, distance, violation, max_residual, solves, excess, violated, errors, found)
+    return Measurement(x, distance, violation, max_residual, solves, excess, violated, errors, found, Ax)
 
 
 def squared_distances(original: Original, point: Measurement) -> float:

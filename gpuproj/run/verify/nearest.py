@@ -1,0 +1,143 @@
+"""Whether a nearest point is right in every entry, which a small gap does not show if one entry fills the objective.
+
+With δ = max(gap · ‖x‖∞, tol), x has to be within δ of clip(point − Aᵀy / weights), where the Lagrangian is least, and
+every row or set that has a multiplier has to be tight. The elementwise functions here serve batches too.
+"""
+
+import math
+from typing import NamedTuple
+
+from gpuproj.constraints import PlacedSet
+from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, largest, ratio
+from gpuproj.methods.proof.farkas import ROUNDINGS
+from gpuproj.methods.stack import Stack
+from gpuproj.methods.system import System
+from gpuproj.run.prepare import Original
+from gpuproj.run.verify.points import Measurement
+
+_EPS = 2.0**-52
+# Rounding is forgiven up to this part of the largest entry of x. Beyond it, the data does not say what the answer is.
+_MOST_ROUNDING = 1e-4
+
+
+class EntryErrors(NamedTuple):
+    """Each is divided by what is allowed, so the rule holds if neither is above 1."""
+
+    stationarity: float = 0.0
+    """The largest difference between x and the minimiser of the Lagrangian."""
+    slack: float = 0.0
+    """The largest distance of a row or a set from where its multiplier presses."""
+
+    @property
+    def are_allowed(self) -> bool:
+        return self.stationarity <= 1 and self.slack <= 1
+
+
+def asks_for_nearest_point(system: System) -> bool:
+    """Say whether the objective is a distance with a positive weight on every variable that can move."""
+    if not system.terms or any(term.matrix is not None for term in system.terms):
+        return False
+    weights, _ = system.separable
+    return bool(system.xp.all(((weights > 0) & (system.cost == 0)) | (system.low == system.high)))
+
+
+def entry_tolerance(xp: Namespace, x_size: Array, gap: float, tol: float) -> Array:
+    """Return δ for a point whose largest entry has that size."""
+    return xp.maximum(gap * x_size, tol) + ROUNDINGS * _EPS * x_size
+
+
+def rounding_allowance(xp: Namespace, move_size: Array, point_size: Array, x_size: Array) -> Array:
+    """Return what rounding may add to point − Aᵀy / weights, from the largest entries of those two and of x.
+
+    Multipliers can be needlessly large, so they never excuse more than the point itself does.
+    """
+    return xp.minimum(ROUNDINGS * _EPS * xp.minimum(move_size, point_size), _MOST_ROUNDING * x_size)
+
+
+def distance_from_clipped(xp: Namespace, x: Array, v: Array, terms: Array, low: Array, high: Array) -> Array:
+    """Return |x − clip(v)| at its worst, for a v that was summed from terms of that size and so is rounded.
+
+    Huge multipliers that cancel each other would otherwise pass with no digit left.
+    """
+    above, below = clip(xp, v + _EPS * terms, low, high), clip(xp, v - _EPS * terms, low, high)
+    return xp.maximum(xp.abs(x - above), xp.abs(x - below))
+
+
+def relative_slacks(
+    xp: Namespace, y: Array, z: Array, lower: Array, upper: Array, entries: Array, sizes: Array, delta: Array
+) -> Array:
+    """Divide each row's distance from the side that its multiplier names, or that it violates, by what is allowed.
+
+    That is δ times a typical entry, and not times the norm, since one variable may take up a long row's whole slack.
+    As in the rule for `feasible`, one huge entry excuses no more than the side does.
+    """
+    side = xp.where(y > 0, upper, xp.where(y < 0, lower, clip(xp, z, lower, upper)))
+    allowed = delta * xp.minimum(entries, xp.maximum(sizes, xp.abs(z)))
+    return _over(xp, xp.abs(z - side), allowed + ROUNDINGS * _EPS * xp.abs(z))
+
+
+def typical_entries(original: Original) -> Array:
+    """Return the root mean square of each row's entries. An operator's rows count as having one."""
+    xp = original.system.xp
+    return original.loaded.norms / xp.sqrt(xp.maximum(xp.astype(original.matrix.lengths, xp.float64), 1.0))
+
+
+def entry_errors(original: Original, point: Measurement, y: Array, gap: float) -> EntryErrors:
+    """Measure x against admissible multipliers y, as a `Stack` has them. Sets that are not convex are left out."""
+    system, x = original.system, point.x
+    xp, backend, stack = system.xp, system.backend, Stack(system)
+    weights, centre = system.separable
+    steps = xp.where(system.low < system.high, ratio(xp, 1.0, weights), 0.0)
+    of_rows, of_sets = stack.split(y)
+    move = stack.transposed(y) * steps
+    move_size, point_size, x_size = (xp.max(xp.abs(each)) for each in (move, centre, x))
+    delta = entry_tolerance(xp, x_size, gap, system.goal.tol)
+    allowed = delta + rounding_allowance(xp, move_size, point_size, x_size)
+
+    slacks = [largest(xp, _slacks_of_rows(original, point, of_rows, delta))]
+    terms = [largest(xp, xp.abs(of_rows) * system.matrix.scale * typical_entries(original))]
+    for each, own in zip(system.sets, of_sets, strict=True):
+        terms.append(xp.max(xp.abs(own) / each.weights**0.5))
+        if each.is_convex:
+            slacks.append(_slack_of_sets(system, each, x, own * xp.sum(steps) / steps.shape[0], allowed))
+    slack, term = backend.total(maxima=[xp.max(xp.stack(slacks)), xp.max(xp.stack(terms))])[2]
+
+    def error_with(sums: Operand) -> Array:
+        errors = distance_from_clipped(xp, x, centre - move, sums * steps, system.low, system.high)
+        return _over(xp, xp.max(errors), allowed)
+
+    least, stationarity, slack = backend.read(error_with(0.0), error_with(term), slack)
+    # The largest term of Aᵀy stands for all its sums, which takes no product and is nearly always enough.
+    if least <= 1 < stationarity:
+        (stationarity,) = backend.read(error_with(stack.reach(y)[0]))
+    return EntryErrors(*(math.inf if math.isnan(each) else each for each in (stationarity, slack)))
+
+
+def without_slack_rows(original: Original, point: Measurement, y: Array, gap: float) -> Array:
+    """Return y with zeros for the rows that are not tight at x, where an interior-point method leaves traces."""
+    system, xp = original.system, original.system.xp
+    of_rows, of_sets = Stack(system).cut(y)
+    delta = entry_tolerance(xp, xp.max(xp.abs(point.x)), gap, system.goal.tol)
+    is_tight = _slacks_of_rows(original, point, of_rows, delta) <= 1
+    return xp.concat([xp.where(is_tight, of_rows, 0.0), *of_sets])
+
+
+def _slacks_of_rows(original: Original, point: Measurement, y: Array, delta: Array) -> Array:
+    xp, rows = original.system.xp, (original.lower, original.upper, typical_entries(original), original.loaded.sizes)
+    slacks = relative_slacks(xp, y, point.image, *rows, delta)
+    return xp.where(original.loaded.norms > 0, slacks, 0.0)
+
+
+def _slack_of_sets(system: System, sets: PlacedSet, x: Array, y: Array, allowed: Array) -> Array:
+    """Measure how far z is from the projection of z + y, which is z itself only if y is normal to the set there.
+
+    The distance from the supporting hyperplane would not do: on a curved set it is only the square of the error.
+    """
+    xp, push = system.xp, y / sets.weights
+    residual = xp.abs(sets.residual(sets.matrix.product(x) + push) + push)
+    by_tolerance = system.goal.tol * sets.parts.on_all_axes(sets.unit)
+    return xp.max(_over(xp, residual, xp.maximum(allowed / sets.weights**0.5, by_tolerance)))
+
+
+def _over(xp: Namespace, error: Array, allowed: Array) -> Array:
+    return xp.where(error == 0, 0.0, error / allowed)
