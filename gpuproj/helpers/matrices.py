@@ -192,7 +192,7 @@ def dense_part(A: NativeArray, rows: NativeArray, columns: NativeArray, longest:
     """Those rows and ascending columns of a CSR matrix whose rows have at most `longest` entries. No device waits."""
     place = place_of(A)
     if place is HOST:
-        return A[rows][:, columns].toarray()
+        return (A[rows] if columns.size == A.shape[1] else A[rows][:, columns]).toarray()
     xp, count, width = place.xp, rows.shape[0], columns.shape[0]
     # Entries past a row's end, and those in other columns, all go to one more column.
     slots, cells = place.full(A.shape[1], width, xp.int64), place.full((count, width + 1), 0, A.dtype)

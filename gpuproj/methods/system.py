@@ -109,6 +109,13 @@ class System:
         return weights, self.over_terms(ratio(self.xp, own, weights) * centre for own, centre in found)
 
     @cached_property
+    def is_nearest_point(self) -> bool:
+        """Whether the objective is a distance, with a positive weight on every variable that can move."""
+        if not self.terms or any(term.matrix is not None for term in self.terms):
+            return False
+        return bool(self.xp.all(((self.separable[0] > 0) & (self.cost == 0)) | (self.low == self.high)))
+
+    @cached_property
     def fixed_value(self) -> float:
         """The part of the terms that no choice of x changes."""
         x, is_fixed = self.within_bounds(self.xp.zeros_like(self.low)), self.low == self.high

@@ -17,7 +17,6 @@ from gpuproj.run.verify import (
     EntryErrors,
     Measurement,
     Tolerances,
-    asks_for_nearest_point,
     assess,
     check_bound,
     entry_errors,
@@ -40,7 +39,7 @@ class Bounding:
         self._tolerances, self._repair = Tolerances(options.gap, options.abs_gap), Repair(original.system)
         targets = max(_STALLED_TARGETS, _STALLED_ROUNDINGS * eps)
         self._when_stalled = Tolerances(options.gap, options.abs_gap, options.tol, targets, _STALLED_ROUNDING)
-        self.is_nearest = asks_for_nearest_point(original.system)
+        self.is_nearest = original.system.is_nearest_point
         """Whether `optimal` needs every entry of x to be right, too."""
         self._accepted: tuple[Assessment, Array] | None = None
         """The nearest point that has passed, with its multipliers."""

@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from gpuproj.backends.cpu.lapack_solver import LapackSolver
+from gpuproj.backends.cpu.row_space_solver import RowSpaceSolver
 from gpuproj.backends.cpu.slack_solver import SlackSolver
 from gpuproj.backends.cpu.sparse_solver import SparseSolver
 from gpuproj.backends.protocol import Backend, HessianTerm, LinearSolver, Matrix
@@ -25,6 +26,8 @@ def host_solver(backend: Backend, terms: Sequence[HessianTerm], may_be_large: bo
     for make in (lambda: SlackSolver(dense, terms), lambda: SparseSolver(terms)):
         if found.time(terms, every) > quick:
             found.solvers.append(make())
+    # Its time depends on the rows that count, so it cannot be judged here.
+    found.solvers.append(RowSpaceSolver(backend))
     return found
 
 

@@ -75,8 +75,9 @@ def next_stage(
         if solver is not None and not system.backend.anywhere(not all(each.has_hessian() for each in elements)):
             time = solver.time([element.hessian() for element in elements], free)
         cost = WORK.of_factorisation(time, system, skipped)
-        steps_to_pay = min(DIRECTIONS.wait, max(DIRECTIONS.cheap_wait, DIRECTIONS.wait_growth * cost))
-        wait = cost * (steps_to_pay if not skipped else DIRECTIONS.wait)
+        usual = DIRECTIONS.nearest_wait if system.is_nearest_point else DIRECTIONS.wait
+        steps_to_pay = min(usual, max(DIRECTIONS.cheap_wait, DIRECTIONS.wait_growth * cost))
+        wait = cost * (steps_to_pay if not skipped else usual)
         stage = replace(stage, solver=solver, newton_time=time)
         if solver is not None and (work >= wait or (is_stalled and cost < math.inf)):
             until = steps + max(DIRECTIONS.newton_steps, DIRECTIONS.newton_share * steps / cost)

@@ -33,14 +33,6 @@ class EntryErrors(NamedTuple):
         return self.stationarity <= 1 and self.slack <= 1
 
 
-def asks_for_nearest_point(system: System) -> bool:
-    """Say whether the objective is a distance with a positive weight on every variable that can move."""
-    if not system.terms or any(term.matrix is not None for term in system.terms):
-        return False
-    weights, _ = system.separable
-    return bool(system.xp.all(((weights > 0) & (system.cost == 0)) | (system.low == system.high)))
-
-
 def entry_tolerance(xp: Namespace, x_size: Array, gap: float, tol: float) -> Array:
     """Return δ for a point whose largest entry has that size."""
     return xp.maximum(gap * x_size, tol) + ROUNDINGS * _EPS * x_size
