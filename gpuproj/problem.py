@@ -64,6 +64,7 @@ class Problem:
     _tensor_device: str | None = None
     _labels = Labels()
     _detached: frozenset[str] = frozenset()
+    _rounded: frozenset[str] = frozenset()
     _prepared: dict[Any, Any]
 
     def __init__(
@@ -80,7 +81,7 @@ class Problem:
         names: Sequence[str] | None = None,
         row_norms: Any = None,
     ) -> None:
-        self._note_gradients(A=A, upper=upper, lower=lower, bounds=bounds)
+        self._note_types(A=A, upper=upper, lower=lower, bounds=bounds)
         (convex, linear), objective = _checked_constraints(constraints), _checked_objective(minimize)
         pair = bounds if isinstance(bounds, tuple) else (getattr(bounds, "lb", None), getattr(bounds, "ub", None))
         beside = (upper, lower, *pair) if A is None or is_operator(whole_and_rows(A)[0]) else ()
@@ -146,7 +147,7 @@ class Problem:
         """
         other = copy.copy(self)
         vars(other)["_prepared"] = self._prepared
-        other._note_gradients(upper=upper, lower=lower, bounds=bounds)
+        other._note_types(upper=upper, lower=lower, bounds=bounds)
         other._set_vectors(
             self.upper if upper is _KEEP else upper,
             self.lower if lower is _KEEP else lower,
@@ -157,9 +158,11 @@ class Problem:
             other._set_objective(_checked_objective(minimize))
         return other
 
-    def _note_gradients(self, **given: Any) -> None:
-        kept = {name for name in self._detached if given.get(name, _KEEP) is _KEEP}
-        vars(self)["_detached"] = frozenset(kept | {name for name, value in given.items() if wants_gradient(value)})
+    def _note_types(self, **given: Any) -> None:
+        """Record which arguments required a gradient, and which were rounded. Their conversion loses both."""
+        for record, applies in (("_detached", wants_gradient), ("_rounded", checks.is_rounded)):
+            kept = {name for name in getattr(self, record) if given.get(name, _KEEP) is _KEEP}
+            vars(self)[record] = frozenset(kept | {name for name, value in given.items() if applies(value)})
 
     def _append_rows(self, linear: list[tuple[str, Any]]) -> None:
         m, xp = self.shape[0], self._place.xp
@@ -234,9 +237,19 @@ def tensor_device_of(problem: Problem) -> str | None:
     return problem._tensor_device
 
 
+def labels_of(problem: Problem) -> Labels:
+    """Return the labels of A's rows and columns."""
+    return problem._labels
+
+
 def detached_from(problem: Problem) -> list[str]:
     """The arguments that were tensors which require a gradient."""
     return sorted(problem._detached)
+
+
+def has_rounded_data(problem: Problem) -> bool:
+    """Say whether A, a side or a bound came in float32 or less."""
+    return bool(problem._rounded) or checks.is_rounded(problem.A)
 
 
 def entries_of(problem: Problem) -> int:

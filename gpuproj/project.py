@@ -14,9 +14,10 @@ from gpuproj.batch_result import BatchResult
 from gpuproj.problem import Problem
 from gpuproj.run.batch.driver import opened, project_items
 from gpuproj.run.batch.gradients import Gradients, pull_back
-from gpuproj.run.batch.inputs import checked_batch
+from gpuproj.run.batch.inputs import Batch, read_batch
 from gpuproj.run.options import Options, resolve_options
 from gpuproj.run.outcome import interruptible
+from gpuproj.run.prepare import Loaded
 from gpuproj.solve import solve
 
 # The backward projection has no active set to get right, so its tolerances are so many times looser, up to the second.
@@ -53,9 +54,10 @@ def project(
         A `Problem` with no objective. What is prepared from its matrix stays with it for the next call.
     points
         An array with a row for each of K items. The answers are in its library, unless it is NumPy's and A's is not.
+        One point serves every item, if a side has a row for each. An entry may be infinite if a finite bound stops it.
     upper, lower, bounds
         In place of the problem's own: a number, a vector for all items, or an array with a row for each. `bounds` is a
-        tuple `(low, high)` of those, in which `None` is no bound.
+        tuple `(low, high)` of those, in which `None` is no bound. An item whose sides cross is `infeasible`.
     x0
         An earlier batch of as many items, whose multipliers are the start.
     max_iter, time_limit
@@ -76,7 +78,7 @@ def project(
     """
     started = time.perf_counter()
     with interruptible(), open_communicator(comm) as ranks, np.errstate(all="ignore"):
-        batch = checked_batch(problem, points, upper, lower, bounds, x0)
+        batch = read_batch(problem, points, upper, lower, bounds, x0)
         options = _options(
             problem, started, backend=backend, kernels=kernels, tol=tol, gap=gap, abs_gap=abs_gap, max_iter=max_iter,
             time_limit=time_limit, threads=threads, compromise=compromise, progress=progress,
@@ -85,22 +87,40 @@ def project(
             return project_items(batch, original, options, ranks, solve)
 
 
+def project_for_layer(batch: Batch, **settings: Any) -> tuple[BatchResult, Loaded]:
+    """Project a batch that the layer has read. Also return the matrix as it was then."""
+    options, ranks = _options(batch.problem, time.perf_counter(), **settings), Communicator()
+    with interruptible(), np.errstate(all="ignore"), opened(batch, options, ranks) as original:
+        return project_items(batch, original, options, ranks, solve), original.loaded
+
+
 def gradients_of(
     problem: Problem, points: Any, x: Any, multipliers: Any, incoming: Any, *, upper: Any = None, lower: Any = None,
-    bounds: Any = None, **settings: Any,
+    bounds: Any = None, forward: Loaded | None = None, **settings: Any,
 ) -> tuple[Gradients, BatchResult]:  # fmt: skip
-    """For the layer: the vector-Jacobian product of `project` at its answers, and the batch that found it."""
+    """Return the vector-Jacobian product of `project` at its answers, and the batch that found it.
+
+    `forward` is the matrix that those answers are for.
+    """
     options, ranks = _options(problem, time.perf_counter(), **settings | {"progress": False}), Communicator()
-    tol, gap = (max(each, min(_EASED * each, _MOST_EASED)) for each in (options.tol, options.gap))
-    options = dataclasses.replace(options, tol=tol, gap=gap)
-    batch = checked_batch(problem, points, upper, lower, bounds, None)
+    first_aim = options.first_aim and (_eased(options.first_aim[0]), _eased(options.first_aim[1]))
+    options = dataclasses.replace(options, tol=_eased(options.tol), gap=_eased(options.gap), first_aim=first_aim)
+    batch = read_batch(problem, points, upper, lower, bounds)
     with np.errstate(all="ignore"), opened(batch, options, ranks) as original:
+        if forward is not None and not forward.is_same_as(original.loaded):
+            raise RuntimeError("A was changed in place after the forward pass, so the gradients would be wrong")
         inner = functools.partial(project_items, original=original, options=options, ranks=ranks, solve=solve)
         return pull_back(batch, original, x, multipliers, incoming, inner)
 
 
+def _eased(tolerance: float) -> float:
+    return max(tolerance, min(_EASED * tolerance, _MOST_EASED))
+
+
 def _options(problem: Problem, started: float, **given: Any) -> Options:
     """What `project` has no keyword for is as in `solve`."""
+    first_aim = given.pop("first_aim", None)
     known = inspect.signature(resolve_options).parameters
     defaults = {name: value for name, value in (solve.__kwdefaults__ or {}).items() if name in known}
-    return resolve_options(problem, **defaults | given, started=started, reusable=True)
+    options = resolve_options(problem, **defaults | given, started=started, reusable=True)
+    return dataclasses.replace(options, first_aim=first_aim)

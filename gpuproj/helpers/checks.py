@@ -143,9 +143,21 @@ def interval(
 
 
 def without_none(side: Any, infinity: float) -> Any:
-    if isinstance(side, list | tuple) or (isinstance(side, np.ndarray) and side.dtype == object and side.ndim == 1):
-        return [infinity if entry is None else entry for entry in side]
+    """Put the infinity in place of each `None`, in lists of any depth."""
+    if isinstance(side, list | tuple) or (isinstance(side, np.ndarray) and side.dtype == object and side.ndim):
+        return [entry if type(entry) is float else without_none(entry, infinity) for entry in side]
     return infinity if side is None else side
+
+
+def is_rounded(value: Any) -> bool:
+    """Say whether an array, or anything in a list or a pair of bounds, has floats of fewer than 64 bits."""
+    if isinstance(value, list | tuple):
+        return any(is_rounded(entry) for entry in value if type(entry) not in (float, int))
+    if hasattr(value, "lb") and hasattr(value, "ub"):
+        return is_rounded((value.lb, value.ub))
+    if type(value) is np.ndarray:
+        return value.dtype.kind == "f" and value.itemsize < 8
+    return str(getattr(value, "dtype", "")).endswith(("float32", "float16"))
 
 
 def variable_bounds(bounds: Any, size: int, place: Place) -> tuple[NativeArray, NativeArray]:

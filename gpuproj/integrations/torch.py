@@ -32,9 +32,8 @@ def from_tensor(tensor: Any) -> NativeArray:
             (values.astype(float) if values.dtype.kind in "biu" else values, *index), shape=tuple(tensor.shape)
         )
     entries = tensor.to_sparse_coo().coalesce()
-    values = _dense(
-        entries.values() if tensor.is_floating_point() or tensor.is_complex() else entries.values().double()
-    )
+    values = _dense(entries.values())
+    values = values.astype(float) if values.dtype.kind in "biu" else values
     return sparse.coo_array((values, tuple(_dense(entries.indices()))), shape=tuple(tensor.shape))
 
 
@@ -57,7 +56,19 @@ def _cupy(module: str) -> Any:
 def to_tensor(array: NativeArray, device: str) -> Any:
     # DLPack cannot say that an array is read-only to older versions of PyTorch.
     is_frozen = isinstance(array, np.ndarray) and not array.flags.writeable
-    return torch.from_dlpack(array.copy() if is_frozen else array).to(device)
+    tensor = torch.from_dlpack(array.copy() if is_frozen else array)
+    return (tensor.to(widest_float(device)) if tensor.dtype == torch.float64 else tensor).to(device)
+
+
+def widest_float(device: str) -> Any:
+    """Return float64, or float32 on a device that lacks it, such as Apple's."""
+    kind = str(device).partition(":")[0]
+    if kind in ("cpu", "cuda", "mps"):
+        return torch.float32 if kind == "mps" else torch.float64
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device).dtype
+    except (TypeError, RuntimeError):
+        return torch.float32
 
 
 class TensorOperator:
@@ -68,7 +79,7 @@ class TensorOperator:
         self._dtype = dtype if isinstance(dtype := getattr(operator, "dtype", None), torch.dtype) else None
 
     def _tensor(self, vector: NativeArray) -> Any:
-        return to_tensor(vector, self._device).to(self._dtype or torch.float64)
+        return to_tensor(vector, self._device).to(self._dtype or widest_float(self._device))
 
     def matvec(self, x: NativeArray) -> NativeArray:
         return from_tensor(torch.as_tensor(self._operator.matvec(self._tensor(x))))

@@ -8,10 +8,14 @@ import numpy as np
 
 from gpuproj.batch_result import BatchResult
 from gpuproj.helpers.arrays import to_host
+from gpuproj.helpers.checks import is_rounded
 from gpuproj.helpers.extras import require
 from gpuproj.helpers.foreign import as_given
-from gpuproj.problem import Problem, detached_from
-from gpuproj.project import gradients_of, project
+from gpuproj.integrations.torch import widest_float
+from gpuproj.problem import Problem, detached_from, has_rounded_data
+from gpuproj.project import gradients_of, project, project_for_layer
+from gpuproj.run.batch.inputs import Batch, read_batch, split_bounds
+from gpuproj.run.prepare import Loaded
 
 torch = require("torch", "torch", "The projection layer")
 _Function: Any = torch.autograd.Function
@@ -19,9 +23,8 @@ _Module: Any = torch.nn.Module
 
 # The active set has to be right. At `solve`'s own gap a gradient can be off by a third.
 _TIGHT = {"tol": 1e-9, "gap": 1e-8}
-# Redundant equations whose sides were rounded to float32 agree no better than this.
+# Redundant equations whose data was rounded to float32 agree no better than this.
 _ROUNDED = {"tol": 1e-6, "gap": 1e-6}
-_NAMES = ("lower", "upper", "bounds[0]", "bounds[1]")
 _OWN = ("problem", "points", "upper", "lower", "bounds", "x0", "comm")
 
 
@@ -42,9 +45,9 @@ class Projection(_Module):  # type: ignore[misc]
         With no sets and no objective. Its own data is constant.
     on_failure
         "raise" gives `ProjectionFailed` for an item that is not `optimal`. With "mask", that item gets its best point
-        and a zero gradient, and `last.success` says which it is.
+        and a zero gradient, and `last.success` says which it is. An item with a NaN is then no error either.
     settings
-        Keywords of `gpuproj.project`. `tol` is 1e-9 and `gap` 1e-8, or both 1e-6 for sides in float32.
+        Keywords of `gpuproj.project`. `tol` is 1e-9 and `gap` 1e-8, or both 1e-6 if data in float32 needs that.
     """
 
     def __init__(self, problem: Problem, *, on_failure: str = "raise", **settings: Any) -> None:
@@ -68,20 +71,19 @@ class Projection(_Module):  # type: ignore[misc]
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def forward(self, points: Any, *, upper: Any = None, lower: Any = None, bounds: Any = None) -> Any:
-        """`points` has shape (..., n). Sides and bounds replace the problem's, and broadcast to its items."""
-        m, n = self.problem.shape
+        """`points` has shape (..., n). Sides and bounds replace the problem's, and broadcast with its leading axes."""
         if not (isinstance(points, torch.Tensor) and points.is_floating_point()):
             raise TypeError(f"points must be a tensor of floats, not {getattr(points, 'dtype', type(points).__name__)}")
-        if points.shape[-1:] != (n,):
-            raise ValueError(f"points must have shape (..., {n}), not {tuple(points.shape)}")
-        if not (bounds is None or (isinstance(bounds, tuple) and len(bounds) == 2)):
-            raise ValueError("bounds must be a tuple (low, high)")
-        given = zip(_NAMES, (lower, upper, *(bounds or (None, None))), (m, m, n, n), strict=True)
-        sides = [_for_items(name, side, size, points) for name, side, size in given]
-        is_rounded = any(side is not None and side.dtype != torch.float64 for side in sides[:2])
-        settings = (_ROUNDED if is_rounded else _TIGHT) | self.settings
-        call = _Call(self.problem, settings, bounds is not None, self.on_failure == "mask", points.shape[:-1])
-        return _Project.apply(self, call, points.reshape(-1, n), *sides).reshape(points.shape)
+        low, high = (None, None) if bounds is None else split_bounds(bounds)
+        settings: dict[str, Any] = _TIGHT
+        if is_rounded((lower, upper)):
+            settings = _ROUNDED
+        elif has_rounded_data(self.problem) or is_rounded((low, high)):
+            # Mostly such data is consistent all the same.
+            first_aim = tuple(self.settings.get(name) or tight for name, tight in _TIGHT.items())
+            settings = _ROUNDED | {"first_aim": first_aim}
+        call = _Call(self.problem, settings | self.settings, bounds is not None, self.on_failure == "mask")
+        return _Project.apply(self, call, points, lower, upper, low, high)
 
     def extra_repr(self) -> str:
         return f"{self.problem!r}, on_failure={self.on_failure!r}"
@@ -95,71 +97,95 @@ class _Call(NamedTuple):
     settings: dict[str, Any]
     has_bounds: bool
     masks: bool
-    axes: tuple[int, ...]
 
-    def keywords(self, lower: Any, upper: Any, low: Any, high: Any) -> dict[str, Any]:
-        return {"lower": lower, "upper": upper, "bounds": (low, high) if self.has_bounds else None, **self.settings}
-
-    def require_success(self, batch: BatchResult, which: str) -> None:
-        if (failed := np.flatnonzero(batch.status != "optimal")).size and not self.masks:
+    def require_success(self, found: BatchResult, axes: tuple[int, ...], which: str) -> None:
+        if (failed := np.flatnonzero(found.status != "optimal")).size and not self.masks:
             item, others = int(failed[0]), f", like {failed.size - 1} more" if failed.size > 1 else ""
-            place = tuple(map(int, np.unravel_index(item, self.axes))) if len(self.axes) > 1 else item
-            text = f"the {which} of item {place} is {batch.status[item]}{others}. {batch[item].message}"
-            raise ProjectionFailed(f'{text} With on_failure="mask", the other items go on.', item, batch)
+            place = tuple(map(int, np.unravel_index(item, axes))) if len(axes) > 1 else item
+            text = f"the {which} of item {place} is {found.status[item]}{others}. {found[item].message}"
+            raise ProjectionFailed(f'{text} With on_failure="mask", the other items go on.', item, found)
+
+
+class _Layout(NamedTuple):
+    """What the gradient for a tensor has to look like."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    device: Any
+
+
+class _Saved(NamedTuple):
+    """What the backward pass needs beside tensors. The batch has its own copy of the inputs."""
+
+    call: _Call
+    batch: Batch
+    matrix: Loaded
+    layouts: list[_Layout | None]
+    """For the points, the sides and the bounds, or `None` where no gradient is wanted."""
 
 
 class _Project(_Function):  # type: ignore[misc]
     @staticmethod
-    def forward(context: Any, layer: Projection, call: _Call, points: Any, *sides: Any) -> Any:
+    def forward(context: Any, layer: Projection, call: _Call, *inputs: Any) -> Any:
+        points, lower, upper, *bounds = inputs
         with _on_current_stream(points):
-            batch = layer.last = project(call.problem, points, **call.keywords(*sides))
-        call.require_success(batch, "projection")
-        context.call = call
-        context.save_for_backward(batch.x, batch.multipliers, batch.success, points, *sides)
+            pair = tuple(bounds) if call.has_bounds else None
+            batch = read_batch(call.problem, points, upper, lower, pair, for_layer=True, masks=call.masks)
+            # The answers stay in float64 for the backward pass, on a device that has it.
+            found, matrix = project_for_layer(batch._replace(tensor_device=_working_device(points)), **call.settings)
+        layer.last = found
+        call.require_success(found, batch.axes, "projection")
+        wanted = zip(context.needs_input_grad[2:], inputs, strict=True)
+        layouts = [_Layout(each.shape, each.dtype, each.device) if is_wanted else None for is_wanted, each in wanted]
+        context.saved = _Saved(call, batch, matrix, layouts)
+        context.save_for_backward(found.x, found.multipliers, found.success)
         # A copy, so that an operation in place on the output leaves `last` as it is.
-        return batch.x.to(points.dtype, copy=True)
+        x = found.x.to(_output_type(points), copy=True).to(points.device)
+        return x.reshape(*batch.axes, points.shape[-1]).detach()
 
     @staticmethod
     def backward(context: Any, incoming: Any) -> tuple[Any, ...]:
-        return (
-            None,
-            None,
-            *_PullBack.apply(context.call, context.needs_input_grad[2:], incoming, *context.saved_tensors),
-        )
+        return None, None, *_PullBack.apply(context.saved, incoming, *context.saved_tensors)
 
 
 class _PullBack(_Function):  # type: ignore[misc]
     @staticmethod
-    def forward(_: Any, call: _Call, wanted: Any, incoming: Any, x: Any, y: Any, success: Any, *inputs: Any) -> Any:
+    def forward(_: Any, saved: _Saved, incoming: Any, x: Any, y: Any, success: Any) -> Any:
+        (call, batch, matrix, layouts), data = saved, saved.batch.data
+        incoming = incoming.reshape(x.shape).to(x.device)
         # A loss scaler looks for an overflow in the gradients, so it is passed on.
         is_finite = torch.isfinite(incoming).all(dim=1, keepdim=True)
         usable = torch.where(is_finite & success[:, None], incoming, 0)
+        sides = {"lower": data.lower, "upper": data.upper, "bounds": (data.low, data.high)}
         with _on_current_stream(incoming):
-            found, inner = gradients_of(call.problem, inputs[0], x, y, usable, **call.keywords(*inputs[1:]))
-        call.require_success(inner, "backward projection")
+            found, inner = gradients_of(
+                call.problem, data.points, x, y, usable, **sides, forward=matrix, **call.settings
+            )
+        call.require_success(inner, batch.axes, "backward projection")
         is_kept = torch.as_tensor(to_host(inner.success), device=x.device)[:, None]
 
-        def shaped(gradient: Any, like: Any) -> Any:
+        def shaped(gradient: Any, layout: _Layout) -> Any:
             own = torch.where(is_kept, as_given(gradient, str(x.device)), 0)
-            return torch.where(is_finite | ~success[:, None], own, torch.nan).sum_to_size(like.shape).to(like)
+            own = torch.where(is_finite | ~success[:, None], own, torch.nan).reshape(*batch.axes, own.shape[1])
+            return own.sum_to_size(layout.shape).to(layout.dtype).to(layout.device)
 
-        return tuple(shaped(*pair) if need else None for need, *pair in zip(wanted, found, inputs, strict=True))
+        return tuple(layout and shaped(gradient, layout) for gradient, layout in zip(found, layouts, strict=True))
 
     @staticmethod
     def backward(*_: Any) -> None:
         raise RuntimeError("Projection has no second derivative")
 
 
-def _for_items(name: str, side: Any, size: int, points: Any) -> Any:
-    """A vector that all items share, or a row for each."""
-    if side is None:
-        return None
-    side = side if isinstance(side, torch.Tensor) else torch.tensor(np.asarray(side, float))
-    shape = (*points.shape[:-1], size)
-    try:
-        return side.expand(size) if side.ndim < 2 else side.expand(shape).reshape(points.shape[:-1].numel(), size)
-    except RuntimeError:
-        raise ValueError(f"{name} must broadcast to shape {shape}, not {tuple(side.shape)}") from None
+def _working_device(points: Any) -> str:
+    """Return the device of the points, or the host if that one has no float64."""
+    return str(points.device) if widest_float(str(points.device)) == torch.float64 else "cpu"
+
+
+def _output_type(points: Any) -> Any:
+    """Under autocast that is at least float32, as for PyTorch's own operations that need the digits."""
+    kind = points.device.type
+    is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.promote_types(points.dtype, torch.float32) if is_cast else points.dtype
 
 
 class _Stream(NamedTuple):

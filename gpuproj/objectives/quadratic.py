@@ -15,6 +15,7 @@ from gpuproj.helpers.arrays import (
     first_device,
     home_of_operator,
     is_operator,
+    largest,
     place_of,
     shrunk,
 )
@@ -25,12 +26,15 @@ from gpuproj.objectives.base import PlacedTerm, Term
 from gpuproj.objectives.curvature import checked_diagonal, precision_of, require_no_negative_curvature
 
 
-def _flat(name: str, value: Any) -> NativeArray:
-    """A private, finite scalar or vector."""
+def _flat(name: str, value: Any, *, may_be_infinite: bool = False) -> NativeArray:
+    """Return a private scalar or vector, with no NaN."""
     array = checks.real_array(name, value.toarray() if hasattr(value, "toarray") else value)
     xp = place_of(array).xp
     with place_of(array).active():
-        checks.require_finite(name, xp.reshape(array, (-1,)))
+        entries = xp.reshape(array, (-1,))
+        checks.require_finite(
+            name, xp.where(xp.isinf(entries), xp.zeros_like(entries), entries) if may_be_infinite else entries
+        )
         return xp.astype(xp.reshape(array, (-1,)) if array.ndim else array, xp.float64, copy=True)
 
 
@@ -64,10 +68,20 @@ class Linear(Term):
 
 
 class Distance(Term):
-    """½ Σ weights_j (x_j − point_j)²."""
+    """½ Σ weights_j (x_j − point_j)².
+
+    An entry of the point may be infinite if a finite bound stops it. Its variable then stays at that bound, and adds
+    nothing to the value.
+    """
+
+    _largest = 0.0
+    """The size of the point's largest entry."""
 
     def __init__(self, point: Any = 0, weights: Any = None) -> None:
-        self.point, self.weights = _flat("point", point), _flat("weights", 1 if weights is None else weights)
+        self.point = _flat("point", point, may_be_infinite=True)
+        self.weights = _flat("weights", 1 if weights is None else weights)
+        with (place := place_of(self.point)).active():
+            self._largest = float(largest(place.xp, place.xp.reshape(place.xp.abs(self.point), (-1,))))
         self.tensor_device = tensor_device(point, weights)
         each = place_of(self.weights).xp.reshape(self.weights, (-1,))
         checks.reject("weights", each, each < 0, "column", "a weight cannot be negative")

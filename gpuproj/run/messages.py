@@ -20,6 +20,24 @@ BY_TOLERANCE = (
     " The solve could get no further, and what is left between the two is no more than moving the sides and the targets"
     " within the tolerance would be worth."
 )
+ROUNDED_SIDE = (
+    " A row with no nonzero entry has a side that is only rounding beside the other sides, and that counts as zero."
+)
+
+
+def with_ending(message: str, ending: Status) -> str:
+    """Reword the message of a solve that met a limit on its turn, for a batch that ended so."""
+    for limit in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
+        message = message.replace(_ENDINGS[limit][0], _ENDINGS[ending][0])
+    return message.replace("Raise max_iter", "Raise time_limit")
+
+
+def crossed(what: str) -> str:
+    return f"No solution exists: {what}."
+
+
+def masked(fault: str) -> str:
+    return f"The item was not solved, since {fault}."
 
 
 def empty_row(row: int | None) -> str:

@@ -47,6 +47,8 @@ class Options:
     """Both are on the clock of `time.perf_counter`."""
     reusable: bool
     """Whether the caller holds the `Problem`, and so may solve it again."""
+    first_aim: tuple[float, float] | None = None
+    """For a batch: a stricter `tol` and `gap` to try first, which rounding in the data may put out of reach."""
 
 
 def resolve_options(

@@ -87,6 +87,8 @@ def _result(
     is_decided = status in _DECIDED or (status is Status.FEASIBLE and best.bounding is None)
     if not is_decided and any(each.is_missing() for each in direct):
         fields["message"] += messages.missing_solvers()
+    if prepared.original.has_rounded_side:
+        fields["message"] += messages.ROUNDED_SIDE
     passes, history = _work(prepared, monitor, violation)
     fields["x"] = home.put(_in_working_precision(point.x, exact, options.dtype))
     fields |= {

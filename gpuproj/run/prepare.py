@@ -12,7 +12,7 @@ from gpuproj.geometry.primitives import LinearMap
 from gpuproj.geometry.ranges import Limits
 from gpuproj.geometry.stacking import Part, Setting, name_of, place_all
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, Namespace, NativeArray, is_operator, is_sparse, largest, place_of
+from gpuproj.helpers.arrays import Array, NativeArray, is_operator, is_sparse, largest, place_of
 from gpuproj.helpers.matrices import (
     ENTRY_RANGE,
     checked_matrix,
@@ -26,9 +26,8 @@ from gpuproj.objectives import Linear, PlacedTerm, Term
 from gpuproj.problem import Problem, cache_of, tensor_device_of
 from gpuproj.run.backends import Backends
 from gpuproj.run.options import Options
+from gpuproj.run.sides import without_far_sides, without_rounded_sides
 
-# Beside a row longer than this, a side of 1e20 is an ordinary number.
-_HUGE_NORM = 1e10
 # Rows with norms between this and its inverse can be scaled after a product in float32, with no copy.
 _SAFE_FLOAT32_NORM = 1e12
 # An operator whose product with a fixed vector stays within this part of each row's norm is taken to be unchanged.
@@ -51,6 +50,10 @@ class Loaded:
     rounded: dict[object, Matrix]
     """The unit rows in float32, by the storage of their backend."""
 
+    def is_same_as(self, other: "Loaded") -> bool:
+        """Say whether both are of the same entries. An operator that is unchanged keeps its `Loaded`."""
+        return self is other or (not is_operator(self.A) and self.signature == other.signature)
+
 
 class Original(NamedTuple):
     """The problem in float64: in the user's own units, and as unit rows. Verdicts are reached on this alone."""
@@ -64,6 +67,8 @@ class Original(NamedTuple):
     system: System
     offset: float
     """The objective's own constant."""
+    has_rounded_side: bool
+    """Whether an empty row missed a side by mere rounding, which now counts as zero."""
 
 
 class Prepared(NamedTuple):
@@ -94,6 +99,7 @@ def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool)
 
     lower, upper = without_far_sides(xp, place.put(problem.lower), place.put(problem.upper), norms)
     checks.require_ordered(("lower", "upper"), lower, upper, "row")
+    lower, upper, has_rounded_side = without_rounded_sides(backend, lower, upper, norms)
     empty = norms == 0
     unmet = xp.astype(empty & (upper < 0), xp.int8) - xp.astype(empty & (lower > 0), xp.int8)
     unit_lower, unit_upper = xp.where(empty, -math.inf, lower * scale), xp.where(empty, math.inf, upper * scale)
@@ -108,16 +114,7 @@ def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool)
         _weights(problem, backend), convex, goal, terms,
     )  # fmt: skip
     offset = 0.0 if problem.minimize is None else problem.minimize.constant
-    return Original(matrix.view(backend), loaded, lower, upper, unmet, system, offset)
-
-
-def without_far_sides(xp: Namespace, lower: Array, upper: Array, norms: Array) -> tuple[Array, Array]:
-    """With an infinity for each side that stands for no limit."""
-    ordinary = norms <= _HUGE_NORM
-    return (
-        xp.where(ordinary & (lower <= -checks.NO_LIMIT), -math.inf, lower),
-        xp.where(ordinary & (upper >= checks.NO_LIMIT), math.inf, upper),
-    )
+    return Original(matrix.view(backend), loaded, lower, upper, unmet, system, offset, bool(has_rounded_side.any()))
 
 
 def _in_float32(problem: Problem, original: Original, backend: Backend) -> System:

@@ -125,6 +125,18 @@ class Batches:
     """Equations get a dense factor up to the first number of multiplications, or the last with that share filled."""
     most_normal_entries: float = 2e7
     """Of E Eᵀ, for a sparse factor."""
+    factor_time: float = 3e9
+    factor_time_an_item: float = 3e7
+    most_factor_time: float = 2e10
+    """Nothing can cut a factor short. So it may be predicted to take the first number of nanoseconds, or the second for
+    each item, which is about what one then costs without it, up to the last."""
+    factor_share: float = 0.5
+    """And at most this share of the time that is left."""
+    first_turn: int = 400
+    turn_growth: int = 4
+    turn_share: float = 0.5
+    """With a time limit, an item that others wait for gets so many steps, which are enough for most, and at most this
+    share of the time that is left. Each later turn is so many times as long."""
     working_set_from: float = 5000
     """Entries in the null space, from which only the rows that some item violates are used."""
 

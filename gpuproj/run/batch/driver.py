@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,13 +14,13 @@ from gpuproj.batch_result import BatchResult
 from gpuproj.display.progress import item_counter
 from gpuproj.helpers.arrays import HOST, is_operator, is_sparse, to_host
 from gpuproj.methods.system import Goal
-from gpuproj.objectives import Distance
-from gpuproj.problem import cache_of, entries_of, home_of
+from gpuproj.problem import cache_of, entries_of
 from gpuproj.result import Result, Status
 from gpuproj.run.batch.chunk import Chunk, Part
 from gpuproj.run.batch.formulation import Elimination, eliminated
 from gpuproj.run.batch.inputs import Batch
 from gpuproj.run.batch.outcome import Share, conclude
+from gpuproj.run.batch.stragglers import Stragglers
 from gpuproj.run.options import Options
 from gpuproj.run.prepare import Original, prepare_original
 from gpuproj.run.settings import BATCH
@@ -45,8 +44,9 @@ def project_items(
     own = range(batch.size * ranks.rank // ranks.size, batch.size * (ranks.rank + 1) // ranks.size)
     threads = options.threads or ranks.share_of(usable_cores())
     with item_counter(len(own), options.progress and ranks.is_root) as count:
-        run = _Run(batch, original, options, ranks, count)
-        interrupt = run.drive(own, functools.partial(solve, threads=threads))
+        alone = Stragglers(batch, original.system.backend.name, options, functools.partial(solve, threads=threads))
+        run = _Run(batch, original, options, ranks, alone, count)
+        interrupt = run.drive(own)
     result = conclude(batch, original, options, ranks.gather(run.share(HOST if ranks.size > 1 else None)))
     if (interrupt := ranks.interruption(None) or interrupt) is not None:
         vars(interrupt)["result"] = result
@@ -56,29 +56,29 @@ def project_items(
 
 class _Run:
     def __init__(
-        self, batch: Batch, original: Original, options: Options, ranks: Communicator, count: Callable[[int], object]
-    ) -> None:
+        self, batch: Batch, original: Original, options: Options, ranks: Communicator, alone: Stragglers,
+        count: Callable[[int], object],
+    ) -> None:  # fmt: skip
         self._batch, self._original, self._options, self._ranks, self._count = batch, original, options, ranks, count
-        self._parts, self._alone, self._ending = list[Part](), dict[int, Result](), Status.STALLED
+        self._parts, self._alone, self._ending = list[Part](), alone, Status.STALLED
         self._steps, self._is_optimal = np.full(batch.size, -1), np.zeros(batch.size, bool)
 
-    def drive(self, own: range, solve: Callable[..., Result]) -> KeyboardInterrupt | None:
+    def drive(self, own: range) -> KeyboardInterrupt | None:
         (m, n), interrupt = self._batch.problem.shape, None
         size = max(1, int(BATCH.chunk_bytes // (BATCH.bytes_an_entry * (m + n))))
         chunks = [range(start, min(start + size, own.stop)) for start in own[::size]]
         try:
             if own and not self._batch.problem.constraints:
-                shared, A = self._elimination(), self._batch.problem.A
+                shared, A = self._elimination(len(own)), self._batch.problem.A
                 if shared is not None or not (is_sparse(A) or is_operator(A)):
                     self._original.system.backend.leave_cores_to_blas()
                 for items in (each for each in chunks if not self._is_over()):
                     for part in self._chunk(items).parts(shared):
                         self._keep(part, items)
             is_left = ~self._is_optimal & (self._steps < self._options.max_iter)
-            for item in (
-                each for each in own.start + np.flatnonzero(is_left[own.start : own.stop]) if not self._is_over()
-            ):
-                self._solve_alone(int(item), solve)
+            is_left[list(self._batch.faults)] = False
+            left = (own.start + np.flatnonzero(is_left[own.start : own.stop])).tolist()
+            self._alone.finish({item: max(int(self._steps[item]), 0) for item in left}, self._is_over, self._count)
         except KeyboardInterrupt as caught:
             self._ending, interrupt = Status.STOPPED, caught
         for items in chunks:
@@ -91,7 +91,7 @@ class _Run:
         parts = self._parts if place is None else [
             each._replace(verdicts=type(each.verdicts)(*map(place.put, each.verdicts))) for each in self._parts
         ]  # fmt: skip
-        return Share(parts, self._alone, self._ending)
+        return Share(parts, self._alone.results(self._ending), self._ending)
 
     def _is_over(self) -> bool:
         if self._ranks.is_interrupted():
@@ -101,40 +101,30 @@ class _Run:
         return self._ending is not Status.STALLED
 
     def _chunk(self, items: range) -> Chunk:
-        data = self._batch.data.part(slice(items.start, items.stop), self._original.system.backend.place)
+        data = self._batch.part(slice(items.start, items.stop), self._original.system.backend.place)
         return Chunk(self._original, data, self._options, self._is_over)
 
     def _keep(self, part: Part, chunk: range) -> None:
         if self._batch.problem.constraints:
-            part = part._replace(verdicts=part.verdicts.unmeasured(self._original.system.xp))
-        items, is_optimal = chunk.start + part.items, to_host(part.verdicts.is_optimal)[:, 0]
+            verdicts = part.verdicts.unmeasured(self._original.system.xp)
+            part = part._replace(verdicts=verdicts, is_optimal=np.zeros_like(part.is_optimal))
+        items, is_optimal = chunk.start + part.items, part.is_optimal
         self._parts.append(part._replace(items=items))
         self._steps[items], self._is_optimal[items] = part.steps, is_optimal
         self._count(int(is_optimal.sum()))
 
-    def _elimination(self) -> Elimination | None:
+    def _elimination(self, items: int) -> Elimination | None:
         """It stays with the problem until the matrix, the equations or the bounded variables change."""
         batch, data, xp, loaded = self._batch, self._batch.data, self._batch.home.xp, self._original.loaded
         is_bounded = batch.on_host(xp.isfinite(data.low) | xp.isfinite(data.high), xp.any)
         masks = batch.equal_rows() & to_host(loaded.norms > 0), is_bounded
+        time_left = 1e9 * (self._options.deadline - time.perf_counter())
+        worth = min(max(BATCH.factor_time, BATCH.factor_time_an_item * items), BATCH.most_factor_time)
+        budget = min(worth, BATCH.factor_share * time_left)
         cache, slot = cache_of(batch.problem), ("equations", self._original.system.backend.storage)
-        before, earlier, found = cache.get(slot, (None, masks, None))
-        if before is not loaded or (earlier[0] != masks[0]).any() or (masks[1] & ~earlier[1]).any():
-            cache[slot] = loaded, masks, (found := eliminated(self._original.system, *masks))
+        before, earlier, earlier_budget, found = cache.get(slot, (None, masks, 0.0, None))
+        has_changed = before is not loaded or (earlier[0] != masks[0]).any() or (masks[1] & ~earlier[1]).any()
+        if has_changed or (found is None and budget > earlier_budget):
+            found = eliminated(self._original.system, *masks, budget)
+            cache[slot] = loaded, masks, budget, found
         return found  # type: ignore[no-any-return]
-
-    def _solve_alone(self, item: int, solve: Callable[..., Result]) -> None:
-        batch, options = self._batch, self._options
-        own = batch.data.part(slice(item, item + 1), home_of(batch.problem))
-        point, lower, upper, low, high = (each[0, :] if each.ndim == 2 else each for each in own[:5])
-        problem = batch.problem.replace(lower=lower, upper=upper, bounds=(low, high), minimize=Distance(point))
-        backend = self._original.system.backend.name
-        limits = {
-            "max_iter": None if options.max_iter == math.inf else options.max_iter - max(int(self._steps[item]), 0),
-            "time_limit": max(0.0, options.deadline - time.perf_counter()),
-        }
-        self._alone[item] = solve(
-            A=problem, x0=point, tol=options.tol, gap=options.gap, abs_gap=options.abs_gap, kernels=options.kernels,
-            backend=backend if backend in ("numpy", "cupy") else None, compromise=options.compromise, **limits,
-        )  # fmt: skip
-        self._count(1)

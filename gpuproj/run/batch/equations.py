@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from gpuproj.backends.cpu.fill import estimated_fill
 from gpuproj.backends.cpu.library import ScipyBackend
 from gpuproj.backends.protocol import Backend
 from gpuproj.helpers.arrays import Array, NativeArray, Place, to_host
@@ -20,6 +21,15 @@ _SHIFT, _MOST_REFINEMENTS, _REFINED = 1e-14, 5, 1e-10
 _SPARE_SAMPLES = 16
 # The squared length of a sampled direction, beside the largest, below which it is only what refinement left.
 _LEFT_OVER = 1e-10
+# Nanoseconds on two cores. The SVD takes the first for each multiplication, and the second for each entry of V.
+_SVD, _BASIS = 0.17, 15
+# A sparse factor takes the first for each multiplication. The solves for a sample take the second for each entry of
+# it, and a variable counts as the third number of entries.
+_FACTOR, _SOLVE, _LINE = 0.3, 3, 10
+# For each multiplication in the samples' Gram matrix, and in its eigenvectors.
+_GRAM, _EIGENVALUES = 0.04, 0.15
+# Entries of a factor, which then takes about 1 GB. The estimate can be so many times too high, as it is on power grids.
+_MOST_FILL, _OVERESTIMATE = 2e7, 8
 
 
 class Equations(ABC):
@@ -37,25 +47,52 @@ class Equations(ABC):
         """The shortest y with Eᵀy nearest to g."""
 
 
-def factorised(E: NativeArray, other_rows: int, backend: Backend) -> Equations | None:
-    """For a CSR matrix on the host. `None` if that is not cheap, or if its null space is too large."""
+def factorised(E: NativeArray, other_rows: int, backend: Backend, precision: float, budget: float) -> Equations | None:
+    """Factorise a CSR matrix on the host, whose entries are known to that precision.
+
+    It returns `None` if that is predicted to take over `budget` nanoseconds, or if the null space is too large.
+    """
     k, n = E.shape
     most = BATCH.most_reduced // (n + other_rows)
     if n - k > most:
         return None
-    if n * n * k <= BATCH.dense_work or (E.nnz > BATCH.dense_share * k * n and n * n * k <= BATCH.most_dense_work):
-        found: Equations = _DenseEquations(E.toarray(), backend.place)
-    elif np.sum(np.bincount(E.indices) ** 2.0) <= BATCH.most_normal_entries:
-        found = _SparseEquations(E, most, backend)
-    else:
+    is_dense = n * n * k <= BATCH.dense_work or (
+        E.nnz > BATCH.dense_share * k * n and n * n * k <= BATCH.most_dense_work
+    )
+    found: Equations | None = None
+    if is_dense and _SVD * k * n * (min(k, n) + n) + _BASIS * n * n <= budget:
+        found = _DenseEquations(E.toarray(), backend.place, max(_REDUNDANT, precision))
+    elif not is_dense and np.sum(np.bincount(E.indices) ** 2.0) <= BATCH.most_normal_entries:
+        found = _sparse_equations(E, most, backend, budget)
+    return found if found is not None and found.basis.shape[1] <= most else None
+
+
+def _sparse_equations(E: NativeArray, most: int, backend: Backend, budget: float) -> Equations | None:
+    (k, n), normal = E.shape, (E @ E.T + _SHIFT * scipy.sparse.eye_array(E.shape[0])).tocsc()
+    fill, samples = estimated_fill(normal), max(n - k, 0) + _SPARE_SAMPLES
+    budget -= _FACTOR * fill.multiplications
+    if fill.entries > _MOST_FILL or _sampling_time(samples, n, fill.entries / _OVERESTIMATE) > budget:
         return None
-    return found if found.basis.shape[1] <= most else None
+    factor = scipy.sparse.linalg.splu(normal, "MMD_AT_PLUS_A", 0.0)
+    found = _SparseEquations(E, factor, backend)
+    # Redundant equations make the null space larger than their number says.
+    while (budget := budget - _sampling_time(samples, n, factor.nnz / 2)) >= 0:
+        if found.sample_null_space(samples):
+            return found
+        if samples > most:
+            break
+        samples *= 2
+    return None
+
+
+def _sampling_time(samples: int, n: int, fill: float) -> float:
+    return samples * (_SOLVE * (fill + _LINE * n) + samples * (_GRAM * n + _EIGENVALUES * samples))
 
 
 class _DenseEquations(Equations):
-    def __init__(self, E: NativeArray, place: Place) -> None:
+    def __init__(self, E: NativeArray, place: Place, redundant: float) -> None:
         U, values, V = np.linalg.svd(E, full_matrices=E.shape[0] < E.shape[1])
-        rank = np.count_nonzero(values > _REDUNDANT * values[0])
+        rank = np.count_nonzero(values > redundant * values[0])
         self.basis = V[rank:].T
         self._inverse: Array = place.put(U[:, :rank] / values[:rank] @ V[:rank])
 
@@ -69,22 +106,19 @@ class _DenseEquations(Equations):
 class _SparseEquations(Equations):
     """Its factor is on the host, so a device sends it a chunk's residuals once, and the multipliers' once a round."""
 
-    def __init__(self, E: NativeArray, most: int, backend: Backend) -> None:
-        (k, n), host = E.shape, backend if isinstance(backend, ScipyBackend) else ScipyBackend()
-        normal = (E @ E.T + _SHIFT * scipy.sparse.eye_array(k)).tocsc()
-        self._E, self._place = host.matrix(E, np.float64), backend.place
-        self._solve = host.substitution(scipy.sparse.linalg.splu(normal, "MMD_AT_PLUS_A", 0.0))
-        samples, random = max(n - k, 0) + _SPARE_SAMPLES, np.random.default_rng(0)
-        while True:
-            vectors = random.random((samples, n)) - 0.5
-            vectors -= self._refined(0.0, vectors)[1]
-            squares, directions = np.linalg.eigh(vectors @ vectors.T)
-            is_kept = squares > _LEFT_OVER * n
-            # Redundant equations make the null space larger than their number says.
-            if np.count_nonzero(~is_kept) >= _SPARE_SAMPLES // 2 or samples > most:
-                break
-            samples *= 2
+    def __init__(self, E: NativeArray, factor: Any, backend: Backend) -> None:
+        host = backend if isinstance(backend, ScipyBackend) else ScipyBackend()
+        self._E, self._place, self._solve = host.matrix(E, np.float64), backend.place, host.substitution(factor)
+
+    def sample_null_space(self, samples: int) -> bool:
+        """Set the basis from so many random vectors, and say whether they were enough."""
+        n = self._E.shape[1]
+        vectors = np.random.default_rng(0).random((samples, n)) - 0.5
+        vectors -= self._refined(0.0, vectors)[1]
+        squares, directions = np.linalg.eigh(vectors @ vectors.T)
+        is_kept = squares > _LEFT_OVER * n
         self.basis = vectors.T @ (directions[:, is_kept] / np.sqrt(squares[is_kept]))
+        return bool(np.count_nonzero(~is_kept) >= _SPARE_SAMPLES // 2)
 
     def _refined(self, sides: NativeArray, g: NativeArray) -> tuple[NativeArray, NativeArray]:
         """y and Eᵀy with E (Eᵀy − g) = sides, by the corrected normal equations. `None` for g is zero."""

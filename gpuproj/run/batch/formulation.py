@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from gpuproj.helpers.arrays import Array, NativeArray, along_rows, clip, is_sparse, ratio, to_host
+from gpuproj.helpers.checks import is_rounded
 from gpuproj.helpers.matrices import host_csr, with_scaled_rows
 from gpuproj.methods.dual import BlockMap, DualAscent, Items
 from gpuproj.methods.system import System
@@ -15,6 +16,8 @@ from gpuproj.run.settings import BATCH
 
 # A row with less than this length in the null space is fixed by the equations. The verifier sees if it is met.
 _CONSTANT = 1e-9
+# Rows in float32 that are dependent to this part were meant to be so.
+_FLOAT32_ROUNDING = 5e-7
 # Multipliers with so many bits add up with no rounding, hundreds at a time.
 _SHORT_BITS = 44
 
@@ -85,19 +88,21 @@ class Elimination(NamedTuple):
     """The mask that `of_bounds` lists."""
 
 
-def eliminated(system: System, is_equation: NativeArray, is_bounded: NativeArray) -> Elimination | None:
-    """The masks are on the host."""
+def eliminated(system: System, is_equation: NativeArray, is_bounded: NativeArray, budget: float) -> Elimination | None:
+    """Factorise the equations, if that is predicted to take at most so many nanoseconds. The masks are on the host."""
     matrix, put = system.matrix, system.backend.place.put
     if not (matrix.has_rows and is_equation.any()) or matrix.entries > BATCH.most_reduced:
         return None
     rows = with_scaled_rows(host_csr(matrix.stored), to_host(matrix.scale), float)
     of_equations, of_rows, of_bounds = map(np.flatnonzero, (is_equation, ~is_equation, is_bounded))
-    if (equations := factorised(rows[of_equations], of_rows.size + of_bounds.size, system.backend)) is None:
+    precision = _FLOAT32_ROUNDING if is_rounded(matrix.stored) else 0.0
+    equations = factorised(rows[of_equations], of_rows.size + of_bounds.size, system.backend, precision, budget)
+    if equations is None:
         return None
     others = rows[of_rows] if is_sparse(matrix.stored) else scipy.sparse.csr_array(rows[of_rows]).toarray()
     reduced = np.vstack([others @ equations.basis, equations.basis[of_bounds]])
     lengths = np.sqrt(np.einsum("ij,ij->i", reduced, reduced))
-    scale = 1 / np.where(lengths > _CONSTANT, lengths, np.inf)
+    scale = 1 / np.where(lengths > max(_CONSTANT, precision), lengths, np.inf)
     arrays = of_equations, of_rows, of_bounds, equations.basis, scale[:, None] * reduced, scale
     order = np.argsort(np.append(of_equations, of_rows))
     return Elimination(equations, *map(put, (*map(np.ascontiguousarray, arrays), order, is_bounded)))

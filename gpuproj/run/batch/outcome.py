@@ -2,18 +2,22 @@
 
 import dataclasses
 import functools
+import math
 import time
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuproj.backends.protocol import Backend
 from gpuproj.batch_result import BatchResult, Details
+from gpuproj.display.report import Findings
 from gpuproj.helpers.arrays import Array, NativeArray, to_host
 from gpuproj.helpers.foreign import as_given
 from gpuproj.result import Result, Status
 from gpuproj.run import messages
 from gpuproj.run.batch.chunk import Part
+from gpuproj.run.batch.faults import Fault
 from gpuproj.run.batch.inputs import Batch
 from gpuproj.run.options import Options
 from gpuproj.run.prepare import Original
@@ -45,6 +49,7 @@ class _Latest:
         self.steps = _in_a_row(part.steps for part in self._parts)[self._places]
         endings = (np.full(part.items.size, _code(share.ending)) for share in shares for part in share.parts)
         self.endings = _in_a_row(endings)[self._places]
+        self._has_rounded_side = _in_a_row(part.has_rounded_side for part in self._parts)[self._places]
 
     def field(self, name: str, width: int, dtype: Any = None) -> Array:
         home, xp = self._home, self._home.xp
@@ -59,13 +64,14 @@ class _Latest:
         xp, steps = self._home.xp, self.steps
         columns = to_host(xp.concat([xp.astype(self.field(name, 1), xp.float64) for name in _FIGURES], axis=1)).T
         endings = np.where(steps >= max_iter, _code(Status.ITERATION_LIMIT), self.endings)
-        names = [*_FIGURES, "iterations", "passes", "ending"]
-        return np.rec.fromarrays([*columns, steps, steps + 1.0, endings], names=names)  # type: ignore[call-overload]
+        names = [*_FIGURES, "iterations", "passes", "ending", "has_rounded_side"]
+        return np.rec.fromarrays([*columns, steps, steps + 1.0, endings, self._has_rounded_side], names=names)  # type: ignore[call-overload]
 
 
 def conclude(batch: Batch, original: Original, options: Options, shares: Sequence[Share]) -> BatchResult:
     home, xp, (m, n), backend = batch.home, batch.home.xp, batch.problem.shape, original.system.backend
     latest, alone = _Latest(batch, shares), {item: each for share in shares for item, each in share.alone.items()}
+    alone |= {item: _unsolved(batch, fault, backend) for item, fault in batch.faults.items()}
     figures = latest.figures(options.max_iter)
     status = _STATUSES[figures.ending]
     status[figures.solves > 0], status[figures.is_optimal > 0] = Status.FEASIBLE, Status.OPTIMAL
@@ -93,6 +99,21 @@ def conclude(batch: Batch, original: Original, options: Options, shares: Sequenc
     )
 
 
+def _unsolved(batch: Batch, fault: Fault, backend: Backend) -> Result:
+    """Make the result of an item whose own data is at fault. Nothing was measured, so its violation is infinite."""
+    excess = np.zeros(batch.problem.shape[0])
+    excess[fault.rows] = math.inf
+    status = Status.INFEASIBLE if fault.is_crossed else Status.STALLED
+    message = (messages.crossed if fault.is_crossed else messages.masked)(fault.text)
+    history: Any = np.rec.fromarrays([[0.0], [math.inf]], dtype=[("passes", float), ("violation", float)])
+    return Result(
+        x=fault.x, status=status, message=message, violation=math.inf, max_residual=math.inf, iterations=0, passes=0.0,
+        seconds=0.0, history=history, certificate=None, method="dual", backend=backend.name, kernels=backend.kernels,
+        _findings=Findings(batch.problem.groups, excess, excess > 0, None, []), objective=math.nan,
+        bound=math.inf if fault.is_crossed else -math.inf, gap=math.inf,
+    )  # fmt: skip
+
+
 def _in_a_row(pieces: Iterable[NativeArray]) -> NativeArray:
     return np.concatenate([np.zeros(0, int), *pieces])
 
@@ -107,6 +128,8 @@ def _code(status: Status) -> int:
 
 def _message(options: Options, own: Any) -> str:
     ending = Status.OPTIMAL if own.is_optimal else _STATUSES[own.ending]
+    # A batch that an earlier release stored has no such field.
+    note = messages.ROUNDED_SIDE if getattr(own, "has_rounded_side", False) else ""
     if own.solves:
-        return messages.best_point(options, ending, own.violation, own.objective, own.bound, own.gap)
-    return messages.undecided((), options, ending, own.violation)
+        return messages.best_point(options, ending, own.violation, own.objective, own.bound, own.gap) + note
+    return messages.undecided((), options, ending, own.violation) + note

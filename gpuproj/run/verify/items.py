@@ -11,7 +11,13 @@ from gpuproj.helpers.arrays import Array, Namespace, clip
 from gpuproj.methods.proof.farkas import ROUNDINGS
 from gpuproj.run.prepare import Original
 from gpuproj.run.verify.gap import TWELVE_DIGITS, Tolerances
-from gpuproj.run.verify.nearest import distance_from_clipped, entry_tolerance, relative_slacks, rounding_allowance, typical_entries
+from gpuproj.run.verify.nearest import (
+    distance_from_clipped,
+    entry_tolerance,
+    relative_slacks,
+    rounding_allowance,
+    typical_entries,
+)
 from gpuproj.run.verify.points import NOTICEABLE_ROUNDING
 
 
@@ -39,11 +45,11 @@ class Verdicts(NamedTuple):
 
 def verify_items(
     original: Original, points: Array, sides: tuple[Array, Array], bounds: tuple[Array, Array], x: Array, y: Array,
-    tolerances: Tolerances,
+    tol: float, tolerances: Tolerances,
 ) -> Verdicts:  # fmt: skip
     """The sides are in the user's units, and the multipliers y are those of the unit rows."""
     system, xp, loaded, matrix = original.system, original.system.xp, original.loaded, original.matrix
-    fused, eps, tol = system.backend.fused_items, system.eps, system.goal.tol
+    fused, eps = system.backend.fused_items, system.eps
     inside, excess, violations, own = (system.empty(*each.shape) for each in (x, y, y, y))
     objective, fixed, squares, x_size, point_size = fused(_points, x, points, *bounds, out=[inside])
     delta = entry_tolerance(xp, x_size, tolerances.gap, tol)

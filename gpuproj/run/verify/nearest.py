@@ -92,13 +92,13 @@ def entry_errors(original: Original, point: Measurement, y: Array, gap: float) -
         terms.append(xp.max(xp.abs(own) / each.weights**0.5))
         if each.is_convex:
             slacks.append(_slack_of_sets(system, each, x, own * xp.sum(steps) / steps.shape[0], allowed))
-    slack, term = backend.total(maxima=[xp.max(xp.stack(slacks)), xp.max(xp.stack(terms))])[2]
+    of_all, term = backend.total(maxima=[xp.max(xp.stack(slacks)), xp.max(xp.stack(terms))])[2]
 
     def error_with(sums: Operand) -> Array:
         errors = distance_from_clipped(xp, x, centre - move, sums * steps, system.low, system.high)
         return _over(xp, xp.max(errors), allowed)
 
-    least, stationarity, slack = backend.read(error_with(0.0), error_with(term), slack)
+    least, stationarity, slack = backend.read(error_with(0.0), error_with(term), of_all)
     # The largest term of Aᵀy stands for all its sums, which takes no product and is nearly always enough.
     if least <= 1 < stationarity:
         (stationarity,) = backend.read(error_with(stack.reach(y)[0]))

@@ -1,0 +1,71 @@
+"""The items that the dual method has left, each by the single solver."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+
+from gpuproj.objectives import Distance
+from gpuproj.problem import Problem, home_of
+from gpuproj.result import Result, Status
+from gpuproj.run import messages
+from gpuproj.run.batch.inputs import Batch
+from gpuproj.run.options import BACKENDS, Options
+from gpuproj.run.settings import BATCH
+
+
+class Stragglers:
+    """With a time limit the items take turns that grow, so that a hard one leaves time for the others."""
+
+    def __init__(self, batch: Batch, backend: str, options: Options, solve: Callable[..., Result]) -> None:
+        self._batch, self._options, self._solve = batch, options, solve
+        self._backend = backend if backend in BACKENDS else None
+        self._finished, self._waiting = dict[int, Result](), dict[int, Result]()
+        """The second are those whose last turn was cut short."""
+
+    def finish(self, steps_taken: dict[int, int], is_over: Callable[[], bool], count: Callable[[int], object]) -> None:
+        """Solve those items, which have had so many steps of the dual method."""
+        items, turn = list(steps_taken), math.inf if self._options.deadline == math.inf else BATCH.first_turn
+        while items:
+            for item in items:
+                if is_over():
+                    return
+                is_last = len(self._finished) == len(steps_taken) - 1
+                self._take_turn(item, self._options.max_iter - steps_taken[item], math.inf if is_last else turn)
+                count(item in self._finished)
+            items, turn = list(self._waiting), BATCH.turn_growth * turn
+
+    def results(self, ending: Status) -> dict[int, Result]:
+        """Return every item's latest result. One that was waiting for a turn has met the batch's ending."""
+        cut = {
+            item: dataclasses.replace(
+                result,
+                status=result.status if result.status is Status.FEASIBLE else ending,
+                message=messages.with_ending(result.message, ending),
+            )
+            for item, result in self._waiting.items()
+        }
+        return self._finished | cut
+
+    def _take_turn(self, item: int, most_steps: float, turn: float) -> None:
+        options, earlier, (problem, point) = self._options, self._waiting.get(item), self._problem_of(item)
+        steps_before = 0 if earlier is None else earlier.iterations
+        steps, seconds = min(turn, most_steps - steps_before), max(0.0, options.deadline - time.perf_counter())
+        seconds *= 1 if turn == math.inf else BATCH.turn_share
+        found = self._solve(
+            A=problem, x0=earlier or point, tol=options.tol, gap=options.gap, abs_gap=options.abs_gap,
+            kernels=options.kernels, backend=self._backend, compromise=options.compromise,
+            max_iter=None if steps == math.inf else steps, time_limit=seconds,
+        )  # fmt: skip
+        total = steps_before + found.iterations
+        was_cut = turn < math.inf and total < most_steps and (found.iterations >= turn or found.seconds >= seconds)
+        is_waiting = was_cut and found.status not in (Status.OPTIMAL, Status.INFEASIBLE)
+        self._waiting.pop(item, None)
+        (self._waiting if is_waiting else self._finished)[item] = dataclasses.replace(found, iterations=total)
+
+    def _problem_of(self, item: int) -> tuple[Problem, object]:
+        own = self._batch.part(slice(item, item + 1), home_of(self._batch.problem))
+        point, lower, upper, low, high = (each[0, :] if each.ndim == 2 else each for each in own[:5])
+        return self._batch.problem.replace(
+            lower=lower, upper=upper, bounds=(low, high), minimize=Distance(point)
+        ), point
