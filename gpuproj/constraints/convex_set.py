@@ -149,4 +149,5 @@ class _RecessionCone(Slab):
         # A power of two, which rounds nothing, and as large as leaves room for the user's squares.
         t = 2.0 ** xp.floor(math.log2(float(limits.max)) / 3 - xp.log2(xp.where(top > 0, top, xp.ones_like(top))))
         limit = self._whole.project(t * z) / t
-        return xp.where(xp.abs(limit) > float(limits.eps) ** 2 * top, limit, 0.0) - z
+        # What is left of the set's own distance from the origin is no part of the limit, least of all for z = 0.
+        return xp.where((xp.abs(limit) > float(limits.eps) ** 2 * top) & (top > 0), limit, 0.0) - z

@@ -1,5 +1,6 @@
 """The table that explains an answer, group by group."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,9 @@ from gpuproj.helpers.arrays import NativeArray, to_host
 
 # Groups are named as part of a conflict, largest first, until they carry this much of it.
 _CONFLICT_COVERED = 0.999
+# What numbers the rows of one family in a model: supply_7, R012, flow[3,a] or link(2)_5.
+_INDEX = re.compile(r"(?:[-_.#, ]*(?:\d+|\[.*\]|\(.*\)))+$")
+_WORST_ROWS = 3
 
 
 class Findings(NamedTuple):
@@ -33,6 +37,8 @@ class _Line(NamedTuple):
     violated: int
     worst: float
     share: float = 0.0
+    members: Sequence["_Line"] = ()
+    """For a family of rows, the worst of them."""
 
 
 def _lines(findings: Findings) -> list[_Line]:
@@ -40,22 +46,44 @@ def _lines(findings: Findings) -> list[_Line]:
     lines = _row_groups(findings) + [_Line(*entry, share) for entry, share in zip(findings.convex, shares, strict=True)]
     if findings.conflict is not None and (total := sum(line.share for line in lines)):
         lines = [line._replace(share=line.share / total) for line in lines]
-    lines.sort(key=lambda line: (-line.share, line.violated == 0, -line.worst))
-    return lines
+    return _worst_first(lines)
+
+
+def _worst_first(lines: list[_Line]) -> list[_Line]:
+    return sorted(lines, key=lambda line: (-line.share, line.violated == 0, -line.worst))
+
+
+def _by_family(lines: list[_Line]) -> list[_Line]:
+    """Join the single rows whose names differ only in an index. The lines come with the worst first."""
+    families, others = dict[str, list[_Line]](), list[_Line]()
+    for line in lines:
+        stem = _INDEX.sub("", line.group) if line.rows == 1 else ""
+        (families.setdefault(stem, []) if stem else others).append(line)
+    for stem, rows in families.items():
+        violated, share = sum(row.violated for row in rows), sum(row.share for row in rows)
+        whole = _Line(stem, len(rows), violated, max(row.worst for row in rows), share, rows[:_WORST_ROWS])
+        others.append(whole if rows[1:] else rows[0])
+    return _worst_first(others)
 
 
 def in_conflict(findings: Findings) -> list[str]:
     """The groups that carry the proof, or with no proof those that are violated."""
     lines = _lines(findings)
-    if findings.conflict is None:
-        return [line.group for line in lines if line.violated]
+    return [line.group for line in lines if line.violated] if findings.conflict is None else _carrying(lines)
+
+
+def _carrying(lines: list[_Line]) -> list[str]:
     count = int(np.searchsorted(np.cumsum([line.share for line in lines]), _CONFLICT_COVERED)) + 1
     return [line.group for line in lines[:count]]
 
 
 def describe(message: str, findings: Findings, limit: int | None) -> str:
     lines = _lines(findings)
-    shown, hidden = (lines, []) if limit is None else (lines[:limit], lines[limit:])
+    lines = _by_family(lines) if limit is not None and len(lines) > limit else lines
+    groups, hidden = (lines, []) if limit is None else (lines[:limit], lines[limit:])
+    shown = [
+        each for line in groups for each in (line, *(row._replace(group=f"  {row.group}") for row in line.members))
+    ]
     proved, priced = findings.conflict is not None, findings.prices is not None
     width = max([len("group"), *(len(line.group) for line in shown)])
     header = f"{'group':<{width}}  {'rows':>9}  {'violated':>9}  {'worst excess':>12}"
@@ -66,7 +94,7 @@ def describe(message: str, findings: Findings, limit: int | None) -> str:
     if hidden:
         text.append(f"... and {len(hidden)} more groups, {sum(line.violated > 0 for line in hidden)} of them violated")
     if proved and any(line.share for line in lines):
-        text += ["", f"The conflict is carried by: {_listed(in_conflict(findings), limit)}."]
+        text += ["", f"The conflict is carried by: {_listed(_carrying(lines), limit)}."]
     if priced and lines:
         text += ["", "Cost per unit: how fast the objective improves as all limits of that group are eased."]
     return "\n".join(text)

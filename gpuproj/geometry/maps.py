@@ -185,6 +185,13 @@ def as_sparse(matrix: Any) -> NativeArray:
     return host_csr(matrix.stored)
 
 
+def entries_as_sparse(matrix: Any) -> int:
+    """Predict the entries of `as_sparse(matrix)`, with rows of the mean length."""
+    if isinstance(matrix, Gathered):
+        return int(entries_as_sparse(matrix.base) * matrix.shape[0] // max(1, matrix.base.shape[0]))
+    return int(getattr(matrix, "entries", matrix.shape[0] * (1 if isinstance(matrix, Identity) else 2)))
+
+
 def _forward(xp: Namespace, x: Array, sign: Array, *views: Array) -> Any:
     axes = len(views) // 2
     return (

@@ -48,7 +48,8 @@ class ConicForm:
 
 def _objective(c: NativeArray, P: NativeArray, offset: float) -> Objective | None:
     terms: list[Term] = [gpuproj.Linear(c)] if c.any() else []
-    if P.count_nonzero() > np.count_nonzero(P.diagonal()):
+    # `Quadratic` tells a negative entry that is rounding from one that is not.
+    if P.count_nonzero() > np.count_nonzero(P.diagonal()) or (P.diagonal() < 0).any():
         terms = [gpuproj.Quadratic((P + P.T) / 2, c)]
     elif P.count_nonzero():
         terms.append(gpuproj.Distance(0, P.diagonal()))

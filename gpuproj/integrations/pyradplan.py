@@ -4,6 +4,7 @@ This is research software and no medical device.
 """
 
 import importlib
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import gpuproj
+from gpuproj.display import notices
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import NativeArray
 from gpuproj.helpers.extras import require
@@ -89,13 +91,22 @@ class LimitedPlanningProblem(_PlanningProblem):  # type: ignore[misc]
         settings: dict[str, Any] = (
             _DEFAULTS | {"progress": bool(self.display)} | ({"max_iter": self.max_iter} if self.max_iter else {})
         )
-        result = gpuproj.solve(**doses.constraints(), minimize=sum(terms) or None, **settings | dict(self.options))
+        self._reported = -1
+        with notices.watching(self._may_go_on):
+            result = gpuproj.solve(**doses.constraints(), minimize=sum(terms) or None, **settings | dict(self.options))
         if result.status not in (Status.FEASIBLE, Status.OPTIMAL):
             raise LimitsNotMet(result, doses.structures_of(conflicting_groups(result)))
         if terms and result.status is not Status.OPTIMAL:
             doubt = f"the plan meets its limits, but is not shown to be the best: the gap is {result.gap:.2g}"
             warnings.warn(f"{doubt}. {result.message}", RuntimeWarning, stacklevel=4)
         return result.x, {"num_iter": result.iterations, "result": result}
+
+    def _may_go_on(self, iteration: int | None, objective: float) -> bool:
+        """Report each new iteration to pyRadPlan's window, and honour its buttons for pause and stop."""
+        if iteration is not None and iteration > self._reported:
+            self._reported, figures = iteration, {} if math.isnan(objective) else {"objective": objective}
+            self.report_status(message=f"iteration {iteration}", iteration=iteration, **figures)
+        return bool(self.checkpoint())
 
     def _voxels_of(self, structure: str) -> NativeArray:
         found = [voi.indices_numpy for voi in self._cst.vois if voi.name == structure]

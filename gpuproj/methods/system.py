@@ -42,6 +42,10 @@ class Goal:
     def is_overdue(self) -> bool:
         return time.perf_counter() >= self.deadline
 
+    def has_time_for(self, nanoseconds: float) -> bool:
+        """Say whether a step that nothing can cut short is predicted to end before the deadline."""
+        return time.perf_counter() + nanoseconds / 1e9 <= self.deadline
+
     def pick(self, distance: Measure, violation: Measure) -> Measure:
         return distance if self.by_distance else violation
 

@@ -81,6 +81,10 @@ class PlacedTerm(ABC):
         """The nearest multipliers that some tangent has."""
         return u
 
+    def overshoot(self, u: Array) -> Array:
+        """Return the factor by which the multipliers are too long to be admissible. It may be less than 1."""
+        return 0 * self.backend.xp.sum(u[:0])
+
     @abstractmethod
     def support(self, u: Array) -> Array:
         """Terms that add up to the convex conjugate of h, for an `admissible` u."""

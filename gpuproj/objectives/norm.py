@@ -85,6 +85,9 @@ class PlacedNorm(PlacedTerm):
             u, self.parts.spread(factors / self.backend.xp.maximum(self._norm.dual().of(u), factors))
         )
 
+    def overshoot(self, u: Array) -> Array:
+        return self.backend.xp.max(self._norm.dual().of(u) / self._factors)
+
     def support(self, u: Array) -> Array:
         return 0 * u if self._center is None else u * self._center
 

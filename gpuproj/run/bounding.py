@@ -150,6 +150,13 @@ class Bounding:
         is_near = self.guess(point).is_within_gap and self.estimate.nearly_cancels(self._nearby)
         return is_near and self.entry_errors(point).are_allowed
 
+    def needs_bounds(self, point: Measurement) -> bool:
+        """Say whether only the repair of unbounded columns has kept a solution from being optimal."""
+        system, xp = self._original.system, self._original.system.xp
+        if not (self._repair_failed and system.is_convex and self.guess(point).is_within_gap):
+            return False
+        return bool(xp.any((xp.isinf(system.low) | xp.isinf(system.high)) & (system.separable[0] == 0)))
+
     def shares_of_gap(self, outside: Assessment, is_near: bool, latest: Assessment) -> tuple[float, float]:
         """Over what is allowed: from multipliers that do not balance the gradient, and from rows that they do not fit.
 

@@ -25,6 +25,12 @@ ROUNDED_SIDE = (
 )
 
 
+GIVE_BOUNDS = (
+    " The objective looks near its least value, but variables with no bound stand in the way of a proof."
+    " Give them bounds, as tight as you know."
+)
+
+
 def with_ending(message: str, ending: Status) -> str:
     """Reword the message of a solve that met a limit on its turn, for a batch that ended so."""
     for limit in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
@@ -66,7 +72,9 @@ def unbounded(sense: int) -> str:
     return f"There is no best solution: x is one, and the objective {way} for ever along the ray `certificate`."
 
 
-def best_point(options: Options, status: Status, violation: float, objective: float, bound: float, gap: float) -> str:
+def best_point(
+    options: Options, status: Status, violation: float, objective: float, bound: float, gap: float, is_nearest: bool
+) -> str:
     figures = (
         f"objective is {objective:.7g}, the bound {bound:.7g}, the gap {gap:.2g} and the violation {violation:.2g}."
     )
@@ -77,6 +85,9 @@ def best_point(options: Options, status: Status, violation: float, objective: fl
         return f"Found a solution that is the best nearby. {doubt} The {figures}"
     ending, remedy = _ENDINGS.get(status, ("Stopped making progress", "Try a larger gap or abs_gap, or rescale."))
     remedy = remedy.replace("from x with x0", "with this result as x0")
+    if is_nearest and gap <= options.gap:
+        doubt = "is within the gap, but is not shown to be right in every entry"
+        return f"{ending} with a solution that {doubt}. The {figures} {remedy.replace(' or abs_gap', '')}"
     return f"{ending} with a solution that is not shown to be the best within {options.gap:g}. The {figures} {remedy}"
 
 

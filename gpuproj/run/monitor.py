@@ -31,12 +31,12 @@ class Monitor:
         self.interrupt: KeyboardInterrupt | None = None
         self.alarm = math.inf
         """The share of a limit from which a solver should return as soon as it can."""
-        self._bound = math.nan
+        self._bound, self._is_aside = math.nan, False
 
     def aside(self, max_iter: float, prepared: Prepared | None = None) -> "Monitor":
         """For an inner solve, whose iterates are not the user's. It keeps the time limit, and shows nothing."""
         other = Monitor(prepared or self._prepared)
-        other.max_iter, other.callback = max_iter, None
+        other.max_iter, other.callback, other._is_aside = max_iter, None, True
         return other
 
     @property
@@ -49,6 +49,11 @@ class Monitor:
             return Status.ITERATION_LIMIT
         if self._request is StopRequest.NONE and self._prepared.system.goal.is_overdue():
             self._request = StopRequest.OUT_OF_TIME
+        objective = self.objectives[-1][1] if self.objectives else math.nan
+        if self._request is StopRequest.NONE and not notices.may_go_on(
+            None if self._is_aside else self.iterations, objective
+        ):
+            self._request = StopRequest.STOP
         request = self._backend.agree(self._request)
         return Status.TIME_LIMIT if request is StopRequest.OUT_OF_TIME else Status.STOPPED if request else None
 

@@ -141,8 +141,12 @@ def _add_objective(
         fields |= {"certificate": home.put(best.ray), "message": messages.unbounded(sense)}
     elif point.solves and status is not Status.INFEASIBLE:
         numbers = fields["objective"], fields["bound"], gap
-        fields["message"] = messages.best_point(prepared.options, ending, point.violation, *numbers)
+        fields["message"] = messages.best_point(
+            prepared.options, ending, point.violation, *numbers, exact.is_nearest_point
+        )
         fields["message"] += messages.BY_TOLERANCE if best.is_by_tolerance else ""
+        if status is Status.FEASIBLE and best.bounding.needs_bounds(point):
+            fields["message"] += messages.GIVE_BOUNDS
     return findings
 
 

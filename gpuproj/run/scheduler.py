@@ -191,6 +191,7 @@ class Scheduler:
                 yield from self._search(search, math.inf if is_last else SCHEDULE.feasibility_share * main.work)
                 yield from self._seek_certificate(search)
             yield from self._call_direct(direct, main.is_finished)
+            yield from self._try_zeros(main, x)
             if restarts.is_due(main):
                 return
             if not plain.system.is_convex and main.work >= review:
@@ -199,6 +200,16 @@ class Scheduler:
                 if not (best.estimate and best.objective < reviewed - best.estimate.allowed):
                     break
                 review, reviewed = SCHEDULE.nonconvex_growth * main.work, best.objective
+
+    def _try_zeros(self, main: Iterative, x: Array) -> Phase:
+        """Offer exact zeros where the objective has all but vanished. Steps only near them, and no gap closes so."""
+        found, scales, xp = self._best.estimate, main.lagrangian.scales, main.system.xp
+        value = math.inf if found is None else found.objective - self._prepared.original.offset
+        if 0 < value <= SCHEDULE.vanished * scales.gradient * scales.length:
+            for each in (xp.where(xp.abs(x) > SCHEDULE.vanished * xp.max(xp.abs(x)), x, 0.0), xp.zeros_like(x)):
+                point = self._prepared.system.adopt(main.formulation.restore(each))
+                yield Proposal(main.name, Candidate(self._prepared.system.within_bounds(point))), 0
+            self._best.estimate = found
 
     def _ascend(self) -> Phase:
         dual, self._monitor.alarm = Dual(self._prepared, self._monitor), SCHEDULE.wind_down

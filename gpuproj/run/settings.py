@@ -30,6 +30,8 @@ class Schedule:
     """The relaxation of a `Quota` is solved to this part of the gap that it is going to leave anyway."""
     relaxed_steps: float = 1000
     """It gets as many iterations as the solve has had, and at least these."""
+    vanished: float = 1e-12
+    """An objective has vanished at this part of its typical change, and so has an entry at this part of the largest."""
     far: float = 1e3
     farther: float = 30
     ray_steps: float = 300
@@ -189,6 +191,8 @@ class Interior:
     iterations: float = 20
     least_iterations: float = 3
     """It usually takes the first number. It is not started unless the time limit leaves room for the second."""
+    model_time: float = 300
+    """For each entry, to build the model and to estimate its factor."""
     ordering_time: float = 300
     fill_time: float = 10
     ordering_wait: float = 10

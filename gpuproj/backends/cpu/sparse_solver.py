@@ -23,6 +23,8 @@ _FIXED, _ENTRY, _MULTIPLICATION = 5e5, 20, 0.5
 _SOLVES_A_STEP = 2
 # What a negative update leaves of the curvature in any case, since a pivot of zero would end the factorisation.
 _LEAST_PIVOT = 1e-10
+# A factor that leaves no larger residual than this is of the current matrix.
+_SOLVED = 1e-3
 
 
 class SparseSolver(LinearSolver):
@@ -108,6 +110,8 @@ class SparseSolver(LinearSolver):
                 self._predict(Fill(lengths.sum(), np.sum(lengths**2.0)))
             else:
                 self._factor.update(self._matrix, upper=True)
+                if _has_zero_pivot(self._factor, self._matrix):
+                    return None
         except RuntimeError:
             return None
 
@@ -131,6 +135,19 @@ def hessian_product(terms: Sequence[HessianTerm], p: NativeArray) -> NativeArray
             y = y + sign * u * np.bincount(owners, u * z)[owners]
         total += y if matrix is None or isinstance(weights, float) else matrix.transposed(y.astype(p.dtype))
     return total
+
+
+def _has_zero_pivot(factor: Any, upper: NativeArray) -> bool:
+    """QDLDL's `update` stops at such a pivot in silence, and leaves the rest of the last factor in place.
+
+    Its pivots come only with a copy of the whole factor, so one solve looks for trouble first.
+    """
+    if isinstance(factor, _SuperLU):
+        return False
+    right = np.random.default_rng(0).uniform(1, 2, upper.shape[0])
+    x = factor.solve(right)
+    is_solved = np.abs(upper @ x + x @ upper - upper.diagonal() * x - right).max() <= _SOLVED
+    return not is_solved and not (np.abs(factor.factors()[1]) > 0).all()
 
 
 def _first_factor(upper: NativeArray) -> Any:

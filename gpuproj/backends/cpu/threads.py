@@ -20,6 +20,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.core.caching
 import numba.core.event
 import numba.extending
 import numpy as np
@@ -50,6 +51,21 @@ def _stamp() -> str:
     return f"_{zlib.crc32(b''.join(sources)):08x}"
 
 
+class _Cache(numba.core.caching.FunctionCache):  # type: ignore[misc]
+    """Numba's cache on disk, in which a damaged file, such as a crash leaves, counts as missing."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        # Unpickling rubbish can raise nearly anything.
+        except Exception:
+            try:
+                self.flush()
+            except OSError:
+                self.disable()
+            return None
+
+
 def compiled(**options: Any) -> Callable[[Function], Function]:
     """`numba.njit`, cached on disk if there is a folder to write to."""
 
@@ -57,9 +73,12 @@ def compiled(**options: Any) -> Callable[[Function], Function]:
         settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
         function.__qualname__ += _stamp()
         try:
-            return cast(Function, numba.njit(cache=True, **settings)(function))
+            cache = _Cache(function)
         except RuntimeError:
-            return cast(Function, numba.njit(**settings)(function))
+            cache = numba.core.caching.NullCache()
+        kernel = numba.njit(**settings)(function)
+        kernel._cache = cache
+        return cast(Function, kernel)
 
     return decorate
 

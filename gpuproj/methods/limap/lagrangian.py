@@ -69,7 +69,8 @@ class Lagrangian:
         if warm is not None:
             # Multipliers from the simplex come with no scales.
             growth = self.scales.gradient / warm.gradient if warm.gradient else 1.0
-            self.weight, y = warm.weight / growth or self.weight, growth * warm.y
+            eased = min(MULTIPLIERS.warm_easing * warm.weight / growth, max(warm.weight / growth, self.weight))
+            self.weight, y = eased or self.weight, growth * warm.y
             duals = [None if dual is None else growth * dual for dual in warm.of_terms] or duals
         self.shift, of_sets = self._stack.split(self.weight * y)
         sets, terms = zip(system.sets, of_sets, strict=True), zip(system.own_terms, duals, strict=True)

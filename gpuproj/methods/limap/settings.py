@@ -101,6 +101,8 @@ class Multipliers:
     newton_shift: float = 0.03
     """But not once the shifts are this short beside x: a larger penalty then only slows L-BFGS. Newton's method goes
     on to the second part of that."""
+    warm_easing: float = 4
+    """A warm start raises the last weight by this factor, up to a cold start's, or it would fall with every solve."""
     weight_range: float = 1e10
     """Beyond this factor from its first weight, the objective is lost in the rounding of the distances."""
 

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 
 from gpuproj.backends.protocol import HessianTerm, LinearSolver, Matrix
 from gpuproj.constraints import PlacedSet
+from gpuproj.geometry.maps import Gathered, entries_as_sparse
+from gpuproj.geometry.primitives import LinearMap
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.limap.direction import DirectionRule
 from gpuproj.methods.limap.elements import Element
@@ -74,6 +76,8 @@ def next_stage(
         time = math.inf
         if solver is not None and not system.backend.anywhere(not all(each.has_hessian() for each in elements)):
             time = solver.time([element.hessian() for element in elements], free)
+        if system.backend.anywhere(not system.goal.has_time_for(time)):
+            time = math.inf
         cost = WORK.of_factorisation(time, system, skipped)
         usual = DIRECTIONS.nearest_wait if system.is_nearest_point else DIRECTIONS.wait
         steps_to_pay = min(usual, max(DIRECTIONS.cheap_wait, DIRECTIONS.wait_growth * cost))
@@ -94,10 +98,15 @@ def next_stage(
 
 def _linear_solver(system: System, others: Sequence[Element]) -> LinearSolver | None:
     maps = [each.matrix for each in (*system.all_sets, *system.terms) if isinstance(each, PlacedSet | PlacedNorm)]
-    copied = sum(getattr(each, "entries", 0) + each.shape[0] for each in maps if not isinstance(each, Matrix))
+    copied = sum(_copied_entries(each) for each in maps if not isinstance(each, Matrix))
     if not Stack(system, with_terms=True).is_stored or copied > DIRECTIONS.most_copied:
         return None
     every = system.backend.place.full(system.matrix.shape[0], 1, system.matrix.dtype)
     terms = [HessianTerm(system.matrix, every), *(element.hessian() for element in others)]
     # A large model with no objective does better to spend its time on steps.
     return system.backend.solver(terms, system.backend, may_be_large=bool(system.terms))
+
+
+def _copied_entries(matrix: LinearMap) -> int:
+    """Some rows of a matrix need the whole of it on the host, and may repeat any number of times."""
+    return matrix.shape[0] + (max(matrix.entries, entries_as_sparse(matrix)) if isinstance(matrix, Gathered) else 0)

@@ -10,6 +10,7 @@ from gpuproj.methods.proof.correction import NEARLY_WRONG, Correction
 from gpuproj.methods.proof.duality import BOUND_TOLERANCE, reduced_costs
 from gpuproj.methods.proof.farkas import dual_tolerance
 from gpuproj.methods.proof.margin import Margin, wanted_signs
+from gpuproj.methods.proof.shrinking import by_shrinking, can_shrink
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 from gpuproj.methods.work import WORK
@@ -26,6 +27,8 @@ _CHEAP = 0.15
 _CONVERGING = 1e-5
 # A margin is at most this part of a column. One below this part is no easier to reach than zero.
 _MOST_MARGIN, _LEAST_MARGIN = 1e-2, 1e-11
+# Twelve digits of an image's differences take conjugate gradients about so many steps, and fewer give nothing.
+_SHRINKING_STEPS = 500
 
 
 class Repair:
@@ -60,6 +63,10 @@ class Repair:
                 yield stack.on_all_rows(margin.closed())
                 if not is_last:
                     return
+        elif chosen is None and can_shrink(stack) and self._cost(Correction(stack, y), costs.is_open) > steps:
+            shrunk, self.spent = by_shrinking(stack, y, max(steps, _SHRINKING_STEPS))
+            if shrunk is not None:
+                yield stack.on_all_rows(shrunk)
         for turn, each in enumerate(slacks, 1):
             found = self._rounds(stack, x, y, each, steps / 2 if turn < len(slacks) else 0.0)
             if found is not None:
@@ -115,7 +122,7 @@ class Repair:
         """By a factor if the steps that are left pay for one."""
         system, solver, steps = self._system, self._solver, self._steps - reserve
         cost = self._cost(correction, weights > 0)
-        if solver is not None and cost <= steps and not system.backend.anywhere(system.goal.is_overdue()):
+        if solver is not None and cost <= steps:
             change = correction.by_factor(misses, weights, enough, solver)
         else:
             change, cost = correction.by_iteration(misses, weights, enough, steps), 0.0
@@ -128,10 +135,16 @@ class Repair:
         return change.y, change.left
 
     def _cost(self, correction: Correction, chosen: Array) -> float:
-        """Of a factor, in steps."""
-        if self._solver is None:
+        """Predict a factor's work in steps. It is infinite if the factor would end after the time limit."""
+        system = self._system
+        if system.backend.anywhere(system.goal.is_overdue()) or self._solver is None:
             return math.inf
-        return WORK.of_factorisation(self._solver.time(correction.hessian_terms(), chosen), self._system)
+        time = self._solver.time(correction.hessian_terms(), chosen)
+        return (
+            math.inf
+            if system.backend.anywhere(not system.goal.has_time_for(time))
+            else WORK.of_factorisation(time, system)
+        )
 
     @cached_property
     def _solver(self) -> LinearSolver | None:

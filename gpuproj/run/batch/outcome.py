@@ -131,5 +131,8 @@ def _message(options: Options, own: Any) -> str:
     # A batch that an earlier release stored has no such field.
     note = messages.ROUNDED_SIDE if getattr(own, "has_rounded_side", False) else ""
     if own.solves:
-        return messages.best_point(options, ending, own.violation, own.objective, own.bound, own.gap) + note
+        return (
+            messages.best_point(options, ending, own.violation, own.objective, own.bound, own.gap, is_nearest=True)
+            + note
+        )
     return messages.undecided((), options, ending, own.violation) + note

@@ -1,5 +1,6 @@
 """What the driver needs from a solver."""
 
+import contextvars
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -90,10 +91,10 @@ class DirectSolver(Solver):
 
 
 def in_a_thread(job: Callable[[], Outcome], cancel: Callable[[], object]) -> Outcome:
-    """Since Python sees Ctrl-C only between its own steps."""
+    """Run a job while this thread waits, since Python sees Ctrl-C only between its own steps."""
     with ThreadPoolExecutor(1, "gpuproj direct solver") as pool:
         try:
-            return pool.submit(job).result()
+            return pool.submit(contextvars.copy_context().run, job).result()
         except BaseException:
             cancel()
             raise

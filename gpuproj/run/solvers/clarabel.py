@@ -2,16 +2,16 @@
 
 import math
 import threading
-import time
 from typing import Any
 
 import numpy as np
 
 from gpuproj.backends.cpu.fill import Fill, estimated_fill
+from gpuproj.display import notices
+from gpuproj.geometry.maps import entries_as_sparse
 from gpuproj.helpers.arrays import HOST
 from gpuproj.methods.base import Duals
 from gpuproj.methods.stack import Stack
-from gpuproj.problem import entries_of
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.settings import DIRECT, INTERIOR
 from gpuproj.run.solvers.base import Candidate, DirectSolver, in_a_thread
@@ -31,13 +31,14 @@ class Clarabel(DirectSolver):
         system = self._system = prepared.original.system
         parts: list[Any] = [system, *system.all_sets, *system.terms]
         self._nodes = system.matrix.shape[1] + sum(each.matrix.shape[0] for each in parts if each.matrix is not None)
-        self._entries = entries_of(prepared.problem)
+        # The model has a copy of a shared matrix for each use of it.
+        self._entries = sum(entries_as_sparse(each.matrix) for each in parts if each.matrix is not None)
         most = INTERIOR.most_entries if prepared.system.backend.place is HOST else INTERIOR.most_from_device
         self.is_finished = not (self._entries + self._nodes <= most and has_conic_form(system))
         self._model: ConicModel | None = None
         self._solver: Any = None
         self._is_second = False
-        self._predict(Fill(self._entries, 0))
+        self._predict(Fill(self._entries, 0), next_step=INTERIOR.model_time * self._entries)
 
     def advance(self, budget: float) -> Candidate:
         if self._model is None:
@@ -48,7 +49,8 @@ class Clarabel(DirectSolver):
             return self._candidate(self._model, self._solve())
         return Candidate()
 
-    def _predict(self, fill: Fill, most: float = math.inf) -> None:
+    def _predict(self, fill: Fill, most: float = math.inf, next_step: float = 0.0) -> None:
+        """Set the wait from the predicted time, and give up if the next step could not end within the time limit."""
         linear = fill.entries + self._entries + INTERIOR.entries_a_row * self._nodes
         each = INTERIOR.supernodal_time if _is_supernodal(fill) else INTERIOR.multiplication_time
         iteration = INTERIOR.entry_time * linear + each * fill.multiplications
@@ -56,7 +58,7 @@ class Clarabel(DirectSolver):
         self.expect(self._time)
         # An iteration cannot be cut short.
         least = INTERIOR.least_iterations * self._time / INTERIOR.iterations
-        is_late = time.perf_counter() + least / 1e9 > self.prepared.options.deadline
+        is_late = not self._system.goal.has_time_for(max(least, next_step))
         self.is_finished = self.is_finished or is_late or fill.entries > INTERIOR.most_fill
 
     def _estimate(self, model: ConicModel) -> ConicModel:
@@ -66,7 +68,7 @@ class Clarabel(DirectSolver):
         is_small = INTERIOR.ordering_wait * INTERIOR.fill_time * fill.entries < DIRECT.instant
         fill = fill if is_small else estimated_fill(model.triangle())
         ordering = INTERIOR.ordering_time * self._entries + INTERIOR.fill_time * fill.entries
-        self._predict(fill, max(self._time, INTERIOR.ordering_wait * ordering))
+        self._predict(fill, max(self._time, INTERIOR.ordering_wait * ordering), next_step=ordering)
         return model
 
     def _order(self, model: ConicModel) -> None:
@@ -95,7 +97,8 @@ class Clarabel(DirectSolver):
         self.is_finished, self._is_second = self._is_second, True
         if self._time < DIRECT.instant:
             return solver.solve()
-        solver.set_termination_callback(lambda _: cancelled.is_set() or self._system.goal.is_overdue())
+        goal = self._system.goal
+        solver.set_termination_callback(lambda _: cancelled.is_set() or goal.is_overdue() or not notices.may_go_on())
         return in_a_thread(solver.solve, cancelled.set)
 
     def _candidate(self, model: ConicModel, found: Any) -> Candidate:

@@ -1,12 +1,24 @@
 """The simplex method of HiGHS, as a solver for small models with rows alone."""
 
-from functools import partial
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache, partial
 
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.settings import DIRECT, SCHEDULE, SIMPLEX
 from gpuproj.run.solvers.base import Candidate, DirectSolver, in_a_thread
 from gpuproj.run.solvers.highs_model import Attempt
 from gpuproj.run.verify import measure
+
+
+@lru_cache(maxsize=1)
+def _worker(process: int, threads: int | None) -> ThreadPoolExecutor:
+    """Return the thread for short runs. A forked process gets its own, and so does another number of threads.
+
+    HiGHS leaves a scheduler of fixed size in each thread that it has run in, and then refuses any other size there. So
+    it never runs in the user's thread. A new thread for each run would add a third to the time of a small solve.
+    """
+    return ThreadPoolExecutor(1, "gpuproj HiGHS")
 
 
 class Highs(DirectSolver):
@@ -37,7 +49,10 @@ class Highs(DirectSolver):
         iterations, is_long = self._slice(elapsed), self._time >= DIRECT.instant
         attempt = self._attempt or Attempt(prepared, cost, self._presolves.pop(0), may_cancel=is_long)
         run = partial(attempt.advance, iterations)
-        found = in_a_thread(run, attempt.cancel) if is_long else run()
+        if is_long:
+            found = in_a_thread(run, attempt.cancel)
+        else:
+            found = _worker(os.getpid(), prepared.options.threads).submit(run).result()
         if found is None:
             owed = iterations * self._iteration / SIMPLEX.linear_share
             self._shared, self.wait = elapsed, elapsed + max((SCHEDULE.growth - 1) * elapsed, owed)

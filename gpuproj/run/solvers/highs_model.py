@@ -36,6 +36,7 @@ class Attempt:
         is_fine = presolve or bool((abs(self._A.data[self._A.data != 0]) <= _SMALL).any())
         self._settings = {
             "output_flag": False, "solver": "simplex", "parallel": "off", "presolve": "on" if presolve else "off",
+            "threads": prepared.options.threads or 1,
             "small_matrix_value": _LEAST_SMALL if is_fine else _SMALL, "large_matrix_value": math.inf,
             "primal_feasibility_tolerance": min(1e-7, max(_LEAST_TOLERANCE, prepared.options.tol / 10)),
         } | ({"dual_feasibility_tolerance": _DUAL_TOLERANCE} if self._has_cost else {})  # fmt: skip
