@@ -12,6 +12,9 @@ from gpuproj.helpers.arrays import NativeArray
 from gpuproj.objectives import Objective, Term
 from gpuproj.result import Result, Status
 
+# CVXPY takes a matrix for semidefinite if it is within about this part of one.
+_ROUNDING = 1e-10
+
 
 class ConicForm:
     def __init__(self, A: NativeArray, b: NativeArray, equations: int, inequalities: int, cones: list[int]) -> None:
@@ -48,12 +51,22 @@ class ConicForm:
 
 def _objective(c: NativeArray, P: NativeArray, offset: float) -> Objective | None:
     terms: list[Term] = [gpuproj.Linear(c)] if c.any() else []
-    # `Quadratic` tells a negative entry that is rounding from one that is not.
+    P = _without_rounded_rows(P)
     if P.count_nonzero() > np.count_nonzero(P.diagonal()) or (P.diagonal() < 0).any():
         terms = [gpuproj.Quadratic((P + P.T) / 2, c)]
     elif P.count_nonzero():
         terms.append(gpuproj.Distance(0, P.diagonal()))
     return Objective(tuple((1.0, term) for term in terms), offset) if terms else None
+
+
+def _without_rounded_rows(P: NativeArray) -> NativeArray:
+    """Put zeros for each row and column that has no positive diagonal, and is only rounding beside the largest entry."""
+    diagonal, sizes = P.diagonal(), abs(P).sum(axis=1)
+    is_rounding = (diagonal <= 0) & (sizes > 0) & (sizes <= _ROUNDING * diagonal.max())
+    if not is_rounding.any():
+        return P
+    kept = scipy.sparse.diags_array(1.0 - is_rounding)
+    return scipy.sparse.csr_array(kept @ P @ kept)
 
 
 def _bounds_among(

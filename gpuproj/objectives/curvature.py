@@ -4,14 +4,11 @@ import numpy as np
 import scipy.linalg
 
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import NativeArray, Place, first_true, is_operator, is_sparse, place_of
-from gpuproj.helpers.matrices import csr, with_scaled_columns, with_scaled_rows
+from gpuproj.helpers.arrays import NativeArray, Place, first_true, is_operator, is_sparse
 
 # Rounding in the data may leave P this far from semidefinite, or from symmetric. Beyond that it shows.
 _NEGATIVE = 1e-9
 _ASYMMETRY = 1e-9
-# A row whose entries add up to so many roundings of the largest entry was meant to be zero.
-_ROUNDINGS = 16
 # Lanczos finds an eigenvalue that stands apart in about so many products.
 _LANCZOS_STEPS = 30
 
@@ -27,31 +24,6 @@ def require_no_negative_curvature(curvature: float, size: float, eps: float) -> 
         raise ValueError(
             "P is not positive semidefinite: there is a direction v with vᵀPv < 0, so the objective is not convex"
         )
-
-
-def without_rounded_rows(P: NativeArray) -> NativeArray:
-    """Put zeros for each row and column that is mere rounding beside the largest entry, and has no positive diagonal.
-
-    P is copied only if it has such a row.
-    """
-    if is_operator(P) or not P.shape[0]:
-        return P
-    xp, diagonal = place_of(P).xp, _diagonal_of(P)
-    if not bool(xp.any(diagonal <= 0)):
-        return P
-    magnitudes = csr(place_of(P), xp.abs(P.data), P.indices, P.indptr, P.shape) if is_sparse(P) else xp.abs(P)
-    sizes = xp.astype(magnitudes @ xp.ones_like(diagonal, dtype=P.dtype), xp.float64)
-    is_rounding = (diagonal <= 0) & (sizes > 0) & (sizes <= _ROUNDINGS * precision_of(P) * xp.max(diagonal))
-    if not bool(xp.any(is_rounding)):
-        return P
-    kept = xp.astype(~is_rounding, P.dtype)
-    return with_scaled_rows(with_scaled_columns(P, kept), kept, P.dtype)
-
-
-def _diagonal_of(P: NativeArray) -> NativeArray:
-    place, n = place_of(P), P.shape[0]
-    diagonal = P.diagonal() if is_sparse(P) else place.xp.take(place.xp.reshape(P, (-1,)), place.arange(n) * (n + 1))
-    return place.xp.astype(diagonal, place.xp.float64)
 
 
 def checked_diagonal(P: NativeArray, place: Place) -> NativeArray:
@@ -76,7 +48,13 @@ def checked_diagonal(P: NativeArray, place: Place) -> NativeArray:
         raise ValueError(
             f"P must be symmetric, but row {row} differs from column {row}. Give both triangles, or (P + P.T) / 2"
         )
-    diagonal = sizes if is_operator(P) else _diagonal_of(P)
+    diagonal = (
+        sizes
+        if is_operator(P)
+        else xp.astype(
+            P.diagonal() if is_sparse(P) else xp.take(xp.reshape(P, (-1,)), place.arange(n) * (n + 1)), xp.float64
+        )
+    )
     checks.reject("the diagonal of P", diagonal, diagonal < 0, "row", "P must be positive semidefinite")
     lonely = (diagonal == 0) & (sizes > 0)
     checks.reject(

@@ -23,12 +23,7 @@ from gpuproj.helpers.foreign import on_arrays, tensor_device
 from gpuproj.helpers.labels import Labels
 from gpuproj.helpers.matrices import checked_matrix, stored_entries, with_scaled_columns, with_scaled_rows
 from gpuproj.objectives.base import PlacedTerm, Term
-from gpuproj.objectives.curvature import (
-    checked_diagonal,
-    precision_of,
-    require_no_negative_curvature,
-    without_rounded_rows,
-)
+from gpuproj.objectives.curvature import checked_diagonal, precision_of, require_no_negative_curvature
 
 
 def _flat(name: str, value: Any, *, may_be_infinite: bool = False) -> NativeArray:
@@ -120,7 +115,6 @@ class Quadratic(Term):
         place = home_of_operator(self.P, [c]) if is_operator(self.P) else first_device([self.P])
         with place.active():
             self.c = self.data = checks.finite_vector("c", 0 if c is None else c, self.size, "column of P", place)
-            self.P = without_rounded_rows(self.P)
             self._diagonal = checked_diagonal(self.P, place)
 
     def _in_units(self, units: Array) -> Self | None:

@@ -1,18 +1,23 @@
 """The layer's gradients, against finite differences and a dense solve of the optimality conditions."""
 
 import copy
+import os
 import pickle
 import tracemalloc
+from collections import Counter
 
 import numpy as np
+import projections
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 from support import INF, library
 
 import gpuproj
 from gpuproj import Problem, generators
 
 torch = library("torch")
+from gpuproj.integrations import torch as adapter  # noqa: E402
 from gpuproj.integrations.torch import Projection, ProjectionFailed  # noqa: E402
 
 SIMPLEX = Problem([[1, 1, 1]], 1, lower=1, bounds=(0, None))
@@ -177,3 +182,146 @@ def test_memory_goes_with_the_entries_and_the_batch_and_not_the_steps():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] <= 1.2 * peaks[1] and peaks[2] <= 4 * 600 * sum(problem.shape)
+
+
+def jacobian(layer, point, **sides):
+    return torch.autograd.functional.jacobian(lambda each: layer(each, **sides), tensor(point)).numpy()
+
+
+@pytest.mark.parametrize("part", range(2))
+def test_hunt_for_wrong_gradients(part):
+    """Along a direction, wherever the exact one-sided derivatives agree. A long one: GPUPROJ_HUNT=5000 pytest -rP"""
+    counts, worst = Counter(), 0.0
+    for seed in range(part, int(os.environ.get("GPUPROJ_HUNT", "160")), 2):
+        case, random = projections.case(seed), np.random.default_rng(seed)
+        exact, layer = projections.nearest(case), Projection(case.problem(), on_failure="mask")
+        point, (direction, incoming) = (
+            torch.tensor(case.point, requires_grad=True),
+            random.normal(size=(2, case.point.size)),
+        )
+        layer(point).backward(torch.tensor(incoming, dtype=point.dtype))
+        if exact is None or not layer.last.success[0]:
+            assert not layer.last.success[0] and not point.grad.any(), case.name
+            counts["infeasible" if exact is None and layer.last.status[0] == "infeasible" else "undecided"] += 1
+            continue
+        x = layer.last.x[0].numpy()
+        worst = max(worst, abs(x - exact.astype(float)).max() / max(1e-8 * abs(x).max(), 1e-9))
+        assert worst <= 10, case.name
+        expected = projections.derivative(case, exact, direction * np.isfinite(case.point))
+        counts["no derivative" if expected is None else "derivative"] += 1
+        if expected is not None:
+            assert point.grad.numpy() @ direction == pytest.approx(expected @ incoming, abs=1e-5), case.name
+    print(dict(counts), f"the worst entry is off by {worst:.2g} δ")
+    assert counts["undecided"] <= 0.01 * counts.total() and counts["derivative"] >= 0.6 * counts.total()
+
+
+def test_a_tight_constraint_counts_whatever_its_multiplier():
+    assert jacobian(Projection(Problem([[1, 1]], 1, bounds=(0, 1))), [3, 0]) == pytest.approx(
+        np.zeros((2, 2)), abs=1e-6
+    )
+    both_ways, b = Projection(Problem([[1, 1], [-1, -1]])), tensor(1)
+    assert jacobian(both_ways, [0.25, 0.75], upper=[1, -1]) == pytest.approx(np.eye(2) - 0.5, abs=1e-6)
+    both_ways(tensor([0.25, 0.75]), upper=torch.stack([b, -b]))[0].backward()
+    assert b.grad.item() == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(("point", "of_upper"), [(-2, 0), (2, 1), (0, 0.5), (-INF, 0)])
+def test_equal_sides_share_by_the_multiplier(point, of_upper):
+    low, high, lower, upper = (tensor([0]) for _ in range(4))
+    Projection(Problem(np.zeros((0, 1))))(tensor([point]), bounds=(low, high)).backward()
+    assert (low.grad.item(), high.grad.item()) == pytest.approx((1 - of_upper, of_upper))
+    Projection(Problem([[2]]))(tensor([max(point, -2)]), lower=lower, upper=upper).backward()
+    assert (lower.grad.item(), upper.grad.item()) == pytest.approx(((1 - of_upper) / 2, of_upper / 2))
+
+
+def test_a_masked_entry_goes_to_its_bound():
+    point, low = tensor([0.5, -INF, 0.25]), tensor([0, 0.125, 0])
+    x = Projection(SIMPLEX)(point, bounds=(low, None))
+    x[0].backward()
+    assert x.tolist() == pytest.approx([0.5625, 0.125, 0.3125])
+    assert [*point.grad.tolist(), *low.grad.tolist()] == pytest.approx([0.5, 0, -0.5, 0, -0.5, 0], abs=1e-7)
+
+
+def test_under_autocast_the_output_is_float32():
+    torch.manual_seed(0)
+    model = torch.nn.Sequential(torch.nn.Linear(2, 3), Projection(SIMPLEX))
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        x = model(torch.randn(9, 2))
+    x[:, 0].sum().backward()
+    assert x.dtype == torch.float32 and abs(x.sum(dim=1) - 1).max() <= 2e-7 and model[0].weight.grad.any()
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array, scipy.sparse.linalg.aslinearoperator])
+def test_changes_in_place_between_the_passes(form):
+    A, upper = np.array([[1.0, 1]]), np.array([1.0])
+    layer, point = Projection(Problem(form(A) if form is not np.array else A)), tensor([3, 1])
+    x = layer(point, upper=upper)
+    upper += 9
+    x[0].backward(retain_graph=True)
+    assert point.grad.tolist() == pytest.approx([0.5, -0.5])
+    (layer.problem.A.data if form is scipy.sparse.csr_array else A[0])[1] = 3
+    layer(point)
+    with pytest.raises(RuntimeError, match="A was changed in place"):
+        x[0].backward()
+
+
+def test_a_fault_in_one_item_is_masked():
+    points, totals = tensor([[1, 0.5, 0], [np.nan, 0, 0], [1, 0.5, 0], [1, 0.5, 0]]), tensor([[1], [1], [np.nan], [1]])
+    lower = totals + torch.tensor([[0], [0], [0], [1]])
+    x = (layer := Projection(SIMPLEX, on_failure="mask"))(points, lower=lower, upper=totals)
+    x[:, 0].sum().backward()
+    assert list(layer.last.status) == ["optimal", "stalled", "stalled", "infeasible"] and x.isfinite().all()
+    assert "NaN" in layer.last[1].message and x[0].tolist() == pytest.approx([0.75, 0.25, 0])
+    assert totals.grad.flatten().tolist() == pytest.approx([0.5, 0, 0, 0]) and not points.grad[1:].any()
+    with pytest.raises(ProjectionFailed, match=r"item 1 is infeasible.* lower exceeds upper at row 0"):
+        Projection(SIMPLEX)(points[[0, 3]], lower=lower[[0, 3]], upper=totals[[0, 3]])
+
+
+def test_it_reads_its_arguments_as_project_does():
+    pandas = library("pandas")
+    layer = Projection(Problem(pandas.DataFrame(np.eye(2), index=["a", "b"], columns=["u", "v"])))
+    assert layer(tensor([5, 5]), upper=pandas.Series({"b": 2, "a": 1})).tolist() == pytest.approx([1, 2])
+    assert layer(tensor([5, 5]), bounds=(None, pandas.Series({"v": 2, "u": 1}))).tolist() == [1, 2]
+    assert layer(tensor([5, 5]), upper=[1, None]).tolist() == pytest.approx([1, 5])
+    with pytest.raises(ValueError, match="same labels in different orders"):
+        series = pandas.Series({"a": 0, "b": 1})
+        Projection(Problem(np.eye(2)))(tensor([5, 5]), lower=series, upper=series[::-1])
+    point, upper = tensor([5, 5]), tensor([[[1, 9]], [[9, 9]], [[2, 3]]])
+    (x := layer(point, upper=upper)).sum().backward()
+    assert x.shape == (3, 1, 2) and point.grad.tolist() == pytest.approx([1, 2])
+    assert upper.grad.flatten().tolist() == pytest.approx([1, 0, 0, 0, 1, 1])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_problem_in_float32_is_only_that_exact(dtype):
+    totals = np.float32([0.1, 0.9, 0.3, 0.7])
+    transport = Projection(Problem(projections.margins(2, 2), totals, lower=totals, bounds=(0, None)))
+    point = tensor([0.05, 0.05, 0.25, 0.65], dtype)
+    (x := transport(point))[0].backward()
+    assert x.tolist() == pytest.approx(point.tolist(), abs=1e-6)
+    assert point.grad.tolist() == pytest.approx([0.25, -0.25, -0.25, 0.25], abs=1e-5)
+    for sides in ({"lower": [1, 3], "upper": [1, 3]}, {"lower": [1, -INF], "upper": [INF, 3]}):
+        rows, point = Projection(Problem(np.float32([[0.1, 0.3], [0.3, 0.9]]), **sides)), tensor([0, 0], dtype)
+        (x := rows(point))[0].backward()
+        assert [*x.tolist(), *point.grad.tolist()] == pytest.approx([1, 3, 0.9, -0.3], abs=1e-5)
+    capped = Projection(Problem(np.ones((1, 10)), 7, lower=7, bounds=(0, np.float32(0.7))))
+    assert capped(tensor(np.arange(10), dtype)).tolist() == pytest.approx([0.7] * 10, abs=1e-6)
+
+
+def test_consistent_data_in_float32_still_gets_all_digits():
+    A, points = np.random.default_rng(0).normal(size=(2, 20, 30))
+    batch_of = [Projection(Problem(A.astype(np.float32).astype(dtype), 0.5)) for dtype in (np.float32, float)]
+    assert torch.allclose(*(layer(tensor(points)) for layer in batch_of), rtol=0, atol=1e-8)
+
+
+def test_a_device_with_no_float64_gets_float32(monkeypatch):
+    moves = []
+
+    def to(self, target, **keywords):
+        moves.append((self.dtype, target))
+        return self if target == "mps:0" else torch._C.TensorBase.to(self, target, **keywords)
+
+    monkeypatch.setattr(torch.Tensor, "to", to)
+    assert adapter.to_tensor(np.ones(2), "mps:0").tolist() == [1, 1] and moves[-1] == (torch.float32, "mps:0")
+    assert adapter.to_tensor(np.ones(2, bool), "mps:0").dtype == torch.bool
+    assert adapter.to_tensor(np.ones(2), "cpu").dtype == torch.float64

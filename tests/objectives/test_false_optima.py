@@ -64,12 +64,16 @@ def test_hunt_for_optima(part):
 
 
 def test_a_few_in_float32():
+    decided = 0
     for seed in range(40):
         case = planted(seed)
         result = gpuproj.solve(case.problem, max_iter=200, dtype="float32", kernels="library")
         # The last rule of the gap then lets the sides move by 1e-4.
         is_by_tolerance = "could get no further" in result.message
-        is_decided(case._replace(slack=case.slack * (1e5 if is_by_tolerance else 1)), result, result.x.astype(float))
+        case = case._replace(slack=case.slack * (1e5 if is_by_tolerance else 1))
+        decided += is_decided(case, result, result.x.astype(float))
+    print(decided)
+    assert decided >= 1
 
 
 def test_open_columns_are_repaired_on_every_backend(engine):

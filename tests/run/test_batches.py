@@ -1,6 +1,10 @@
 """`project`: every item against Clarabel, or against multipliers that are checked here."""
 
+import dataclasses
+import itertools
 import pickle
+import sys
+import time
 import tracemalloc
 
 import conic
@@ -231,3 +235,69 @@ def test_tensors_and_tables():
 def test_bad_input(given, message):
     with pytest.raises((ValueError, TypeError), match=message):
         gpuproj.project(**{"problem": Problem([[1, 1]], 1), "points": np.zeros((3, 2))} | given)
+
+
+def test_crossed_sides_belong_to_their_item(engine):
+    problem = Problem(engine.put(np.array([[1.0, 1], [1, 0]])), bounds=(0, None), groups=["sum", "first"])
+    sides = {"lower": [[2, None], [1, None], [1, None]], "upper": 1, "bounds": (0, [[1, 1], [1, 1], [1, -1]])}
+    batch = gpuproj.project(problem, engine.put(np.tile([3.0, 0], (3, 1))), **sides, kernels=engine.kernels)
+    assert list(batch.status) == ["infeasible", "optimal", "infeasible"] and batch[1].method == "dual"
+    assert engine.get(batch.x)[:2] == pytest.approx(np.array([[1, 0], [1, 0]]), abs=1e-6)
+    assert "lower exceeds upper at row 0" in batch[0].message and "bounds[1] at column 1" in batch[2].message
+    assert batch[0].report().splitlines()[3].split()[:3] == ["sum", "1", "1"]
+    only = gpuproj.project(problem, engine.put(np.zeros((1, 2))), lower=[[2, 0]], upper=1, kernels=engine.kernels)
+    assert list(only.status) == ["infeasible"] and not engine.get(only.success).any()
+
+
+@pytest.mark.parametrize("point", [[3, 1], [[3, 1]]])
+def test_one_point_serves_every_item(point):
+    batch = gpuproj.project(Problem([[1, 1], [1, 0]], bounds=(0, None)), point, upper=[[2], [0], [9]])
+    assert batch.x == pytest.approx(np.array([[2, 0], [0, 0], [3, 1]]), abs=1e-5)
+
+
+def nearly_square(kind):
+    random = np.random.default_rng(0)
+    if kind == "dense":
+        return random.normal(size=(1900, 2000))
+    places = np.repeat(np.arange(11_700), 6), random.integers(0, 12_000, 6 * 11_700)
+    return scipy.sparse.csr_array((random.normal(size=places[0].size), places))
+
+
+@pytest.mark.parametrize(("kind", "limit"), [("dense", {"time_limit": 0.5}), ("sparse", {"max_iter": 3})])
+def test_a_factor_that_is_too_dear_is_not_started(monkeypatch, kind, limit):
+    monkeypatch.setattr("numpy.linalg.svd", None)
+    monkeypatch.setattr("scipy.sparse.linalg.splu", None)
+    A = nearly_square(kind)
+    batch = gpuproj.project(Problem(A, 1, lower=1), np.zeros((2, A.shape[1])), kernels="library", **limit)
+    assert set(batch.status) <= {"time_limit", "iteration_limit", "optimal"}
+
+
+def test_a_factor_that_did_not_fit_in_one_time_limit_serves_a_later_call(monkeypatch):
+    problem = Problem(np.random.default_rng(0).normal(size=(20, 30)), 1, lower=1)
+    with monkeypatch.context() as patch:
+        tune(patch, BATCH, factor_share=1e-12)
+        assert gpuproj.project(problem, np.zeros((1, 30)), time_limit=100)[0].iterations > 10
+    assert gpuproj.project(problem, np.zeros((1, 30)))[0].iterations == 0
+
+
+def test_a_hard_item_leaves_time_for_the_others(monkeypatch):
+    """By a clock that ticks whenever it is read. An item with a negative entry uses up all the time that it gets."""
+    ticks = itertools.count()
+    monkeypatch.setattr(time, "perf_counter", lambda: float(next(ticks)))
+    monkeypatch.setattr("gpuproj.run.scheduler.DIRECT_SOLVERS", [])
+    solve = gpuproj.solve
+
+    def never_ending(A, time_limit, **keywords):
+        if A.minimize.terms[0][1].point[0] < 0:
+            deadline, keywords = time.perf_counter() + time_limit, keywords | {"max_iter": 0}
+            while time.perf_counter() < deadline:
+                pass
+            return dataclasses.replace(solve(A, **keywords), seconds=time_limit)
+        return solve(A, time_limit=time_limit, **keywords)
+
+    never_ending.__kwdefaults__ = solve.__kwdefaults__
+    monkeypatch.setitem(vars(sys.modules["gpuproj.project"]), "solve", never_ending)
+    problem = Problem([[0, 1]], 9, constraints=[gpuproj.Ball(0, 1)])
+    batch = gpuproj.project(problem, [[-3, 4], [3, 4], [-4, 3], [4, 3]], time_limit=5000)
+    assert list(batch.status) == ["time_limit", "optimal"] * 2 and "time limit" in batch[0].message
+    assert batch.x[1::2] == pytest.approx(np.array([[0.6, 0.8], [0.8, 0.6]]), abs=1e-4)

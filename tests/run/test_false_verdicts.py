@@ -52,13 +52,18 @@ def test_hunt(part):
                 raise
         counts[found] += 1
     print(dict(counts))
-    assert counts["feasible"] and counts["infeasible"] and counts["undecided"] < counts.total() / 2
+    # A long hunt leaves 7% undecided, and the short one's parts up to FLOOR.
+    assert counts["feasible"] and counts["infeasible"] and counts["undecided"] <= 0.15 * counts.total()
 
 
 def test_a_few_on_every_backend(engine):
+    found = []
     for _, system in systems(range(2 if engine.is_slow else 10)):
         result = engine.solve(system.problem(), max_iter=40)
-        outcome(system, result, engine.get(result.x), result.certificate is None or engine.get(result.certificate))
+        certificate = result.certificate is None or engine.get(result.certificate)
+        found.append(outcome(system, result, engine.get(result.x), certificate))
+    print(found)
+    assert found.count("undecided") <= len(found) / 2
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuproj.helpers.arrays import Array, NativeArray, along_rows, to_host
+from gpuproj.helpers.checks import is_rounded
 from gpuproj.methods.dual import Items
 from gpuproj.run.batch.ascent import Aim, ascend
 from gpuproj.run.batch.continuation import approach, remoteness
@@ -147,6 +148,14 @@ class Chunk:
         points, lower, upper, low, high = (each if each.ndim == 1 else self._of(each, live) for each in self._data[:5])
         tolerances = Tolerances(self._aim.gap, self._aim.abs_gap)
         verdicts = verify_items(self._original, points, (lower, upper), (low, high), x, y, self._aim.tol, tolerances)
+        if self._aim.tol < self._options.tol and y.shape[1] and is_rounded(self._original.loaded.A):
+            verdicts = verdicts._replace(is_optimal=verdicts.is_optimal & self._cancels_little(y, verdicts.objective))
         self._is_optimal[live], self._is_measured[live] = to_host(verdicts.is_optimal)[:, 0], True
         has_rounded_side = np.broadcast_to(self._has_rounded_side, self._count)[live]
         return Part(live, self._steps[live], self._is_optimal[live], has_rounded_side, verdicts)
+
+    def _cancels_little(self, y: Array, objective: Array) -> Array:
+        """Multipliers far larger than the move rest on digits that an A in float32 lacks, and a looser aim ignores."""
+        xp = self._backend.xp
+        most: Array = BATCH.most_cancelling * xp.sqrt(2 * objective) + self._aim.tol
+        return along_rows(xp.max, xp.abs(y))[:, None] <= most

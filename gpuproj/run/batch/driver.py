@@ -125,6 +125,6 @@ class _Run:
         before, earlier, earlier_budget, found = cache.get(slot, (None, masks, 0.0, None))
         has_changed = before is not loaded or (earlier[0] != masks[0]).any() or (masks[1] & ~earlier[1]).any()
         if has_changed or (found is None and budget > earlier_budget):
-            found = eliminated(self._original.system, *masks, budget)
+            found = eliminated(self._original, *masks, budget)
             cache[slot] = loaded, masks, budget, found
         return found  # type: ignore[no-any-return]

@@ -88,14 +88,17 @@ class Elimination(NamedTuple):
     """The mask that `of_bounds` lists."""
 
 
-def eliminated(system: System, is_equation: NativeArray, is_bounded: NativeArray, budget: float) -> Elimination | None:
+def eliminated(
+    original: Original, is_equation: NativeArray, is_bounded: NativeArray, budget: float
+) -> Elimination | None:
     """Factorise the equations, if that is predicted to take at most so many nanoseconds. The masks are on the host."""
+    system = original.system
     matrix, put = system.matrix, system.backend.place.put
     if not (matrix.has_rows and is_equation.any()) or matrix.entries > BATCH.most_reduced:
         return None
     rows = with_scaled_rows(host_csr(matrix.stored), to_host(matrix.scale), float)
     of_equations, of_rows, of_bounds = map(np.flatnonzero, (is_equation, ~is_equation, is_bounded))
-    precision = _FLOAT32_ROUNDING if is_rounded(matrix.stored) else 0.0
+    precision = _FLOAT32_ROUNDING if is_rounded(original.loaded.A) else 0.0
     equations = factorised(rows[of_equations], of_rows.size + of_bounds.size, system.backend, precision, budget)
     if equations is None:
         return None

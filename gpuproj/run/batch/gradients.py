@@ -16,6 +16,7 @@ from gpuproj.methods.proof.farkas import ROUNDINGS
 from gpuproj.run.batch.inputs import Batch
 from gpuproj.run.batch.items import ItemData
 from gpuproj.run.prepare import Original
+from gpuproj.run.verify.nearest import slacks_at
 
 # A constraint is tight within so many times the item's own residual, which its x is wrong by a few times at most.
 _MARGIN = 10
@@ -81,8 +82,7 @@ def _faces(original: Original, data: ItemData, x: Array, y: Array) -> tuple[_Fac
 
 
 def _row_residuals(xp: Namespace, z: Array, y: Array, lower: Array, upper: Array, scale: Array) -> Pass:
-    side = xp.where(y > 0, upper, xp.where(y < 0, lower, clip(xp, z, lower, upper)))
-    return (), (), (scale * xp.abs(z - side),)
+    return (), (), (scale * xp.abs(slacks_at(xp, y, z, lower, upper)),)
 
 
 def _bound_residuals(xp: Namespace, x: Array, v: Array, low: Array, high: Array) -> Pass:

@@ -7,13 +7,16 @@ import math
 from typing import NamedTuple
 
 from gpuproj.backends.protocol import Pass
-from gpuproj.helpers.arrays import Array, Namespace, clip
+from gpuproj.helpers.arrays import Array, Namespace, along_rows, clip
 from gpuproj.methods.proof.farkas import ROUNDINGS
 from gpuproj.run.prepare import Original
 from gpuproj.run.verify.gap import TWELVE_DIGITS, Tolerances
 from gpuproj.run.verify.nearest import (
+    SMALL_SLACK,
+    combined_slacks,
     distance_from_clipped,
     entry_tolerance,
+    matrix_noise,
     relative_slacks,
     rounding_allowance,
     typical_entries,
@@ -53,7 +56,8 @@ def verify_items(
     inside, excess, violations, own = (system.empty(*each.shape) for each in (x, y, y, y))
     objective, fixed, squares, x_size, point_size = fused(_points, x, points, *bounds, out=[inside])
     delta = entry_tolerance(xp, x_size, tolerances.gap, tol)
-    rows = matrix.products(inside), *sides, loaded.scale, loaded.norms, loaded.sizes, typical_entries(original)
+    z, entries = matrix.products(inside), typical_entries(original)
+    rows = z, *sides, loaded.scale, loaded.norms, loaded.sizes, entries
     support, size, weight, gain, violation, hidden, max_residual, slack, largest_term = fused(
         _rows, y, *rows, eps * xp.sqrt(squares), delta, out=[own, excess, violations]
     )
@@ -72,6 +76,11 @@ def verify_items(
     is_optimal = solves & is_known & (is_within_gap | is_rounding) & entries_are_right
     gap = xp.where((difference <= 0) | (is_rounding & ~is_within_gap), 0.0, difference / scale)
     bound = xp.where(is_known, xp.minimum(value - rounding, objective), -math.inf)
+    if bool(xp.any(is_optimal & (slack > SMALL_SLACK))):
+        weights, of_rows = system.empty(*y.shape), (*sides, entries, loaded.sizes, loaded.scale)
+        (total,) = fused(combined_slacks, z, own, *of_rows, delta, matrix_noise(original, x_size), out=[weights])
+        spread = along_rows(xp.sum, xp.abs(matrix.transposed_products(weights)))[:, None]
+        is_optimal = is_optimal & (total <= delta * spread)
     return Verdicts(
         inside, own, excess, ~(violations <= tol), xp.where(xp.isnan(violation), math.inf, violation), max_residual,
         objective, bound, xp.where(is_known, gap, math.inf), solves, is_optimal,

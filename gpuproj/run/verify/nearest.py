@@ -7,8 +7,10 @@ every row or set that has a multiplier has to be tight. The elementwise function
 import math
 from typing import NamedTuple
 
+from gpuproj.backends.protocol import Pass
 from gpuproj.constraints import PlacedSet
-from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, largest, ratio
+from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, largest, ratio, shrunk
+from gpuproj.helpers.checks import is_rounded
 from gpuproj.methods.proof.farkas import ROUNDINGS
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
@@ -18,6 +20,10 @@ from gpuproj.run.verify.points import Measurement
 _EPS = 2.0**-52
 # Rounding is forgiven up to this part of the largest entry of x. Beyond it, the data does not say what the answer is.
 _MOST_ROUNDING = 1e-4
+SMALL_SLACK = 0.01
+"""This part of the allowed slack is too little to add up, even along a thousand rows."""
+# Nor does a slack add up within the rounding of float32, since redundant rows from there disagree by that much.
+_FLOAT32_EPS = 2.0**-23
 
 
 class EntryErrors(NamedTuple):
@@ -63,9 +69,37 @@ def relative_slacks(
     That is δ times a typical entry, and not times the norm, since one variable may take up a long row's whole slack.
     As in the rule for `feasible`, one huge entry excuses no more than the side does.
     """
-    side = xp.where(y > 0, upper, xp.where(y < 0, lower, clip(xp, z, lower, upper)))
-    allowed = delta * xp.minimum(entries, xp.maximum(sizes, xp.abs(z)))
-    return _over(xp, xp.abs(z - side), allowed + ROUNDINGS * _EPS * xp.abs(z))
+    allowed = _allowed_slacks(xp, z, entries, sizes, delta)
+    return _over(xp, xp.abs(slacks_at(xp, y, z, lower, upper)), allowed)
+
+
+def slacks_at(xp: Namespace, y: Array, z: Array, lower: Array, upper: Array) -> Array:
+    """Return z less the side that its multiplier names, or that it violates."""
+    return z - xp.where(y > 0, upper, xp.where(y < 0, lower, clip(xp, z, lower, upper)))
+
+
+def combined_slacks(
+    xp: Namespace, z: Array, y: Array, lower: Array, upper: Array, entries: Array, sizes: Array, scale: Array,
+    delta: Array, noise: Array,
+) -> Pass:  # fmt: skip
+    """Return weights u that combine the rows by their slacks s, and the terms of uᵀs.
+
+    Small slacks add up along a chain of rows, such as an order. If x + d makes them all tight, then uᵀs = −(Aᵀu)ᵀd. So
+    some entry of d is at least uᵀs / ‖Aᵀu‖₁.
+    """
+    slacks = slacks_at(xp, y, z, lower, upper)
+    small = SMALL_SLACK * _allowed_slacks(xp, z, entries, sizes, delta) + _FLOAT32_EPS * xp.abs(z)
+    counted = xp.where(entries > 0, shrunk(xp, slacks * scale, small * scale + noise), 0.0)
+    return (counted * scale,), (counted * counted,), ()
+
+
+def matrix_noise(original: Original, x_size: Array) -> Array:
+    """Return the distance by which the rounding of an A in float32 may have moved a row at x."""
+    return (_FLOAT32_EPS if is_rounded(original.loaded.A) else 0.0) * x_size
+
+
+def _allowed_slacks(xp: Namespace, z: Array, entries: Array, sizes: Array, delta: Array) -> Array:
+    return delta * xp.minimum(entries, xp.maximum(sizes, xp.abs(z))) + ROUNDINGS * _EPS * xp.abs(z)
 
 
 def typical_entries(original: Original) -> Array:
@@ -102,6 +136,8 @@ def entry_errors(original: Original, point: Measurement, y: Array, gap: float) -
     # The largest term of Aᵀy stands for all its sums, which takes no product and is nearly always enough.
     if least <= 1 < stationarity:
         (stationarity,) = backend.read(error_with(stack.reach(y)[0]))
+    if SMALL_SLACK < slack <= 1:
+        slack = max(slack, _added_up(original, point, of_rows, delta))
     return EntryErrors(*(math.inf if math.isnan(each) else each for each in (stationarity, slack)))
 
 
@@ -118,6 +154,16 @@ def _slacks_of_rows(original: Original, point: Measurement, y: Array, delta: Arr
     xp, rows = original.system.xp, (original.lower, original.upper, typical_entries(original), original.loaded.sizes)
     slacks = relative_slacks(xp, y, point.image, *rows, delta)
     return xp.where(original.loaded.norms > 0, slacks, 0.0)
+
+
+def _added_up(original: Original, point: Measurement, y: Array, delta: Array) -> float:
+    """Return the least that some entry has to move for all rows with a slack to be tight at once, over δ."""
+    xp, backend, loaded = original.system.xp, original.system.backend, original.loaded
+    rows = original.lower, original.upper, typical_entries(original), loaded.sizes, loaded.scale
+    noise = matrix_noise(original, xp.max(xp.abs(point.x)))
+    (weights,), (terms,), _ = combined_slacks(xp, point.image, y, *rows, delta, noise)
+    image, (total,), _ = backend.total(original.matrix.transposed(weights), [xp.sum(terms)])
+    return backend.read(_over(xp, total, delta * xp.sum(xp.abs(image))))[0]
 
 
 def _slack_of_sets(system: System, sets: PlacedSet, x: Array, y: Array, allowed: Array) -> Array:
