@@ -60,7 +60,7 @@ def _objective(c: NativeArray, P: NativeArray, offset: float) -> Objective | Non
 
 
 def _without_rounded_rows(P: NativeArray) -> NativeArray:
-    """Put zeros for each row and column that has no positive diagonal, and is only rounding beside the largest entry."""
+    """Put zeros for each row and column that has no positive diagonal, and is mere rounding beside the largest."""
     diagonal, sizes = P.diagonal(), abs(P).sum(axis=1)
     is_rounding = (diagonal <= 0) & (sizes > 0) & (sizes <= _ROUNDING * diagonal.max())
     if not is_rounding.any():

@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
+from support import INF, library
 
 from gpuproj.backends.cpu.lapack_solver import LapackSolver
 from gpuproj.backends.cpu.library import ScipyBackend
+from gpuproj.backends.cpu.row_space_solver import RowSpaceSolver
 from gpuproj.backends.cpu.slack_solver import SlackSolver
 from gpuproj.backends.cpu.sparse_solver import SparseSolver
 from gpuproj.backends.protocol import HessianTerm
@@ -43,3 +45,36 @@ def test_newtons_equations_with_held_and_pinned_variables(kernels, density, kind
     hessian = B.T @ (weights[:, None] * B) + np.diag(diagonal + shift) + 3 * P.toarray()
     assert_allclose((hessian @ p)[free], right[free], rtol=1e-8)
     assert_allclose(p[~free], (pinned * moves)[~free])
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
+def test_few_rows_beside_a_diagonal(form):
+    random, backend, (m, n) = np.random.default_rng(0), ScipyBackend(), (40, 30)
+    A, scale, weights = random.normal(size=(m, n)), random.uniform(1, 2, m), random.random(m) * (np.arange(m) % 4 == 0)
+    diagonal, shift, right, moves = random.uniform(0.1, 1, (4, n))
+    terms = [
+        HessianTerm(backend.matrix(form(A), np.float64).view(backend, scale), weights),
+        HessianTerm(None, diagonal),
+    ]
+    hessian = A.T @ ((weights * scale**2)[:, None] * A) + np.diag(diagonal + shift)
+    solver, loaded = RowSpaceSolver(backend), np.arange(n) >= 3
+    assert solver.time(terms, loaded) < INF == solver.time(terms[:1], loaded)
+    solver.load(terms, loaded)
+    # The second and the third factor come from the one before, and the last does not.
+    for first_free in (5, 9, 9, 4):
+        free = np.arange(n) >= first_free
+        pinned = (loaded & ~free) * moves
+        p = solver.solve_on(free, shift, right, pinned)
+        assert_allclose((hessian @ p)[free], right[free], rtol=1e-9)
+        assert_allclose(p[~free], pinned[~free])
+
+
+def test_a_zero_pivot_in_a_later_factor_is_seen():
+    library("qdldl")
+    rows, free = ScipyBackend().matrix(scipy.sparse.csr_array(np.ones((1, 3))), np.float64), np.ones(3, bool)
+    terms = [HessianTerm(rows, np.zeros(1))]
+    solver = SparseSolver(terms)
+    solver.load(terms, free)
+    assert_allclose(solver.factorise(free, np.ones(3))(np.ones(3)), 1)
+    assert solver.factorise(free, np.array([1.0, 0, 1])) is None
+    assert_allclose(solver.factorise(free, np.full(3, 2.0))(np.ones(3)), 0.5)

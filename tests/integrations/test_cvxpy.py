@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 from support import library
 
@@ -125,3 +126,22 @@ def test_solvers_with_equal_settings_share_a_warm_start():
         problem.solve(solver=GPUPROJ(gap=1e-4, method="limap"), warm_start=True)
         iterations.append(problem.solver_stats.num_iters)
     assert iterations[1] < iterations[0] / 2
+
+
+@pytest.mark.parametrize("shape", [(20, 10), (10, 20)])
+def test_nonnegative_least_squares_solved_again_with_a_target_of_zero(shape):
+    random = np.random.default_rng(0)
+    B, target, x = random.normal(size=shape), cp.Parameter(shape[0]), cp.Variable(shape[1], nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(B @ x - target)))
+    for target.value in (random.normal(size=shape[0]), np.zeros(shape[0])):
+        least = scipy.optimize.nnls(B, target.value)[1] ** 2
+        assert problem.solve(solver=GPUPROJ(max_iter=500)) == pytest.approx(least, rel=1e-8, abs=1e-12)
+        assert problem.status == "optimal"
+
+
+def test_a_diagonal_whose_zero_was_rounded_down():
+    x = cp.Variable(2, bounds=[-1, 1])
+    cp.Problem(cp.Minimize(cp.quad_form(x, np.diag([1, -1e-17])) - x[0] + x[1])).solve(solver=GPUPROJ())
+    assert_allclose(x.value, [0.5, -1], atol=1e-6)
+    with pytest.raises(ValueError, match="semidefinite"):
+        cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(np.diag([1, -1e-3]))))).solve(solver=GPUPROJ())

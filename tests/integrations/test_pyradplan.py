@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import threading
 import warnings
 
 import numpy as np
@@ -139,3 +140,26 @@ def test_the_real_patient_at_a_coarse_size(data, tmp_path):
     command = ROOT / "benchmarks" / "patient.py", "--coarse", 5, "--rounds", 1, "--in-one-process"
     run = python(*command, cwd=tmp_path, env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)})
     assert run.returncode == 0 and run.stdout.count("infeasible, proved") == 4, run.stdout + run.stderr
+
+
+def test_the_window_sees_the_iterations_and_can_pause_and_stop(patient):
+    from pyRadPlan.core import ComputeControl, StatusReport, observe_control, observe_reports
+
+    control, seen, seen_when_resumed = ComputeControl(), [], []
+
+    def resume():
+        seen_when_resumed.append(seen[-1])
+        control.resume()
+
+    def observer(report):
+        if isinstance(report, StatusReport) and "iteration" in report.data:
+            seen.append(report.data["iteration"])
+            if seen[-1] == 3:
+                control.pause()
+                threading.Timer(0.3, resume).start()
+            if seen[-1] == 6:
+                control.request_stop()
+
+    with observe_control(control), observe_reports(observer):
+        result = plan(patient)[2]["result"]
+    assert seen_when_resumed == [3] and seen[-1] == result.iterations == 6 and "Stopped on request" in result.message

@@ -214,3 +214,16 @@ def test_objname_picks_the_row_with_its_constant(tmp_path, mark, best):
 def test_a_quadratic_model_may_end_in_qps(tmp_path):
     text = MPS.replace("ENDATA", "QUADOBJ\n    X  X  4\nENDATA")
     assert best_of(tmp_path, text, "model.QPS") == pytest.approx(3, rel=1e-4)
+
+
+def test_the_report_joins_numbered_rows(tmp_path):
+    """Thirty plants make 1 each, and eighty customers want 1 each."""
+    rows = [f"supply_{i}: {' + '.join(f'x{i}_{j}' for j in range(80))} <= 1" for i in range(30)]
+    rows += [f"demand_{j}: {' + '.join(f'x{i}_{j}' for i in range(30))} >= 1" for j in range(80)]
+    (path := tmp_path / "plants.lp").write_text("\n".join(["min", "st", *rows, "end", ""]))
+    result = gpuproj.solve(gpuproj.read(path))
+    table = [line.split()[:2] for line in result.report().splitlines()[3:-2]]
+    assert sorted(table[::4]) == [["demand", "80"], ["supply", "30"]] and len(table) == 8
+    assert all(name.startswith(table[place // 4 * 4][0]) for place, (name, _) in enumerate(table))
+    assert result.report().endswith(("supply, demand.", "demand, supply."))
+    assert len(result.report(limit=None).splitlines()) == 110 + 5

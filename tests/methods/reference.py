@@ -1,4 +1,4 @@
-"""The paper's block methods for A x <= b with unit rows, one block at a time, to compare with."""
+"""The paper's methods for A x <= b with unit rows, one block at a time, to compare with."""
 
 import numpy as np
 import scipy.optimize
@@ -6,6 +6,15 @@ import scipy.optimize
 
 def deflected(d, v):
     return d - (d @ v) / (v @ v) * v if d @ v < 0 else d
+
+
+def daccim(A, b, x, count):
+    v, iterates = np.zeros_like(x), []
+    for _ in range(count):
+        r = np.minimum(b - A @ x, 0)
+        v = deflected(A.T @ r, v)
+        iterates.append(x := x + (r @ r) / (v @ v) * v)
+    return np.array(iterates)
 
 
 def approach(A, b, x):

@@ -118,14 +118,30 @@ def test_the_guarantee_holds_on_every_backend(engine, kind, relaxation):
     ("index", "alpha", "daccim", "acipa"),
     [(20, 4, 157, 62), (20, 16, 233, 112), (20, 256, 185, 64), (20, 4096, 299, 71), (100, 4, 915, 141)],
 )
-def test_iteration_counts_on_zlatev_matrices(index, alpha, daccim, acipa):
-    """Against an independent trial in plain NumPy."""
+def test_typical_iteration_counts_on_zlatev_matrices(index, alpha, daccim, acipa):
+    """Against one run of an independent trial in plain NumPy. Rounding alone can move DACCIM's count by a third, and
+    double or halve ACIPA's. So this takes the median over starts that differ by rounding.
+    """
     problem = generators.zlatev(index=index, alpha=alpha)
-    assert gpuproj.solve(problem, method="daccim", stop="initial").iterations == pytest.approx(daccim, rel=0.15)
-    assert gpuproj.solve(problem, method="acipa", stop="initial").iterations == pytest.approx(acipa, rel=0.6)
+    starts = 1e-14 * np.random.default_rng(0).normal(size=(7 if index == 20 else 3, problem.shape[1]))
+    for method, expected, factor, tried in (("daccim", daccim, 1.4, starts), ("acipa", acipa, 2, starts[:5])):
+        counts = [gpuproj.solve(problem, method=method, stop="initial", x0=x0).iterations for x0 in tried]
+        assert expected / factor <= np.median(counts) <= expected * factor, (method, counts)
+
+
+@pytest.mark.parametrize("alpha", [4, 4096])
+def test_the_first_iterates_on_zlatev_matrices(kernels, alpha):
+    """Those are stable, so they are held to the reference closely."""
+    problem, engine = generators.zlatev(600, 500, 10, alpha), Engine(f"numpy-{kernels}")
+    norms = np.linalg.norm(problem.A.toarray(), axis=1)
+    A, b, x0 = problem.A.toarray() / norms[:, None], problem.upper / norms, np.zeros(500)
+    assert_allclose(engine.iterates(problem, method="daccim", max_iter=10), reference.daccim(A, b, x0, 10), atol=1e-9)
+    expected = reference.block_iterates("acipa", A, b, x0, 2)
+    assert_allclose(engine.iterates(problem, method="acipa", max_iter=2), expected, atol=1e-6)
 
 
 def test_iteration_counts_on_random_matrices():
+    """These converge so evenly that rounding moves no count."""
     dense = [
         gpuproj.solve(generators.random(800, 200, seed=seed), method="daccim", stop="initial") for seed in range(5)
     ]

@@ -72,8 +72,7 @@ def test_a_few_in_float32():
         is_by_tolerance = "could get no further" in result.message
         case = case._replace(slack=case.slack * (1e5 if is_by_tolerance else 1))
         decided += is_decided(case, result, result.x.astype(float))
-    print(decided)
-    assert decided >= 1
+    assert decided >= 34
 
 
 def test_open_columns_are_repaired_on_every_backend(engine):

@@ -30,6 +30,12 @@ def _flags():
     }
 
 
+def layer():
+    from gpuproj.integrations.torch import Projection, ProjectionFailed
+
+    return {each.__qualname__: _parameters(each) for each in (Projection, Projection.forward, ProjectionFailed)}
+
+
 def interface():
     public = {name: getattr(gpuproj, name) for name in gpuproj.__all__ if name != "generators"}
     public |= {f"generators.{name}": getattr(gpuproj.generators, name) for name in gpuproj.generators.__all__}

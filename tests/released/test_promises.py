@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from conic import excess, value
-from interface import interface
-from support import violation
+from interface import interface, layer
+from support import library, violation
 
 import gpuproj
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
 WITH_OBJECTIVES = [release for release in RELEASES if (release / "best.pickle").exists()]
+WITH_BATCHES = [release for release in RELEASES if (release / "batch.pickle").exists()]
 
 
 def each(releases):
@@ -24,17 +25,21 @@ def stored(release, name):
     return pickle.loads((release / f"{name}.pickle").read_bytes())
 
 
-@each(RELEASES)
-def test_every_call_still_means_the_same(release):
-    then, now = json.loads((release / "interface.json").read_text()), interface()
-    for name, before in then["signatures"].items():
+def assert_same_meaning(then, now):
+    for name, before in then.items():
         # A parameter may gain a default, but keeps its place and any default that it had.
-        current = now["signatures"][name]
+        current = now[name]
         by_name = {parameter.split()[0]: parameter for parameter in current}
         for place, parameter in enumerate(before):
             found = by_name[parameter.split()[0]] if "KEYWORD_ONLY" in parameter else current[place]
             assert found.startswith(parameter[:-8]) if parameter.endswith("required") else found == parameter, name
         assert all(parameter in before for parameter in current if parameter.endswith("required")), name
+
+
+@each(RELEASES)
+def test_every_call_still_means_the_same(release):
+    then, now = json.loads((release / "interface.json").read_text()), interface()
+    assert_same_meaning(then["signatures"], now["signatures"])
     for name, members in then["members"].items():
         assert set(members) <= set(now["members"][name]), name
     for flag, (kind, *choices) in then["flags"].items():
@@ -90,3 +95,32 @@ def test_a_stored_result_with_multipliers(release, tmp_path):
     assert "gap" in then.plot(tmp_path / "history.png").get_ylabel()
     warm = gpuproj.solve(problem, x0=then)
     assert warm.success and warm.iterations < gpuproj.solve(problem).iterations
+
+
+@each(WITH_BATCHES)
+def test_a_stored_problem_with_a_shared_matrix(release):
+    problem, then = stored(release, "shared")
+    assert isinstance(problem.constraints[0].B, gpuproj.SharedMatrix) and then.success and "ring" in then.report()
+    for result in (gpuproj.solve(problem), gpuproj.solve(problem, x0=then)):
+        assert result.success and result.x == pytest.approx([0.6, 0.8, 1], abs=1e-3)
+
+
+@each(WITH_BATCHES)
+def test_a_stored_batch_is_whole(release):
+    problem, points, totals, then = stored(release, "batch")
+    assert list(then.status) == ["optimal", "optimal", "infeasible"] and "2 optimal" in repr(then)
+    assert "best solution" in then[0].message and "total" in then[1].report() and then[2].certificate.shape == (1,)
+    assert then[0].history["violation"][0] == then.violation[0] and len(pickle.loads(pickle.dumps(then))) == 3
+    now = gpuproj.project(problem, points, lower=totals, upper=totals, x0=then)
+    assert list(now.status) == list(then.status) and now.x[:2] == pytest.approx(then.x[:2], abs=1e-4)
+    assert then.x[:2] == pytest.approx(np.array([[0.55, 0.45, 0], [1, 0.25, 0.25]]), abs=1e-4)
+
+
+@each(WITH_BATCHES)
+def test_a_stored_layer_and_its_names(release):
+    torch = library("torch")
+    assert_same_meaning(json.loads((release / "layer.json").read_text()), layer())
+    then, points = stored(release, "layer"), torch.tensor([[1, 0.5, -1.0]], requires_grad=True)
+    assert (then.on_failure, then.settings, then.last) == ("mask", {"max_iter": 500}, None)
+    (x := then(points))[0, 0].backward()
+    assert [*x[0].tolist(), *points.grad[0].tolist()] == pytest.approx([0.75, 0.25, 0, 0.5, -0.5, 0], abs=1e-6)

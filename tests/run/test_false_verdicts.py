@@ -52,8 +52,8 @@ def test_hunt(part):
                 raise
         counts[found] += 1
     print(dict(counts))
-    # A long hunt leaves 7% undecided, and the short one's parts up to FLOOR.
-    assert counts["feasible"] and counts["infeasible"] and counts["undecided"] <= 0.15 * counts.total()
+    # A long hunt leaves 7% undecided.
+    assert counts["feasible"] and counts["infeasible"] and counts["undecided"] <= 0.125 * counts.total()
 
 
 def test_a_few_on_every_backend(engine):
@@ -62,8 +62,7 @@ def test_a_few_on_every_backend(engine):
         result = engine.solve(system.problem(), max_iter=40)
         certificate = result.certificate is None or engine.get(result.certificate)
         found.append(outcome(system, result, engine.get(result.x), certificate))
-    print(found)
-    assert found.count("undecided") <= len(found) / 2
+    assert found.count("undecided") <= 0.2 * len(found)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

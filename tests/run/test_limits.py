@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
-from support import INF, METHODS, half_squares
+from support import INF, METHODS, half_squares, ill_conditioned, tune
 
 import gpuproj
+from gpuproj.backends.cpu.lapack_solver import LapackSolver
+from gpuproj.methods.work import Work
+from gpuproj.run.settings import INTERIOR
 
 
 def hopeless():
@@ -38,3 +41,26 @@ def test_a_feasible_start_gives_way_to_a_better_solution(limit):
     result = gpuproj.solve(bounds=(0, None), minimize=gpuproj.Squares(A, 60), method="limap", max_iter=limit)
     assert result.status == "feasible" and result.objective == pytest.approx(np.sum((A @ result.x - 60) ** 2) / 2)
     assert result.objective < 45 * 60**2 / 20
+
+
+def test_no_factor_starts_that_would_end_after_the_time_limit(monkeypatch):
+    """Each is made to look as if it took an hour, which the steps would otherwise pay for at once."""
+    monkeypatch.setattr(LapackSolver, "time", lambda *_: 3.6e12)
+    monkeypatch.setattr(Work, "of_factorisation", lambda _, time, *others: 1.0 if time < INF else INF)
+    monkeypatch.setattr(
+        "gpuproj.backends.cpu.library.host_solver", lambda backend, terms, *_, **__: LapackSolver(backend, terms)
+    )
+    factorise, calls = LapackSolver.factorise, []
+    monkeypatch.setattr(LapackSolver, "factorise", lambda *given: calls.append(1) or factorise(*given))
+    problem = ill_conditioned().replace(bounds=None, minimize=gpuproj.Squares(np.eye(60)))
+    for seconds, is_started in ((600, False), (1e5, True)):
+        gpuproj.solve(problem, method="limap", max_iter=120, time_limit=seconds)
+        assert bool(calls) == is_started
+
+
+def test_a_shared_matrix_counts_for_each_copy_that_clarabel_would_get(monkeypatch):
+    monkeypatch.setattr("gpuproj.run.solvers.clarabel.ConicModel", None)
+    tune(monkeypatch, INTERIOR, most_entries=5000)
+    B = gpuproj.SharedMatrix(np.random.default_rng(0).normal(size=(30, 20)))
+    balls = [gpuproj.NormBound(B, 0, 1 + k) for k in range(20)]
+    assert gpuproj.solve(constraints=balls, minimize=gpuproj.Distance(1)).method == "limap"

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 import scipy.sparse
-from support import assert_proves, tune, violation
+from support import assert_proves, library, tune, violation
 
 import gpuproj
 from gpuproj.methods.limap.settings import DIRECTIONS
@@ -114,3 +114,27 @@ def test_ctrl_c_ends_a_slice(monkeypatch, ctrl_c):
     with pytest.raises(KeyboardInterrupt) as caught:
         gpuproj.solve(stubborn())
     assert cancelled.is_set() and caught.value.result.status == "stopped"
+
+
+def test_the_users_own_highs_keeps_its_threads(monkeypatch):
+    highspy, seen = library("highspy"), []
+    set_option = highspy.Highs.setOptionValue
+
+    def own_call():
+        highs = highspy.Highs()
+        set_option(highs, "output_flag", False), set_option(highs, "threads", 4)
+        highs.addVar(0, 1)
+        return highs.run()
+
+    def ours(**keywords):
+        result = gpuproj.solve([[1, 2], [3, 1]], [4, 6], bounds=(0, None), minimize=gpuproj.Linear(-1), **keywords)
+        assert result.method == "highs" and result.x == pytest.approx([1.6, 1.2])
+
+    monkeypatch.setattr(highspy.Highs, "setOptionValue", lambda *call: (seen.append(call[1:]), set_option(*call))[1])
+    try:
+        ours()
+        assert own_call() == highspy.HighsStatus.kOk
+        ours(threads=3)
+        assert ("threads", 3) in seen and own_call() == highspy.HighsStatus.kOk
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)

@@ -67,7 +67,7 @@ def test_a_small_problem_and_the_demo_never_load_the_compiler(tmp_path):
     assert in_a_new_cache(tmp_path, program).stdout.split()[-2:] == ["True", "False"]
 
 
-def test_it_says_when_it_compiles_and_the_answer_is_the_same(tmp_path):
+def test_it_says_when_it_compiles_and_the_answer_is_the_same_whatever_the_cache_holds(tmp_path):
     program = (
         "r = gpuproj.solve([[1., 2], [3, 1]], [4, 6], x0=[5, 5], kernels='fused', method='daccim', verbose=True, "
         "progress=True); print(r.x.tobytes().hex())"
@@ -75,3 +75,9 @@ def test_it_says_when_it_compiles_and_the_answer_is_the_same(tmp_path):
     cold, warm = (in_a_new_cache(tmp_path, program) for _ in range(2))
     assert cold.stdout.count("Compiling kernels") == 1 and "Compiling kernels" in cold.stderr
     assert "Compiling" not in warm.stdout + warm.stderr and cold.stdout.split()[-1] == warm.stdout.split()[-1]
+    # A crash can leave the index or the code of any kernel empty, or cut short.
+    for place, file in enumerate(sorted(tmp_path.rglob("*.nb[ic]"))):
+        file.write_bytes(file.read_bytes()[: (0, 0, 40, None, 40)[place % 5]])
+    mended, again = (in_a_new_cache(tmp_path, program) for _ in range(2))
+    assert "Compiling" in mended.stdout and "Compiling" not in again.stdout
+    assert mended.stdout.split()[-1] == again.stdout.split()[-1] == warm.stdout.split()[-1]

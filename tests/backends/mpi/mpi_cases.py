@@ -137,6 +137,10 @@ def sets_and_objectives():
             assert solve(problem, x0=result).iterations <= result.iterations
     problem = model_like().replace(minimize=gpuproj.Distance(3))
     assert solve(problem).objective == pytest.approx(gpuproj.solve(problem).objective, rel=2e-4)
+    rows = [[1, 1, 1, 1], [0, 0, 0, 0], [0, 1, 0, 1]]
+    far = Problem(rows, [2, -7e-18, 3], bounds=(0, 1), minimize=gpuproj.Distance([1e7, 1e7 - 0.25, -np.inf, 1e9]))
+    result = solve(far)
+    assert result.success and np.allclose(result.x, [0.625, 0.375, 0, 1], atol=1e-3) and "as zero" in result.message
     assert solve(Problem([[1, -1]], 1, bounds=(0, None), minimize=gpuproj.Linear(-1))).status == "unbounded"
     quota = gpuproj.Quota(np.eye(8), 0.5, upper=0)
     assert conic.excess(quota, solve(Problem(roomy(m=4)[0].A, 9, constraints=[quota]), x0=1).x) <= 0
@@ -161,6 +165,8 @@ def batches():
         batch = gpuproj.project(problem, np.zeros((count, 2)), lower=totals, upper=totals, comm=comm)
         assert list(batch.status) == [*["optimal"] * (count - 1), "infeasible"] and batch[-1].certificate is not None
         assert np.allclose(batch.x[:-1], totals[:-1] / 2, atol=1e-6)
+    crossed = gpuproj.project(problem, [3, 0], lower=[[0], [2], [0]], upper=1, comm=comm)
+    assert list(crossed.status) == ["optimal", "infeasible", "optimal"] and np.allclose(crossed.x[::2], [1, 0])
 
 
 def endings():
