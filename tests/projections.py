@@ -10,6 +10,7 @@ import gpuproj
 
 SHAPES = ("simplex", "capped simplex", "assignment", "transport", "order", "box")
 POINTS = ("normal", "whole", "ties", "one large", "far", "mask", "minus infinity", "offset", "offset and mask")
+LIMITS = ("lower", "upper", "low", "high")
 
 
 class Case(NamedTuple):
@@ -129,3 +130,24 @@ def derivative(case, x, direction):
     step = Fraction(1, 2**200)
     forth, back = ((nearest(case, sign * step * fractions(direction)) - x) / (sign * step) for sign in (1, -1))
     return forth.astype(float) if (forth == back).all() else None
+
+
+def derivative_by_limits(case, x, moves):
+    """The same as the sides and the bounds move, by an array for each of `LIMITS`. Their step has to be a float."""
+    differences = []
+    for step in (2.0**-40, -(2.0**-40)):
+        moved = nearest(case._replace(**{name: getattr(case, name) + step * moves[name] for name in LIMITS}))
+        if moved is None:
+            return None
+        differences.append((moved - x) / Fraction(step))
+    return differences[0].astype(float) if (differences[0] == differences[1]).all() else None
+
+
+def one_limit(random, case):
+    """Moves for a side or a bound. Equal ones move together."""
+    moves = {name: np.zeros(getattr(case, name).size) for name in LIMITS}
+    pair = LIMITS[:2] if len(case.A) and random.random() < 0.5 else LIMITS[2:]
+    place, sides = random.integers(moves[pair[0]].size), [getattr(case, name) for name in pair]
+    for name in pair if sides[0][place] == sides[1][place] else [random.choice(pair)]:
+        moves[name][place] = 1
+    return moves

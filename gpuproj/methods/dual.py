@@ -17,8 +17,8 @@ _MEMORY = 8
 _LOOKS = 2
 # An exact search takes up to so many, and ends where the slope is this part of the first.
 _EXACT_LOOKS, _LEVEL = 80, 1e-3
-# The most that one look multiplies the step by, and the longest step.
-_LEAP, _LONGEST = 10.0, 1e12
+# The most that one look multiplies the step by, and the longest step: of a search that may overshoot, and an exact one.
+_LEAP, _LONGEST, _EXACT_LONGEST = 10.0, 1e6, 1e12
 # A multiplier that a step shrinks to this part was meant to reach zero.
 _VANISHED = 1e-14
 # The arrays that a step writes before it reads them.
@@ -83,6 +83,7 @@ class DualAscent:
             place.full((count, 1 + 2 * _MEMORY, 1), 0, y.dtype),
         )
         self._gamma = self._length = self._factor = self._next_factor = place.full((count, 1), 1, y.dtype)
+        self._least_reach = self._gamma / (_EXACT_LONGEST if exact else _LONGEST)
         # Twice, since the first look gives the factor that keeps the second within float32's range.
         for _ in range(2):
             self._arrive(self._v, 0 * self._gamma, is_step=False)
@@ -92,7 +93,7 @@ class DualAscent:
         sides = self.y, self._z, items.lower, items.upper, self._length
         descent, reach = backend.fused_items(_direction, self._deflected(), self._factor, *sides, out=[self._p])
         image = self._matrix.transposed_products(self._p)
-        t, *bracket = backend.item_scalars(_start, descent, reach)
+        t, *bracket = backend.item_scalars(_start, descent, reach, self._least_reach)
         for _ in range(1 if items.low is None else _EXACT_LOOKS if self._is_exact else _LOOKS):
             along = backend.fused_items(_slopes, self._v, image, t, items.weights, items.low, items.high)
             before, (t, *bracket) = t, backend.item_scalars(_newton, descent, *along, t, *bracket)
@@ -186,8 +187,8 @@ def _slopes(xp: Namespace, v: Array, image: Array, t: Array, weights: Array, low
     return (), (image * (clip(xp, v, low, high) - x), xp.where((low < x) & (x < high), image * move, 0.0)), ()
 
 
-def _start(xp: Namespace, descent: Array, reach: Array) -> Sequence[Array]:
-    longest = xp.where(descent > 0, 1 / xp.maximum(reach, 1 / _LONGEST), 0.0)
+def _start(xp: Namespace, descent: Array, reach: Array, least_reach: Array) -> Sequence[Array]:
+    longest = xp.where(descent > 0, 1 / xp.maximum(reach, least_reach), 0.0)
     return xp.minimum(longest, 1.0), 0 * longest, longest, 0 * longest
 
 

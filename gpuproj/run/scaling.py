@@ -87,6 +87,8 @@ def _mean_powers(system: System, maps: Sequence[Matrix], vectors: Sequence[Array
     counts = backend.total(sum(pattern.transposed(used) for pattern, *_, used in blocks))[0]
     powers = 0 * ones
     for _ in range(SCALING.sweeps):
+        if backend.anywhere(system.goal.is_overdue()):
+            return 0 * ones
         shares = (
             of_columns - pattern.transposed(share * (of_rows - pattern.product(powers)))
             for pattern, share, of_rows, of_columns, _ in blocks

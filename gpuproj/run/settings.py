@@ -102,6 +102,8 @@ class Batches:
     chunk_bytes: float = 2**28
     bytes_an_entry: float = 240
     """A chunk takes up to the first. An item takes the second for each row and each variable."""
+    chunk_time: float = 3e8
+    """The nanoseconds that a chunk's solves with the equations' factor may take, since nothing cuts them short."""
     strictness: float = 0.5
     """The method aims for this part of the tolerances, since clipping to the bounds afterwards costs some."""
     stricter: float = 0.03

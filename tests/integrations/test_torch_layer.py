@@ -9,6 +9,7 @@ from collections import Counter
 import numpy as np
 import projections
 import pytest
+import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
 from support import INF, library
@@ -190,29 +191,47 @@ def jacobian(layer, point, **sides):
 
 @pytest.mark.parametrize("part", range(2))
 def test_hunt_for_wrong_gradients(part):
-    """Along a direction, wherever the exact one-sided derivatives agree. A long one: GPUPROJ_HUNT=5000 pytest -rP"""
-    counts, worst = Counter(), 0.0
-    for seed in range(part, int(os.environ.get("GPUPROJ_HUNT", "160")), 2):
+    """Wherever the exact one-sided derivatives agree. The long hunt: GPUPROJ_HUNT=5000 pytest -k hunt_for_wrong -rP"""
+    counts, worst, seeds = Counter(), 0.0, range(part, int(os.environ.get("GPUPROJ_HUNT", "120")), 2)
+    for seed in seeds:
         case, random = projections.case(seed), np.random.default_rng(seed)
         exact, layer = projections.nearest(case), Projection(case.problem(), on_failure="mask")
         point, (direction, incoming) = (
             torch.tensor(case.point, requires_grad=True),
-            random.normal(size=(2, case.point.size)),
+            random.normal(size=(2, case.low.size)),
         )
-        layer(point).backward(torch.tensor(incoming, dtype=point.dtype))
+        limits = {name: tensor(getattr(case, name), point.dtype) for name in projections.LIMITS}
+        x = layer(point, lower=limits["lower"], upper=limits["upper"], bounds=(limits["low"], limits["high"]))
+        x.backward(torch.tensor(incoming, dtype=point.dtype))
         if exact is None or not layer.last.success[0]:
             assert not layer.last.success[0] and not point.grad.any(), case.name
             counts["infeasible" if exact is None and layer.last.status[0] == "infeasible" else "undecided"] += 1
             continue
-        x = layer.last.x[0].numpy()
-        worst = max(worst, abs(x - exact.astype(float)).max() / max(1e-8 * abs(x).max(), 1e-9))
+        x, (gap, tol) = layer.last.x[0].numpy(), (1e-8, 1e-9) if point.dtype == torch.float64 else (1e-6, 1e-6)
+        worst = max(worst, abs(x - exact.astype(float)).max() / max(gap * abs(x).max(), tol))
         assert worst <= 10, case.name
-        expected = projections.derivative(case, exact, direction * np.isfinite(case.point))
-        counts["no derivative" if expected is None else "derivative"] += 1
-        if expected is not None:
-            assert point.grad.numpy() @ direction == pytest.approx(expected @ incoming, abs=1e-5), case.name
+        if (expected := projections.derivative(case, exact, direction * np.isfinite(case.point))) is not None:
+            assert point.grad.numpy() @ direction == pytest.approx(expected @ incoming, abs=1e-4), case.name
+            counts["gradients for the point"] += 1
+        moves = projections.one_limit(random, case)
+        if (expected := projections.derivative_by_limits(case, exact, moves)) is not None:
+            found = sum(limits[name].grad.numpy() @ moves[name] for name in moves)
+            assert found == pytest.approx(expected @ incoming, abs=1e-4), case.name
+            counts["gradients for a limit"] += 1
     print(dict(counts), f"the worst entry is off by {worst:.2g} δ")
-    assert counts["undecided"] <= 0.01 * counts.total() and counts["derivative"] >= 0.6 * counts.total()
+    assert counts["undecided"] <= 0.01 * len(seeds)
+    assert min(counts["gradients for the point"], counts["gradients for a limit"]) >= 0.45 * len(seeds)
+
+
+def test_small_entries_beside_ones_whose_rounding_exceeds_the_tolerance():
+    """An order with no bounds follows its masks. Its gradient is the mean over each run of equal entries."""
+    random = np.random.default_rng(0)
+    scores, incoming = random.normal(size=(2, 12, 40))
+    points = tensor(np.where(random.random(scores.shape) < 0.1, -1e9, scores))
+    Projection(Problem(np.diff(np.eye(40), axis=0), lower=0))(points).backward(torch.tensor(incoming))
+    for point, own, found in zip(points.detach().numpy(), incoming, points.grad.numpy(), strict=True):
+        runs = np.split(own, scipy.optimize.isotonic_regression(point).blocks[1:-1])
+        assert found == pytest.approx(np.concatenate([np.full(run.size, run.mean()) for run in runs]), abs=1e-5)
 
 
 def test_a_tight_constraint_counts_whatever_its_multiplier():

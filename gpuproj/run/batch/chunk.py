@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuproj.helpers.arrays import Array, NativeArray, along_rows, to_host
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, along_rows, to_host
 from gpuproj.helpers.checks import is_rounded
 from gpuproj.methods.dual import Items
+from gpuproj.methods.proof.farkas import ROUNDINGS
 from gpuproj.run.batch.ascent import Aim, ascend
 from gpuproj.run.batch.continuation import approach, remoteness
-from gpuproj.run.batch.formulation import Direct, Elimination, Recentred, Reduced, spread_columns
+from gpuproj.run.batch.formulation import Direct, Elimination, Recentred, Reduced, inside_sides, spread_columns
 from gpuproj.run.batch.items import ItemData
 from gpuproj.run.options import Options
 from gpuproj.run.prepare import Original
@@ -35,65 +35,64 @@ class Part(NamedTuple):
 
 class Chunk:
     def __init__(self, original: Original, data: ItemData, options: Options, is_over: Callable[[], bool]) -> None:
-        lower, upper = without_far_sides(original.system.xp, data.lower, data.upper, original.loaded.norms)
-        lower, upper, self._has_rounded_side = without_rounded_sides(
-            original.system.backend, lower, upper, original.loaded.norms
-        )
-        self._original, self._options, self._data = original, options, data._replace(lower=lower, upper=upper)
-        self._backend, self._count, self._is_over = original.system.backend, data.points.shape[0], is_over
-        self._steps, self._is_optimal = np.zeros(self._count, int), np.zeros(self._count, bool)
-        self._is_measured = np.zeros(self._count, bool)
+        backend, norms, count = original.system.backend, original.loaded.norms, data.points.shape[0]
+        sides = without_rounded_sides(backend, *without_far_sides(backend.xp, data.lower, data.upper, norms), norms)
+        self._original, self._options, self._backend, self._is_over = original, options, backend, is_over
+        self._data = data._replace(lower=sides.lower, upper=sides.upper)
         self._aim = Aim(options.tol, options.gap, options.abs_gap)
         """Of the current attempt, for the method and the verifier alike."""
+        # On the host, with an entry for each item.
+        self._has_rounded_side = np.broadcast_to(sides.were_rounded, count)
+        self._steps, self._x_sizes = np.zeros(count, int), np.zeros(count)
+        self._is_measured, self._is_optimal = np.zeros((2, count), bool)
 
     def at_start(self) -> Part:
         """Verify every item with no work done."""
-        every, points = np.arange(self._count), self._data.points
-        zeros = self._backend.place.full((self._count, self._data.lower.shape[-1]), 0, points.dtype)
-        return self._verified(every, points, zeros)
+        points = self._data.points
+        zeros = self._backend.place.full((points.shape[0], self._data.lower.shape[-1]), 0, points.dtype)
+        return self._verified(np.arange(points.shape[0]), points, zeros)
 
     def parts(self, shared: Elimination | None) -> Iterator[Part]:
         """Yield what each round finds. The first part has every item."""
-        options = self._options
+        options, items = self._options, self._on_unit_rows()
         for tol, gap in dict.fromkeys(filter(None, (options.first_aim, (options.tol, options.gap)))):
             self._aim = Aim(tol, gap, options.abs_gap)
-            yield from self._attempt(shared)
-            if not self._is_left().any() or self._is_over():
-                return
+            yield from self._attempt(items, shared, self._is_left())
+            # Where x is so large that its rounding exceeds the tolerance, only a point inside the rows can meet them.
+            roundings = ROUNDINGS * self._original.system.eps * self._x_sizes
+            if (is_coarse := self._is_left() & (roundings > tol)).any():
+                inside = inside_sides(self._backend.xp, items, self._backend.place.put(roundings[:, None]), tol)
+                yield from self._attempt(inside, shared, is_coarse)
 
     def _is_left(self) -> NativeArray:
-        return ~self._is_optimal & (self._steps < self._options.max_iter) | ~self._is_measured
+        may_go_on = (self._steps < self._options.max_iter) & (not self._is_over())
+        return ~self._is_measured | (may_go_on & ~self._is_optimal)
 
-    def _attempt(self, shared: Elimination | None) -> Iterator[Part]:
-        system, xp, items = self._original.system, self._backend.xp, self._items
+    def _attempt(self, items: Items, shared: Elimination | None, is_chosen: NativeArray) -> Iterator[Part]:
+        """Solve those items in the usual way, and then the far ones that are left by a continuation."""
+        if not is_chosen.any():
+            return
+        system, xp = self._original.system, self._backend.xp
         # Eliminating the equations spreads the rounding of a huge entry, such as a mask, over all the others.
-        is_huge = BATCH.spread_rounding * to_host(along_rows(xp.max, xp.abs(items.points))) > self._aim.tol
-        live = np.flatnonzero(self._is_left() & ~(is_huge & self._is_far if is_huge.any() else is_huge))
-        if live.size < self._count and not self._is_measured.any():
+        is_huge = BATCH.spread_rounding * _largest_entries(xp, items.points) > self._aim.tol
+        is_usual = is_chosen & ~(is_huge & (remoteness(xp, items) > BATCH.far) if is_huge.any() else is_huge)
+        if not (is_usual | self._is_measured).all():
             yield self.at_start()
-        if live.size:
+        if is_usual.any():
             form = Direct(system, items) if shared is None else Reduced(system, items, shared)
-            yield from self._rounds(form, live, self._of(form.first_multipliers(self._first_multipliers()), live))
-        is_left = self._is_left()
-        if is_left.any() and (is_left & self._is_far).any() and not self._is_over():
-            yield from self._far_items(np.flatnonzero(is_left & self._is_far))
+            yield from self._rounds(form, live := np.flatnonzero(is_usual), self._first_multipliers(form, live))
+        is_left = is_chosen & self._is_left()
+        if is_left.any() and (live := np.flatnonzero(is_left & (remoteness(xp, items) > BATCH.far))).size:
+            yield from self._far_items(Recentred(self._original, items), live)
 
-    def _far_items(self, live: NativeArray) -> Iterator[Part]:
-        form = Recentred(self._original, self._items)
-        own = self._items.taken(self._backend.xp, self._backend.place.put(live))
-        y, left = (
-            self._of(form.first_multipliers(self._first_multipliers()), live),
-            self._options.max_iter - self._steps,
-        )
-        found = approach(self._original.system, own, y, left[live], self._is_over)
+    def _far_items(self, form: Recentred, live: NativeArray) -> Iterator[Part]:
+        own = form.items.taken(self._backend.xp, self._backend.place.put(live))
+        left = self._options.max_iter - self._steps[live]
+        found = approach(self._original.system, own, self._first_multipliers(form, live), left, self._is_over)
         self._steps[live] += found.steps
         if found.interrupt is not None:
             raise found.interrupt
         yield from self._rounds(form, live, found.y)
-
-    @cached_property
-    def _is_far(self) -> NativeArray:
-        return remoteness(self._backend.xp, self._items) > BATCH.far
 
     def _rounds(self, form: Direct, live: NativeArray, y: Array) -> Iterator[Part]:
         """An item that the verifier rejects goes on with more rows in the working set, or else more strictly."""
@@ -124,9 +123,7 @@ class Chunk:
         is_whole = items.size == array.shape[0]
         return array if is_whole else self._backend.xp.take(array, self._backend.place.put(items), axis=0)
 
-    @cached_property
-    def _items(self) -> Items:
-        """The chunk on unit rows."""
+    def _on_unit_rows(self) -> Items:
         xp, loaded, data = self._backend.xp, self._original.loaded, self._data
         sides = [
             xp.where(loaded.norms > 0, side * loaded.scale, end)
@@ -136,13 +133,13 @@ class Chunk:
         is_bounded = bool(xp.any(xp.isfinite(data.low) | xp.isfinite(data.high)))
         return Items(data.points, sides[0], sides[1], below, above, *(data[3:5] if is_bounded else ()))
 
-    def _first_multipliers(self) -> Array | None:
-        xp, data = self._backend.xp, self._data
-        if data.start is None:
-            return None
-        # A side may have gone since.
-        has_side = xp.isfinite(xp.where(data.start > 0, data.upper, data.lower))
-        return xp.where(has_side, data.start * self._original.loaded.norms, 0.0)
+    def _first_multipliers(self, form: Direct, live: NativeArray) -> Array:
+        xp, data, start = self._backend.xp, self._data, None
+        if data.start is not None:
+            # A side may have gone since.
+            has_side = xp.isfinite(xp.where(data.start > 0, data.upper, data.lower))
+            start = xp.where(has_side, data.start * self._original.loaded.norms, 0.0)
+        return self._of(form.first_multipliers(start), live)
 
     def _verified(self, live: NativeArray, x: Array, y: Array) -> Part:
         points, lower, upper, low, high = (each if each.ndim == 1 else self._of(each, live) for each in self._data[:5])
@@ -151,11 +148,16 @@ class Chunk:
         if self._aim.tol < self._options.tol and y.shape[1] and is_rounded(self._original.loaded.A):
             verdicts = verdicts._replace(is_optimal=verdicts.is_optimal & self._cancels_little(y, verdicts.objective))
         self._is_optimal[live], self._is_measured[live] = to_host(verdicts.is_optimal)[:, 0], True
-        has_rounded_side = np.broadcast_to(self._has_rounded_side, self._count)[live]
-        return Part(live, self._steps[live], self._is_optimal[live], has_rounded_side, verdicts)
+        if not self._is_optimal[live].all():
+            self._x_sizes[live] = _largest_entries(self._backend.xp, verdicts.x)
+        return Part(live, self._steps[live], self._is_optimal[live], self._has_rounded_side[live], verdicts)
 
     def _cancels_little(self, y: Array, objective: Array) -> Array:
         """Multipliers far larger than the move rest on digits that an A in float32 lacks, and a looser aim ignores."""
         xp = self._backend.xp
         most: Array = BATCH.most_cancelling * xp.sqrt(2 * objective) + self._aim.tol
         return along_rows(xp.max, xp.abs(y))[:, None] <= most
+
+
+def _largest_entries(xp: Namespace, rows: Array) -> NativeArray:
+    return to_host(along_rows(xp.max, xp.abs(rows)))

@@ -64,14 +64,13 @@ class _Run:
         self._steps, self._is_optimal = np.full(batch.size, -1), np.zeros(batch.size, bool)
 
     def drive(self, own: range) -> KeyboardInterrupt | None:
-        (m, n), interrupt = self._batch.problem.shape, None
-        size = max(1, int(BATCH.chunk_bytes // (BATCH.bytes_an_entry * (m + n))))
-        chunks = [range(start, min(start + size, own.stop)) for start in own[::size]]
+        chunks, interrupt = self._chunks(own, None), None
         try:
             if own and not self._batch.problem.constraints:
                 shared, A = self._elimination(len(own)), self._batch.problem.A
                 if shared is not None or not (is_sparse(A) or is_operator(A)):
                     self._original.system.backend.leave_cores_to_blas()
+                chunks = self._chunks(own, shared)
                 for items in (each for each in chunks if not self._is_over()):
                     for part in self._chunk(items).parts(shared):
                         self._keep(part, items)
@@ -99,6 +98,12 @@ class _Run:
         elif self._original.system.goal.is_overdue():
             self._ending = Status.TIME_LIMIT
         return self._ending is not Status.STALLED
+
+    def _chunks(self, own: range, shared: Elimination | None) -> list[range]:
+        """Cut the items into runs that fit the memory, and whose solves with the factor are soon over."""
+        most = BATCH.chunk_bytes / (BATCH.bytes_an_entry * sum(self._batch.problem.shape))
+        size = max(1, int(most if shared is None else min(most, BATCH.chunk_time / shared.equations.item_time)))
+        return [range(start, min(start + size, own.stop)) for start in own[::size]]
 
     def _chunk(self, items: range) -> Chunk:
         data = self._batch.part(slice(items.start, items.stop), self._original.system.backend.place)

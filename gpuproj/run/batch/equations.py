@@ -37,6 +37,8 @@ class Equations(ABC):
 
     basis: NativeArray
     """On the host: orthonormal columns that span the null space."""
+    item_time: float
+    """The predicted nanoseconds of either call below, for each item."""
 
     @abstractmethod
     def least_step(self, residuals: Array) -> Array:
@@ -93,7 +95,7 @@ class _DenseEquations(Equations):
     def __init__(self, E: NativeArray, place: Place, redundant: float) -> None:
         U, values, V = np.linalg.svd(E, full_matrices=E.shape[0] < E.shape[1])
         rank = np.count_nonzero(values > redundant * values[0])
-        self.basis = V[rank:].T
+        self.basis, self.item_time = V[rank:].T, _GRAM * E.size
         self._inverse: Array = place.put(U[:, :rank] / values[:rank] @ V[:rank])
 
     def least_step(self, residuals: Array) -> Array:
@@ -109,6 +111,7 @@ class _SparseEquations(Equations):
     def __init__(self, E: NativeArray, factor: Any, backend: Backend) -> None:
         host = backend if isinstance(backend, ScipyBackend) else ScipyBackend()
         self._E, self._place, self._solve = host.matrix(E, np.float64), backend.place, host.substitution(factor)
+        self.item_time = _SOLVE * (factor.nnz / 2 + _LINE * E.shape[1])
 
     def sample_null_space(self, samples: int) -> bool:
         """Set the basis from so many random vectors, and say whether they were enough."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from gpuproj.helpers.arrays import Array, NativeArray, along_rows, clip, is_sparse, ratio, to_host
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, along_rows, clip, is_sparse, ratio, to_host
 from gpuproj.helpers.checks import is_rounded
 from gpuproj.helpers.matrices import host_csr, with_scaled_rows
 from gpuproj.methods.dual import BlockMap, DualAscent, Items
@@ -182,6 +182,13 @@ class Reduced(Direct):
             xp.take(xp.concat([zeros, others], axis=1), shared.order, axis=1)
         )
         return x, xp.take(xp.concat([shared.equations.multipliers(g), others], axis=1), shared.order, axis=1)
+
+
+def inside_sides(xp: Namespace, items: Items, margins: Array, tol: float) -> Items:
+    """Move each item's sides inwards by its margin, where there is room, and let that count as the tolerance."""
+    moves = xp.where(items.upper - items.lower > 2 * margins, margins, 0.0)
+    below, above = (xp.where(moves * each > tol, tol / margins, each) for each in (items.below, items.above))
+    return items._replace(lower=items.lower + moves, upper=items.upper - moves, below=below, above=above)
 
 
 def spread_columns(system: System, values: Array, member: Array) -> Array:

@@ -18,8 +18,8 @@ from gpuproj.run.prepare import Original
 from gpuproj.run.verify.points import Measurement
 
 _EPS = 2.0**-52
-# Rounding is forgiven up to this part of the largest entry of x. Beyond it, the data does not say what the answer is.
-_MOST_ROUNDING = 1e-4
+# Rounding is forgiven up to the δ of this gap and tolerance. Beyond it, the data does not say what the answer is.
+_MOST_ROUNDING = 1e-4, 1e-6
 SMALL_SLACK = 0.01
 """This part of the allowed slack is too little to add up, even along a thousand rows."""
 # Nor does a slack add up within the rounding of float32, since redundant rows from there disagree by that much.
@@ -49,7 +49,8 @@ def rounding_allowance(xp: Namespace, move_size: Array, point_size: Array, x_siz
 
     Multipliers can be needlessly large, so they never excuse more than the point itself does.
     """
-    return xp.minimum(ROUNDINGS * _EPS * xp.minimum(move_size, point_size), _MOST_ROUNDING * x_size)
+    most = entry_tolerance(xp, x_size, *_MOST_ROUNDING)
+    return xp.minimum(ROUNDINGS * _EPS * xp.minimum(move_size, point_size), most)
 
 
 def distance_from_clipped(xp: Namespace, x: Array, v: Array, terms: Array, low: Array, high: Array) -> Array:
