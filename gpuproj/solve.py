@@ -80,13 +80,14 @@ def solve(
         rule, stop when the largest distance to a row is at most `tol * max(1, that at x0)`.
     gap, abs_gap
         With an objective, stop when no solution can be better by more than `gap` times the objective, without its
-        constant, or by more than `abs_gap`.
+        constant, or by more than `abs_gap`. A nearest point also has to be right in every entry, to about `gap` times
+        its largest one.
     max_iter, time_limit
         Limits; the time is in seconds, and includes set-up. With neither, an iteration limit applies.
     dtype
         The working precision, float64 or float32. Verdicts are always checked in float64.
     threads
-        Threads for the fused CPU kernels. By default, the cores that this process may use.
+        Threads for the fused CPU kernels, by default the cores that this process may use, and for HiGHS.
     callback
         Called after each iteration with an `Iterate`. Returning `True` stops the solve.
     progress

@@ -21,7 +21,7 @@ Case = Callable[[], dict[str, Any]]
 HEADLINE = ("zlatev-20", "zlatev-100", "random", "tomography", "tg119-tight", "tg119-impossible")
 # Of the scan in `sources`, as best.py finds it.
 _LEAST_VARIATION = 724.93
-# Small problems from the generators of the two hunts, with the hunts' own iteration limit.
+# Small problems from the generators of the hunts, with the hunts' own iteration limit.
 _PLANTED, _EXACT, _HUNT_ITERATIONS = 300, 300, 1000
 # Too few for most quadratic programs, so that only the way a solve ends can give a feasible point.
 _FEW_ITERATIONS = 100
@@ -64,6 +64,7 @@ def with_bounds_as_rows() -> Problem:
 def suites() -> dict[str, dict[str, Case]]:
     import exact
     import planted
+    import projections
 
     data = sources.data_folder()
 
@@ -75,8 +76,12 @@ def suites() -> dict[str, dict[str, Case]]:
         paths = sorted((data / "qp").glob("*.mat"))
         return {path.stem: partial(cold, partial(sources.quadratic_program, path), **keywords) for path in paths}
 
-    def hunt(make: Callable[[int], Problem], count: int) -> dict[str, Case]:
-        options = {"max_iter": _HUNT_ITERATIONS, "method": "limap", "kernels": "library"}
+    def projection(seed: int) -> Problem:
+        case = projections.case(seed)
+        return case.problem().replace(minimize=Distance(case.point))
+
+    def hunt(make: Callable[[int], Problem], count: int, **keywords: Any) -> dict[str, Case]:
+        options = {"max_iter": _HUNT_ITERATIONS, "method": "limap", "kernels": "library"} | keywords
         return {str(seed): partial(cold, partial(make, seed), **options) for seed in range(count)}
 
     nearest = {name: PROBLEMS[name] for name in ("zlatev-20", "random", "tg119-tight")}
@@ -108,6 +113,8 @@ def suites() -> dict[str, dict[str, Case]]:
         "quadratic programs, LIMAP alone": programs(method="limap"),
         "cut short": programs(max_iter=_FEW_ITERATIONS),
         "planted optima": hunt(lambda seed: planted.planted(seed).problem, _PLANTED),
+        "projections": hunt(projection, _EXACT),
+        "projections in float32": hunt(projection, _EXACT, dtype="float32"),
         "raw units": {name: partial(dict, case, method="limap") for name, (case, _) in planted.RAW_UNITS.items()},
         "exact systems": hunt(lambda seed: next(exact.systems([seed]))[1].problem(), _EXACT),
     }
