@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose
-from support import INF, assert_proves, library
+from support import INF, assert_proves
 
 import gpuproj
 from gpuproj import Ball, Distance, NormBound, Problem, Quota
@@ -150,14 +150,14 @@ def test_an_empty_row_whose_side_is_rounding(engine, unit):
     assert engine.solve(A[:1], sides[0, :1]).status == "infeasible"
 
 
-def test_the_control_problems_of_a_balancing_robot(data):
-    cp, steps = library("cvxpy"), np.load(data / "control" / "whlipbal.npz")
-    P, G, x = steps["P"], steps["G"], cp.Variable(steps["P"].shape[0])
-    is_filled = G.any(axis=1)
-    assert (steps["h"][:, ~is_filled] < 0).any()
-    for k, (q, h) in enumerate(zip(steps["q"], steps["h"], strict=True)):
-        result = gpuproj.solve(G, h, minimize=gpuproj.Quadratic(P, q))
-        assert result.status == "optimal" and (G @ result.x <= h + 1e-6).all()
-        if k % 10 == 0 or (h[~is_filled] < 0).any():
-            model = cp.Problem(cp.Minimize(cp.quad_form(x, P) / 2 + q @ x), [G[is_filled] @ x <= h[is_filled]])
-            assert result.objective == pytest.approx(model.solve(solver="SCS", eps=1e-9), rel=1e-4)
+@pytest.mark.parametrize("method", ["auto", "limap"])
+def test_predictive_control_from_a_state_at_its_limit(method):
+    """No control moves the first state, so its row is empty, and its side is the limit less the state."""
+    effect, state, limit = np.tri(9, 8, k=-1), 0.1 + 0.2, 0.3
+    upper = np.repeat([limit - state, limit + state], 9)
+    assert upper[0] < 0
+    target = np.array([0, 0.1, -0.1, 0.2, -0.7, -0.3, 0, 0.4, -0.2])
+    objective = gpuproj.Squares(effect, target)
+    result = gpuproj.solve(np.vstack([effect, -effect]), upper, minimize=objective, method=method, gap=1e-7)
+    assert result.status == "optimal" and "counts as zero" in result.message
+    assert_allclose(effect @ result.x, target.clip(-0.6, 0), atol=1e-3)
