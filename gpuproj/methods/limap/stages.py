@@ -79,7 +79,7 @@ def next_stage(
         if system.backend.anywhere(not system.goal.has_time_for(time)):
             time = math.inf
         cost = WORK.of_factorisation(time, system, skipped)
-        usual = DIRECTIONS.nearest_wait if system.is_nearest_point else DIRECTIONS.wait
+        usual = DIRECTIONS.wait * (DIRECTIONS.nearest_wait if system.is_nearest_point else 1)
         steps_to_pay = min(usual, max(DIRECTIONS.cheap_wait, DIRECTIONS.wait_growth * cost))
         wait = cost * (steps_to_pay if not skipped else usual)
         stage = replace(stage, solver=solver, newton_time=time)
