@@ -5,27 +5,27 @@ import argparse
 import statistics
 import tracemalloc
 
-import numba
 import numpy as np
 import problems
 from harness.reporting import add_output, interleaved, print_table, save
 
 import gpuproj
 from gpuproj.backends.choice import usable_cores
-from gpuproj.backends.cpu.fused import NumbaBackend
+from gpuproj.backends.cpu.fused import JitBackend
+from gpuproj.backends.cpu.jit import INTEGER, LANES, Kernel, Sum, in_lanes
 
 DEFAULT = ["zlatev-20", "zlatev-100", "random", "tomography", "tg119-tight", "zlatev-100-x10", "random-20m"]
 HEADLINE = ["zlatev-100", "random", "tg119-tight"]
 STEPS = 40
 
 
-@numba.njit(parallel=True, fastmath=True)
-def read_through(values, indices):
-    total, checksum = 0.0, 0
-    for k in numba.prange(values.size):
-        total += values[k]
-        checksum += indices[k]
-    return total + checksum
+@Kernel
+def read_through(shard, values, indices):
+    total, checksum = Sum(), Sum(INTEGER)
+    for k in in_lanes(*shard.part(values.shape[0]), 4 * LANES):
+        total.add(values[k])
+        checksum.add(indices[k])
+    return [total, checksum]
 
 
 def measure(problem: gpuproj.Problem, rounds: int) -> dict[str, float]:
@@ -33,10 +33,10 @@ def measure(problem: gpuproj.Problem, rounds: int) -> dict[str, float]:
     A, doubles = problem.A, problem.A.astype(float, copy=False)
     # A point some way into a solve, where a typical share of the rows is violated.
     x = gpuproj.solve(problem, method="daccim", max_iter=STEPS).x
-    matrix = NumbaBackend(usable_cores()).matrix(A, np.float64)
+    matrix = JitBackend(usable_cores()).matrix(A, np.float64)
     r = matrix.sweep(x, problem.lower, problem.upper)[1].r
     jobs = {
-        "read": lambda: read_through(A.data, A.indices),
+        "read": lambda: read_through(usable_cores(), A.data, A.indices),
         "pass": lambda: matrix.sweep(x, problem.lower, problem.upper),
         "products": lambda: (doubles @ x, doubles.T @ r),
     }

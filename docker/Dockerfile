@@ -28,7 +28,7 @@ COPY . .
 RUN pip install --no-cache-dir --no-deps --editable .
 
 # Caches go where any user can write, so that --user works.
-ENV CUPY_CACHE_DIR=/tmp/cupy NUMBA_CACHE_DIR=/tmp/numba MPLCONFIGDIR=/tmp/matplotlib \
+ENV CUPY_CACHE_DIR=/tmp/cupy GPUPROJ_CACHE_DIR=/tmp/gpuproj NUMBA_CACHE_DIR=/tmp/numba MPLCONFIGDIR=/tmp/matplotlib \
     HYPOTHESIS_STORAGE_DIRECTORY=/tmp/hypothesis
 USER 10001
 ENTRYPOINT ["python", "docker/run.py", "--out", "/results"]

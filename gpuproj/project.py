@@ -12,6 +12,7 @@ from gpuproj.backends.choice import open_communicator
 from gpuproj.backends.communicator import Communicator
 from gpuproj.batch_result import BatchResult
 from gpuproj.problem import Problem
+from gpuproj.run.backends import within_time_limit
 from gpuproj.run.batch.driver import opened, project_items
 from gpuproj.run.batch.gradients import Gradients, pull_back
 from gpuproj.run.batch.inputs import Batch, read_batch
@@ -83,15 +84,22 @@ def project(
             problem, started, backend=backend, kernels=kernels, tol=tol, gap=gap, abs_gap=abs_gap, max_iter=max_iter,
             time_limit=time_limit, threads=threads, compromise=compromise, progress=progress,
         )  # fmt: skip
-        with opened(batch, options, ranks) as original:
-            return project_items(batch, original, options, ranks, solve)
+        return _project(batch, options, ranks)[0]
 
 
 def project_for_layer(batch: Batch, **settings: Any) -> tuple[BatchResult, Loaded]:
     """Project a batch that the layer has read. Also return the matrix as it was then."""
     options, ranks = _options(batch.problem, time.perf_counter(), **settings), Communicator()
-    with interruptible(), np.errstate(all="ignore"), opened(batch, options, ranks) as original:
-        return project_items(batch, original, options, ranks, solve), original.loaded
+    with interruptible(), np.errstate(all="ignore"):
+        return _project(batch, options, ranks)
+
+
+def _project(batch: Batch, options: Options, ranks: Communicator) -> tuple[BatchResult, Loaded]:
+    def attempt(options: Options) -> tuple[BatchResult, Loaded]:
+        with opened(batch, options, ranks) as original:
+            return project_items(batch, original, options, ranks, solve), original.loaded
+
+    return within_time_limit(attempt, options, ranks)
 
 
 def gradients_of(

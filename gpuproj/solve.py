@@ -1,5 +1,6 @@
 """The one call."""
 
+import contextlib
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -12,12 +13,12 @@ from gpuproj.methods import Method
 from gpuproj.objectives import Objective, Term
 from gpuproj.problem import Problem, as_problem
 from gpuproj.result import Iterate, Result
-from gpuproj.run.backends import open_backends
+from gpuproj.run.backends import open_backends, within_time_limit
 from gpuproj.run.driver import drive
 from gpuproj.run.incumbent import Incumbent
 from gpuproj.run.masks import with_finite_points
 from gpuproj.run.monitor import displays, open_monitor
-from gpuproj.run.options import resolve_options
+from gpuproj.run.options import Options, resolve_options
 from gpuproj.run.outcome import conclude, interruptible
 from gpuproj.run.prepare import prepare
 from gpuproj.run.scheduler import Scheduler
@@ -68,7 +69,7 @@ def solve(
     backend
         "numpy" or "cupy". By default, where A already lives.
     kernels
-        "fused" (Numba or CUDA), "library" (SciPy or cuSPARSE), or "auto".
+        "fused" (compiled for the CPU or for CUDA), "library" (SciPy or cuSPARSE), or "auto".
     presolve
         Whether LIMAP may first remove the rows and variables that need no search.
     compromise
@@ -118,11 +119,18 @@ def solve(
             compromise=compromise,
             callback=callback, progress=progress, verbose=verbose, started=started, reusable=isinstance(A, Problem),
         )  # fmt: skip
-        with open_backends(problem, options, ranks) as backends:
-            with displays(options, ranks.is_root) as shown:
-                prepared = prepare(problem, options, backends)
-                monitor = open_monitor(prepared, *shown)
-                best = Incumbent(prepared, monitor)
-                scheduler = Scheduler(prepared, best, monitor)
-                ending = drive(scheduler, best, monitor)
-            return conclude(prepared, best, monitor, ending, scheduler.direct)
+        with contextlib.ExitStack() as stack:
+            shown = stack.enter_context(displays(options, ranks.is_root))
+
+            def attempt(options: Options) -> Result:
+                with open_backends(problem, options, ranks) as backends:
+                    prepared = prepare(problem, options, backends)
+                    monitor = open_monitor(prepared, *shown)
+                    best = Incumbent(prepared, monitor)
+                    scheduler = Scheduler(prepared, best, monitor)
+                    ending = drive(scheduler, best, monitor)
+                    # The progress line ends before the log's last lines.
+                    stack.close()
+                    return conclude(prepared, best, monitor, ending, scheduler.direct)
+
+            return within_time_limit(attempt, options, ranks)

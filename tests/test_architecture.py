@@ -45,7 +45,7 @@ def test_imports_point_down():
 def test_the_methods_know_no_array_library():
     for path in (ROOT / "gpuproj" / "methods").rglob("*.py"):
         for name in imports(path):
-            assert not name.startswith(("numpy", "scipy", "cupy", "numba")), path
+            assert not name.startswith(("numpy", "scipy", "cupy", "llvmlite")), path
             assert not name.startswith("gpuproj.backends") or name.startswith("gpuproj.backends.protocol"), path
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import sparse
 from numpy.testing import assert_allclose, assert_array_equal
-from support import INF, python
+from support import INF, library, python
 
 import gpuproj
 from gpuproj import NormBound, Problem
@@ -85,5 +85,6 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
 
 
 def test_a_pool_forked_after_the_users_own_parallel_code():
+    library("numba")
     run = python("-c", FORKED)
     assert run.returncode == 0, run.stderr

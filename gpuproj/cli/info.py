@@ -11,7 +11,7 @@ from gpuproj.helpers.extras import install_command
 
 _CORE = ("numpy", "scipy", "array-api-compat")
 _EXTRAS = {
-    "numba": "fast",
+    "llvmlite": "fast",
     "clarabel": "fast",
     "highspy": "io",
     "matplotlib": "plot",
@@ -36,9 +36,9 @@ def run(options: argparse.Namespace) -> int:
     lines = {"gpuproj": gpuproj.__version__, "python": f"{platform.python_version()} on {platform.platform()}"}
     lines |= {package: _version(package) or "unknown" for package in _CORE}
     lines |= {package: _version(package) or f'not installed (extra "{extra}")' for package, extra in _EXTRAS.items()}
-    fused = (
-        f"fused (Numba), {usable_cores()} threads" if _version("numba") else f"for fused, run {install_command('fast')}"
-    )
+    fused = f"fused (LLVM), {usable_cores()} threads"
+    if _version("llvmlite") is None:
+        fused = f"for fused, run {install_command('fast')}"
     lines["CPU kernels"] = f"library (SciPy); {fused}"
     lines["GPU"] = describe_devices()
     for name, value in lines.items():

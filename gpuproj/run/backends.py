@@ -1,10 +1,12 @@
 """Where a solve runs: its processes, which have to agree on what they solve, and its backends."""
 
 import contextlib
+import dataclasses
 import hashlib
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
+from gpuproj.backends import compile_time
 from gpuproj.backends.choice import choose_backend, size_of, usable_cores
 from gpuproj.backends.communicator import Communicator
 from gpuproj.backends.protocol import Backend
@@ -12,12 +14,23 @@ from gpuproj.helpers.arrays import HOST, Array, is_operator, to_host
 from gpuproj.problem import Problem, entries_of, home_of
 from gpuproj.run.options import Options
 
+Answer = TypeVar("Answer")
+
 
 class Backends(NamedTuple):
     ranks: Communicator
     search: Backend
     verifier: Backend
     """Where the float64 data is checked. Nearly always, that is the backend of the search."""
+
+
+def within_time_limit(attempt: Callable[[Options], Answer], options: Options, ranks: Communicator) -> Answer:
+    """Run a call, and run it again on the library kernels if compiling takes too much of its limit before any step."""
+    # Ranks have to round alike, and would not give up together.
+    with compile_time.counted(options.deadline - options.started, options.kernels == "auto" and ranks.size == 1):
+        with contextlib.suppress(compile_time.TooLongCompiling):
+            return attempt(options)
+        return attempt(dataclasses.replace(options, kernels="library"))
 
 
 @contextlib.contextmanager

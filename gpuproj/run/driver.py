@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from gpuproj.backends.compile_time import keep_kernels
 from gpuproj.result import Status
 from gpuproj.run.incumbent import Incumbent
 from gpuproj.run.monitor import Monitor
@@ -21,6 +22,7 @@ def drive(schedule: Iterable[tuple[Solver, float]], best: Incumbent, monitor: Mo
                 break
     except KeyboardInterrupt as interrupt:
         status, monitor.interrupt = Status.STOPPED, interrupt
+    keep_kernels()
     monitor.agree_on_interrupt()
     return best.finish(status, (candidate for solver in solvers for candidate in solver.best_so_far()))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from gpuproj.backends import compile_time
 from gpuproj.constraints.base import Constraint
 from gpuproj.helpers.extras import install_command
 from gpuproj.methods import LIMAP
@@ -11,6 +12,8 @@ from gpuproj.run.options import Options
 
 # Beyond this relative gap, the message warns that x has not reached the least violation.
 _CONVERGED_GAP = 1e-6
+# From this share of a time limit, the message mentions the compiling.
+_NOTABLE_SHARE = 0.1
 _ENDINGS = {
     Status.ITERATION_LIMIT: ("Reached the iteration limit", "Raise max_iter, or go on from x with x0."),
     Status.TIME_LIMIT: ("Reached the time limit", "Raise time_limit, or go on from x with x0."),
@@ -104,6 +107,20 @@ def undecided(constraints: Sequence[Constraint], options: Options, status: Statu
     ending, remedy = _ENDINGS.get(status, ("Stopped making progress", remedy))
     text = f"{ending} with the violation at {violation:.2g} and the tolerance at {options.tol:g}."
     return text + f" x is the best point seen. {remedy}{'' if status is Status.STOPPED else doubt}"
+
+
+def about_compiling() -> str:
+    """Nothing, unless it took much of the present call's time limit."""
+    spent = compile_time.of_this_call()
+    if spent.has_given_up:
+        return (
+            " Compiling the fused kernels would have taken much of the time limit, so the library kernels did the work."
+            " One call with a longer limit compiles them for all later runs."
+        )
+    if spent.seconds <= _NOTABLE_SHARE * spent.limit:
+        return ""
+    share = f"{spent.seconds:.2g} s, with a time limit of {spent.limit:.3g} s"
+    return f" Compiling kernels took {share}. They are kept on disk for later runs."
 
 
 def missing_solvers() -> str:

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 
+from gpuproj.backends.compile_time import keep_kernels
 from gpuproj.backends.protocol import Backend, StopRequest
 from gpuproj.display import notices
 from gpuproj.display.log import Log
@@ -45,6 +46,8 @@ class Monitor:
 
     def limit_reached(self) -> Status | None:
         """The same on all processes."""
+        if self.iterations:
+            keep_kernels()
         if self.history and self.iterations >= self.max_iter:
             return Status.ITERATION_LIMIT
         if self._request is StopRequest.NONE and self._prepared.system.goal.is_overdue():
@@ -93,6 +96,7 @@ class Monitor:
         """`iterate` gives x and its violation. All processes need it if any has a callback."""
         if self.callback is None or self.iterations == 0:
             return
+        keep_kernels()
         x, violation = iterate()
         if self._request is StopRequest.NONE:
             answer = self.callback(Iterate(self.iterations, x, violation))

@@ -89,6 +89,7 @@ def _result(
         fields["message"] += messages.missing_solvers()
     if prepared.original.has_rounded_side:
         fields["message"] += messages.ROUNDED_SIDE
+    fields["message"] += messages.about_compiling()
     passes, history = _work(prepared, monitor, violation)
     fields["x"] = home.put(_in_working_precision(point.x, exact, options.dtype))
     fields |= {

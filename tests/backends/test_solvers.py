@@ -17,7 +17,7 @@ from gpuproj.backends.protocol import HessianTerm
 )
 def test_newtons_equations_with_held_and_pinned_variables(kernels, density, kind):
     backend = (
-        ScipyBackend() if kernels == "library" else pytest.importorskip("gpuproj.backends.cpu.fused").NumbaBackend(1)
+        ScipyBackend() if kernels == "library" else pytest.importorskip("gpuproj.backends.cpu.fused").JitBackend(1)
     )
     random, m, n = np.random.default_rng(0), 200, 150
     A = scipy.sparse.random_array((m, n), density=density or 1, rng=random, format="csr")

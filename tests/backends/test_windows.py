@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from gpuproj.backends.cpu import windows
-from gpuproj.backends.cpu.fused import NumbaBackend
+from gpuproj.backends.cpu.fused import JitBackend
 from gpuproj.backends.protocol import Selection
 
 
@@ -24,7 +24,7 @@ def test_products(monkeypatch, dtype, index):
     monkeypatch.setattr(windows, "_LEAST_ENTRIES", 1)
     monkeypatch.setattr(windows, "_LEAST_FILL", 1)
     A, random = banded(dtype, index), np.random.default_rng(1)
-    whole, rows = NumbaBackend(2).matrix(A, np.float64), np.flatnonzero(random.random(60) < 0.5)
+    whole, rows = JitBackend(2).matrix(A, np.float64), np.flatnonzero(random.random(60) < 0.5)
     assert whole._words is not None
     some = whole.select(Selection(rows, (0, rows.size), A[rows].nnz))
     for matrix, expected in ((whole, A), (some, A[rows]), (whole.mapped(lambda xp, values: xp.abs(values)), abs(A))):
@@ -36,4 +36,4 @@ def test_products(monkeypatch, dtype, index):
 def test_scattered_entries_get_none(monkeypatch):
     monkeypatch.setattr(windows, "_LEAST_ENTRIES", 1)
     A = scipy.sparse.random_array((50, 500), density=0.2, rng=0, format="csr")
-    assert NumbaBackend(2).matrix(A, np.float64)._words is None
+    assert JitBackend(2).matrix(A, np.float64)._words is None

@@ -94,7 +94,7 @@ def test_demo_and_info():
     demo = python("-m", "gpuproj", "demo")
     assert demo.returncode == 0 and all(word in demo.stdout for word in ("limap", "acipa", "No solution exists"))
     info = python("-m", "gpuproj", "info")
-    assert info.returncode == 0 and all(word in info.stdout for word in (np.__version__, "Numba", "GPU"))
+    assert info.returncode == 0 and all(word in info.stdout for word in (np.__version__, "LLVM", "GPU"))
 
 
 def test_adlittle(command, data):

@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import itertools
-import os
 import pickle
 import time
 import tracemalloc
@@ -128,10 +127,9 @@ if __name__ == "__main__":
 """
 
 
-@pytest.mark.parametrize("layer", ["default", "workqueue"])
-def test_threads_and_process_pools_give_the_same_answers(tmp_path, layer):
+def test_threads_and_process_pools_give_the_same_answers(tmp_path):
     (script := tmp_path / "concurrent_solves.py").write_text(CONCURRENT)
-    run = python(script, env=os.environ | {"NUMBA_THREADING_LAYER": layer})
+    run = python(script)
     assert run.returncode == 0, run.stderr
 
 
@@ -158,13 +156,13 @@ def test_fused_kernels_need_at_most_one_more_copy_of_a(method, dtype):
 
 
 def test_import_and_a_tiny_solve_load_no_extra():
-    extras = "numba", "cupy", "clarabel", "highspy", "matplotlib", "mpi4py", "tqdm"
+    extras = "llvmlite", "cupy", "clarabel", "highspy", "matplotlib", "mpi4py", "tqdm"
     run = python("-c", f"import sys, gpuproj; gpuproj.solve([[1, 2]], -1); print(set({extras}) & set(sys.modules))")
     assert run.stdout.strip() == "set()", run.stderr
 
 
 def test_a_missing_extra_gives_its_install_command():
-    run = python("-c", "import sys, gpuproj; sys.modules['numba'] = None; gpuproj.solve([[1]], 1, kernels='fused')")
+    run = python("-c", "import sys, gpuproj; sys.modules['llvmlite'] = None; gpuproj.solve([[1]], 1, kernels='fused')")
     assert 'pip install "gpuproj[fast]"' in run.stderr
 
 

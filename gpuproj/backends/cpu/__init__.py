@@ -1,1 +1,1 @@
-"""NumPy, with SciPy's products or with threaded Numba kernels."""
+"""NumPy, with SciPy's products or with threaded kernels of its own."""

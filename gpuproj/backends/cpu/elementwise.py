@@ -1,142 +1,134 @@
 """An elementwise function of the methods as one compiled loop, in place of a NumPy temporary for each operation."""
 
 import functools
-import math
-import operator
-import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
 
-from gpuproj.backends.cpu.threads import Sharded, compiled, intrinsic
-from gpuproj.backends.tracing import PYTHON, Program, trace
+from gpuproj.backends.cpu.jit import (
+    Array,
+    Kernel,
+    LargestMagnitude,
+    Reduction,
+    Shard,
+    Sum,
+    Value,
+    in_lanes,
+    span,
+    sqrt,
+    where,
+)
+from gpuproj.backends.tracing import PYTHON, Program, namespace, trace
 from gpuproj.helpers.arrays import NativeArray
 
-# By an argument's dimensions and those of the result. A stacked result has a scalar for each row of the stack.
-_LOADS = {(0, 1): "{}", (1, 1): "{}[j]", (0, 2): "{}", (1, 2): "{}[i]", (2, 2): "{}[i, j]"}
-_PASS_LOADS: dict[Any, str | None] = {np.ndarray: "{}[j]", tuple: "{0}[0][{0}[1][j]]", type(None): None}
-_PASS = """
-def kernel(shard, shards, partial, {names}):
-    {zeros}
-    for j in range(uint64(a0.size * shard // shards), uint64(a0.size * (shard + 1) // shards)):
-        {body}
-    {results}
-"""
-_ITEM_LOADS: dict[Any, str | None] = {
-    "item": "{}[i, j]",
-    "shared": "{}[j]",
-    "column": "{}[i, 0]",
-    "number": "{}",
-    None: None,
-}
-_ITEM_PASS = """
-def kernel(shard, shards, partial, {names}):
-    for i in range(a0.shape[0] * shard // shards, a0.shape[0] * (shard + 1) // shards):
-        {zeros}
-        for j in range(uint64(a0.shape[1])):
-            {body}
-        {results}
-"""
-
-
-@intrinsic
-def _add_in_any_order(_: Any, total: Any, term: Any) -> Any:
-    """Only this addition may be regrouped, which is all that a sum needs to vectorise."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.fadd(*values, flags=("reassoc",))
-
-    return numba.float64(numba.float64, numba.float64), generate
-
-
-@intrinsic
-def _magnitude_bits(_: Any, value: Any) -> Any:
-    """As integers, magnitudes keep their order, a NaN is above them all, and a maximum vectorises."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.and_(builder.bitcast(values[0], ir.IntType(64)), ir.IntType(64)(2**63 - 1))
-
-    return numba.int64(numba.float64), generate
+SYMBOLS = namespace(where, sqrt)
 
 
 def run_elementwise(function: Callable[..., Any], arguments: Sequence[Any], widest: NativeArray) -> Any:
-    kinds = tuple([(a.ndim, a.dtype == bool) if type(a) is np.ndarray else (0, False) for a in arguments])
-    kernel, program = _compile(function, kinds)
+    program = _outline(function, tuple([type(a) is np.ndarray and a.dtype == bool for a in arguments]))
     outputs = [np.empty(widest.shape, bool if output.is_bool else widest.dtype) for output in program.outputs]
-    kernel(*[a if ndim else float(a) for a, (ndim, _) in zip(arguments, kinds, strict=True)], *outputs)
+    _elementwise(function, len(arguments))(1, *arguments, *outputs)
     return outputs[0] if program.single else tuple(outputs)
 
 
 def run_pass(
     function: Callable[..., Any], arguments: Sequence[Any], out: Sequence[NativeArray], shards: int
 ) -> list[float]:
-    kernel, sums, results = _compile_pass(function, tuple(map(type, arguments)))
-    partial = np.empty((shards, results))
-    kernel(shards, shards, partial, *arguments, *out)
-    found, *others = partial.tolist()
-    for theirs in others:
-        found = [*map(operator.add, found[:sums], theirs), *map(max, found[sums:], theirs[sums:])]
-    return found
+    """An argument may be a pair: values, and the positions at which to read them."""
+    if tuple not in map(type, arguments):
+        return _pass(function, len(arguments))(shards, *arguments, *out)
+    pairs = {k: each for k, each in enumerate(arguments) if type(each) is tuple}
+    vectors = [pairs[k][0] if k in pairs else each for k, each in enumerate(arguments)]
+    return _pass(function, len(arguments), *pairs)(shards, *vectors, *out, *(each[1] for each in pairs.values()))
 
 
 def run_item_pass(
     function: Callable[..., Any], arguments: Sequence[Any], out: Sequence[NativeArray], shards: int
 ) -> list[NativeArray]:
-    kinds = [
-        (None if a is None else "number") if type(a) is not np.ndarray else "shared" if a.ndim == 1
-        else "column" if a.shape[1] == 1 else "item"
-        for a in arguments
-    ]  # fmt: skip
-    kernel, _, results = _compile_pass(function, tuple(kinds), by_item=True)
-    found = np.empty((results, arguments[0].shape[0], 1))
-    kernel(shards, shards, found, *arguments, *out)
+    program = _outline(function, tuple([None if each is None else False for each in arguments]))
+    are_columns = tuple([type(each) is np.ndarray and each.shape[1:] == (1,) for each in arguments])
+    found = np.empty((len(program.sums) + len(program.maxima), arguments[0].shape[0], 1))
+    _item_pass(function, are_columns)(shards, found[:, :, 0], *arguments, *out)
     return list(found)
 
 
 @functools.cache
-def _compile(function: Callable[..., Any], kinds: tuple[tuple[int, bool], ...]) -> tuple[Any, Program]:
-    ndim = max(kinds)[0]
-    inputs = [(_LOADS[kind, ndim].format(f"a{k}"), is_bool) for k, (kind, is_bool) in enumerate(kinds)]
-    program = trace(function, inputs, PYTHON)
-    stores = [f"{_LOADS[ndim, ndim].format(f'out{k}')} = {value.text}" for k, value in enumerate(program.outputs)]
-    body = "; ".join([*program.lines, *stores])
-    names = ", ".join([*(f"a{k}" for k in range(len(kinds))), *(f"out{k}" for k in range(len(stores)))])
-    rows = "out0.shape[0]" if ndim == 2 else "1"
-    source = f"def kernel({names}):\n for i in range({rows}):\n  for j in range(out0.shape[-1]):\n   {body}"
-    return kernel_of(function.__name__, source), program
+def _outline(function: Callable[..., Any], are_truths: tuple[bool | None, ...]) -> Program:
+    """For what the function returns, given which arguments are truth values and which are `None`."""
+    return trace(function, [None if each is None else ("", each) for each in are_truths], PYTHON)
 
 
 @functools.cache
-def _compile_pass(
-    function: Callable[..., Any], kinds: tuple[Any, ...], by_item: bool = False
-) -> tuple[Sharded, int, int]:
-    loads, at, result = (_ITEM_LOADS, "i, j", "{}, i, 0") if by_item else (_PASS_LOADS, "j", "shard, {}")
-    names, forms = [f"a{k}" for k in range(len(kinds))], [loads.get(kind, "{}") for kind in kinds]
-    inputs = [(form.format(name), False) if form else None for form, name in zip(forms, names, strict=True)]
-    program = trace(function, inputs, PYTHON)
-    zeros, body, results = [], list(program.lines), []
-    for k, value in enumerate(program.outputs):
-        names.append(f"out{k}")
-        body.append(f"out{k}[{at}] = {value.text}")
-    for k, value in enumerate([*program.sums, *program.maxima]):
-        is_sum = k < len(program.sums)
-        zeros.append(f"r{k} = {0.0 if is_sum else 0}")
-        body.append(f"r{k} = add(r{k}, {value.text})" if is_sum else f"r{k} = max(r{k}, bits({value.text}))")
-        results.append(f"partial[{result.format(k)}] = " + (f"r{k}" if is_sum else f"np.int64(r{k}).view(np.float64)"))
-    parts = {"zeros": "; ".join(zeros), "body": "; ".join(body), "results": "; ".join(results)}
-    source = (_ITEM_PASS if by_item else _PASS).format(names=", ".join(names), **parts)
-    return Sharded(kernel_of(function.__name__, source)), len(program.sums), len(zeros)
+def _elementwise(function: Callable[..., Any], count: int) -> Kernel:
+    def write_row(inputs: Sequence[Any], out: Sequence[Array]) -> None:
+        for j in in_lanes(0, out[0].shape[0]):
+            results = function(SYMBOLS, *(_entries(each, j) for each in inputs))
+            for target, result in zip(out, [results] if isinstance(results, Value) else results, strict=True):
+                target[j] = result
+
+    def kernel(shard: Shard, *arguments: Any) -> None:
+        inputs, out = arguments[:count], arguments[count:]
+        if len(out[0].shape) == 1:
+            write_row(inputs, out)
+            return
+        for i in span(0, out[0].shape[0]):
+            # Beside a stack of vectors, a vector has a number for each.
+            own = [each.row(i) if _dimensions(each) == 2 else _entries(each, i) for each in inputs]
+            write_row(own, [each.row(i) for each in out])
+
+    return Kernel(kernel, function.__name__)
 
 
-def kernel_of(name: str, source: str, file: str = __file__, **helpers: Any) -> Any:
-    """The function `kernel` in the source, compiled. The `helpers` that it calls have to be in that file."""
-    # Numba's cache goes by file and name, so the name stands for the source.
-    name = f"{name}_{zlib.crc32(source.encode()):x}"
-    scope: dict[str, Any] = {"inf": math.inf, "sqrt": math.sqrt, "np": np, "uint64": numba.uint64, "__name__": __name__}
-    scope |= {"add": _add_in_any_order, "bits": _magnitude_bits, **helpers}
-    exec(compile(source.replace("def kernel", f"def {name}"), file, "exec"), scope)
-    # It allocates nothing, so it need not count references, which takes time to compile and at each call.
-    return compiled(_nrt=False)(scope[name])
+@functools.cache
+def _pass(function: Callable[..., Any], count: int, *indexed: int) -> Kernel:
+    """After the arguments come the outputs, and then the positions for each argument that is `indexed`."""
+
+    def kernel(shard: Shard, *arguments: Any) -> list[Reduction]:
+        last = len(arguments) - len(indexed)
+        positions = dict(zip(indexed, arguments[last:], strict=True))
+        indices = shard.part(arguments[0].shape[0])
+        return _write_pass(function, indices, arguments[:count], arguments[count:last], positions)
+
+    return Kernel(kernel, function.__name__)
+
+
+@functools.cache
+def _item_pass(function: Callable[..., Any], are_columns: tuple[bool, ...]) -> Kernel:
+    def kernel(shard: Shard, found: Array, *arguments: Any) -> None:
+        inputs, out = arguments[: len(are_columns)], arguments[len(are_columns) :]
+        items, size = inputs[0].shape
+        for i in span(*shard.part(items)):
+            rows = [each.row(i) if _dimensions(each) == 2 else each for each in inputs]
+            own = [row[0] if is_column else row for row, is_column in zip(rows, are_columns, strict=True)]
+            for k, reduction in enumerate(_write_pass(function, (0, size), own, [each.row(i) for each in out], {})):
+                found[k, i] = reduction.value
+
+    return Kernel(kernel, function.__name__)
+
+
+def _write_pass(
+    function: Callable[..., Any],
+    indices: tuple[Any, Any],
+    inputs: Sequence[Any],
+    out: Sequence[Array],
+    positions: dict[int, Array],
+) -> list[Reduction]:
+    program = _outline(function, tuple(None if each is None else False for each in inputs))
+    reductions = [*(Sum() for _ in program.sums), *(LargestMagnitude() for _ in program.maxima)]
+    for j in in_lanes(*indices):
+        entries = [_entries(each, positions[k][j] if k in positions else j) for k, each in enumerate(inputs)]
+        vectors, sums, maxima = function(SYMBOLS, *entries)
+        for target, vector in zip(out, vectors, strict=True):
+            target[j] = vector
+        for reduction, term in zip(reductions, [*sums, *maxima], strict=True):
+            reduction.add(term)
+    return reductions
+
+
+def _dimensions(argument: Array | Value | None) -> int:
+    return len(argument.shape) if isinstance(argument, Array) else 0
+
+
+def _entries(argument: Array | Value | None, index: Any) -> Value | None:
+    return argument[index] if isinstance(argument, Array) else argument

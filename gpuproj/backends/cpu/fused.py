@@ -1,4 +1,4 @@
-"""NumPy, with threaded Numba kernels."""
+"""NumPy, with threaded kernels of its own."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,8 +8,9 @@ import scipy.sparse
 
 from gpuproj.backends.cpu import blocks, vectors
 from gpuproj.backends.cpu.elementwise import run_elementwise, run_item_pass, run_pass
+from gpuproj.backends.cpu.jit import LANES
 from gpuproj.backends.cpu.library import ScipyBackend
-from gpuproj.backends.cpu.matrix import SHARD_ENTRIES, NumbaMatrix, frozen, measured
+from gpuproj.backends.cpu.matrix import SHARD_ENTRIES, JitMatrix, measured
 from gpuproj.backends.cpu.search import run_search
 from gpuproj.backends.protocol import Matrix, Pass, Residual
 from gpuproj.geometry.searches import Search
@@ -20,7 +21,7 @@ _CHECKSUM_KEYS = np.random.default_rng(0).integers(1, 2**32, 2048, np.uint32)
 _MEMORY_ENTRIES = 16
 
 
-class NumbaBackend(ScipyBackend):
+class JitBackend(ScipyBackend):
     kernels = "fused"
 
     def __init__(self, threads: int) -> None:
@@ -34,13 +35,13 @@ class NumbaBackend(ScipyBackend):
     def checksum(self, array: NativeArray) -> int:
         if place_of(array) is not HOST:
             return super().checksum(array)
-        words = frozen(array.T if array.flags.f_contiguous else array).reshape(-1).view(np.uint32)
+        words = np.ascontiguousarray(array.T if array.flags.f_contiguous else array).reshape(-1).view(np.uint32)
         out = np.empty(self._shards(words.size), np.uint64)
-        vectors.checksums(out.size, out.size, words, _CHECKSUM_KEYS, out)
+        vectors.checksums(out.size, words, _CHECKSUM_KEYS, out)
         return hash(tuple(out.tolist()))
 
     def sparse_matrix(self, A: NativeArray, dtype: Any) -> Matrix:
-        return NumbaMatrix(self, to_host(A), dtype)
+        return JitMatrix(self, to_host(A), dtype)
 
     dense_matrix = sparse_matrix
 
@@ -53,7 +54,7 @@ class NumbaBackend(ScipyBackend):
         return run_pass(function, arguments, out, self._shards(arguments[0].size))
 
     def indexed(self, values: NativeArray, positions: NativeArray) -> Any:
-        return values, positions.view(np.uint64)
+        return values, positions
 
     def search(self, search: Search, keys: NativeArray) -> Sequence[NativeArray]:
         run_search(search, keys, min(search.runs.count, self._shards(keys.size)))
@@ -64,20 +65,21 @@ class NumbaBackend(ScipyBackend):
 
     def dot(self, a: NativeArray, b: NativeArray) -> NativeArray:
         if a.ndim == 1:
-            return a.dtype.type(vectors.dot(a, b))
+            return a.dtype.type(vectors.dot(1, a, b)[0])
         out = np.empty(a.shape[0], a.dtype)
-        vectors.paired_dots(a, b, out)
+        vectors.paired_dots(1, a, b, out)
         return out
 
     def dots(self, rows: NativeArray, first: int, second: int) -> NativeArray:
         shards = self._shards(rows.size // _MEMORY_ENTRIES)
-        partial = np.empty((shards, rows.shape[0], 2))
-        vectors.dots(shards, shards, rows, rows[first], rows[second], partial)
+        # The spare rows keep two shards out of one line of the cache.
+        partial = np.zeros((shards, rows.shape[0] + LANES, 2))[:, :-LANES]
+        vectors.dots(shards, rows, rows[first], rows[second], partial)
         return (partial if shards == 1 else np.add.reduce(partial)).reshape(-1)
 
     def combine(self, factors: NativeArray, rows: NativeArray, out: NativeArray) -> NativeArray:
         shards = self._shards(rows.size // _MEMORY_ENTRIES)
-        vectors.combine(shards, shards, factors.astype(rows.dtype, copy=False), rows, out)
+        vectors.combine(shards, factors.astype(rows.dtype, copy=False), rows, out)
         return out
 
     def fused_items(
@@ -98,7 +100,7 @@ class NumbaBackend(ScipyBackend):
         if rows.shape[1] == 1:
             return self.dots(rows[:, 0], first, second).reshape(1, -1, 2)
         out, shards = np.empty((rows.shape[1], rows.shape[0], 2)), self._shards(rows.size // _MEMORY_ENTRIES)
-        vectors.dots_of_items(shards, shards, rows, first, second, out)
+        vectors.dots_of_items(shards, rows, rows[first], rows[second], out)
         return out
 
     def combine_items(self, factors: NativeArray, rows: NativeArray) -> NativeArray:
@@ -106,7 +108,7 @@ class NumbaBackend(ScipyBackend):
         if rows.shape[1] == 1:
             self.combine(factors[0], rows[:, 0], out[0])
         else:
-            vectors.combine_items(shards := self._shards(rows.size // _MEMORY_ENTRIES), shards, factors, rows, out)
+            vectors.combine_items(self._shards(rows.size // _MEMORY_ENTRIES), factors, rows, out)
         return out
 
     def leave_cores_to_blas(self) -> None:
@@ -118,8 +120,8 @@ class NumbaBackend(ScipyBackend):
         places = np.array([factor.perm_r, factor.perm_c], np.int64)
 
         def solve(rows: NativeArray) -> NativeArray:
-            out, room = np.empty(rows.shape), blocks.aligned_room(1, rows.shape[1])[0]
-            blocks.substitute(*entries, places, np.ascontiguousarray(rows), out, room)
+            out, room = np.empty(rows.shape), blocks.aligned_room(1, rows.shape[1])
+            blocks.substitute(1, *entries, places, rows, out, room)
             return out
 
         return solve
@@ -128,4 +130,4 @@ class NumbaBackend(ScipyBackend):
         self, z: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None
     ) -> Residual:
         r = np.empty_like(z)
-        return measured(r, *vectors.residual(z, lower, upper, floor, r))
+        return measured(r, vectors.residual(1, z, lower, upper, floor, r))

@@ -1,4 +1,4 @@
-"""A problem of middle size starts on SciPy's kernels, and moves to Numba's once they would have paid."""
+"""A problem of middle size starts on SciPy's kernels, and moves to the fused ones once they would have paid."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -7,9 +7,9 @@ from gpuproj.backends.cpu.library import ScipyBackend, ScipyMatrix
 from gpuproj.backends.protocol import Backend, Matrix, Pass, Residual
 from gpuproj.helpers.arrays import NativeArray, to_host
 
-# It moves once Numba's kernels would have saved about the nanoseconds that loading them takes. Those are modelled, so
+# It moves once those would have saved about the nanoseconds that loading them takes. Those are modelled, so
 # that the move comes at the same iteration on every machine, and whether or not the kernels have to be compiled.
-_JIT_AFTER = 2.5e8
+_JIT_AFTER = 1e8
 _PASS, _PASS_ENTRY, _MATRIX_ENTRY = 20_000, 30, 1
 _PRIMITIVES = ("fused", "elementwise", "dot", "dots", "combine", "residual", "indexed", "search")
 
@@ -29,9 +29,9 @@ class LazyJitBackend(ScipyBackend):
         found = super().fused(function, *arguments, out=out)
         self._spent += _PASS + _PASS_ENTRY * arguments[0].size
         if self._spent + _MATRIX_ENTRY * self.entries_read >= _JIT_AFTER:
-            from gpuproj.backends.cpu.fused import NumbaBackend
+            from gpuproj.backends.cpu.fused import JitBackend
 
-            compiled = NumbaBackend(self.threads)
+            compiled = JitBackend(self.threads)
             vars(self).update({name: getattr(compiled, name) for name in _PRIMITIVES}, kernels=compiled.kernels)
         return found
 
@@ -46,9 +46,9 @@ class _LazyJitMatrix(ScipyMatrix):
 
     def _current(self) -> Any:
         if self._twin is None and self.backend.kernels == "fused":
-            from gpuproj.backends.cpu.matrix import NumbaMatrix
+            from gpuproj.backends.cpu.matrix import JitMatrix
 
-            self._twin = NumbaMatrix(self.backend, self.stored, self.dtype).view(self.backend, self.scale)
+            self._twin = JitMatrix(self.backend, self.stored, self.dtype).view(self.backend, self.scale)
         return self._twin or super()
 
     def product(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:

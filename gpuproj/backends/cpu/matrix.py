@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuproj.backends.cpu import blocks, vectors
 from gpuproj.backends.cpu import rows as kernels
-from gpuproj.backends.cpu.lanes import LANES
+from gpuproj.backends.cpu.jit import LANES
 from gpuproj.backends.cpu.windows import windows_of
 from gpuproj.backends.protocol import Matrix, Residual, Selection
 from gpuproj.helpers.arrays import HOST, NativeArray, is_sparse
@@ -22,32 +22,21 @@ _ROW_COST = 6
 _FEW = 2
 
 
-def frozen(array: NativeArray) -> NativeArray:
-    """A read-only view, so that callers' read-only and writable arrays share one compiled kernel."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
+def measured(r: NativeArray, measures: list[float]) -> Residual:
+    return Residual(r, *map(r.dtype.type, measures))
 
 
-def measured(r: NativeArray, squares: float, distance: float, violation: float) -> Residual:
-    # The compiled maxima pass over a NaN, but the sum does not.
-    if math.isnan(squares):
-        distance = violation = math.nan
-    scalar = r.dtype.type
-    return Residual(r, scalar(squares), scalar(distance), scalar(violation))
-
-
-class NumbaMatrix(Matrix):
+class JitMatrix(Matrix):
     backend: Any
 
     def __init__(self, backend: Any, A: NativeArray, dtype: Any) -> None:
         self.stored, (m, n) = A, A.shape
         self._rows: NativeArray | None = None
         if is_sparse(A):
-            self._values, self._columns = frozen(A.data), frozen(A.indices.view(f"u{A.indices.itemsize}"))
+            self._values, self._columns = A.data, A.indices.view(f"u{A.indices.itemsize}")
             edges = A.indptr.astype(np.uint64)
         else:
-            self._values, self._columns = frozen(A).reshape(-1), None
+            self._values, self._columns = np.ascontiguousarray(A).reshape(-1), None
             edges = np.arange(m + 1, dtype=np.uint64) * np.uint64(n)
         super().__init__(backend, (m, n), self._values.size, dtype)
         self._set_rows(edges[:-1], edges[1:], (0, m))
@@ -80,7 +69,7 @@ class NumbaMatrix(Matrix):
         total = total.reshape(-1)
         if self._count > 1:
             shards = max(1, min(self._count, total.size // SHARD_ENTRIES))
-            vectors.add_up(shards, shards, partial.reshape(self._count - 1, -1), total)
+            vectors.add_up(shards, partial.reshape(self._count - 1, -1), total)
         return out if out is not None and out.itemsize == 8 else total.astype(self.dtype, copy=False)
 
     def product(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
@@ -90,9 +79,9 @@ class NumbaMatrix(Matrix):
         return out
 
     def transposed(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
-        sums, read = self._sums(out), np.empty(self._count, np.int64)
-        kernels.transposed(*self._layout, y, *sums, read)
-        self.backend.entries_read += sum(read.tolist())
+        sums = self._sums(out)
+        (read,) = kernels.transposed(*self._layout, y, *sums)
+        self.backend.entries_read += int(read)
         return self._add_up(*sums, out)
 
     def products(self, x: NativeArray) -> NativeArray:
@@ -107,23 +96,18 @@ class NumbaMatrix(Matrix):
         if self._columns is None:
             return (self.scale * x) @ self.stored if is_transposed else self.scale * (x @ self.stored.T)
         shards = max(1, min(self.backend.threads, -(-count // LANES), count * self.entries // SHARD_ENTRIES))
-        out, entries = (
-            np.empty((count, self.shape[is_transposed])),
-            (self._begin, self._end, self._columns, self._values),
-        )
-        room = blocks.aligned_room(shards, self.shape[1])
-        blocks.products(shards, shards, *entries, self.scale, np.ascontiguousarray(x), out, room, is_transposed)
+        out, room = np.empty((count, self.shape[is_transposed])), blocks.aligned_room(shards, self.shape[1])
+        kernel = blocks.transposed_products if is_transposed else blocks.products
+        kernel(shards, self._begin, self._end, self._columns, self._values, self.scale, x, out, room)
         return out
 
     def sweep(
         self, x: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None
     ) -> tuple[NativeArray, Residual]:
         r, sums = np.empty(self.shape[0], self.dtype), self._sums()
-        read, measures = np.empty(self._count, np.int64), np.empty((self._count, 3))
-        kernels.sweep(*self._layout, x.reshape(self._width), lower, upper, floor, r, *sums, read, measures)
-        self.backend.entries_read += self.entries + sum(read.tolist())
-        squares, distances, violations = measures.T.tolist()
-        return self._add_up(*sums), measured(r, sum(squares), max(distances), max(violations))
+        read, *measures = kernels.sweep(*self._layout, x.reshape(self._width), lower, upper, floor, r, *sums)
+        self.backend.entries_read += self.entries + int(read)
+        return self._add_up(*sums), measured(r, measures)
 
     def select(self, selection: Selection) -> Matrix:
         rows = selection.rows
@@ -138,22 +122,21 @@ class NumbaMatrix(Matrix):
         if self._columns is None:
             return super().dense_block(rows, columns, factors)
         out, layout = np.empty((rows.size, columns.size), self.dtype), (self._begin[rows], self._end[rows])
-        kernels.dense_block(*layout, self._columns, self._values, factors, columns, np.zeros(self.shape[1]), out)
+        kernels.dense_block(1, *layout, self._columns, self._values, factors, columns, np.zeros(self.shape[1]), out)
         return out
 
     def _least_entries(self) -> NativeArray:
-        bits = self._values.view(f"i{self._values.itemsize}")
-        out = np.empty(self.shape[0], bits.dtype)
-        kernels.least_entries(self._count, self._shards, self._begin, self._end, bits, out)
-        return np.where(out > 0, out.view(self._values.dtype), np.inf)
+        out = np.empty(self.shape[0], self._values.dtype)
+        kernels.least_entries(self._count, self._shards, self._begin, self._end, self._values, out)
+        return out
 
     def mapped(self, function: Callable[[Any, NativeArray], NativeArray]) -> Matrix:
         A = self.stored if self._rows is None else self.stored[self._rows]
         A = csr(HOST, function(np, A.data), A.indices, A.indptr, A.shape) if is_sparse(A) else function(np, A)
         if self._rows is not None or not is_sparse(A):
-            return NumbaMatrix(self.backend, A, self.dtype).view(self.backend, self.scale)
+            return JitMatrix(self.backend, A, self.dtype).view(self.backend, self.scale)
         other = self.view(self.backend)
-        other.stored, other._values = A, frozen(A.data)
+        other.stored, other._values = A, A.data
         other.renew()
         return other
 

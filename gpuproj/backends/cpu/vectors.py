@@ -1,137 +1,148 @@
 """Compiled passes over vectors, each of which replaces several NumPy temporaries. Sums are in float64."""
 
-import numpy as np
-from numba import uint64
+from collections.abc import Iterator
 
-from gpuproj.backends.cpu.threads import Sharded, compiled, helper
-from gpuproj.helpers.arrays import NativeArray
+from gpuproj.backends.cpu.jit import (
+    FLOAT64,
+    INTEGER,
+    LANES,
+    Array,
+    Kernel,
+    LargestMagnitude,
+    Operand,
+    Reduction,
+    Shard,
+    Sum,
+    Value,
+    Variable,
+    convert,
+    fma,
+    in_lanes,
+    maximum,
+    minimum,
+    span,
+)
 
-# Sums may be regrouped, so that they vectorise. NaN and infinity keep their meaning.
-_VECTORISE = {"reassoc", "contract"}
-# Columns handled together, few enough to stay in the first-level cache.
-_TILE = 1024
+# Of each vector, so many bytes are handled together: few enough for three to stay in the first-level cache.
+_TILE_BYTES = 8192
+# So many bytes a turn keep the adders busy, and two sums of them still fit the registers of AVX2.
+_TURN_BYTES = 128
 
 
-@helper(forceinline=True)
-def _span(shard: int, shards: int, size: int) -> tuple[int, int]:
-    return size * shard // shards, size * (shard + 1) // shards
+def _tiles(shard: Shard, size: Value, length: Operand) -> Iterator[tuple[Value, Value]]:
+    first, last = shard.part(size)
+    for start in span(first, last, length):
+        yield start, minimum(start + length, last)
 
 
-@compiled(fastmath=_VECTORISE)
-def dot(a: NativeArray, b: NativeArray) -> float:
-    total = 0.0
-    for i in range(a.size):
-        total += np.float64(a[i]) * b[i]
+def dot_of(a: Array, b: Array, size: Value, offset: Operand = 0) -> Sum:
+    """Of `a[offset:]` and b."""
+    total = Sum()
+    for j in in_lanes(0, size, 4 * LANES):
+        total.add_product(a[j + offset], b[j])
     return total
 
 
-@compiled()
-def paired_dots(a: NativeArray, b: NativeArray, out: NativeArray) -> None:
-    for row in range(out.size):
-        out[row] = dot(a[row], b[row])
+@Kernel
+def dot(shard: Shard, a: Array, b: Array) -> list[Reduction]:
+    """On one shard."""
+    return [dot_of(a, b, a.shape[0])]
 
 
-@Sharded
-@compiled(fastmath=_VECTORISE)
-def dots(shard: int, shards: int, rows: NativeArray, a: NativeArray, b: NativeArray, partial: NativeArray) -> None:
-    """Within a tile, sums are in the rows' own precision."""
-    first, last = _span(shard, shards, a.size)
-    out = np.zeros((rows.shape[0], 2))
-    for start in range(first, last, _TILE):
-        tile = uint64(start), uint64(min(start + _TILE, last))
-        for row in range(rows.shape[0]):
-            with_a = with_b = rows.dtype.type(0)
-            for j in range(*tile):
-                with_a += rows[row, j] * a[j]
-                with_b += rows[row, j] * b[j]
-            out[row, 0] += with_a
-            out[row, 1] += with_b
-    for row in range(rows.shape[0]):
-        partial[shard, row, 0], partial[shard, row, 1] = out[row, 0], out[row, 1]
+@Kernel
+def paired_dots(shard: Shard, a: Array, b: Array, out: Array) -> None:
+    for row in span(*shard.part(out.shape[0])):
+        out[row] = dot_of(a.row(row), b.row(row), a.shape[1]).value
 
 
-@Sharded
-@compiled(fastmath={"contract"})
-def combine(shard: int, shards: int, factors: NativeArray, rows: NativeArray, out: NativeArray) -> None:
+def _two_dots(row: Array, a: Array, b: Array, first: Operand, last: Value) -> tuple[Value, Value]:
+    """In the row's own precision."""
+    with_a, with_b = Sum(row.element), Sum(row.element)
+    for j in in_lanes(first, last, _TURN_BYTES // row.dtype.itemsize):
+        entries = row[j]
+        with_a.add_product(entries, a[j])
+        with_b.add_product(entries, b[j])
+    return with_a.value, with_b.value
+
+
+@Kernel
+def dots(shard: Shard, rows: Array, a: Array, b: Array, partial: Array) -> None:
+    """Each shard adds to its own part of `partial`."""
+    out = partial.row(shard.number)
+    for tile in _tiles(shard, a.shape[0], _TILE_BYTES // a.dtype.itemsize):
+        for row in span(0, rows.shape[0]):
+            for k, found in enumerate(_two_dots(rows.row(row), a, b, *tile)):
+                out[row, k] += found
+
+
+@Kernel
+def dots_of_items(shard: Shard, rows: Array, a: Array, b: Array, out: Array) -> None:
+    for item in span(*shard.part(rows.shape[1])):
+        for row in span(0, rows.shape[0]):
+            found = _two_dots(rows.row(row).row(item), a.row(item), b.row(item), 0, rows.shape[2])
+            out[item, row, 0], out[item, row, 1] = found
+
+
+def _combine(factors: Array, rows: Array, out: Array, first: Operand, last: Value, *item: Value) -> None:
     """Of an odd number of rows."""
-    first, last = _span(shard, shards, out.size)
-    for start in range(first, last, _TILE):
-        tile = uint64(start), uint64(min(start + _TILE, last))
-        for j in range(*tile):
-            out[j] = factors[0] * rows[0, j]
-        for row in range(1, factors.size, 2):
-            one, other = factors[row], factors[row + 1]
-            for j in range(*tile):
-                out[j] += one * rows[row, j] + other * rows[row + 1, j]
+    factor = factors[0]
+    for j in in_lanes(first, last):
+        out[j] = factor * rows[0, *item, j]
+    for row in span(1, factors.shape[0], 2):
+        one, other = factors[row], factors[row + 1]
+        for j in in_lanes(first, last, _TURN_BYTES // out.dtype.itemsize):
+            out[j] += fma(one, rows[row, *item, j], other * rows[row + 1, *item, j])
 
 
-@Sharded
-@compiled(fastmath=_VECTORISE)
-def dots_of_items(shard: int, shards: int, rows: NativeArray, first: int, second: int, out: NativeArray) -> None:
-    for item in range(*_span(shard, shards, rows.shape[1])):
-        for row in range(rows.shape[0]):
-            with_a = with_b = rows.dtype.type(0)
-            for j in range(uint64(rows.shape[2])):
-                with_a += rows[row, item, j] * rows[first, item, j]
-                with_b += rows[row, item, j] * rows[second, item, j]
-            out[item, row, 0], out[item, row, 1] = with_a, with_b
+@Kernel
+def combine(shard: Shard, factors: Array, rows: Array, out: Array) -> None:
+    for tile in _tiles(shard, out.shape[0], _TILE_BYTES // out.dtype.itemsize):
+        _combine(factors, rows, out, *tile)
 
 
-@Sharded
-@compiled(fastmath={"contract"})
-def combine_items(shard: int, shards: int, factors: NativeArray, rows: NativeArray, out: NativeArray) -> None:
-    """Of an odd number of rows."""
-    for item in range(*_span(shard, shards, rows.shape[1])):
-        for j in range(uint64(rows.shape[2])):
-            out[item, j] = factors[item, 0] * rows[0, item, j]
-        for row in range(1, rows.shape[0], 2):
-            one, other = factors[item, row], factors[item, row + 1]
-            for j in range(uint64(rows.shape[2])):
-                out[item, j] += one * rows[row, item, j] + other * rows[row + 1, item, j]
+@Kernel
+def combine_items(shard: Shard, factors: Array, rows: Array, out: Array) -> None:
+    for item in span(*shard.part(rows.shape[1])):
+        _combine(factors.row(item), rows, out.row(item), 0, rows.shape[2], item)
 
 
-@Sharded
-@compiled()
-def add_up(shard: int, shards: int, rows: NativeArray, total: NativeArray) -> None:
-    first, last = _span(shard, shards, total.size)
-    for start in range(first, last, _TILE):
-        tile = uint64(start), uint64(min(start + _TILE, last))
-        for row in range(rows.shape[0]):
-            for j in range(*tile):
+@Kernel
+def add_up(shard: Shard, rows: Array, total: Array) -> None:
+    for tile in _tiles(shard, total.shape[0], _TILE_BYTES // total.dtype.itemsize):
+        for row in span(0, rows.shape[0]):
+            for j in in_lanes(*tile):
                 total[j] += rows[row, j]
 
 
-@helper(forceinline=True)
-def _clip(z: float, lower: float, upper: float) -> float:
-    z = lower if z < lower else z
-    return upper if z > upper else z
+class Measures:
+    """Of the moves from the rows' values to their sides: the sum of squares, the longest, and the violation."""
+
+    def __init__(self) -> None:
+        self.all = [Sum(), LargestMagnitude(), LargestMagnitude()]
+
+    def add(self, move: Value, side: Value, floor: Operand) -> None:
+        move = convert(move, FLOAT64)
+        for reduction, term in zip(self.all, (move * move, move, move / maximum(floor, abs(side))), strict=True):
+            reduction.add(term)
 
 
-@compiled()
-def residual(
-    z: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray, r: NativeArray
-) -> tuple[float, float, float]:
-    distance = violation = 0.0
-    for i in range(z.size):
-        r[i] = _clip(z[i], lower[i], upper[i]) - z[i]
-    for i in range(z.size):
-        size, least = abs(r[i]), 1.0 if floor is None else floor[i]
-        # Most rows set neither record, so this branch predicts well.
-        if size > violation * least or size > distance:
-            distance = max(distance, size)
-            violation = max(violation, size / max(least, abs(_clip(z[i], lower[i], upper[i]))))
-    return dot(r, r), distance, violation
+@Kernel
+def residual(shard: Shard, z: Array, lower: Array, upper: Array, floor: Array | None, r: Array) -> list[Reduction]:
+    measures = Measures()
+    for i in in_lanes(*shard.part(z.shape[0])):
+        side = minimum(maximum(z[i], lower[i]), upper[i])
+        r[i] = move = side - z[i]
+        measures.add(move, side, 1.0 if floor is None else floor[i])
+    return measures.all
 
 
-@Sharded
-@compiled()
-def checksums(shard: int, shards: int, words: NativeArray, keys: NativeArray, out: NativeArray) -> None:
+@Kernel
+def checksums(shard: Shard, words: Array, keys: Array, out: Array) -> None:
     """A random linear form of each tile's 32-bit words, chained from tile to tile."""
-    first, last = _span(shard, shards, words.size)
-    total = uint64(0)
-    for start in range(first, last, keys.size):
-        tile, form = words[start : min(start + keys.size, last)], uint64(0)
-        for j in range(tile.size):
-            form += uint64(tile[j]) * uint64(keys[j])
-        total = (total ^ (total >> uint64(29))) * uint64(0x9E3779B97F4A7C15) + form
-    out[shard] = total
+    total = Variable(0)
+    for first, last in _tiles(shard, words.shape[0], keys.shape[0]):
+        form = Sum(INTEGER)
+        for j in in_lanes(0, last - first, 4 * LANES):
+            form.add(words[first + j] * keys[j])
+        total.set((total ^ (total >> 29)) * 0x9E3779B97F4A7C15 + form.value)
+    out[shard.number] = total

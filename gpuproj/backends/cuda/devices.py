@@ -70,7 +70,7 @@ def cupy_backend(home: Place, kernels: str) -> Backend:
             _faults[place.device.id] = fault = _find_fault(CudaBackend(place), CusparseBackend(place))
             if fault is not None:
                 warnings.warn(
-                    f"the fused CUDA kernels {fault}, so cuSPARSE is used instead", RuntimeWarning, stacklevel=7
+                    f"the fused CUDA kernels {fault}, so cuSPARSE is used instead", RuntimeWarning, stacklevel=9
                 )
         kernels = "fused" if _faults[place.device.id] is None else "library"
     return CudaBackend(place) if kernels == "fused" else CusparseBackend(place)

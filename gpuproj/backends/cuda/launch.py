@@ -6,6 +6,7 @@ from typing import Any
 
 import cupy
 
+from gpuproj.backends.compile_time import compiling_or_loading
 from gpuproj.backends.cuda.source import Call, Source, elementwise_source, file_source, pass_source, search_source
 from gpuproj.backends.tracing import Program
 from gpuproj.geometry.searches import Search
@@ -40,7 +41,10 @@ def launch(kernel: Any, blocks: int, *arguments: Any) -> None:
 
 @functools.cache
 def _module(source: Source) -> Any:
-    return cupy.RawModule(code=source.code, options=source.options)
+    with compiling_or_loading():
+        module = cupy.RawModule(code=source.code, options=source.options)
+        module.compile()
+    return module
 
 
 @functools.cache

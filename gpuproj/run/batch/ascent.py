@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuproj.backends.compile_time import keep_kernels
 from gpuproj.backends.protocol import Backend
 from gpuproj.helpers.arrays import Array, NativeArray, to_host
 from gpuproj.methods.dual import DualAscent
@@ -60,6 +61,7 @@ def ascend(
         try:
             for _ in range(int(min(stride, most_steps[live].min() - ascent.steps)) if live.size else 0):
                 ascent.step()
+                keep_kernels()
         except KeyboardInterrupt as caught:
             # Whatever it has done to the items that are left, the verifier judges them.
             interrupt = caught

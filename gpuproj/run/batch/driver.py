@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuproj.backends.choice import choose_backend, size_of, usable_cores
 from gpuproj.backends.communicator import Communicator
+from gpuproj.backends.compile_time import keep_kernels
 from gpuproj.batch_result import BatchResult
 from gpuproj.display.progress import item_counter
 from gpuproj.helpers.arrays import HOST, is_operator, is_sparse, to_host
@@ -110,6 +111,7 @@ class _Run:
         return Chunk(self._original, data, self._options, self._is_over)
 
     def _keep(self, part: Part, chunk: range) -> None:
+        keep_kernels()
         if self._batch.problem.constraints:
             verdicts = part.verdicts.unmeasured(self._original.system.xp)
             part = part._replace(verdicts=verdicts, is_optimal=np.zeros_like(part.is_optimal))

@@ -86,8 +86,9 @@ def conclude(batch: Batch, original: Original, options: Options, shares: Sequenc
             None if each is None else _given(batch, each) for each in (result.x, result.multipliers, result.certificate)
         ]
         alone[item] = dataclasses.replace(result, x=own[0], multipliers=own[1], certificate=own[2])
+    remark = messages.about_compiling()
     # Only what a message needs, since a batch may be pickled.
-    describe = functools.partial(_message, dataclasses.replace(options, x0=None))  # type: ignore[arg-type]
+    describe = functools.partial(_message, dataclasses.replace(options, x0=None), remark=remark)  # type: ignore[arg-type]
     details = Details(
         latest.field("excess", m), latest.field("violated", m, xp.bool), figures, alone, describe,
         batch.problem.groups, backend.name, backend.kernels,
@@ -126,10 +127,10 @@ def _code(status: Status) -> int:
     return list(Status).index(status)
 
 
-def _message(options: Options, own: Any) -> str:
+def _message(options: Options, own: Any, remark: str = "") -> str:
     ending = Status.OPTIMAL if own.is_optimal else _STATUSES[own.ending]
     # A batch that an earlier release stored has no such field.
-    note = messages.ROUNDED_SIDE if getattr(own, "has_rounded_side", False) else ""
+    note = (messages.ROUNDED_SIDE if getattr(own, "has_rounded_side", False) else "") + remark
     if own.solves:
         return (
             messages.best_point(options, ending, own.violation, own.objective, own.bound, own.gap, is_nearest=True)

@@ -62,6 +62,9 @@ class RawModule:
         runner = _built(HEADER + RUNNER, ".so", flags)
         self._library = ctypes.CDLL(_built(self._code, ".so", [*flags, "-nostdlib", "-fno-math-errno"], runner))
 
+    def compile(self):
+        return
+
     def get_function(self, name):
         number = self._names.index(name)
         entry = (_Kernel * len(self._names)).in_dll(self._library, "kernels")[number]
