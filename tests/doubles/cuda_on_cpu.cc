@@ -3,7 +3,6 @@
 // With REAL_THREADS each CUDA thread is a thread, so that the sanitizers can watch them. Otherwise it is a fiber, which
 // is a hundred times faster. With BLOCKS_AT_ONCE each block is a process of such fibers, and all run together on shared
 // memory. None says anything of speed on a GPU, or of its weaker ordering of memory.
-#include <setjmp.h>
 #include <sys/mman.h>
 #include <sys/wait.h>
 #include <ucontext.h>
@@ -46,13 +45,50 @@ static void run_grid(const std::function<void()>& kernel) {
 }
 #else
 Index threadIdx, blockIdx;
-static jmp_buf scheduler, fibers[THREADS];
 static const std::function<void()>* current_kernel;
 static bool is_done[THREADS];
-static unsigned long progress;
+static unsigned running;
+static unsigned long progress, progress_a_round_ago;
+// All that each thread has offered to its warp in this block.
+static std::vector<double> offered[THREADS];
 
+#ifdef __x86_64__
+// A launch takes thousands of switches. After a longjmp the processor mispredicts every return, and after this none.
+struct Place { void* stack; };
+[[gnu::naked, gnu::noipa]] static void switch_to(Place* from, Place* to) {
+    asm("push %rbx; push %rbp; push %r12; push %r13; push %r14; push %r15; mov %rsp, (%rdi);"
+        "mov (%rsi), %rsp; pop %r15; pop %r14; pop %r13; pop %r12; pop %rbp; pop %rbx; ret");
+}
+
+static void prepare(Place* place, char* stack, size_t size, void (*function)()) {
+    void** top = reinterpret_cast<void**>(stack + size);
+    top[-2] = reinterpret_cast<void*>(function);
+    place->stack = top - 8;
+}
+#else
+typedef ucontext_t Place;
+static void switch_to(Place* from, Place* to) { swapcontext(from, to); }
+
+static void prepare(Place* place, char* stack, size_t size, void (*function)()) {
+    getcontext(place);
+    place->uc_stack.ss_sp = stack, place->uc_stack.ss_size = size;
+    makecontext(place, function, 0);
+}
+#endif
+
+static Place outside, fibers[THREADS];
+
+// To the next thread down that is not done, or out of the block. In that order a shuffle seldom has to wait.
 static void yield() {
-    if (!_setjmp(fibers[threadIdx.x])) _longjmp(scheduler, 1);
+    const unsigned own = threadIdx.x;
+    if (!running) return switch_to(fibers + own, &outside);
+    do {
+        if (threadIdx.x-- == 0) {
+            if (progress == progress_a_round_ago) fputs("some threads never reach a barrier\n", stderr), abort();
+            threadIdx.x = THREADS - 1, progress_a_round_ago = progress;
+        }
+    } while (is_done[threadIdx.x]);
+    switch_to(fibers + own, fibers + threadIdx.x);
 }
 
 struct Barrier {
@@ -67,28 +103,17 @@ struct Barrier {
 };
 
 static void fiber() {
-    for (;; is_done[threadIdx.x] = true, ++progress) {
-        yield();
+    for (;; yield()) {
         (*current_kernel)();
+        is_done[threadIdx.x] = true, --running, ++progress;
     }
-}
-
-static void resume() {
-    if (!_setjmp(scheduler)) _longjmp(fibers[threadIdx.x], 1);
-}
-
-static void start_fiber() {
-    constexpr size_t STACK = 1 << 16;
-    ucontext_t context;
-    getcontext(&context);
-    context.uc_stack = {malloc(STACK), 0, STACK};
-    makecontext(&context, fiber, 0);
-    if (!_setjmp(scheduler)) setcontext(&context);
 }
 
 static void run_grid(const std::function<void()>& kernel) {
     if (!current_kernel) {
-        for (threadIdx.x = 0; threadIdx.x < THREADS; ++threadIdx.x) start_fiber();
+        // Stacks a whole number of pages apart would all compete for the same lines of the cache.
+        constexpr size_t STACK = (1 << 16) + 320;
+        for (Place& place : fibers) prepare(&place, static_cast<char*>(malloc(STACK)), STACK, fiber);
     }
     current_kernel = &kernel;
     for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
@@ -96,12 +121,12 @@ static void run_grid(const std::function<void()>& kernel) {
         if (fork()) continue;
 #endif
         memset(is_done, 0, sizeof is_done);
-        while (memchr(is_done, 0, sizeof is_done)) {
-            const unsigned long before = progress;
-            for (threadIdx.x = 0; threadIdx.x < THREADS; ++threadIdx.x) {
-                if (!is_done[threadIdx.x]) resume();
-            }
-            if (progress == before) fputs("some threads never reach a barrier\n", stderr), abort();
+        for (auto& values : offered) values.clear();
+        threadIdx.x = THREADS - 1, running = THREADS;
+        switch_to(&outside, fibers + threadIdx.x);
+        for (unsigned thread = 0; thread < THREADS; ++thread) {
+            const size_t of_first_lane = offered[thread - thread % LANES].size();
+            if (offered[thread].size() != of_first_lane) fputs("part of a warp misses a shuffle\n", stderr), abort();
         }
 #ifdef BLOCKS_AT_ONCE
         _exit(0);
@@ -114,11 +139,6 @@ static void run_grid(const std::function<void()>& kernel) {
 #endif
 
 static Barrier block_barrier(THREADS);
-static std::deque<Barrier> warp_barriers = [] {
-    std::deque<Barrier> barriers;
-    for (unsigned warp = 0; warp < THREADS / LANES; ++warp) barriers.emplace_back(LANES);
-    return barriers;
-}();
 
 void __syncthreads() { block_barrier.wait(); }
 #ifdef BLOCKS_AT_ONCE
@@ -135,6 +155,13 @@ unsigned atomicInc(unsigned* counter, unsigned last) {
     return old;
 }
 
+#ifdef REAL_THREADS
+static std::deque<Barrier> warp_barriers = [] {
+    std::deque<Barrier> barriers;
+    for (unsigned warp = 0; warp < THREADS / LANES; ++warp) barriers.emplace_back(LANES);
+    return barriers;
+}();
+
 double __shfl_down_sync(unsigned, double value, unsigned offset, unsigned width) {
     // Two buffers take turns, so a thread may offer its next value while others still read the last.
     static double offered[2][THREADS];
@@ -145,6 +172,17 @@ double __shfl_down_sync(unsigned, double value, unsigned offset, unsigned width)
     if (threadIdx.x % width + offset < width) value = buffer[threadIdx.x + offset];
     return value;
 }
+#else
+double __shfl_down_sync(unsigned, double value, unsigned offset, unsigned width) {
+    const unsigned own = threadIdx.x;
+    const size_t turn = offered[own].size();
+    offered[own].push_back(value), ++progress;
+    // CUDA wants a width that is a power of two.
+    if ((own & (width - 1)) + offset >= width) return value;
+    while (offered[own + offset].size() <= turn) yield();
+    return offered[own + offset][turn];
+}
+#endif
 
 extern "C" void run_kernel(const Kernel* kernel, unsigned blocks, void** arguments) {
     gridDim.x = blocks;

@@ -21,10 +21,12 @@ from cupy._ledger import ledger
 from cupy.cuda import CompileException
 
 HEADER, RUNNER = ((Path(__file__).parents[1] / f"cuda_on_cpu.{end}").read_text() for end in ("h", "cc"))
-# Fibers jump between stacks, which a fortified longjmp takes for an attack.
-_FLAGS = {None: ["-O1", "-U_FORTIFY_SOURCE", "-fcf-protection=none", "-fPIC", "-fno-gnu-unique"]}
+# Fibers return into each other's calls, which control-flow protection takes for an attack.
+_FLAGS = {None: ["-O1", "-fcf-protection=none", "-fPIC", "-fno-gnu-unique"]}
 _FLAGS |= {name: ["-O1", "-g", "-DREAL_THREADS", "-pthread", f"-fsanitize={name}"] for name in ("address", "thread")}
 _FLAGS["blocks"] = [*_FLAGS[None], "-DBLOCKS_AT_ONCE"]
+# The tests generate hundreds of kernels, which take longer to compile than they ever run.
+_QUICKLY = ["-O0", "-pipe", "-fno-use-linker-plugin", "-fno-exceptions", "-fno-asynchronous-unwind-tables"]
 _TYPES = {"double": "f8", "float": "f4", "long long int": "i8", "int": "i4", "unsigned int": "u4", "bool": "b1"}
 _one_launch_at_a_time = threading.Lock()
 
@@ -59,8 +61,9 @@ class RawModule:
         self._names = re.findall(r'extern "C" __global__ void (\w+)', code)
         table = ", ".join(f"kernel_of<{name}>({name})" for name in self._names)
         self._code, flags = f"{HEADER}{code}\nconst Kernel kernels[] = {{{table}}};\n", [*_FLAGS[None], "-shared"]
-        runner = _built(HEADER + RUNNER, ".so", flags)
-        self._library = ctypes.CDLL(_built(self._code, ".so", [*flags, "-nostdlib", "-fno-math-errno"], runner))
+        runner = _built(HEADER + RUNNER, ".so", [*flags, "-O2"])
+        flags += ["-nostdlib", "-fno-math-errno", *(_QUICKLY if self._names in (["pass"], ["elementwise"]) else [])]
+        self._library = ctypes.CDLL(_built(self._code, ".so", flags, runner))
 
     def compile(self):
         return
