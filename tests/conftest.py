@@ -3,6 +3,7 @@ import signal
 import sys
 from pathlib import Path
 
+import pairs
 import pytest
 from hypothesis import HealthCheck, settings
 from support import ENGINES, HAS_GPU, Engine, need_double
@@ -24,7 +25,17 @@ settings.load_profile("quick")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--whole-table", action="store_true", help="every set and term with every status and form")
+    parser.addoption(
+        "--whole-table", action="store_true", help="every combination of a test's parameters, and not only every pair"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    # A case that is asked for by its whole name runs.
+    if not config.getoption("whole_table") and not any("[" in argument for argument in config.args):
+        others = pairs.left_out(items)
+        config.hook.pytest_deselected(items=list(others))
+        items[:] = [item for item in items if item not in others]
 
 
 def pytest_runtest_setup(item):

@@ -75,8 +75,6 @@ class Engine:
     def __init__(self, name):
         self.library, self.kernels = name.split("-")
         self.is_cupy = self.library in ("double", "gpu")
-        self.is_slow = name == "double-fused"
-        """CUDA kernels on the CPU take a millisecond a launch."""
         self.repeats = not (self.is_cupy and self.kernels == "library")
         """cuSPARSE does not promise the same bits twice."""
         if self.library == "double":

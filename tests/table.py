@@ -145,7 +145,7 @@ def cells(engine_name, *, whole=False):
     """Each set, term, status, form and adapter meets both kinds of rows and both precisions.
 
     The other columns take turns, in an order that differs from engine to engine. With `whole`, each set and term also
-    meets each status and each form on the device.
+    meets each status and each form on the device. Without it, only NumPy has every mix of rows and precision.
     """
     every, random, found = features(), np.random.default_rng(list(engine_name.encode())), []
     verdicts = [Status.FEASIBLE, Status.INFEASIBLE, Status.OPTIMAL, Status.UNBOUNDED]
@@ -159,7 +159,10 @@ def cells(engine_name, *, whole=False):
         # No status comes twice before each has come once.
         turns = [turns[k] for k in random.permutation(len(turns))]
         turns = [*{each.status: each for each in turns}.values(), *turns]
-        for cell, (has_rows, dtype) in zip(itertools.cycle(turns), _rows_and_precisions()):
+        mixes = _rows_and_precisions()
+        if not whole and not engine_name.startswith("numpy"):
+            mixes = mixes[::3] if random.integers(2) else mixes[1:3]
+        for cell, (has_rows, dtype) in zip(itertools.cycle(turns), mixes):
             found.append(cell._replace(has_rows=has_rows, dtype=dtype))
     if whole:
         found += [
@@ -169,7 +172,7 @@ def cells(engine_name, *, whole=False):
 
 
 def _rows_and_precisions():
-    return itertools.product((True, False), ("float64", "float32"))
+    return list(itertools.product((True, False), ("float64", "float32")))
 
 
 def problem_of(cell, feature):

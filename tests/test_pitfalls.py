@@ -40,9 +40,9 @@ def tol(dtype):
 
 
 @pytest.fixture
-def patience(engine, method):
+def patience(method):
     """Iterations for a method that has no end in sight."""
-    return 1000 if method == "auto" else 2 if method == "epa" else 4 if engine.is_slow else 20
+    return 1000 if method == "auto" else 2 if method == "epa" else 20
 
 
 def test_a_huge_side_does_not_hide_another_row(solve, tol):

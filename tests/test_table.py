@@ -1,7 +1,9 @@
 """The table of table.py, on every backend. `test_mpi.py` runs it over ranks, and `--whole-table` fills it out."""
 
+import itertools
 import pkgutil
 
+import pairs
 import pytest
 import table
 from support import ENGINES, ROOT, Engine
@@ -40,8 +42,18 @@ def test_a_new_term_joins_the_table(monkeypatch):
 
     monkeypatch.setattr(gpuproj, "Novel", Novel, raising=False)
     monkeypatch.setattr(gpuproj, "__all__", [*gpuproj.__all__, "Novel"])
-    own = {(c.feature.order, c.has_rows, c.dtype) for c in table.cells("double-fused") if c.feature.kind is Novel}
-    assert len(own) == 3 * 2 * 2
+    for engine, whole in (("numpy-fused", False), ("double-fused", True)):
+        cells = table.cells(engine, whole=whole)
+        assert len({(c.feature.order, c.has_rows, c.dtype) for c in cells if c.feature.kind is Novel}) == 3 * 2 * 2
+    own = [cell for cell in table.cells("double-fused") if cell.feature.kind is Novel]
+    assert len({(c.feature.order, c.has_rows) for c in own}) == len({(c.feature.order, c.dtype) for c in own}) == 3 * 2
+
+
+def test_the_cases_that_are_kept_have_every_pair():
+    whole = list(itertools.product(ENGINES, "abcdef", "xy", "uvw"))
+    kept = [whole[k] for k in pairs.covering([dict(zip("1234", case, strict=True)) for case in whole])]
+    found, wanted = ({pair for case in cases for pair in itertools.combinations(case, 2)} for cases in (kept, whole))
+    assert found == wanted and len(kept) < len(whole) / 4
 
 
 def test_every_adapter_is_in_the_table():

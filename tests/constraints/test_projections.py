@@ -41,7 +41,7 @@ def test_identities(engine, name):
 
     # Far and near, and with many ties.
     points = [9 * random.normal(size=rows), random.integers(-2, 3, rows) * 1.0, np.zeros(rows), np.full(rows, 3.0)]
-    points += [] if engine.is_slow else [*random.normal(size=(6, rows))]
+    points += [*random.normal(size=(6, rows))]
     projections = [v + call(placed.residual, v) for v in points]
     for v, p in zip(points, projections, strict=True):
         assert np.max(call(placed.excess, p)) <= 1e-12, "it lands in the set"

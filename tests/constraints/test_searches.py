@@ -80,7 +80,7 @@ KINDS = [Norms, Thresholds, Edges, Tails]
 @pytest.mark.parametrize("sizes", [[1], [300], [7] * 40, [1, 2, 3, 70, 5, 20, 2, 64, 65] * 2], ids=lambda s: len(s))
 @pytest.mark.parametrize("kind", KINDS)
 def test_levels(engine, kind, sizes):
-    for seed in range(1 if engine.is_slow or engine.library == "strict" else 4):
+    for seed in range(4):
         exercise(backend_of(engine), kind, sizes, KEYS, seed)
 
 

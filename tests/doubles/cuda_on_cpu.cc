@@ -1,195 +1,176 @@
 // Runs the kernels that were compiled with cuda_on_cpu.h, which comes before this text.
 //
-// With REAL_THREADS each CUDA thread is a thread, so that the sanitizers can watch them. Otherwise it is a fiber, which
-// is a hundred times faster. With BLOCKS_AT_ONCE each block is a process of such fibers, and all run together on shared
-// memory. None says anything of speed on a GPU, or of its weaker ordering of memory.
+// Each CUDA thread is a fiber. With FIND_RACES the thread sanitizer sees each as a thread, and is told of the barriers.
+// With BLOCKS_AT_ONCE each block is a process of such fibers, and all run together on shared memory. None of that says
+// anything of speed on a GPU, or of its weaker ordering of memory.
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <sys/wait.h>
 #include <ucontext.h>
 #include <unistd.h>
 
-#include <atomic>
-#include <barrier>
-#include <bit>
-#include <cstdio>
-#include <cstdlib>
-#include <cstring>
-#include <deque>
-#include <functional>
-#include <span>
-#include <thread>
 #include <vector>
 
-constexpr unsigned THREADS = 256, LANES = 32;
-Index gridDim;
-
-#ifdef REAL_THREADS
-thread_local Index threadIdx, blockIdx;
-struct Barrier {
-    std::barrier<> barrier;
-    explicit Barrier(unsigned size) : barrier(size) {}
-    void wait() { barrier.arrive_and_wait(); }
-};
-
-static void run_grid(const std::function<void()>& kernel) {
-    Barrier between_blocks(THREADS);
-    std::vector<std::jthread> threads;
-    for (unsigned thread = 0; thread < THREADS; ++thread) {
-        threads.emplace_back([&, thread] {
-            for (threadIdx.x = thread, blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
-                kernel();
-                between_blocks.wait();
-            }
-        });
-    }
-}
+#ifdef FIND_RACES
+#include <sanitizer/tsan_interface.h>
 #else
-Index threadIdx, blockIdx;
-static const std::function<void()>* current_kernel;
-static bool is_done[THREADS];
-static unsigned running;
-static unsigned long progress, progress_a_round_ago;
-// All that each thread has offered to its warp in this block.
-static std::vector<double> offered[THREADS];
+#define __tsan_create_fiber(flags) nullptr
+#define __tsan_get_current_fiber() nullptr
+#define __tsan_switch_to_fiber(fiber, flags)
+#define __tsan_release(token)
+#define __tsan_acquire(token)
+#endif
+
+constexpr unsigned THREADS = 256, LANES = 32;
+Index gridDim, threadIdx, blockIdx;
 
 #ifdef __x86_64__
-// A launch takes thousands of switches. After a longjmp the processor mispredicts every return, and after this none.
-struct Place { void* stack; };
-[[gnu::naked, gnu::noipa]] static void switch_to(Place* from, Place* to) {
+// A launch takes thousands of switches, and the C library's make a system call each.
+typedef void* Registers;
+[[gnu::naked, gnu::noipa]] static void swap(Registers* from, Registers* to) {
     asm("push %rbx; push %rbp; push %r12; push %r13; push %r14; push %r15; mov %rsp, (%rdi);"
         "mov (%rsi), %rsp; pop %r15; pop %r14; pop %r13; pop %r12; pop %rbp; pop %rbx; ret");
 }
 
-static void prepare(Place* place, char* stack, size_t size, void (*function)()) {
+static void prepare(Registers* registers, char* stack, size_t size, void (*function)()) {
     void** top = reinterpret_cast<void**>(stack + size);
     top[-2] = reinterpret_cast<void*>(function);
-    place->stack = top - 8;
+    *registers = top - 8;
 }
 #else
-typedef ucontext_t Place;
-static void switch_to(Place* from, Place* to) { swapcontext(from, to); }
+typedef ucontext_t Registers;
+static void swap(Registers* from, Registers* to) { swapcontext(from, to); }
 
-static void prepare(Place* place, char* stack, size_t size, void (*function)()) {
-    getcontext(place);
-    place->uc_stack.ss_sp = stack, place->uc_stack.ss_size = size;
-    makecontext(place, function, 0);
+static void prepare(Registers* registers, char* stack, size_t size, void (*function)()) {
+    getcontext(registers);
+    registers->uc_stack.ss_sp = stack, registers->uc_stack.ss_size = size;
+    makecontext(registers, function, 0);
 }
 #endif
 
-static Place outside, fibers[THREADS];
+struct Fiber {
+    Registers registers;
+    void* for_sanitizer;
+    bool is_done;
+    // All that it has offered to its warp in this block.
+    double* offered;
+    size_t offers, room;
+};
+
+static Fiber outside, fibers[THREADS];
+static const Kernel* current_kernel;
+static void** current_arguments;
+static unsigned running;
+static unsigned long progress, progress_a_round_ago;
+// What the sanitizer knows the synchronisations by. Two take turns, since a fiber may reach the next barrier early.
+[[maybe_unused]] static long start_of_block, end_of_block, barriers[2];
+
+static void fail(const char* complaint) { fputs(complaint, stderr), abort(); }
+
+static void switch_to(Fiber& from, Fiber& to) {
+    __tsan_switch_to_fiber(to.for_sanitizer, __tsan_switch_to_fiber_no_sync);
+    swap(&from.registers, &to.registers);
+}
 
 // To the next thread down that is not done, or out of the block. In that order a shuffle seldom has to wait.
 static void yield() {
-    const unsigned own = threadIdx.x;
-    if (!running) return switch_to(fibers + own, &outside);
+    Fiber& own = fibers[threadIdx.x];
+    if (!running) return switch_to(own, outside);
     do {
         if (threadIdx.x-- == 0) {
-            if (progress == progress_a_round_ago) fputs("some threads never reach a barrier\n", stderr), abort();
+            if (progress == progress_a_round_ago) fail("some threads never reach a barrier\n");
             threadIdx.x = THREADS - 1, progress_a_round_ago = progress;
         }
-    } while (is_done[threadIdx.x]);
-    switch_to(fibers + own, fibers + threadIdx.x);
+    } while (fibers[threadIdx.x].is_done);
+    if (&own != fibers + threadIdx.x) switch_to(own, fibers[threadIdx.x]);
 }
 
-struct Barrier {
-    unsigned size, arrived = 0, generation = 0;
-    explicit Barrier(unsigned size) : size(size) {}
-    void wait() {
-        const unsigned mine = generation;
-        ++progress;
-        if (++arrived == size) arrived = 0, ++generation;
-        while (generation == mine) yield();
-    }
-};
-
-static void fiber() {
+static void run_thread() {
     for (;; yield()) {
-        (*current_kernel)();
-        is_done[threadIdx.x] = true, --running, ++progress;
+        __tsan_acquire(&start_of_block);
+        current_kernel->call(current_arguments);
+        __tsan_release(&end_of_block);
+        fibers[threadIdx.x].is_done = true, --running, ++progress;
     }
 }
 
-static void run_grid(const std::function<void()>& kernel) {
+static void run_block() {
+    for (Fiber& fiber : fibers) fiber.is_done = false, fiber.offers = 0;
+    threadIdx.x = THREADS - 1, running = THREADS;
+    __tsan_release(&start_of_block);
+    switch_to(outside, fibers[threadIdx.x]);
+    __tsan_acquire(&end_of_block);
+    for (unsigned thread = 0; thread < THREADS; ++thread) {
+        if (fibers[thread].offers != fibers[thread - thread % LANES].offers) fail("part of a warp misses a shuffle\n");
+    }
+}
+
+extern "C" void run_kernel(const Kernel* kernel, unsigned blocks, void** arguments) {
     if (!current_kernel) {
         // Stacks a whole number of pages apart would all compete for the same lines of the cache.
         constexpr size_t STACK = (1 << 16) + 320;
-        for (Place& place : fibers) prepare(&place, static_cast<char*>(malloc(STACK)), STACK, fiber);
-    }
-    current_kernel = &kernel;
-    for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
-#ifdef BLOCKS_AT_ONCE
-        if (fork()) continue;
-#endif
-        memset(is_done, 0, sizeof is_done);
-        for (auto& values : offered) values.clear();
-        threadIdx.x = THREADS - 1, running = THREADS;
-        switch_to(&outside, fibers + threadIdx.x);
+        alignas(64) static char stacks[THREADS][STACK];
         for (unsigned thread = 0; thread < THREADS; ++thread) {
-            const size_t of_first_lane = offered[thread - thread % LANES].size();
-            if (offered[thread].size() != of_first_lane) fputs("part of a warp misses a shuffle\n", stderr), abort();
+            prepare(&fibers[thread].registers, stacks[thread], STACK, run_thread);
+            fibers[thread].for_sanitizer = __tsan_create_fiber(0);
         }
+        outside.for_sanitizer = __tsan_get_current_fiber();
+    }
+    current_kernel = kernel, current_arguments = arguments, gridDim.x = blocks;
+    for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) {
 #ifdef BLOCKS_AT_ONCE
-        _exit(0);
+        if (!fork()) run_block(), _exit(0);
     }
     for (int status; wait(&status) > 0;) {
         if (status) abort();
+#else
+        run_block();
 #endif
     }
 }
-#endif
 
-static Barrier block_barrier(THREADS);
+void __syncthreads() {
+    static unsigned arrived, generation;
+    const unsigned mine = generation;
+    __tsan_release(barriers + mine % 2);
+    ++progress;
+    if (++arrived == THREADS) arrived = 0, ++generation;
+    while (generation == mine) yield();
+    __tsan_acquire(barriers + mine % 2);
+}
 
-void __syncthreads() { block_barrier.wait(); }
 #ifdef BLOCKS_AT_ONCE
 // It gives way too, so that the blocks interleave where they talk to each other.
-void __threadfence() { std::atomic_thread_fence(std::memory_order_seq_cst), usleep(rand() % 100 + getpid() % 100); }
+void __threadfence() { __atomic_thread_fence(__ATOMIC_SEQ_CST), usleep(rand() % 100 + getpid() % 100); }
 #else
 void __threadfence() {}
 #endif
 
 unsigned atomicInc(unsigned* counter, unsigned last) {
-    std::atomic_ref<unsigned> shared(*counter);
-    unsigned old = shared.load(std::memory_order_relaxed);
-    while (!shared.compare_exchange_weak(old, old >= last ? 0 : old + 1, std::memory_order_relaxed)) {}
+    constexpr int ORDER = __ATOMIC_RELAXED;
+    unsigned old = __atomic_load_n(counter, ORDER);
+    while (!__atomic_compare_exchange_n(counter, &old, old >= last ? 0 : old + 1, true, ORDER, ORDER)) {}
     return old;
 }
 
-#ifdef REAL_THREADS
-static std::deque<Barrier> warp_barriers = [] {
-    std::deque<Barrier> barriers;
-    for (unsigned warp = 0; warp < THREADS / LANES; ++warp) barriers.emplace_back(LANES);
-    return barriers;
-}();
-
 double __shfl_down_sync(unsigned, double value, unsigned offset, unsigned width) {
-    // Two buffers take turns, so a thread may offer its next value while others still read the last.
-    static double offered[2][THREADS];
-    static bool turns[THREADS];
-    double* buffer = offered[turns[threadIdx.x] = !turns[threadIdx.x]];
-    buffer[threadIdx.x] = value;
-    warp_barriers[threadIdx.x / LANES].wait();
-    if (threadIdx.x % width + offset < width) value = buffer[threadIdx.x + offset];
-    return value;
-}
-#else
-double __shfl_down_sync(unsigned, double value, unsigned offset, unsigned width) {
-    const unsigned own = threadIdx.x;
-    const size_t turn = offered[own].size();
-    offered[own].push_back(value), ++progress;
+    const unsigned thread = threadIdx.x;
+    Fiber& own = fibers[thread];
+    if (own.offers == own.room) {
+        own.room = 2 * own.room + 64;
+        own.offered = static_cast<double*>(realloc(own.offered, own.room * sizeof(double)));
+    }
+    own.offered[own.offers++] = value, ++progress;
     // CUDA wants a width that is a power of two.
-    if ((own & (width - 1)) + offset >= width) return value;
-    while (offered[own + offset].size() <= turn) yield();
-    return offered[own + offset][turn];
-}
-#endif
-
-extern "C" void run_kernel(const Kernel* kernel, unsigned blocks, void** arguments) {
-    gridDim.x = blocks;
-    run_grid([&] { kernel->call(arguments); });
+    if ((thread & (width - 1)) + offset >= width) return value;
+    const Fiber& other = fibers[thread + offset];
+    while (other.offers < own.offers) yield();
+    return other.offered[own.offers - 1];
 }
 
-#if defined(REAL_THREADS) || defined(BLOCKS_AT_ONCE)
+#ifdef PROGRAM
 // One launch, from standard input: the kernel, the blocks and the number of arguments, then each as its size in bytes
 // and its contents, or as -1 and its value. Each array gets an allocation of its exact size, and is written back out.
 int main() {
@@ -198,25 +179,24 @@ int main() {
         if (fread(&value, 8, 1, stdin) != 1) abort();
         return value;
     };
-    const long long kernel = next(), blocks = next();
-    std::vector<void*> arguments(next());
-    std::vector<std::span<char>> arrays;
-    for (void*& argument : arguments) {
-        if (const long long size = next(); size < 0) {
-            argument = std::bit_cast<void*>(next());
-        } else {
-#ifdef BLOCKS_AT_ONCE
-            argument = mmap(nullptr, size + 1, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-#else
-            argument = malloc(size);
-#endif
-            arrays.emplace_back(static_cast<char*>(argument), size);
-            if (size && fread(argument, size, 1, stdin) != 1) abort();
+    const long long kernel = next(), blocks = next(), count = next();
+    std::vector<void*> arguments(count);
+    std::vector<long long> sizes(count);
+    for (long long k = 0; k < count; ++k) {
+        if ((sizes[k] = next()) < 0) {
+            arguments[k] = reinterpret_cast<void*>(next());
+            continue;
         }
+#ifdef BLOCKS_AT_ONCE
+        arguments[k] = mmap(nullptr, sizes[k] + 1, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+#else
+        arguments[k] = malloc(sizes[k]);
+#endif
+        if (sizes[k] && fread(arguments[k], sizes[k], 1, stdin) != 1) abort();
     }
     run_kernel(kernels + kernel, blocks, arguments.data());
-    for (const auto& array : arrays) {
-        if (!array.empty()) fwrite(array.data(), array.size(), 1, stdout);
+    for (long long k = 0; k < count; ++k) {
+        if (sizes[k] > 0) fwrite(arguments[k], sizes[k], 1, stdout);
     }
 }
 #endif

@@ -5,12 +5,7 @@
 #define __shared__ static
 
 struct Index { unsigned x; };
-extern Index gridDim;
-#ifdef REAL_THREADS
-extern thread_local Index threadIdx, blockIdx;
-#else
-extern Index threadIdx, blockIdx;
-#endif
+extern Index gridDim, threadIdx, blockIdx;
 
 void __syncthreads();
 void __threadfence();

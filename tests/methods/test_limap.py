@@ -129,8 +129,8 @@ def test_rounding_does_not_send_x_away_where_f_is_flat(name, kernels):
 
 def test_the_working_set_saves_passes(engine):
     problem = few_rows_matter()
-    result = engine.solve(problem, tol=1e-3 if engine.is_slow else 1e-6)
-    assert violation(problem, engine.get(result.x)) <= (1e-3 if engine.is_slow else 1e-6)
+    result = engine.solve(problem)
+    assert violation(problem, engine.get(result.x)) <= 1e-6
     # The CUDA kernels read all indices of the transpose, whichever rows are selected.
     assert result.passes < result.iterations * (0.9 if engine.is_cupy and engine.kernels == "fused" else 0.5)
 

@@ -80,8 +80,8 @@ def assert_solves_newtons_equations(backend, kind, solver_for):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_dense_solver_has_the_hessian_of_each_kind(engine, kind):
-    if engine.is_slow or (engine.library != "numpy" and "function" in kind):
-        pytest.skip("the library kernels cover it" if engine.is_slow else "the function is NumPy's")
+    if engine.library != "numpy" and "function" in kind:
+        pytest.skip("the function is NumPy's")
     backend = backend_of(engine)
     assert_solves_newtons_equations(backend, kind, lambda terms: backend.solver(terms, backend, False))
 

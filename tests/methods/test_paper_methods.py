@@ -77,7 +77,7 @@ def unit_system(seed, m, n):
 @pytest.mark.parametrize("method", ["acipa", "ipacim", "epa"])
 def test_blocks_together_match_blocks_one_by_one(engine, method):
     A, b, _, x0 = unit_system(3, 37, 9)
-    steps = 1 if engine.is_slow else 3
+    steps = 3
     iterates = engine.iterates(scipy.sparse.csr_array(A), b, x0=x0, method=method, max_iter=steps)
     assert_allclose(iterates, reference.block_iterates(method, A, b, x0, steps), atol=1e-6)
 

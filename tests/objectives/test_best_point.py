@@ -39,7 +39,6 @@ def test_against_clarabel_at_any_scale():
     print(counts)
     assert min(counts["optimal"], counts["unbounded"], counts["infeasible"]) > 0
     assert counts["optimal"] + counts["unbounded"] + counts["infeasible"] >= 0.95 * counts.total()
-    assert counts["optimal"] + counts["unbounded"] + counts["infeasible"] >= 0.95 * counts.total()
 
 
 @BOTH

@@ -58,7 +58,7 @@ def test_hunt(part):
 
 def test_a_few_on_every_backend(engine):
     found = []
-    for _, system in systems(range(2 if engine.is_slow else 10)):
+    for _, system in systems(range(10)):
         result = engine.solve(system.problem(), max_iter=40)
         certificate = result.certificate is None or engine.get(result.certificate)
         found.append(outcome(system, result, engine.get(result.x), certificate))

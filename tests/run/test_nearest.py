@@ -68,7 +68,7 @@ KNOWN = [
 def test_one_large_entry_hides_nothing(engine, point, total, expected):
     problem = on_simplex(4, total, 1, engine.put)
     batch = gpuproj.project(problem, engine.put(np.array([point], float)), kernels=engine.kernels)
-    methods = ["auto"] if engine.is_slow else ["auto", "limap"]
+    methods = ["auto", "limap"]
     results = [
         gpuproj.solve(problem, minimize=Distance(point), method=each, kernels=engine.kernels) for each in methods
     ]

@@ -281,7 +281,7 @@ def test_a_batch_gets_the_verdicts_of_single_solves(engine, seed):
     y = np.array([1, -1, 0, 1, 0, -1]) * random.uniform(0.5, 2, 6) / A.max(axis=1)
     room = A.max(axis=1) * np.array([[0, 0, 1, INF, INF, 0], [0, 1, 1, 0, 0, INF]])
     problem = Problem(A, A @ x + room[1], lower=A @ x - room[0], bounds=(0, None))
-    point, count = x + A.T @ y - (x == 0) * 10.0 ** (3 * seed), 10 if engine.is_slow else 60
+    point, count = x + A.T @ y - (x == 0) * 10.0 ** (3 * seed), 60
     sizes = random.choice([0, 0, 0, 1e-8, 1e-6, 1e-4, 1e-2], (3, count, 1))
     sizes[:, 0], sizes[:, 1] = 0, 0.1
     within_rows = scipy.linalg.null_space(np.vstack([A, np.eye(n)[x == 0]]))
@@ -298,4 +298,4 @@ def test_a_batch_gets_the_verdicts_of_single_solves(engine, seed):
     assert solves.tolist() == [single.measure(each).solves for each in xs]
     assert violation == pytest.approx([single.measure(each).violation for each in xs], abs=1e-14)
     assert bound == pytest.approx([single.assess(*pair).bound for pair in zip(xs, ys, strict=True)], rel=1e-9)
-    assert is_optimal[0] and not solves[1] and (engine.is_slow or (solves & ~is_optimal).any())
+    assert is_optimal[0] and not solves[1] and (solves & ~is_optimal).any()

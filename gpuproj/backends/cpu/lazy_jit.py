@@ -7,9 +7,9 @@ from gpuproj.backends.cpu.library import ScipyBackend, ScipyMatrix
 from gpuproj.backends.protocol import Backend, Matrix, Pass, Residual
 from gpuproj.helpers.arrays import NativeArray, to_host
 
-# It moves once those would have saved about the nanoseconds that loading them takes. Those are modelled, so
+# It moves once those would have saved about the nanoseconds that compiling them takes. Those are modelled, so
 # that the move comes at the same iteration on every machine, and whether or not the kernels have to be compiled.
-_JIT_AFTER = 1e8
+_JIT_AFTER = 2.5e8
 _PASS, _PASS_ENTRY, _MATRIX_ENTRY = 20_000, 30, 1
 _PRIMITIVES = ("fused", "elementwise", "dot", "dots", "combine", "residual", "indexed", "search")
 

@@ -152,7 +152,7 @@ def the_table():
         sys.path.insert(0, str(ROOT / "tests" / "doubles"))
     names = sys.argv[2:]
     for turn, cell in enumerate(table.cells("ranks")):
-        if not table.why_skipped(cell, name := names[turn // 4 % len(names)]):
+        if not table.why_skipped(cell, name := names[turn // 2 % len(names)]):
             print(name, cell, flush=True)
             table.run(cell, Engine(name), comm)
 

@@ -45,8 +45,7 @@ def test_the_table_over_ranks(device):
     engines = ["gpu-library", "gpu-fused"]
     if device == "double":
         need_double()
-        # Only so often, since it is slow.
-        engines = [*["numpy-library", "numpy-fused", "double-library"] * 4, "double-fused"]
+        engines = ["numpy-library", "numpy-fused", "double-library", "double-fused"]
     run = mpiexec(2, "-m", "mpi4py", "mpi_cases.py", "the_table", *engines)
     assert (run.returncode, run.stdout.count("done")) == (0, 2), run.stderr
 

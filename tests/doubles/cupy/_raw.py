@@ -22,9 +22,13 @@ from cupy.cuda import CompileException
 
 HEADER, RUNNER = ((Path(__file__).parents[1] / f"cuda_on_cpu.{end}").read_text() for end in ("h", "cc"))
 # Fibers return into each other's calls, which control-flow protection takes for an attack.
-_FLAGS = {None: ["-O1", "-fcf-protection=none", "-fPIC", "-fno-gnu-unique"]}
-_FLAGS |= {name: ["-O1", "-g", "-DREAL_THREADS", "-pthread", f"-fsanitize={name}"] for name in ("address", "thread")}
-_FLAGS["blocks"] = [*_FLAGS[None], "-DBLOCKS_AT_ONCE"]
+_FLAGS = ["-O1", "-fcf-protection=none", "-fPIC", "-fno-gnu-unique"]
+# For the kernels, and for the program that runs them. The sanitizers watch only the first.
+_SANITIZERS = {
+    "address": (["-g", "-fsanitize=address"], []),
+    "thread": (["-g", "-fsanitize=thread"], ["-DFIND_RACES"]),
+    "blocks": ([], ["-DBLOCKS_AT_ONCE"]),
+}
 # The tests generate hundreds of kernels, which take longer to compile than they ever run.
 _QUICKLY = ["-O0", "-pipe", "-fno-use-linker-plugin", "-fno-exceptions", "-fno-asynchronous-unwind-tables"]
 _TYPES = {"double": "f8", "float": "f4", "long long int": "i8", "int": "i4", "unsigned int": "u4", "bool": "b1"}
@@ -60,7 +64,7 @@ class RawModule:
     def __init__(self, *, code, options=()):
         self._names = re.findall(r'extern "C" __global__ void (\w+)', code)
         table = ", ".join(f"kernel_of<{name}>({name})" for name in self._names)
-        self._code, flags = f"{HEADER}{code}\nconst Kernel kernels[] = {{{table}}};\n", [*_FLAGS[None], "-shared"]
+        self._code, flags = f"{HEADER}{code}\nconst Kernel kernels[] = {{{table}}};\n", [*_FLAGS, "-shared"]
         runner = _built(HEADER + RUNNER, ".so", [*flags, "-O2"])
         flags += ["-nostdlib", "-fno-math-errno", *(_QUICKLY if self._names in (["pass"], ["elementwise"]) else [])]
         self._library = ctypes.CDLL(_built(self._code, ".so", flags, runner))
@@ -89,8 +93,9 @@ class RawModule:
         return kernel
 
     def _run_sanitized(self, number, blocks, values, signature):
-        flags = _FLAGS[self.sanitizer]
-        program = _built(self._code, ".run", flags, _built(HEADER + RUNNER, ".o", [*flags, "-c"]))
+        of_kernels, of_runner = _SANITIZERS[self.sanitizer]
+        runner = _built(HEADER + RUNNER, ".o", [*_FLAGS, *of_runner, "-DPROGRAM", "-c"])
+        program = _built(self._code, ".run", [*_FLAGS, *of_kernels], runner)
         parts = [struct.pack("3q", number, blocks, len(values))]
         for value in values:
             is_scalar = isinstance(value, bytes)
