@@ -2,21 +2,18 @@
 
 import contextlib
 import functools
-import importlib
 import math
 import os
-import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 from gpuproj.backends.communicator import Communicator
-from gpuproj.backends.cpu.lazy_jit import LazyJitBackend
+from gpuproj.backends.cpu.lazy_jit import LazyJitBackend, compiler_will_do, require_compiler
 from gpuproj.backends.cpu.library import ScipyBackend
 from gpuproj.backends.generic import ArrayApiBackend
 from gpuproj.backends.protocol import Backend
 from gpuproj.helpers.arrays import HOST, NativeArray, Place, is_operator, is_sparse
-from gpuproj.helpers.extras import install_command, is_installed, require
+from gpuproj.helpers.extras import is_installed
 
 # With fewer entries than this, a solve usually ends before the fused kernels have loaded, let alone compiled.
 FUSED_FROM_ENTRIES = 200_000
@@ -24,8 +21,6 @@ FUSED_FROM_ENTRIES = 200_000
 _LINE_COST = 5
 # With fewer, a step is mostly Python's own time, so the problem never waits for them however long it runs.
 _NEVER_FUSED_BELOW = 50_000
-# Earlier versions cannot read the kernels' text. Installs of gpuproj that came with Numba 0.61 have one.
-_LEAST_LLVMLITE = (0, 45)
 
 
 def usable_cores() -> int:
@@ -63,32 +58,19 @@ def choose_backend(
     if kernels == "auto":
         # The fused kernels need a dense matrix row by row, and BLAS takes any other layout without a copy.
         suitable = home is not HOST or is_sparse(A) or is_operator(A) or A.flags.c_contiguous
-        if not suitable or size < _NEVER_FUSED_BELOW or not _has_compiler():
+        if not suitable or not is_installed("llvmlite"):
             kernels = "library"
         elif size < FUSED_FROM_ENTRIES:
             # Ranks have to round alike, and would not change kernels together.
-            return LazyJitBackend(threads) if alone else ScipyBackend()
+            return LazyJitBackend(threads) if alone and size >= _NEVER_FUSED_BELOW else ScipyBackend()
+        elif not compiler_will_do():
+            kernels = "library"
     if kernels == "library":
         return ScipyBackend()
-    if (fault := _fault_of(require("llvmlite", "fast", 'kernels="fused"'))) is not None:
-        raise ImportError(fault)
+    require_compiler()
     from gpuproj.backends.cpu.fused import JitBackend
 
     return JitBackend(threads)
-
-
-def _has_compiler() -> bool:
-    if not is_installed("llvmlite"):
-        return False
-    if (fault := _fault_of(importlib.import_module("llvmlite"))) is not None:
-        warnings.warn(f"{fault} Until then, SciPy's slower kernels are used.", RuntimeWarning, stacklevel=1)
-    return fault is None
-
-
-def _fault_of(llvmlite: Any) -> str | None:
-    if tuple(map(int, re.findall(r"\d+", llvmlite.__version__)[:2])) >= _LEAST_LLVMLITE:
-        return None
-    return f"llvmlite {llvmlite.__version__} is too old for the fused kernels. Run {install_command('fast')}."
 
 
 def open_communicator(comm: Any) -> contextlib.AbstractContextManager[Communicator]:

@@ -1,17 +1,39 @@
-"""A problem of middle size starts on SciPy's kernels, and moves to the fused ones once they would have paid."""
+"""When the compiler is loaded. A problem of middle size starts on SciPy's kernels, and moves once that would pay."""
 
+import math
+import re
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from gpuproj.backends.cpu.library import ScipyBackend, ScipyMatrix
 from gpuproj.backends.protocol import Backend, Matrix, Pass, Residual
 from gpuproj.helpers.arrays import NativeArray, to_host
+from gpuproj.helpers.extras import install_command, require
 
 # It moves once those would have saved about the nanoseconds that compiling them takes. Those are modelled, so
 # that the move comes at the same iteration on every machine, and whether or not the kernels have to be compiled.
 _JIT_AFTER = 2.5e8
 _PASS, _PASS_ENTRY, _MATRIX_ENTRY = 20_000, 30, 1
 _PRIMITIVES = ("fused", "elementwise", "dot", "dots", "combine", "residual", "indexed", "search")
+# Earlier versions cannot read the kernels' text. Installs of gpuproj that came with Numba 0.61 have one.
+_LEAST_LLVMLITE = (0, 45)
+
+
+def require_compiler() -> None:
+    version = require("llvmlite", "fast", 'kernels="fused"').__version__
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _LEAST_LLVMLITE:
+        raise ImportError(f"llvmlite {version} is too old for the fused kernels. Run {install_command('fast')}.")
+
+
+def compiler_will_do() -> bool:
+    """It warns if the one that is installed will not."""
+    try:
+        require_compiler()
+    except ImportError as error:
+        warnings.warn(f"{error} Until then, SciPy's slower kernels are used.", RuntimeWarning, stacklevel=1)
+        return False
+    return True
 
 
 class LazyJitBackend(ScipyBackend):
@@ -29,11 +51,16 @@ class LazyJitBackend(ScipyBackend):
         found = super().fused(function, *arguments, out=out)
         self._spent += _PASS + _PASS_ENTRY * arguments[0].size
         if self._spent + _MATRIX_ENTRY * self.entries_read >= _JIT_AFTER:
+            self._spent = -math.inf
+            self._move()
+        return found
+
+    def _move(self) -> None:
+        if compiler_will_do():
             from gpuproj.backends.cpu.fused import JitBackend
 
             compiled = JitBackend(self.threads)
             vars(self).update({name: getattr(compiled, name) for name in _PRIMITIVES}, kernels=compiled.kernels)
-        return found
 
 
 class _LazyJitMatrix(ScipyMatrix):

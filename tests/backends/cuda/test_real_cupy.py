@@ -36,6 +36,8 @@ for code, options in json.load(sys.stdin):
 @pytest.fixture
 def sources(double, monkeypatch):
     """The kernel files in every type, and every elementwise kernel that the methods ask for."""
+    need_wheel("cupy")
+    need_wheel("nvidia-cuda-nvrtc")
     from gpuproj.backends.cuda import launch
     from gpuproj.backends.cuda.source import file_source
 
@@ -67,8 +69,6 @@ def sources(double, monkeypatch):
 
 def test_every_kernel_compiles_with_nvrtc(sources):
     """Each that is written by hand for each architecture. Its other types and the generated ones take turns."""
-    need_wheel("cupy")
-    need_wheel("nvidia-cuda-nvrtc")
     generated = [each for each in sources if re.search(r"void (pass|elementwise)\(", each.code)]
     written = [each for each in sources if each not in generated]
     assert len(generated) > 40 and sum("void search(" in each.code for each in written) == len(Search.__subclasses__())
