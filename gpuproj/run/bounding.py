@@ -86,6 +86,10 @@ class Bounding:
             found = estimate(self._stack, found.x, self._stack.admissible(found.y))
             if not ((guess := self.guess(guess.point, found)).is_within_gap or is_last):
                 return
+        if not (work or is_last or found.nearly_cancels(self._stack)):
+            # A start at zero looks optimal with any multipliers, and a repair there can take as long as the solve.
+            self.check(found.x, found.y)
+            return
         slack = max(guess.allowed, guess.objective - guess.bound) / 2
         above = guess.objective - self._original.offset - found.at_x if guess.point.solves else guess.allowed / 2
         price = max(guess.allowed - above, guess.allowed / 4)
@@ -95,7 +99,7 @@ class Bounding:
             self._repair_failed = not _level(self.bound) >= found.value - 2 * slack
             if assess(self._original, guess.point, self.bound, self._tolerances).is_within_gap:
                 break
-        # A start at zero can look optimal with no multipliers at all, and that failure should not delay the next try.
+        # A failure at the start should not delay the next try.
         self._due = WORK.next_proof(work, self._repair.spent) if work else 0.0
         self._overdue = max(self._overdue, WORK.proof_wait * work)
         # With no repair, a column whose bound is merely far still gives a bound.

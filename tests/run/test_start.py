@@ -60,6 +60,14 @@ def test_a_convex_fit_gets_its_true_least_value():
     assert result.status == "optimal" and result.objective == pytest.approx(least, rel=1e-4)
 
 
+def test_no_factor_is_prepared_for_a_start_at_zero(monkeypatch):
+    monkeypatch.setattr("gpuproj.backends.cpu.library.host_solver", None)
+    scan = gpuproj.generators.tomography(16, 10)
+    terms = gpuproj.Squares(scan.A, scan.upper) + gpuproj.TotalVariation((16, 16))
+    result = gpuproj.solve(minimize=terms, bounds=(0, 1), method="limap", callback=lambda _: True)
+    assert result.iterations == 1 and result.objective < scan.upper @ scan.upper / 2
+
+
 def test_a_small_problem_and_the_demo_never_load_the_compiler(tmp_path):
     program = (
         "from gpuproj.cli import main; main(['demo']); "
