@@ -24,7 +24,7 @@ OUTER, DIRECTIONS, MULTIPLIERS, CERTIFICATES = (
     f"methods.limap.settings.{name}." for name in ("OUTER", "DIRECTIONS", "MULTIPLIERS", "CERTIFICATES")
 )
 SCHEDULE, PRESOLVE, SIMPLEX = (f"run.settings.{name}." for name in ("SCHEDULE", "PRESOLVE", "SIMPLEX"))
-LAGRANGIAN, SCHEDULER = "methods.limap.lagrangian.Lagrangian.", "run.scheduler."
+LAGRANGIAN, SCHEDULER = "methods.limap.lagrangian.Lagrangian.", "run.scheduler.feasibility."
 # The names to change, each with the value that turns the heuristic off.
 HEURISTICS = {
     "Working set": (OUTER + "working_share", 0),

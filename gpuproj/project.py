@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj.backends.choice import open_communicator
+from gpuproj.backends.choice import BackendChoice, open_communicator
 from gpuproj.backends.communicator import Communicator
 from gpuproj.batch_result import BatchResult
 from gpuproj.problem import Problem
@@ -32,7 +32,7 @@ def project(
     upper: Any = None,
     lower: Any = None,
     bounds: Any = None,
-    backend: str | None = None,
+    backend: BackendChoice = None,
     kernels: str = "auto",
     compromise: bool = True,
     x0: BatchResult | None = None,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj.backends.choice import open_communicator
+from gpuproj.backends.choice import BackendChoice, open_communicator
 from gpuproj.constraints import Constraint
 from gpuproj.methods import Method
 from gpuproj.objectives import Objective, Term
@@ -21,7 +21,7 @@ from gpuproj.run.monitor import displays, open_monitor
 from gpuproj.run.options import Options, resolve_options
 from gpuproj.run.outcome import conclude, interruptible
 from gpuproj.run.prepare import prepare
-from gpuproj.run.scheduler import Scheduler
+from gpuproj.run.scheduler import Turns, schedule
 
 
 def solve(
@@ -36,7 +36,7 @@ def solve(
     groups: Any = None,
     row_norms: Any = None,
     method: str | Method[Any] = "auto",
-    backend: str | None = None,
+    backend: BackendChoice = None,
     kernels: str = "auto",
     presolve: bool = True,
     compromise: bool = True,
@@ -127,10 +127,10 @@ def solve(
                     prepared = prepare(problem, options, backends)
                     monitor = open_monitor(prepared, *shown)
                     best = Incumbent(prepared, monitor)
-                    scheduler = Scheduler(prepared, best, monitor)
-                    ending = drive(scheduler, best, monitor)
+                    turns = Turns(prepared, best, monitor)
+                    ending = drive(schedule(turns), best, monitor)
                     # The progress line ends before the log's last lines.
                     stack.close()
-                    return conclude(prepared, best, monitor, ending, scheduler.direct)
+                    return conclude(prepared, best, monitor, ending, turns.direct)
 
             return within_time_limit(attempt, options, ranks)

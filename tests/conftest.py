@@ -13,6 +13,8 @@ if not HAS_GPU:
     # PyLops would try to use it.
     os.environ["CUPY_PYLOPS"] = "0"
 
+# PyLops would load it for nothing.
+os.environ["JAX_PYLOPS"] = "0"
 # For the workers of `pytest -n`, whose idle threads would otherwise spin on each other's cores.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -81,7 +83,7 @@ def ctrl_c():
 def with_and_without_direct_solvers(request, monkeypatch):
     """They would otherwise take every small problem with an objective."""
     if request.param == "LIMAP alone":
-        monkeypatch.setattr("gpuproj.run.scheduler.DIRECT_SOLVERS", [])
+        monkeypatch.setattr("gpuproj.run.scheduler.turns.DIRECT_SOLVERS", [])
 
 
 @pytest.fixture

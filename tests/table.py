@@ -108,6 +108,7 @@ FORMS = {
     "list": lambda _, M: M.tolist(),
     "data frame": lambda _, M: library("pandas").DataFrame(M),
     "torch": _tensor,
+    "jax": lambda _, M: library("jax").numpy.asarray(M),
 }
 ADAPTERS = ("cvxpy", "scipy", "pyradplan")
 

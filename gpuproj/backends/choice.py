@@ -4,8 +4,9 @@ import contextlib
 import functools
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from gpuproj.backends.communicator import Communicator
 from gpuproj.backends.cpu.lazy_jit import LazyJitBackend, compiler_will_do, require_compiler
@@ -21,6 +22,9 @@ FUSED_FROM_ENTRIES = 200_000
 _LINE_COST = 5
 # With fewer, a step is mostly Python's own time, so the problem never waits for them however long it runs.
 _NEVER_FUSED_BELOW = 50_000
+
+BackendChoice: TypeAlias = str | Callable[[], Backend] | None
+"""A name, or a class to make a new backend from for each solve."""
 
 
 def usable_cores() -> int:
@@ -43,9 +47,13 @@ def size_of(A: NativeArray, entries: int) -> int:
 
 
 def choose_backend(
-    A: NativeArray, size: int, home: Place, name: str | None, kernels: str, threads: int, alone: bool = True
+    A: NativeArray, size: int, home: Place, name: BackendChoice, kernels: str, threads: int, alone: bool = True
 ) -> Backend:
     """The backend called `name`, or by default that of `home`, where A lives."""
+    if callable(name):
+        if not isinstance(backend := name(), Backend):
+            raise TypeError(f'backend must be "numpy", "cupy" or a subclass of Backend, not {name!r}')
+        return backend
     name = name or home.library
     if name == "cupy":
         from gpuproj.backends.cuda.devices import cupy_backend

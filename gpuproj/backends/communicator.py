@@ -27,7 +27,7 @@ class Communicator:
         return cores
 
     @contextlib.contextmanager
-    def resources(self, home: Place, backend: str | None, threads: int) -> Iterator[None]:
+    def resources(self, home: Place, backend: object, threads: int) -> Iterator[None]:
         """Keep this process to its own device and its own threads."""
         yield
 

@@ -18,7 +18,7 @@ _EXTRAS = {
     "tqdm": "progress",
     "mpi4py": "mpi",
 }
-_EXTRAS |= {"cvxpy": "cvxpy", "pyRadPlan": "pyradplan", "torch": "torch"}
+_EXTRAS |= {"cvxpy": "cvxpy", "pyRadPlan": "pyradplan", "torch": "torch", "jax": "jax"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuproj.constraints.gradients import gradients
-from gpuproj.geometry.conic import Conic
-from gpuproj.geometry.curvature import Groups
+from gpuproj.geometry.block import Block
 from gpuproj.geometry.primitives import LinearMap, Primitives
 from gpuproj.geometry.projection import OntoBox, Projection, in_units
 from gpuproj.geometry.runs import Runs
@@ -55,6 +54,8 @@ class Placed(ABC):
     """Of each, among all the parts of the user's constraints."""
     names: Sequence[str] = ()
     has_conic_form = False
+    is_relaxation = False
+    """Whether it stands in for a set that is not convex."""
 
     @abstractmethod
     def linearise(self, x: Array) -> Linearisation: ...
@@ -63,20 +64,20 @@ class Placed(ABC):
         """Itself, if it has a projection."""
         return ()
 
+    def squared_distance(self, xp: Namespace, x: Array) -> Array:
+        """Return its share of the sum that the compromise point has least of."""
+        at_x = self.linearise(x)
+        return xp.sum(at_x.distances(xp, at_x.norms(xp)) ** 2)
 
-class PlacedSet(Placed):
+
+class PlacedSet(Block, Placed):
     """Each of the `parts` of `matrix @ x` lies in a closed set. LIMAP sees the map, the projection and the support."""
 
     is_convex = True
-    has_faces = False
-    """Whether the multipliers are limited by more than their signs."""
-    faces: Groups | None = None
-    """If those limits are curved: the groups of multipliers that have one each."""
 
     def __init__(self, backend: Primitives, matrix: LinearMap, parts: Runs | None, sides: NativeArray = 0.0) -> None:
         """`sides` is on the host, with the size of each set's limit."""
-        self.backend, self.xp, self.matrix = backend, backend.xp, matrix
-        self.parts = parts or Runs(backend, [matrix.shape[0]])
+        super().__init__(backend, matrix, parts)
         self._sides = np.broadcast_to(sides, self.parts.count)
 
     def as_sets(self) -> tuple["PlacedSet", ...]:
@@ -111,9 +112,6 @@ class PlacedSet(Placed):
         """Subgradients of those, one after another."""
         raise NotImplementedError
 
-    def conic_form(self) -> Conic:
-        raise NotImplementedError
-
     def narrowed(self) -> "PlacedSet":
         """For a recession cone: one slightly inside it, if it is curved."""
         return self
@@ -127,15 +125,6 @@ class PlacedSet(Placed):
         return self.parts.sum(self.xp.abs(y))
 
     @cached_property
-    def _mean_squares(self) -> NativeArray:
-        return self.parts.mean_squares(self.matrix)
-
-    @cached_property
-    def weights(self) -> Operand:
-        """Of the squared distance, such that a typical row of each set counts as a unit row."""
-        return self.parts.on_all_axes(self.parts.each(1 / self._mean_squares, self.matrix.dtype))
-
-    @cached_property
     def unit(self) -> Operand:
         """What an excess is measured against: the side, or a typical row of the map."""
         return self.parts.each(self._units, self.matrix.dtype)
@@ -143,16 +132,6 @@ class PlacedSet(Placed):
     @cached_property
     def _units(self) -> NativeArray:
         return np.maximum(self._sides, np.minimum(np.sqrt(self._mean_squares), ENTRY_RANGE))
-
-    @cached_property
-    def row_norms(self) -> Array:
-        return self.matrix.row_norms()
-
-    @cached_property
-    def column_squares(self) -> Array:
-        return self.matrix.column_squares(
-            self.backend.place.full(self.matrix.shape[0], 0, self.matrix.dtype) + self.weights
-        )
 
     @cached_property
     def _recession(self) -> "PlacedSet":
@@ -173,6 +152,9 @@ class PlacedSet(Placed):
     def dropped(self) -> "PlacedSet":
         """Itself if it is convex, and else sets with the same map that limit nothing."""
         return self
+
+    def squared_distance(self, xp: Namespace, x: Array) -> Array:
+        return xp.sum(self.weights * self.residual(self.matrix.product(x)) ** 2)
 
     def errors(self, z: Array) -> Operand:
         """For each row, about the violation of its set, with no product."""
@@ -205,7 +187,7 @@ class Slab(PlacedSet):
 
     @cached_property
     def projection(self) -> Projection:
-        return OntoBox(self.parts, None, lower=self._lower, upper=self._upper)
+        return OntoBox(self.parts, None, OntoBox.At(self._lower, self._upper))
 
     def residual(self, z: Array) -> Array:
         return clip(self.xp, z, self._lower, self._upper) - z
@@ -219,15 +201,6 @@ class Slab(PlacedSet):
 
 class Constraint(OnVariables, ABC):
     name: str
-    size: int | None = None
-    """The number of variables, if the constraint fixes it."""
-    data: NativeArray = None
-    """An array of the constraint's own, which tells where a problem without A lives."""
-    tensor_device: str | None = None
-    """Where its data was, if that came as tensors."""
-    entries: int = 0
-    """Those of the constraint's own matrix, which count towards a pass."""
-
     is_convex = True
     has_projection = True
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,30 +44,37 @@ class Quota(Tails):
 class _OntoQuotas(Projection):
     """The entries that are furthest out are exempt, and the others move to the limit."""
 
+    class At(NamedTuple):
+        sign: Any
+        tilt: Any
+        key: Any = None
+        edge: Any = None
+
     has_room = True
 
     def __init__(self, runs: Runs, limit: Operand, sign: Operand, exempt: NativeArray) -> None:
         positions = np.arange(runs.total) - np.repeat(runs.starts[:-1], runs.sizes)
-        super().__init__(runs, limit, sign=sign, tilt=runs.backend.place.put(1 - _TILT * positions))
+        super().__init__(runs, limit, self.At(sign, runs.backend.place.put(1 - _TILT * positions)))
         self._exempt = exempt
 
     def new_search(self) -> Search:
         return Largest(self.runs, rank=self._exempt + 1, floor=0.0)
 
     def room(self, v: Array) -> Array:
-        return -self.data["sign"] * v
+        room: Array = -self.data.sign * v
+        return room
 
     @staticmethod
-    def key(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+    def key(xp: Namespace, v: Sequence[Array], at: At) -> Array:
         key: Array = at.sign * v[0] * at.tilt
         return key
 
     @staticmethod
-    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+    def move(xp: Namespace, v: Sequence[Array], at: At) -> Sequence[Array]:
         return [xp.where((at.key > at.edge) | (at.key <= 0), 0.0, -v[0])]
 
     @staticmethod
-    def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+    def excess(xp: Namespace, v: Sequence[Array], at: At) -> Array:
         return xp.abs(_OntoQuotas.move(xp, v, at)[0])
 
 

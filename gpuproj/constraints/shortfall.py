@@ -6,13 +6,13 @@ add up to at most k times that depth. That product is the set's radius.
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuproj.constraints.base import PlacedSet
 from gpuproj.constraints.tails import PlacedTails
-from gpuproj.geometry.conic import Conic, ConicRows, picks
+from gpuproj.geometry.conic import NONNEGATIVE, Conic, ConicRows, picks
 from gpuproj.geometry.curvature import Curvature, Groups
 from gpuproj.geometry.projection import Projection
 from gpuproj.geometry.runs import Runs
@@ -24,28 +24,36 @@ from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand
 class _OntoShortfalls(Projection):
     """Each entry beyond the limit moves back by one threshold, or to the limit."""
 
+    class At(NamedTuple):
+        sign: Any
+        radius: Any
+        key: Any = None
+        threshold: Any = None
+        norm: Any = None
+
     has_room = True
 
     def __init__(self, runs: Runs, limit: Operand, sign: Operand, radii: NativeArray, dtype: Any) -> None:
-        super().__init__(runs, limit, sign=sign, radius=runs.each(radii, dtype))
+        super().__init__(runs, limit, self.At(sign, runs.each(radii, dtype)))
         self._radii = radii
 
     def new_search(self) -> Search:
         return Threshold(self.runs, radius=self._radii)
 
     def room(self, v: Array) -> Array:
-        return -self.data["sign"] * v
+        room: Array = -self.data.sign * v
+        return room
 
     @staticmethod
-    def key(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+    def key(xp: Namespace, v: Sequence[Array], at: At) -> Array:
         return xp.maximum(at.sign * v[0], 0.0)
 
     @staticmethod
-    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+    def move(xp: Namespace, v: Sequence[Array], at: At) -> Sequence[Array]:
         return [-at.sign * xp.minimum(at.key, at.threshold)]
 
     @staticmethod
-    def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+    def excess(xp: Namespace, v: Sequence[Array], at: At) -> Array:
         excess: Array = at.norm - at.radius
         return excess
 
@@ -58,7 +66,7 @@ class _OntoShortfalls(Projection):
 
 
 class Shortfalls(PlacedTails):
-    has_conic_form = True
+    has_conic_form = is_relaxation = True
 
     def __init__(self, group: Group, radii: NativeArray) -> None:
         """An infinite radius limits nothing."""
@@ -89,8 +97,8 @@ class Shortfalls(PlacedTails):
         size, owners = self.parts.total, self.parts.on_host
         signs, entries, totals = self._signs[owners], np.arange(size), picks(owners, self.parts.count).T.tocsr()
         rows = [
-            ConicRows("nonnegative", signs * self._limits[owners], picks(entries, size, signs), -picks(entries, size)),
-            ConicRows("nonnegative", np.zeros(size), None, -picks(entries, size)),
-            ConicRows("nonnegative", self._radii[self._is_limited], None, totals[self._is_limited]),
+            ConicRows(NONNEGATIVE, signs * self._limits[owners], picks(entries, size, signs), -picks(entries, size)),
+            ConicRows(NONNEGATIVE, np.zeros(size), None, -picks(entries, size)),
+            ConicRows(NONNEGATIVE, self._radii[self._is_limited], None, totals[self._is_limited]),
         ]
         return Conic(rows, np.zeros(size))

@@ -4,14 +4,14 @@ import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuproj.constraints.base import PlacedSet
 from gpuproj.constraints.tail_search import TailLevels
 from gpuproj.constraints.tails import PlacedTails, Tails
-from gpuproj.geometry.conic import Conic, ConicRows, picks
+from gpuproj.geometry.conic import NONNEGATIVE, Conic, ConicRows, picks
 from gpuproj.geometry.curvature import Curvature, Groups
 from gpuproj.geometry.projection import Projection
 from gpuproj.geometry.runs import Runs
@@ -46,24 +46,31 @@ class TailMean(Tails):
 class _OntoTailMeans(Projection):
     """The k largest keys of a run add up to at most zero."""
 
+    class At(NamedTuple):
+        sign: Any
+        key: Any = None
+        theta: Any = None
+        fall: Any = None
+        mean: Any = None
+
     def __init__(self, runs: Runs, limit: Operand, sign: Operand, k: NativeArray) -> None:
-        super().__init__(runs, limit, sign=sign)
+        super().__init__(runs, limit, self.At(sign))
         self._k = k
 
     def new_search(self) -> Search:
         return TailLevels(self.runs, k=self._k, rank=np.ceil(self._k), floor=-math.inf)
 
     @staticmethod
-    def key(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+    def key(xp: Namespace, v: Sequence[Array], at: At) -> Array:
         key: Array = at.sign * v[0]
         return key
 
     @staticmethod
-    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+    def move(xp: Namespace, v: Sequence[Array], at: At) -> Sequence[Array]:
         return [-at.sign * clip(xp, at.key - at.theta, 0.0, at.fall)]
 
     @staticmethod
-    def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+    def excess(xp: Namespace, v: Sequence[Array], at: At) -> Array:
         mean: Array = at.mean
         return mean
 
@@ -96,9 +103,9 @@ class _TailMeans(PlacedTails):
         totals = picks(owners, count).T @ excesses + picks(size + np.arange(count), size + count, self._k)
         signs = self._signs[owners]
         rows = [
-            ConicRows("nonnegative", signs * self._limits[owners], picks(entries, size, signs), -excesses - levels),
-            ConicRows("nonnegative", np.zeros(size), None, -excesses),
-            ConicRows("nonnegative", np.zeros(count), None, totals),
+            ConicRows(NONNEGATIVE, signs * self._limits[owners], picks(entries, size, signs), -excesses - levels),
+            ConicRows(NONNEGATIVE, np.zeros(size), None, -excesses),
+            ConicRows(NONNEGATIVE, np.zeros(count), None, totals),
         ]
         return Conic(rows, np.zeros(size + count))
 

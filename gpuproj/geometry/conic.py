@@ -14,11 +14,26 @@ from gpuproj.helpers.arrays import NativeArray, to_host
 _FAR = 1e13
 
 
+class StandardCones(NamedTuple):
+    """Cones of one kind, one after another."""
+
+    name: str
+    """Clarabel's name for the kind, such as "SecondOrder"."""
+    arguments: Sequence[tuple[Any, ...]] | None = None
+    """What Clarabel takes for each cone. `None` stands for one cone of all the rows."""
+
+
+ZERO, NONNEGATIVE = StandardCones("Zero"), StandardCones("Nonnegative")
+
+
+def second_order(sizes: NativeArray) -> StandardCones:
+    return StandardCones("SecondOrder", list(zip(sizes.tolist())))
+
+
 class ConicRows(NamedTuple):
     """`sides − of_z @ z − of_own @ w` lies in the cones, where z is the map's value and w the form's own variables."""
 
-    cones: Any
-    """"zero", "nonnegative", or the sizes of second-order cones."""
+    cones: StandardCones
     sides: NativeArray
     of_z: NativeArray = None
     of_own: NativeArray = None
@@ -30,6 +45,8 @@ class Conic(NamedTuple):
     rows: Sequence[ConicRows]
     costs: NativeArray = np.zeros(0)
     curvatures: NativeArray = 0.0
+    quadratic: float = 0.0
+    """The value also has ½ xᵀz times this factor, where the map is symmetric."""
 
 
 def on_host(values: Any, size: int) -> NativeArray:
@@ -50,9 +67,9 @@ def between(lower: NativeArray, upper: NativeArray, *, eased: bool = False) -> l
     """lower <= z <= upper. If `eased`, that holds for z − w."""
     is_equation, found = lower == upper, []
     for cones, sign, side, chosen in (
-        ("zero", 1.0, upper, is_equation),
-        ("nonnegative", 1.0, upper, ~is_equation & (upper < _FAR)),
-        ("nonnegative", -1.0, lower, ~is_equation & (lower > -_FAR)),
+        (ZERO, 1.0, upper, is_equation),
+        (NONNEGATIVE, 1.0, upper, ~is_equation & (upper < _FAR)),
+        (NONNEGATIVE, -1.0, lower, ~is_equation & (lower > -_FAR)),
     ):
         if chosen.any():
             rows = picks(np.flatnonzero(chosen), lower.size, sign)
@@ -74,11 +91,12 @@ def norms(runs: Runs, order: float, center: Any, *, factors: NativeArray = None,
         is_head[np.cumsum(sizes) - sizes] = True
         of_z, of_own = np.full((2, is_head.size), -1)
         of_z[~is_head], of_own[is_head] = entries, np.arange(count)
-        rows = [ConicRows(sizes, np.where(is_head, 0, center[of_z]), picks(of_z, size), picks(of_own, count, -1.0))]
+        sides = np.where(is_head, 0, center[of_z])
+        rows = [ConicRows(second_order(sizes), sides, picks(of_z, size), picks(of_own, count, -1.0))]
     else:
         above = picks(owners if order == math.inf else np.arange(size), count, -1.0)
-        rows = [ConicRows("nonnegative", sign * center, picks(np.arange(size), size, sign), above) for sign in (1, -1)]
+        rows = [ConicRows(NONNEGATIVE, sign * center, picks(np.arange(size), size, sign), above) for sign in (1, -1)]
     totals = picks(owners if order == 1 else np.arange(count), runs.count).T
     if radii is None:
         return Conic(rows, totals.T @ factors)
-    return Conic([*rows, ConicRows("nonnegative", radii, None, totals)], np.zeros(count))
+    return Conic([*rows, ConicRows(NONNEGATIVE, radii, None, totals)], np.zeros(count))

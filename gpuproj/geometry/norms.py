@@ -3,10 +3,10 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpuproj.geometry.curvature import Curvature, Groups
-from gpuproj.geometry.projection import Projection
+from gpuproj.geometry.projection import Proximal
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.searches import RootOfSum, Search, Threshold
 from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, ratio
@@ -54,15 +54,29 @@ class VectorNorm:
         return _length(self._xp, self.runs.blocks(v))
 
 
-class OntoBall(Projection):
-    """Its move takes away the part of v outside the ball, or with `inside`, the part inside.
+class OntoBall(Proximal):
+    """Its move takes away the part of v outside the ball, which projects onto it.
 
-    `data["stretch"]` is a factor on every radius, which may be changed at any time.
+    With `inside` it takes away the other part. That is the proximal map of the dual norm, by Moreau's identity.
     """
 
+    class At(NamedTuple):
+        radius: Any
+        stretch: Any
+        inside: Any
+        key: Any = None
+        threshold: Any = None
+        norm: Any = None
+
     def __init__(self, runs: Runs, center: Operand | None, radii: NativeArray, dtype: Any, inside: bool) -> None:
-        super().__init__(runs, center, radius=runs.each(radii, dtype), stretch=1.0, inside=float(inside))
+        super().__init__(runs, center, self.At(runs.each(radii, dtype), 1.0, float(inside)))
         self._radii = radii
+
+    @staticmethod
+    def value(xp: Namespace, v: Sequence[Array], move: Sequence[Array], at: Any) -> Array:
+        """Use that a norm is the inner product of its argument with its slope, which is `−move`."""
+        first, *others = (-step * (block + step) for block, step in zip(v, move, strict=True))
+        return sum(others, first)
 
     def _radial(self, v: Array, length: Array, cut: Operand, first: float) -> tuple[Array, Array]:
         """The curvature of `_less_part`: its diagonal, and the u of its update, which `first` makes negative."""
@@ -86,16 +100,16 @@ class _OntoOrderOne(OntoBall):
         return Threshold(self.runs, radius=self._radii)
 
     @staticmethod
-    def key(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+    def key(xp: Namespace, v: Sequence[Array], at: OntoBall.At) -> Array:
         key: Array = _length(xp, v) * (1 / at.stretch)
         return key
 
     @staticmethod
-    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+    def move(xp: Namespace, v: Sequence[Array], at: OntoBall.At) -> Sequence[Array]:
         return _less_part(xp, v, at.key, at.threshold, 1 - at.inside)
 
     @staticmethod
-    def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+    def excess(xp: Namespace, v: Sequence[Array], at: OntoBall.At) -> Array:
         excess: Array = at.norm - at.radius
         return excess
 
@@ -114,11 +128,11 @@ class _OntoOrderTwo(OntoBall):
         return RootOfSum(self.runs)
 
     @staticmethod
-    def key(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+    def key(xp: Namespace, v: Sequence[Array], at: OntoBall.At) -> Array:
         return _square(v)
 
     @staticmethod
-    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+    def move(xp: Namespace, v: Sequence[Array], at: OntoBall.At) -> Sequence[Array]:
         return _less_part(xp, v, at.norm, at.stretch * at.radius, at.inside)
 
     excess = staticmethod(_OntoOrderOne.excess)
@@ -133,11 +147,11 @@ class _OntoOrderInfinity(OntoBall):
     searches = False
 
     @staticmethod
-    def move(xp: Namespace, v: Sequence[Array], at: Any) -> Sequence[Array]:
+    def move(xp: Namespace, v: Sequence[Array], at: OntoBall.At) -> Sequence[Array]:
         return _less_part(xp, v, _length(xp, v), at.stretch * at.radius, at.inside)
 
     @staticmethod
-    def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+    def excess(xp: Namespace, v: Sequence[Array], at: OntoBall.At) -> Array:
         excess: Array = _length(xp, v) - at.radius
         return excess
 

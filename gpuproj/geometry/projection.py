@@ -3,8 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
-from types import SimpleNamespace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -21,15 +20,16 @@ _CURVATURE_ERROR = 0.01
 class Projection(ABC):
     """Each run of v = z − center belongs to one set. Its entries give keys, and a search of those gives its levels.
 
-    The elementwise functions get v as a list with a block for each axis. `at` holds the `data` and, except for `key`
-    itself, the key and the levels, all by name. LIMAP fuses them with its own arithmetic.
+    The elementwise functions get v as a list with a block for each axis. `at` is a record of the class `At`. It has
+    the `data` and, except in `key` itself, the key and the levels. LIMAP fuses the functions with its own arithmetic.
     """
 
+    At: ClassVar[Any]
     searches: ClassVar[bool] = True
     has_room: ClassVar[bool] = False
     """Whether each entry has a side of its own, within which it counts for nothing."""
 
-    def __init__(self, runs: Runs, center: Operand | None, **data: Operand) -> None:
+    def __init__(self, runs: Runs, center: Operand | None, data: Any) -> None:
         self.runs, self.xp, self.center, self.data = runs, runs.xp, center, data
 
     def new_search(self) -> Search:
@@ -40,7 +40,7 @@ class Projection(ABC):
         raise NotImplementedError
 
     def others(self, v: Array, take: Take) -> dict[str, Array]:
-        """Further entries of `at`, which depend on v as a whole."""
+        """Return further fields of `at`, which depend on v as a whole."""
         return {}
 
     @staticmethod
@@ -52,6 +52,11 @@ class Projection(ABC):
     @abstractmethod
     def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
         """In the user's units. Its largest value in a run says how far that set is from being met."""
+
+    @staticmethod
+    def value(xp: Namespace, v: Sequence[Array], move: Sequence[Array], at: Any) -> Array | None:
+        """Return what a term is worth at `v + move`, in the units of `move²`. A set is worth nothing."""
+        return None
 
     def room(self, v: Array) -> Array:
         """From each entry to that side."""
@@ -82,23 +87,40 @@ class Projection(ABC):
     def levels(self, v: Array) -> tuple[Array, dict[str, Array]]:
         """The keys, and the levels of each run, by the reference form of the search."""
         xp = self.xp
-        keys = xp.astype(self.key(xp, self.runs.blocks(v), SimpleNamespace(**self.data)), xp.float64, copy=False)
+        keys = xp.astype(self.key(xp, self.runs.blocks(v), self.data), xp.float64, copy=False)
         return keys, dict(zip(self._search.levels, self._search.by_sorting(keys), strict=True))
 
     @cached_property
     def _search(self) -> Search:
         return self.new_search()
 
-    def _at(self, v: Array) -> SimpleNamespace:
-        at = self.data | self.others(v, self.xp.take)
+    def _at(self, v: Array) -> Any:
+        found = self.others(v, self.xp.take)
         if self.searches:
-            at["key"], levels = self.levels(v)
-            at |= {name: self.runs.spread(values) for name, values in levels.items()}
-        return SimpleNamespace(**at)
+            found["key"], levels = self.levels(v)
+            found |= {name: self.runs.spread(values) for name, values in levels.items()}
+        return self.data._replace(**found)
+
+
+class Proximal(Projection):
+    """The proximal map of a term, which generalises a projection. Its `data` has a field `stretch`.
+
+    With the term h and LIMAP's weights w, v moves to the z that minimises `stretch · h(z) + ½ Σ w (z − v)²`.
+    """
+
+    def stretch(self, factor: float) -> None:
+        """Count the term so many times as much from now on."""
+        self.data = self.data._replace(stretch=factor * self.data.stretch)
+
+    @staticmethod
+    def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
+        return 0 * v[0]
 
 
 class OntoBox(Projection):
-    """Between `lower` and `upper`."""
+    class At(NamedTuple):
+        lower: Any
+        upper: Any
 
     searches = False
 
@@ -114,10 +136,14 @@ class OntoBox(Projection):
 class ByFunction(Projection):
     """One that cannot be fused. `find(v)` gives the move and the excess."""
 
+    class At(NamedTuple):
+        move: Any = None
+        excess: Any = None
+
     searches = False
 
-    def __init__(self, runs: Runs, find: Callable[[Array], tuple[Array, Array]]) -> None:
-        super().__init__(runs, None)
+    def __init__(self, runs: Runs, find: Callable[[Array], tuple[Array, Array]], center: Array | None = None) -> None:
+        super().__init__(runs, center, self.At())
         self._find = find
 
     def others(self, v: Array, take: Take) -> dict[str, Array]:

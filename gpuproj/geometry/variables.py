@@ -1,4 +1,4 @@
-"""What a constraint or a term does when the variables are put in another order."""
+"""What the user's constraints and terms have in common: their data, and the variables that it is for."""
 
 import copy
 from collections.abc import Mapping
@@ -9,6 +9,14 @@ from gpuproj.helpers.labels import labels_of_variables, positions_of
 
 
 class OnVariables:
+    size: int | None = None
+    """The number of variables, if its data fixes that."""
+    data: NativeArray = None
+    """An array of its own, which tells where a problem without A lives."""
+    tensor_device: str | None = None
+    """Where its data was, if that came as another library's tensors."""
+    entries: int = 0
+    """Those of a further matrix of its own, which count towards a pass."""
     _labels: Mapping[str, Any] = {}
     """Of the variables, by the attribute that came with them."""
 

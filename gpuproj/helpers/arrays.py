@@ -13,7 +13,7 @@ from gpuproj.helpers.array_types import Array as Array
 from gpuproj.helpers.array_types import Namespace as Namespace
 from gpuproj.helpers.array_types import NativeArray as NativeArray
 from gpuproj.helpers.array_types import Operand as Operand
-from gpuproj.helpers.foreign import adapter, is_tensor, native
+from gpuproj.helpers.foreign import adapter_of, native
 
 # CuPy's `asarray` spares the host a wait by pinning a whole copy of what it uploads, which suits only small arrays.
 _MOST_PINNED_BYTES = 1 << 16
@@ -79,8 +79,8 @@ def place_of(value: Any) -> Place:
         value = getattr(value, "data", None)
     if isinstance(value, _HOST_TYPES) or not is_array_api_obj(value):
         return HOST
-    if is_tensor(value):
-        return place_of(native(adapter("torch").empty_beside(value))) if value.is_cuda else HOST
+    if (adapter := adapter_of(value)) is not None:
+        return place_of(native(adapter.empty_beside(value)))
     if is_pydata_sparse_array(value):
         return HOST
     return Place(array_namespace(value), device(value))

@@ -1,12 +1,15 @@
 """From the conic form that CVXPY hands over to a `Problem`, and back for the duals.
 
-The form is A x + s = b, with s zero, then nonnegative, then in second-order cones.
+The form is A x + s = b, with s zero, then nonnegative, then in cones of each kind in turn.
 """
+
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 import gpuproj
+from gpuproj.constraints.cones import ConeConstraint
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import NativeArray
 from gpuproj.objectives import Objective, Term
@@ -14,11 +17,20 @@ from gpuproj.result import Result, Status
 
 # CVXPY takes a matrix for semidefinite if it is within about this part of one.
 _ROUNDING = 1e-10
+_ORDER_OF_CONES = ("SOC", "PSD", "ExpCone", "PowCone3D")
+
+
+def kinds_of_cone() -> dict[str, type[ConeConstraint]]:
+    """Find the kinds that take one of CVXPY's constraints, by its name and in the order of its rows."""
+    found = {kind._in_cvxpy: kind for kind in ConeConstraint.__subclasses__()}
+    return {name: found[name] for name in _ORDER_OF_CONES if name in found}
 
 
 class ConicForm:
-    def __init__(self, A: NativeArray, b: NativeArray, equations: int, inequalities: int, cones: list[int]) -> None:
-        self._A, self._b, self._cones = scipy.sparse.csr_array(A, copy=True), b, cones
+    def __init__(self, A: NativeArray, b: NativeArray, dims: Any) -> None:
+        """`dims` is CVXPY's record of how many rows each kind of cone has."""
+        self._A, self._b, self._dims = scipy.sparse.csr_array(A, copy=True), b, dims
+        equations, inequalities = dims.zero, dims.nonneg
         self._A.eliminate_zeros()
         m = self._rows = equations + inequalities
         self._lower = np.where(np.arange(m) < equations, b[:m], -np.inf)
@@ -29,7 +41,11 @@ class ConicForm:
 
     def problem(self, c: NativeArray, P: NativeArray, offset: float) -> gpuproj.Problem:
         A, b, m, kept = self._A, self._b, self._rows, self._kept
-        cones = [gpuproj.Cone(-A[m:], b[m:], self._cones)] if self._cones else []
+        cones = []
+        for kind in kinds_of_cone().values():
+            if (found := kind._from_cvxpy(-A[m:], b[m:], self._dims)) is not None:
+                cones.append(found)
+                m += found.B.shape[0]
         return gpuproj.Problem(
             A[kept], b[kept], lower=self._lower[kept], bounds=self._bounds, constraints=cones,
             minimize=_objective(c, P, offset),

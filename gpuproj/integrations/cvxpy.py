@@ -9,7 +9,7 @@ import scipy.sparse
 import gpuproj
 from gpuproj.helpers.arrays import NativeArray
 from gpuproj.helpers.extras import require
-from gpuproj.integrations.conic_form import ConicForm
+from gpuproj.integrations.conic_form import ConicForm, kinds_of_cone
 from gpuproj.result import Result, Status
 
 cvxpy = require("cvxpy", "cvxpy", "The solver for CVXPY")
@@ -30,7 +30,7 @@ _POLISH: dict[str, Any] = {"tol": 1e-10, "gap": 1e-11, "max_iter": 500}
 class GPUPROJ(_ConicSolver):  # type: ignore[misc]
     """For linear, quadratic and second-order cone problems. Keywords, here or in `solve`, go to `gpuproj.solve`."""
 
-    SUPPORTED_CONSTRAINTS = [*_ConicSolver.SUPPORTED_CONSTRAINTS, cvxpy.SOC]  # noqa: RUF012
+    SUPPORTED_CONSTRAINTS = [*_ConicSolver.SUPPORTED_CONSTRAINTS, *map(vars(cvxpy).get, kinds_of_cone())]  # noqa: RUF012
     # With True, CVXPY 1.9.4 infers bounds for its own variables, and wrongly where zero multiplies an infinite one.
     BOUNDED_VARIABLES = False
 
@@ -69,7 +69,7 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
     ) -> tuple[Result, float, NativeArray]:
         c, dims, cache = data[_keys.C], data[self.DIMS], {} if solver_cache is None else solver_cache
         P = scipy.sparse.csr_array(data.get(_keys.P, (c.size, c.size)))
-        form = ConicForm(data[_keys.A], data[_keys.B], dims.zero, dims.nonneg, dims.soc)
+        form = ConicForm(data[_keys.A], data[_keys.B], dims)
         problem = form.problem(c, P, data[_keys.OFFSET])
         given: dict[str, Any] = (
             {"verbose": verbose, "compromise": False}
@@ -78,7 +78,7 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
         )
         last = cache.get(self.name()) if warm_start else None
         result = gpuproj.solve(problem, **({"x0": last} if last and last.x.size == c.size else {}) | given)
-        is_small = sum(problem.shape) + sum(dims.soc) <= _SMALL
+        is_small = sum(problem.shape) + data[_keys.B].size - dims.zero - dims.nonneg <= _SMALL
         if result.success and is_small and not {*_POLISH, "time_limit", "dtype", "callback"} & set(given):
             given |= _POLISH | {"x0": result, "progress": False, "verbose": False}
             polished = gpuproj.solve(problem, **given)

@@ -1,5 +1,6 @@
 """PyTorch's tensors, as NumPy or CuPy arrays on the same memory, and back. Only `Projection` has gradients."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from gpuproj.helpers.extras import require
 from gpuproj.helpers.foreign import adapter
 
 torch = require("torch", "torch", "Working with tensors")
+in_float64 = contextlib.nullcontext
 
 
 def __getattr__(name: str) -> Any:
@@ -27,19 +29,24 @@ def from_tensor(tensor: Any) -> NativeArray:
         return _dense(tensor.to_dense())
     sparse = _cupy("cupyx.scipy.sparse") if tensor.is_cuda else scipy.sparse
     if tensor.layout == torch.sparse_csr:
-        values, *index = map(_dense, (tensor.values(), tensor.col_indices(), tensor.crow_indices()))
-        return sparse.csr_array(
-            (values.astype(float) if values.dtype.kind in "biu" else values, *index), shape=tuple(tensor.shape)
-        )
+        index = map(_dense, (tensor.col_indices(), tensor.crow_indices()))
+        return sparse.csr_array((_values(tensor), *index), shape=tuple(tensor.shape))
     entries = tensor.to_sparse_coo().coalesce()
-    values = _dense(entries.values())
-    values = values.astype(float) if values.dtype.kind in "biu" else values
-    return sparse.coo_array((values, tuple(_dense(entries.indices()))), shape=tuple(tensor.shape))
+    return sparse.coo_array((_values(entries), tuple(_dense(entries.indices()))), shape=tuple(tensor.shape))
+
+
+def _values(sparse: Any) -> NativeArray:
+    values = _dense(sparse.values())
+    return values.astype(float) if values.dtype.kind in "biu" else values
+
+
+def device_name(tensor: Any) -> str:
+    return str(tensor.device)
 
 
 def empty_beside(tensor: Any) -> Any:
-    """A dense tensor on the same device. `new_empty` keeps the layout, and a compressed one needs two dimensions."""
-    return torch.empty(0, device=tensor.device)
+    """Return a dense tensor on the same device, or `None` if that is no CUDA device."""
+    return torch.empty(0, device=tensor.device) if tensor.is_cuda else None
 
 
 def _dense(tensor: Any) -> NativeArray:

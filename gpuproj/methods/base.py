@@ -16,10 +16,11 @@ class Duals(NamedTuple):
     """The point that they were found at, which need not be feasible."""
     y: NativeArray
     """Of the unit rows and the sets, as a `Stack` has them."""
-    of_terms: Sequence[Array | None]
-    weight: float
-    length: float
-    gradient: float
+    of_terms: Sequence[Array | None] = ()
+    weight: float = 0.0
+    length: float = 0.0
+    gradient: float = 0.0
+    """LIMAP's weight on the objective, and its two scales. Zero stands for a fresh one."""
 
 
 @dataclass(slots=True, kw_only=True)

@@ -4,15 +4,13 @@ For multipliers y, the Lagrangian is least at x = clip(point − Aᵀy / weights
 excess of A x over the side that y's sign names. A step keeps each multiplier on its side of zero (Andrew and Gao).
 """
 
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from gpuproj.backends.protocol import Backend, Pass
 from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, ratio
+from gpuproj.methods.batched_lbfgs import BatchedLBFGS
 
-# Pairs. More take fewer steps, but each is read twice a step.
-_MEMORY = 8
 # Looks at the slope along a line, where bounds put kinks in it. Each is followed by a step of Newton's method.
 _LOOKS = 2
 # An exact search takes up to so many, and ends where the slope is this part of the first.
@@ -21,8 +19,6 @@ _EXACT_LOOKS, _LEVEL = 80, 1e-3
 _LEAP, _LONGEST, _EXACT_LONGEST = 10.0, 1e6, 1e12
 # A multiplier that a step shrinks to this part was meant to reach zero.
 _VANISHED = 1e-14
-# The arrays that a step writes before it reads them.
-_OVERWRITTEN = ("_p", "_next_v", "_next_y")
 
 
 class BlockMap(Protocol):
@@ -49,8 +45,8 @@ class Items(NamedTuple):
         return Items(*(xp.take(each, chosen, axis=0) if getattr(each, "ndim", 0) == 2 else each for each in self))  # type: ignore[arg-type]
 
 
-class DualAscent:
-    """The measures are columns, with an entry for each item. Nothing here makes the host wait."""
+class Measures(NamedTuple):
+    """Each is a column with an entry for each item."""
 
     violation: Array
     residual: Array
@@ -61,6 +57,12 @@ class DualAscent:
     """The squared length of the gradient, without the multipliers that are about to be zero."""
     objective: Array
 
+
+class DualAscent:
+    """Nothing here makes the host wait, but for an exact line search."""
+
+    measures: Measures
+
     def __init__(
         self, backend: Backend, matrix: BlockMap, items: Items, y: Array, v: Array | None = None, *, exact: bool = False
     ) -> None:
@@ -69,29 +71,27 @@ class DualAscent:
         v is point − Aᵀy / weights, if the caller has it. An `exact` line search makes the host wait at each look.
         """
         self._is_exact = exact
-        xp, (count, m), place = backend.xp, y.shape, backend.place
-        self._backend, self._matrix, self.items, self.y, self.steps = backend, matrix, items, y, 0
+        xp, (count, m) = backend.xp, y.shape
+        self._backend, self._matrix, self.items, self.y = backend, matrix, items, y
         self._v = items.points - matrix.transposed_products(y) / items.weights if v is None else v
         self.x, self._p, self._z = xp.empty_like(self._v), xp.zeros_like(y), xp.zeros_like(y)
-        # A pass that wrote over what it reads would not be vectorised.
         self._next_v, self._next_y = xp.empty_like(self._v), xp.empty_like(y)
-        # The free part of the gradient, and then s_0, y_0, s_1 and so on. They only shape the direction.
-        self._rows = place.full((1 + 2 * _MEMORY, count, m), 0, xp.float32)
-        self._inverse, self._yy = (place.full((count, _MEMORY, _MEMORY), 0, y.dtype) for _ in range(2))
-        self._sy, self._with_d = (
-            place.full((count, _MEMORY, 1), 0, y.dtype),
-            place.full((count, 1 + 2 * _MEMORY, 1), 0, y.dtype),
-        )
-        self._gamma = self._length = self._factor = self._next_factor = place.full((count, 1), 1, y.dtype)
-        self._least_reach = self._gamma / (_EXACT_LONGEST if exact else _LONGEST)
-        # Twice, since the first look gives the factor that keeps the second within float32's range.
+        self._memory = BatchedLBFGS.empty(backend, count, m, y.dtype)
+        # The factor keeps what the memory holds within float32's range.
+        ones = self._length = self._factor = self._next_factor = self._memory.gamma
+        self._least_reach = ones / (_EXACT_LONGEST if exact else _LONGEST)
+        # Twice, since the first look gives the factor for the second.
         for _ in range(2):
-            self._arrive(self._v, 0 * self._gamma, is_step=False)
+            self._arrive(self._v, 0 * ones, is_step=False)
+
+    @property
+    def steps(self) -> int:
+        return self._memory.steps
 
     def step(self) -> None:
         backend, items = self._backend, self.items
         sides = self.y, self._z, items.lower, items.upper, self._length
-        descent, reach = backend.fused_items(_direction, self._deflected(), self._factor, *sides, out=[self._p])
+        descent, reach = backend.fused_items(_direction, self._memory.direction(), self._factor, *sides, out=[self._p])
         image = self._matrix.transposed_products(self._p)
         t, *bracket = backend.item_scalars(_start, descent, reach, self._least_reach)
         for _ in range(1 if items.low is None else _EXACT_LOOKS if self._is_exact else _LOOKS):
@@ -102,60 +102,35 @@ class DualAscent:
                 if not backend.read(backend.xp.max(moves))[0]:
                     break
         self._arrive(image, t)
-        self.steps += 1
 
     def keep(self, chosen: Array) -> None:
         """Go on with only those items."""
         xp, count = self._backend.xp, chosen.shape[0]
-        self.items, self._rows = self.items.taken(xp, chosen), xp.take(self._rows, chosen, axis=1)
-        for name, value in vars(self).items():
-            if name in _OVERWRITTEN:
-                vars(self)[name] = value[:count, :]
-            elif name != "_rows" and getattr(value, "ndim", 0) > 1:
-                vars(self)[name] = xp.take(value, chosen, axis=0)
 
-    def _deflected(self) -> Array:
-        """In the compact form of Byrd, Nocedal and Schnabel, with R⁻¹, where R_ij = s_iᵀy_j for i no later than j."""
-        xp, gamma, with_d, used = (
-            self._backend.xp,
-            self._gamma[:, :, None],
-            self._with_d,
-            1 + 2 * min(self.steps, _MEMORY),
-        )
-        alpha = self._inverse @ with_d[:, 1::2, :]
-        of_steps = self._inverse.mT @ (self._sy * alpha + gamma * (self._yy @ alpha - with_d[:, 2::2, :]))
-        pairs = xp.reshape(xp.concat([of_steps, -gamma * alpha], axis=2), (-1, 2 * _MEMORY))
-        return self._backend.combine_items(xp.concat([self._gamma, pairs], axis=1)[:, :used], self._rows[:used, ...])
+        def take(array: Array) -> Array:
+            return xp.take(array, chosen, axis=0)
+
+        self.items, self._memory = self.items.taken(xp, chosen), self._memory.take(chosen)
+        self.measures = Measures(*map(take, self.measures))
+        self.x, self.y, self._v, self._z = map(take, (self.x, self.y, self._v, self._z))
+        self._length, self._factor, self._next_factor = map(take, (self._length, self._factor, self._next_factor))
+        # These are the same for all items, or are written before they are read.
+        self._least_reach, self._p = self._least_reach[:count, :], self._p[:count, :]
+        self._next_v, self._next_y = self._next_v[:count, :], self._next_y[:count, :]
 
     def _arrive(self, image: Array, t: Array, is_step: bool = True) -> None:
-        backend, items, rows, slot = self._backend, self.items, self._rows, self.steps % _MEMORY
+        """Move by t along the direction, whose product with the transpose is `image`, and measure there."""
+        backend, items = self._backend, self.items
         moved = self._v, image, t, items.weights, items.low, items.high, items.points
-        (self.objective,) = backend.fused_items(_moved, *moved, out=[self._next_v, self.x])
+        (objective,) = backend.fused_items(_moved, *moved, out=[self._next_v, self.x])
         before, self._z = self._z, self._matrix.products(self.x)
-        self._length, self._factor = self._gamma, self._next_factor
+        self._length, self._factor = self._memory.gamma, self._next_factor
         found = self.y, self._p, t, before, self._z, *items[1:5], self._length, self._factor
-        out = self._next_y, rows[0, ...], rows[1 + 2 * slot, ...], rows[2 + 2 * slot, ...]
-        measures = backend.fused_items(_measured, *found, out=out)
-        self.stationarity, self.slackness, self.violation, self.residual = measures
+        out = self._next_y, *self._memory.room()
+        stationarity, slackness, violation, residual = backend.fused_items(_measured, *found, out=out)
+        self.measures = Measures(violation, residual, slackness, stationarity, objective)
         self._v, self._next_v, self.y, self._next_y = self._next_v, self._v, self._next_y, self.y
-        used = 1 + 2 * min(self.steps + is_step, _MEMORY)
-        dots = backend.dots_of_items(rows[: max(used, 3), ...], 0, 2 + 2 * slot)
-        self._with_d[:, :used, 0] = dots[:, :used, 0]
-        sy, yy = dots[:, 1 + 2 * slot, 1:], dots[:, 2 + 2 * slot, 1:]
-        self._gamma, self._next_factor, pivot, kept = backend.item_scalars(
-            _pair, sy, yy, t, self._gamma, self.stationarity
-        )
-        if is_step:
-            self._remember(slot, dots[:, :used, 1:], pivot[:, :, None], kept[:, :, None])
-
-    def _remember(self, slot: int, with_y: Array, pivot: Array, kept: Array) -> None:
-        """A pair with a pivot of zero has no effect. An item that could take no step forgets all its pairs."""
-        inverse, pairs = self._inverse, with_y.shape[1] // 2
-        inverse[:, slot, :] = inverse[:, :, slot] = 0
-        inverse *= kept
-        inverse[:, :, slot : slot + 1] = -pivot * (inverse[:, :, :pairs] @ with_y[:, 1::2, :])
-        inverse[:, slot, slot], self._sy[:, slot, 0] = pivot[:, 0, 0], with_y[:, 1 + 2 * slot, 0]
-        self._yy[:, slot, :pairs] = self._yy[:, :pairs, slot] = with_y[:, 2::2, 0]
+        self._next_factor = self._memory.update(t, stationarity, is_step)
 
 
 def _gradient(xp: Namespace, y: Array, z: Array, lower: Array, upper: Array, length: Array) -> tuple[Array, ...]:
@@ -235,16 +210,3 @@ def _measured(
     residual = xp.maximum(violation, xp.abs(d) * xp.where(moved < 0, below + 0 * z, xp.where(moved > 0, above, 0 * z)))
     vectors = moved, factor * free_d, factor * t * p, factor * change
     return vectors, (free_d * free_d, xp.abs(moved * d)), (violation, residual)
-
-
-def _pair(xp: Namespace, sy: Array, yy: Array, t: Array, gamma: Array, size: Array) -> Sequence[Any]:
-    """The length of a gradient step, the next factor, the new pivot of the inverse, and if the memory is kept."""
-    is_curved, is_sized = (sy > 0) & (yy > 0) & (sy + yy < math.inf), (size > 0) & (size < math.inf)
-    sy, yy = xp.where(is_curved, sy, 1.0), xp.where(is_curved, yy, 1.0)
-    factor = 1 / xp.sqrt(xp.where(is_sized, size, 1.0))
-    return (
-        xp.where(is_curved, sy / yy, gamma),
-        factor,
-        xp.where(is_curved, 1 / sy, 0.0),
-        xp.where(t > 0, 1 + 0 * t, 0.0),
-    )

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+from gpuproj.geometry.block import Block
 from gpuproj.geometry.primitives import absolute
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.rows import Rows, all_rows, some_rows
 from gpuproj.methods.system import System
+from gpuproj.objectives import PlacedTerm
 
 
 class Stack:
@@ -18,9 +20,18 @@ class Stack:
 
     def __init__(self, system: System, rows: Rows | None = None, *, with_terms: bool = False) -> None:
         self.system, self.rows, self.sets, self._with_terms = system, rows or all_rows(system), system.sets, with_terms
-        self.terms = [term for term in system.own_terms if with_terms and term.matrix is not None]
-        self.blocks: list[Any] = [*self.sets, *self.terms]
+        self.terms = [term for term in system.own_terms if with_terms and term.has_map]
+        self.blocks: list[Block] = [*self.sets, *self.terms]
         self.roots = [*(each.weights**0.5 for each in self.sets), *[1.0] * len(self.terms)]
+
+    def full(self, value: float) -> Array:
+        """Return multipliers that all have this value."""
+        size = self.rows.matrix.shape[0] + sum(each.matrix.shape[0] for each in self.blocks)
+        return self.system.backend.place.full(size, value, self.system.matrix.dtype)
+
+    def of_terms(self, y: Array) -> list[tuple[PlacedTerm, Array]]:
+        """Pair each term with its multipliers."""
+        return list(zip(self.terms, self.cut(y)[1][len(self.sets) :], strict=True))
 
     def split(self, y: Array) -> tuple[Array, list[Array]]:
         """The multipliers of the unit rows, and those of each block in its own units."""
@@ -86,9 +97,8 @@ class Stack:
     @cached_property
     def is_stored(self) -> bool:
         """Whether every map has entries. It is the same on all processes."""
-        maps = [each.matrix for each in self.system.all_sets]
-        maps += [term.matrix for term in self.system.terms if self._with_terms and term.matrix is not None]
-        return self.rows.matrix.has_rows and all(matrix.has_rows for matrix in maps)
+        blocks = self.system.blocks if self._with_terms else self.system.all_sets
+        return self.rows.matrix.has_rows and all(each.matrix.has_rows for each in blocks)
 
     @cached_property
     def _maps(self) -> list[Any]:
@@ -111,10 +121,9 @@ class Stack:
     def reach_by_norms(self, y: Array) -> tuple[Array, Array]:
         """The bound of Cauchy and Schwarz in place of `reach`. It needs no product, but one huge entry fools it."""
         system, xp, dot = self.system, self.system.xp, self.system.backend.dot
-        of_terms = self.cut(y)[1][len(self.sets) :]
-        y = y[: y.shape[0] - sum(u.shape[0] for u in of_terms)]
+        of_terms = self.of_terms(y)
+        y = y[: y.shape[0] - sum(u.shape[0] for _, u in of_terms)]
         reach = system.column_norms * xp.sqrt(system.backend.total(sums=[dot(y, y)])[1][0])
         if self._with_terms:
-            shares = (term.column_norms * xp.sqrt(dot(u, u)) for term, u in zip(self.terms, of_terms, strict=True))
-            reach = reach + system.over_terms(shares)
+            reach = reach + system.over_terms(term.column_norms * xp.sqrt(dot(u, u)) for term, u in of_terms)
         return reach, reach

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from gpuproj.backends.protocol import Backend, Matrix
 from gpuproj.constraints import Placed, PlacedSet
+from gpuproj.geometry.block import Block
 from gpuproj.geometry.maps import base_of
-from gpuproj.geometry.primitives import LinearMap
 from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, clip, largest, ratio
 from gpuproj.objectives import PlacedTerm
 
@@ -113,9 +113,14 @@ class System:
         return weights, self.over_terms(ratio(self.xp, own, weights) * centre for own, centre in found)
 
     @cached_property
+    def may_run_off(self) -> Array:
+        """Marks the variables that lack a bound, and that no `Distance` holds back."""
+        return (self.xp.isinf(self.low) | self.xp.isinf(self.high)) & (self.separable[0] == 0)
+
+    @cached_property
     def is_nearest_point(self) -> bool:
         """Whether the objective is a distance, with a positive weight on every variable that can move."""
-        if not self.terms or any(term.matrix is not None for term in self.terms):
+        if not self.terms or any(term.has_map for term in self.terms):
             return False
         return bool(self.xp.all(((self.separable[0] > 0) & (self.cost == 0)) | (self.low == self.high)))
 
@@ -177,7 +182,7 @@ class System:
     def other_entries(self) -> int:
         """Those of the further matrices of the sets and terms, with a projection counted as so many for each row."""
         further = sum(entries for identity, entries in self._matrices.items() if identity is not self.matrix.identity)
-        return further + _PROJECTION_COST * sum(matrix.shape[0] for matrix in self._maps)
+        return further + _PROJECTION_COST * sum(each.matrix.shape[0] for each in self.blocks)
 
     @property
     def shares_rows(self) -> bool:
@@ -185,12 +190,18 @@ class System:
         return self.matrix.identity in self._matrices
 
     @cached_property
-    def _maps(self) -> list[LinearMap]:
-        return [each.matrix for each in self.all_sets] + [term.matrix for term in self.terms if term.matrix is not None]
+    def blocks(self) -> list[Block]:
+        """All the sets, and the terms that have a map."""
+        return [*self.all_sets, *(term for term in self.terms if term.has_map)]
 
     @cached_property
     def _matrices(self) -> dict[object, int]:
-        return {base.identity: base.entries for base in map(base_of, self._maps) if isinstance(base, Matrix)}
+        bases = (base_of(each.matrix) for each in self.blocks)
+        return {base.identity: base.entries for base in bases if isinstance(base, Matrix)}
+
+    def if_there_is_time(self, nanoseconds: float) -> float:
+        """Return the time of a step that nothing can cut short, or infinity if it would end late on any process."""
+        return math.inf if self.backend.anywhere(not self.goal.has_time_for(nanoseconds)) else nanoseconds
 
     def empty(self, *shape: int, dtype: Any = None) -> Array:
         return self.xp.empty(

@@ -3,64 +3,64 @@
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, Self, TypeVar
 
-from gpuproj.geometry.conic import Conic
-from gpuproj.geometry.curvature import Groups
+from gpuproj.geometry.block import Block
 from gpuproj.geometry.primitives import LinearMap, Primitives, absolute
-from gpuproj.geometry.runs import Runs
+from gpuproj.geometry.projection import Proximal
 from gpuproj.geometry.stacking import Part, Setting, place_all
 from gpuproj.geometry.variables import OnVariables
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, NativeArray, Operand
+from gpuproj.helpers.arrays import Array, Operand
+
+Element = TypeVar("Element", covariant=True)
 
 
-class PlacedTerm(ABC):
+class Elements(Protocol[Element]):
+    """The ways in which LIMAP can minimise a term. The first serves any term, and the others are quicker for some."""
+
+    def proximal(self, term: Any) -> Element: ...
+
+    def squared_distances(self, term: Any) -> Element: ...
+
+    def quadratic(self, term: Any) -> Element: ...
+
+
+class PlacedTerm(Block):
     """A convex function `h(matrix @ x) + costᵀx` on a backend, with its factor.
 
-    A tangent of h has a slope u, and `h(z) >= uᵀz − Σ support(u)` for every z. So a term has multipliers u and a
-    support function, as a set has, and a bound treats the two alike.
+    Its multipliers are the slopes of the tangents of h. `loss.py` derives all of this from five formulas.
     """
 
-    backend: Primitives
-    matrix: LinearMap | None
+    has_map = True
+    """If not, the matrix is the identity, and the term is no more than its `cost` and its `separable` part."""
+    is_smooth = False
+    """Whether LIMAP follows its gradient. Otherwise it uses the `proximal` map, and keeps multipliers for the term."""
     cost: Operand = 0.0
-    is_linear = has_conic_form = False
-    has_faces = False
-    """Whether the multipliers are limited by more than their signs."""
-    faces: Groups | None = None
-    """If those limits are curved: the groups of multipliers that have one each."""
+    is_linear = False
     largest_targets: Operand = 0.0
     """For each row, the largest target of its term."""
-    positions: Sequence[int] = ()
-    """Of the user's terms that it stands for, among those that count."""
 
-    @cached_property
-    def parts(self) -> Runs:
-        """The rows of each of those."""
-        assert self.matrix is not None
-        return Runs(self.backend, [self.matrix.shape[0]])
+    def as_element(self, elements: Elements[Element]) -> Element:
+        """Choose how LIMAP minimises it."""
+        return elements.proximal(self)
+
+    def proximal(self) -> Proximal:
+        """Return a new proximal map of h, for the `weights`."""
+        raise NotImplementedError
 
     @cached_property
     def column_norms(self) -> Array:
-        assert self.matrix is not None
-        ones = self.backend.place.full(self.matrix.shape[0], 1, self.matrix.dtype)
-        return self.backend.xp.sqrt(self.matrix.column_squares(ones))
-
-    @cached_property
-    def row_norms(self) -> Array:
-        assert self.matrix is not None
-        return self.matrix.row_norms()
+        return self.xp.sqrt(self.matrix.column_squares(self._full(1)))
 
     @abstractmethod
     def value(self, x: Array, z: Array | None) -> Array:
         """For `z = matrix @ x`."""
 
     def image(self, x: Array) -> Array | None:
-        return None if self.matrix is None else self.matrix.product(x)
+        return self.matrix.product(x) if self.has_map else None
 
     @abstractmethod
     def tangent(self, x: Array) -> Array | None:
@@ -72,22 +72,13 @@ class PlacedTerm(ABC):
 
     def slope_sizes(self, u: Array) -> Array:
         """For each variable, the size of what the tangent's slope is made of."""
-        assert self.matrix is not None
         if self.matrix.has_rows:
             return absolute(self.matrix).transposed(self.backend.xp.abs(u))
         return self.column_norms * self.backend.xp.sqrt(self.backend.dot(u, u))
 
-    def admissible(self, u: Array) -> Array:
-        """The nearest multipliers that some tangent has."""
-        return u
-
     def overshoot(self, u: Array) -> Array:
         """Return the factor by which the multipliers are too long to be admissible. It may be less than 1."""
         return 0 * self.backend.xp.sum(u[:0])
-
-    @abstractmethod
-    def support(self, u: Array) -> Array:
-        """Terms that add up to the convex conjugate of h, for an `admissible` u."""
 
     @abstractmethod
     def gain(self, x: Array, z: Array, u: Array, part: float, error: Array) -> Array:
@@ -95,10 +86,6 @@ class PlacedTerm(ABC):
 
         Each entry of z may be wrong by its `error` too.
         """
-
-    def conic_form(self) -> Conic:
-        """Not for a quadratic, which an interior-point method takes as it is."""
-        raise NotImplementedError
 
     def separable(self) -> tuple[Array, Array] | None:
         """The weights and the centre of a summand `½ Σ weights (x − centre)²`, if there is one."""
@@ -112,13 +99,13 @@ class PlacedTerm(ABC):
     def slopes(self) -> Operand:
         """For each variable, about how fast the part of the term that does not curve can change with it."""
 
-    @abstractmethod
     def curvatures(self) -> Operand:
         """The most that each diagonal entry of the Hessian can be."""
+        return 0.0
 
-    @abstractmethod
     def flat_along(self) -> list[tuple[LinearMap, Operand, Operand]]:
-        """Maps, with sides that a ray has to keep to if the term is not to grow quadratically along it."""
+        """Maps, with sides that a ray has to keep to if the term is to grow no faster than linearly along it."""
+        return []
 
     @abstractmethod
     def far_slope(self, ray: Array) -> tuple[Operand, Operand]:
@@ -160,15 +147,6 @@ class Summand:
 
 
 class Term(Summand, OnVariables, ABC):
-    size: int | None = None
-    """The number of variables, if the term fixes it."""
-    data: NativeArray = None
-    """An array of the term's own, which tells where a problem without A lives."""
-    tensor_device: str | None = None
-    """Where its data was, if that came as tensors."""
-    entries: int = 0
-    """Those of the term's own matrix, which count towards a pass."""
-
     @property
     def is_empty(self) -> bool:
         return hasattr(self, "B") and not self.B.shape[0]
@@ -185,6 +163,14 @@ class Term(Summand, OnVariables, ABC):
 
     def _in_units(self, units: Array) -> "Term | None":
         return None
+
+    def _far_point(self, factor: float) -> Array | None:
+        """Return the point that it draws x to, if that has entries too large to square. Zero stands for no pull."""
+        return None
+
+    def _drawing_to(self, point: Array) -> Self:
+        """Return a copy with another such point."""
+        raise NotImplementedError
 
     def require_term(self) -> None:
         """Raise if this object is meant as something else."""

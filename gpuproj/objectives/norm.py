@@ -7,9 +7,9 @@ from gpuproj.geometry import conic
 from gpuproj.geometry.curvature import Groups
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.norms import OntoBall, VectorNorm, checked_order
-from gpuproj.geometry.primitives import LinearMap, absolute_product, constant_rows
+from gpuproj.geometry.primitives import absolute_product, constant_rows
 from gpuproj.geometry.stacking import Group, Part
-from gpuproj.helpers.arrays import Array, NativeArray, Operand, shrunk
+from gpuproj.helpers.arrays import Array, Operand, shrunk
 from gpuproj.objectives.base import PlacedTerm, StackedTerm
 
 
@@ -31,38 +31,21 @@ def _norms(group: Group) -> PlacedTerm:
 class PlacedNorm(PlacedTerm):
     """A sum of norms. Each is the most of uᵀ(B x − center) over a ball of the dual norm, whose radius is its factor."""
 
-    matrix: LinearMap
     has_faces = has_conic_form = True
 
     def __init__(self, group: Group, center: Array | None, order: float) -> None:
-        self.backend, self.matrix, self.parts, self._center = group.backend, group.matrix, group.runs, center
+        super().__init__(group.backend, group.matrix, group.runs)
         self._radii, self._factors = group.factors, group.backend.place.put(group.factors, group.dtype)
-        self._norm = VectorNorm(self.parts, order)
+        self._center, self._norm = center, VectorNorm(self.parts, order)
         self._dual_ball = self._norm.dual().ball(None, self._radii, group.dtype, inside=True)
         self.faces = Groups(self.parts) if order == 2 else None
 
-    @cached_property
-    def _mean_squares(self) -> NativeArray:
-        return self.parts.mean_squares(self.matrix)
-
-    @cached_property
-    def weights(self) -> Operand:
-        return self.parts.on_all_axes(self.parts.each(1 / self._mean_squares, self.matrix.dtype))
-
-    def envelope(self) -> OntoBall:
-        """Its move, times the `weights`, is the negative gradient of the Moreau envelope."""
+    def proximal(self) -> OntoBall:
         return self._norm.dual().ball(self._center, self._radii * self._mean_squares, self.matrix.dtype, inside=True)
-
-    @cached_property
-    def column_squares(self) -> Array:
-        return self.matrix.column_squares(self._full(0) + self.weights)
 
     @cached_property
     def largest_targets(self) -> Operand:  # type: ignore[override]
         return 0.0 if self._center is None else self.parts.spread(self.parts.max(self.backend.xp.abs(self._center)))
-
-    def _full(self, value: float) -> Array:
-        return self.backend.place.full(self.matrix.shape[0], value, self.matrix.dtype)
 
     def _offset(self, z: Array) -> Array:
         return z if self._center is None else z - self._center
@@ -113,12 +96,6 @@ class PlacedNorm(PlacedTerm):
         each = self._factors / xp.maximum(self._norm.dual().of(ones), 1.0)
         top = xp.max(each)
         return top * xp.sqrt(self.matrix.column_squares(self._norm.times(ones, self.parts.spread((each / top) ** 2))))
-
-    def curvatures(self) -> float:
-        return 0.0
-
-    def flat_along(self) -> list[tuple[LinearMap, Operand, Operand]]:
-        return []
 
     def far_slope(self, ray: Array) -> tuple[Operand, Operand]:
         return self._of(self.matrix.product(ray)), self._of(absolute_product(self.backend, self.matrix, ray))

@@ -4,6 +4,7 @@ import copy
 import math
 from typing import Any, Self
 
+from gpuproj.geometry.conic import Conic
 from gpuproj.geometry.maps import Identity
 from gpuproj.geometry.primitives import LinearMap, Primitives
 from gpuproj.geometry.variables import columns_in_order
@@ -22,8 +23,11 @@ from gpuproj.helpers.arrays import (
 from gpuproj.helpers.foreign import on_arrays, tensor_device
 from gpuproj.helpers.labels import Labels
 from gpuproj.helpers.matrices import checked_matrix, stored_entries, with_scaled_columns, with_scaled_rows
-from gpuproj.objectives.base import PlacedTerm, Term
+from gpuproj.objectives.base import Element, Elements, PlacedTerm, Term
 from gpuproj.objectives.curvature import checked_diagonal, precision_of, require_no_negative_curvature
+
+# Masks are also written as the least float, whose square overflows. No multiplier that can be verified is this large.
+HUGE = 1e100
 
 
 def _flat(name: str, value: Any, *, may_be_infinite: bool = False) -> NativeArray:
@@ -74,9 +78,6 @@ class Distance(Term):
     nothing to the value.
     """
 
-    _largest = 0.0
-    """The size of the point's largest entry."""
-
     def __init__(self, point: Any = 0, weights: Any = None) -> None:
         self.point = _flat("point", point, may_be_infinite=True)
         self.weights = _flat("weights", 1 if weights is None else weights)
@@ -87,6 +88,19 @@ class Distance(Term):
         checks.reject("weights", each, each < 0, "column", "a weight cannot be negative")
         self.size, self.data = _size_of(point=self.point, weights=self.weights), self.point
         self._note_labels(point=point, weights=weights)
+
+    def _far_point(self, factor: float) -> Array | None:
+        # A `Distance` that an earlier release stored has no such entries, and no note of its largest.
+        if not getattr(self, "_largest", 0.0) > HUGE:
+            return None
+        with (place := first_device([self.point, self.weights])).active():
+            point: Array = place.xp.where(factor * place.put(self.weights) > 0, place.put(self.point), 0.0)
+        return point
+
+    def _drawing_to(self, point: Array) -> Self:
+        other = copy.copy(self)
+        other.point = other.data = point
+        return other
 
     def _in_units(self, units: Array) -> Self:
         other = copy.copy(self)
@@ -145,7 +159,9 @@ class PlacedQuadratic(PlacedTerm):
     """
 
     cost: Array
-    has_conic_form = True
+    weights: Array
+    has_conic_form = is_smooth = True
+    shows_units = False
 
     def __init__(
         self, backend: Primitives, dtype: Any, n: int, factor: float, *, c: NativeArray = None,
@@ -158,10 +174,17 @@ class PlacedQuadratic(PlacedTerm):
             zeros = backend.place.full(n, 0, dtype)
             return zeros if vector is None else zeros + backend.place.put(by * vector, dtype)
 
-        self.backend, self.xp, self.factor, self.matrix = backend, backend.xp, factor, P
+        super().__init__(backend, P or Identity(backend, n, dtype))
+        self.factor, self.has_map = factor, P is not None
         self.cost, self.weights, self.point = full(c, factor), full(weights, factor), full(point, 1)
         self._diagonal, self.is_linear = full(diagonal, factor), weights is None and P is None
         self._precision = max(precision, float(self.xp.finfo(dtype).eps))
+
+    def as_element(self, elements: Elements[Element]) -> Element:
+        return elements.quadratic(self)
+
+    def conic_form(self) -> Conic:
+        return Conic([], quadratic=self.factor)
 
     def value(self, x: Array, z: Array | None) -> Array:
         dot, away = self.backend.dot, x - self.point
@@ -172,24 +195,22 @@ class PlacedQuadratic(PlacedTerm):
         return dot(self.cost, x) + curvature / 2
 
     def tangent(self, x: Array) -> Array | None:
-        return None if self.matrix is None else self.factor * x
+        return self.factor * x if self.has_map else None
 
     def extent(self, u: Array) -> Array:
         return self.xp.abs(u) / self.factor
 
     def slope_sizes(self, u: Array) -> Array:
         """A tangent point that is far along a flat direction adds nothing to the slope."""
-        assert self.matrix is not None
         return self.xp.abs(self.matrix.product(u))
 
     def support(self, u: Array) -> Array:
-        assert self.matrix is not None
         return u * self.matrix.product(u) / (2 * self.factor)
 
     def gain(self, x: Array, z: Array, u: Array, part: float, error: Array) -> Array:
         """P has no targets, so only an x that it maps to zero, but for rounding, gains anything. A distance has."""
         xp = self.xp
-        if self.matrix is None:
+        if not self.has_map:
             away = x - self.point
             eased = shrunk(xp, away, part * xp.abs(self.point))
             return self.backend.dot(self.weights, xp.where(eased == 0, away * away, 0.0)) / 2
@@ -197,7 +218,7 @@ class PlacedQuadratic(PlacedTerm):
         return xp.where(xp.all((xp.abs(z) <= error) & (u == 0)), xp.abs(gain), 0 * gain)
 
     def separable(self) -> tuple[Array, Array] | None:
-        return (self.weights, self.point) if self.matrix is None and not self.is_linear else None
+        return (self.weights, self.point) if not (self.has_map or self.is_linear) else None
 
     def fixed_value(self, x: Array, is_fixed: Array) -> Operand:
         if not bool(self.xp.any(is_fixed)):
@@ -217,10 +238,10 @@ class PlacedQuadratic(PlacedTerm):
         return self.weights + self._diagonal
 
     def flat_along(self) -> list[tuple[LinearMap, Operand, Operand]]:
-        if self.matrix is not None:
+        if self.has_map:
             return [(self.matrix, 0.0, 0.0)]
         room = self.xp.where(self.weights > 0, 0.0, self.xp.full_like(self.cost, math.inf))
-        return [] if self.is_linear else [(Identity(self.backend, room.shape[0], room.dtype), -room, room)]
+        return [] if self.is_linear else [(self.matrix, -room, room)]
 
     def far_slope(self, ray: Array) -> tuple[Operand, Operand]:
         return self.backend.dot(self.cost, ray), self.xp.sum(self.xp.abs(self.cost * ray))

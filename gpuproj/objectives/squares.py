@@ -11,7 +11,7 @@ from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, Operand, clip, ratio, shrunk
 from gpuproj.helpers.labels import Labels
-from gpuproj.objectives.base import PlacedTerm, StackedTerm
+from gpuproj.objectives.base import Element, Elements, PlacedTerm, StackedTerm
 
 
 class Squares(OnMatrix, StackedTerm):
@@ -51,11 +51,15 @@ def _squares(group: Group) -> PlacedTerm:
 
 
 class PlacedSquares(PlacedTerm):
-    matrix: LinearMap
-    has_conic_form = True
+    has_conic_form = is_smooth = True
+    weights: Array
 
     def __init__(self, backend: Primitives, matrix: LinearMap, lower: Array, upper: Array, weights: Array) -> None:
-        self.backend, self.matrix, self.lower, self.upper, self.weights = backend, matrix, lower, upper, weights
+        super().__init__(backend, matrix)
+        self.lower, self.upper, self.weights = lower, upper, weights
+
+    def as_element(self, elements: Elements[Element]) -> Element:
+        return elements.squared_distances(self)
 
     @cached_property
     def largest_targets(self) -> Operand:  # type: ignore[override]
@@ -103,12 +107,8 @@ class PlacedSquares(PlacedTerm):
     def slopes(self) -> float:
         return 0.0
 
-    @cached_property
-    def _curvatures(self) -> Array:
-        return self.matrix.column_squares(self.weights)
-
     def curvatures(self) -> Array:
-        return self._curvatures
+        return self.column_squares
 
     def flat_along(self) -> list[tuple[LinearMap, Operand, Operand]]:
         xp, counts = self.backend.xp, self.weights > 0

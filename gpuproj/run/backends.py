@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 from gpuproj.backends import compile_time
-from gpuproj.backends.choice import choose_backend, size_of, usable_cores
+from gpuproj.backends.choice import BackendChoice, choose_backend, size_of, usable_cores
 from gpuproj.backends.communicator import Communicator
 from gpuproj.backends.protocol import Backend
 from gpuproj.helpers.arrays import HOST, Array, is_operator, to_host
-from gpuproj.problem import Problem, entries_of, home_of
+from gpuproj.helpers.foreign import in_float64
+from gpuproj.problem import Problem, entries_of, home_of, tensor_device_of
 from gpuproj.run.options import Options
 
 Answer = TypeVar("Answer")
@@ -37,13 +38,13 @@ def within_time_limit(attempt: Callable[[Options], Answer], options: Options, ra
 def open_backends(problem: Problem, options: Options, ranks: Communicator) -> Iterator[Backends]:
     home, share = home_of(problem), ranks.share_of(usable_cores())
     threads = options.threads or share
-    with home.active(), contextlib.ExitStack() as stack:
+    with home.active(), in_float64(tensor_device_of(problem)), contextlib.ExitStack() as stack:
         ranks.require_same(lambda: _shared_facts(problem, options))
         # The same kernels on every rank, so that all round alike.
         size = max(ranks.gather(size_of(problem.A, entries_of(problem))))
         stack.enter_context(ranks.resources(home, options.backend, threads))
 
-        def open_backend(name: str | None, kernels: str) -> Backend:
+        def open_backend(name: BackendChoice, kernels: str) -> Backend:
             backend = ranks.wrap(choose_backend(problem.A, size, home, name, kernels, threads, ranks.size == 1))
             stack.enter_context(backend.running(problem.A, options.dtype))
             return backend
@@ -65,7 +66,7 @@ def _shared_facts(problem: Problem, options: Options) -> dict[str, Any]:
     return {
         "the number of variables": problem.shape[1],
         **{name: getattr(options, name) for name in settings},
-        "backend": options.backend or home_of(problem).library,
+        "backend": getattr(options.backend, "__name__", options.backend) or home_of(problem).library,
         "whether A is on the host": home_of(problem) is HOST,
         "bounds": digest(*problem.bounds),
         "x0": digest(options.x0),

@@ -39,8 +39,6 @@ class Bounding:
         self._tolerances, self._repair = Tolerances(options.gap, options.abs_gap), Repair(original.system)
         targets = max(_STALLED_TARGETS, _STALLED_ROUNDINGS * eps)
         self._when_stalled = Tolerances(options.gap, options.abs_gap, options.tol, targets, _STALLED_ROUNDING)
-        self.is_nearest = original.system.is_nearest_point
-        """Whether `optimal` needs every entry of x to be right, too."""
         self._accepted: tuple[Assessment, Array] | None = None
         """The nearest point that has passed, with its multipliers."""
         self.duals: Duals | None = None
@@ -90,13 +88,13 @@ class Bounding:
             # A start at zero looks optimal with any multipliers, and a repair there can take as long as the solve.
             self.check(found.x, found.y)
             return
-        slack = max(guess.allowed, guess.objective - guess.bound) / 2
+        most_loss = max(guess.allowed, guess.objective - guess.bound) / 2
         above = guess.objective - self._original.offset - found.at_x if guess.point.solves else guess.allowed / 2
-        price = max(guess.allowed - above, guess.allowed / 4)
+        small_loss, steps = max(guess.allowed - above, guess.allowed / 4), WORK.for_proof(work, is_last)
         self._is_tried, self._repair_failed = True, True
-        for y in self._repair.candidates(found.x, found.y, slack, price, WORK.for_proof(work, is_last), is_last):
+        for y in self._repair.candidates(found.x, found.y, most_loss, small_loss, steps, is_last):
             self.check(found.x, y)
-            self._repair_failed = not _level(self.bound) >= found.value - 2 * slack
+            self._repair_failed = not _level(self.bound) >= found.value - 2 * most_loss
             if assess(self._original, guess.point, self.bound, self._tolerances).is_within_gap:
                 break
         # A failure at the start should not delay the next try.
@@ -112,7 +110,7 @@ class Bounding:
             return self._accepted
         tolerances = self._when_stalled if stalled else self._tolerances
         found, y = self._by_gap(point, tolerances)
-        if not (self.is_nearest and found.is_within_gap and point.solves):
+        if not (self._original.system.is_nearest_point and found.is_within_gap and point.solves):
             return found, y
         errors, relaxed = [], self._original._replace(system=self._original.system.relaxed)
         for bound in self._bounds_on_tight_rows(point, y):
@@ -126,7 +124,7 @@ class Bounding:
 
     def entry_errors(self, point: Measurement) -> EntryErrors:
         """Measure a point, which need not be feasible, against the latest multipliers. It is no verdict."""
-        if not self.is_nearest or self.estimate is None:
+        if not self._original.system.is_nearest_point or self.estimate is None:
             return EntryErrors()
         return entry_errors(self._original, point, self.estimate.y, self._tolerances.gap)
 
@@ -159,7 +157,7 @@ class Bounding:
         system, xp = self._original.system, self._original.system.xp
         if not (self._repair_failed and system.is_convex and self.guess(point).is_within_gap):
             return False
-        return bool(xp.any((xp.isinf(system.low) | xp.isinf(system.high)) & (system.separable[0] == 0)))
+        return bool(xp.any(system.may_run_off))
 
     def shares_of_gap(self, outside: Assessment, is_near: bool, latest: Assessment) -> tuple[float, float]:
         """Over what is allowed: from multipliers that do not balance the gradient, and from rows that they do not fit.
@@ -187,8 +185,7 @@ class Bounding:
     @cached_property
     def _plain_bound(self) -> Bound | None:
         """With no multipliers at all. It is the best one where the terms can all be zero."""
-        system, size = self._original.system, sum(each.matrix.shape[0] for each in self._stack.blocks)
-        zeros = system.backend.place.full(system.matrix.shape[0] + size, 0, system.matrix.dtype)
+        system, zeros = self._original.system, self._stack.full(0)
         return check_bound(self._original, system.within_bounds(system.xp.zeros_like(system.low)), zeros)
 
 

@@ -12,6 +12,7 @@ from gpuproj.run.bounding import Bounding
 from gpuproj.run.monitor import Monitor
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.solvers.base import Candidate
+from gpuproj.run.verdict import Known, verdict
 from gpuproj.run.verify import Assessment, Measurement, Proof, check_proof, is_ray, measure, squared_distances
 
 
@@ -21,10 +22,8 @@ class Incumbent:
         objective = prepared.problem.minimize
         self.sense = 1 if objective is None else objective.sense
         self.bounding = None if objective is None else Bounding(prepared)
-        self.verdict: Status | None = None
-        """One that ends the solve. A certificate does not, since the compromise point is still to be found."""
-        self.is_local_optimum = False
-        """Beside a `Quota`. Only a bound is then left to find."""
+        self._is_best = self.is_local_optimum = False
+        """The second is for a solution beside a `Quota`. Only a bound is then left to find."""
         self.found_by = prepared.options.method.name
         self.latest_by = ""
         """The solver that gave the latest multipliers."""
@@ -43,6 +42,13 @@ class Incumbent:
         self._recent: list[Measurement] = []
         self._in_reserve: Measurement | None = None
         """The solution from before the ray, which may be far out along it."""
+
+    @property
+    def known(self) -> Known:
+        return Known(
+            has_objective=self.bounding is not None, has_solution=self.solution is not None, is_best=self._is_best,
+            has_ray=self.ray is not None, has_proof=self.proof is not None,
+        )  # fmt: skip
 
     def update(self, candidate: Candidate, solver: str, work: float) -> Measurement | None:
         """Returns the measurement of the candidate's point, if it offers one as a solution."""
@@ -65,35 +71,36 @@ class Incumbent:
         if self.bounding is not None:
             self._weigh(self.bounding, point, candidate.is_final)
         elif point.solves:
-            self.solution, self.verdict = point, Status.FEASIBLE
-        self.found_by = solver if self.verdict else self.found_by
+            self.solution = point
+        self.found_by = solver if verdict(self.known) else self.found_by
         self._monitor.show(solver, point.violation, is_measured=True)
         return point
 
-    def finish(self, status: Status, others: Iterable[Candidate]) -> Status:
-        """Settle the outcome of a solve that ended so. `others` is looked at only if there is no verdict."""
-        self.solution = self.solution or self._in_reserve
-        if self.solution and self.bounding and not (self.verdict or self.ray is not None or self.is_local_optimum):
+    def finish(self, ending: Status, others: Iterable[Candidate]) -> Status:
+        """Settle the outcome, and return the verdict or else why the solve ended. Only then are `others` looked at."""
+        self.solution, bounding = self.solution or self._in_reserve, self.bounding
+        if self.solution and bounding and not (verdict(self.known) or self.is_local_optimum):
             # A limit may have come between two looks at the objective.
             for point in (measure(self._original, each.x) for each in others if each.certificate is None):
-                if point.solves and (objective := self.bounding.guess(point).objective) < self.objective:
+                if point.solves and (objective := bounding.guess(point).objective) < self.objective:
                     self.solution, self.objective = point, objective
         self.point = self.solution or self._without_solution(list(others))
-        if self.ray is not None and self.point.solves:
-            return Status.UNBOUNDED
-        if self.bounding is None or self.proof is not None or status is Status.OPTIMAL:
-            return status
-        if self.is_local_optimum and status is not Status.STOPPED:
-            status = Status.FEASIBLE
-        else:
-            self.bounding.prove(self.bounding.guess(self.point), self._work, is_last=status is not Status.STOPPED)
-        # The lowest objective may have been bought with the tolerance, and a later point be the one to fit the bound.
+        self.solution = self.point if self.point.solves else None
+        if bounding is not None and self.proof is None and not verdict(self.known):
+            if self.is_local_optimum and ending is not Status.STOPPED:
+                ending = Status.FEASIBLE
+            else:
+                bounding.prove(bounding.guess(self.point), self._work, is_last=ending is not Status.STOPPED)
+            self._find_best_of_recent(bounding, ending is Status.STALLED)
+        return verdict(self.known) or ending
+
+    def _find_best_of_recent(self, bounding: Bounding, has_stalled: bool) -> None:
+        """Try the latest solutions too, since the one with the lowest objective may owe that to the tolerance."""
         points = [point for point in (self.point, *self._recent) if point.solves]
-        for stalled, point in itertools.product((False, True) if status is Status.STALLED else (False,), points):
-            if self.bounding.assess(point, stalled=stalled)[0].is_best:
-                self.point, self.is_by_tolerance = point, stalled
-                return Status.OPTIMAL
-        return status
+        for stalled, point in itertools.product((False, True) if has_stalled else (False,), points):
+            if bounding.assess(point, stalled=stalled)[0].is_best:
+                self.point, self.solution, self._is_best, self.is_by_tolerance = point, point, True, stalled
+                return
 
     def _weigh(self, bounding: Bounding, point: Measurement, is_final: bool) -> None:
         guess = self.estimate = bounding.guess(point)
@@ -103,18 +110,15 @@ class Incumbent:
             bounding.prove(guess, max(self._work, self._monitor.iterations), is_last=is_final and point.solves)
         self._monitor.note_objective(self.sense * guess.objective, self.sense * bounding.level, guess.gap)
         if not point.solves:
-            if self.solution and bounding.bound is not before and bounding.assess(self.solution)[0].is_best:
-                self.verdict = Status.OPTIMAL
+            if self.solution and bounding.bound is not before:
+                self._is_best = bounding.assess(self.solution)[0].is_best
             return
         self._recent = [point, *self._recent[:1]]
-        if self.ray is not None:
-            self.verdict = Status.UNBOUNDED
-        elif (found := bounding.assess(point)[0]).is_best:
-            self.verdict = Status.OPTIMAL
-        else:
-            self.estimate = guess._replace(entries=found.entries)
-            self.is_local_optimum = self.is_local_optimum or bounding.is_local_optimum(point)
-        if self.solution is None or self.verdict is Status.OPTIMAL or guess.objective < self.objective:
+        if self.ray is None:
+            found = bounding.assess(point)[0]
+            self._is_best, self.estimate = found.is_best, guess._replace(entries=found.entries)
+            self.is_local_optimum = not found.is_best and (self.is_local_optimum or bounding.is_local_optimum(point))
+        if self.solution is None or self._is_best or guess.objective < self.objective:
             self.solution, self.objective = point, guess.objective
 
     def _polish(self, candidate: Candidate, solver: str) -> None:

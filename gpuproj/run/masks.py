@@ -5,11 +5,8 @@ from typing import NamedTuple
 
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, Namespace, clip
-from gpuproj.objectives import Distance, Term
+from gpuproj.objectives.quadratic import HUGE
 from gpuproj.problem import Problem, home_of
-
-# Masks are also written as the least float, whose square overflows. No multiplier that can be verified is this large.
-HUGE = 1e100
 
 
 class Held(NamedTuple):
@@ -31,26 +28,20 @@ def held_at_bounds(xp: Namespace, points: Array, low: Array, high: Array) -> Hel
 
 
 def with_finite_points(problem: Problem) -> Problem:
-    """Apply that to each `Distance` of the objective."""
+    """Apply that to each term of the objective that draws x to such a point."""
     objective = problem.minimize
-    if objective is None or not any(_has_mask(term) for _, term in objective.terms):
+    points = [term._far_point(factor) for factor, term in objective.terms] if objective else []
+    if objective is None or all(point is None for point in points):
         return problem
-    home, n, terms = home_of(problem), problem.shape[1], list[tuple[float, Term]]()
+    home, terms = home_of(problem), list(objective.terms)
     xp, (low, high) = home.xp, problem.bounds
     with home.active():
-        pressed = home.full(n, 0, xp.float64)
-        for factor, term in objective.terms:
-            if isinstance(term, Distance) and _has_mask(term):
-                point = xp.where(factor * home.put(term.weights) > 0, home.put(term.point), home.full(n, 0, xp.float64))
-                checks.reject("point", point, is_unstopped(xp, point, low, high), "column", "no finite bound stops it")
-                is_opposed = xp.isinf(point) & (point == -pressed)
-                checks.reject("point", point, is_opposed, "column", "another Distance has the opposite infinity there")
-                pressed = xp.where(xp.isinf(point), point, pressed)
-                point, low, high = held_at_bounds(xp, point, low, high)
-                term = Distance(point, term.weights)
-            terms.append((factor, term))
+        pressed = zeros = xp.zeros_like(low)
+        for k, point in ((k, home.put(point) + zeros) for k, point in enumerate(points) if point is not None):
+            checks.reject("point", point, is_unstopped(xp, point, low, high), "column", "no finite bound stops it")
+            is_opposed = xp.isinf(point) & (point == -pressed)
+            checks.reject("point", point, is_opposed, "column", "another Distance has the opposite infinity there")
+            pressed = xp.where(xp.isinf(point), point, pressed)
+            point, low, high = held_at_bounds(xp, point, low, high)
+            terms[k] = terms[k][0], terms[k][1]._drawing_to(point)
     return problem.replace(bounds=(low, high), minimize=dataclasses.replace(objective, terms=tuple(terms)))
-
-
-def _has_mask(term: Term) -> bool:
-    return isinstance(term, Distance) and term._largest > HUGE

@@ -30,9 +30,7 @@ class Monitor:
         self.objectives: list[tuple[int, float, float]] = []
         """The iteration, the objective and the gap, whenever they were measured."""
         self.interrupt: KeyboardInterrupt | None = None
-        self.alarm = math.inf
-        """The share of a limit from which a solver should return as soon as it can."""
-        self._bound, self._is_aside = math.nan, False
+        self._alarm, self._bound, self._is_aside = math.inf, math.nan, False
 
     def aside(self, max_iter: float, prepared: Prepared | None = None) -> "Monitor":
         """For an inner solve, whose iterates are not the user's. It keeps the time limit, and shows nothing."""
@@ -60,17 +58,21 @@ class Monitor:
         request = self._backend.agree(self._request)
         return Status.TIME_LIMIT if request is StopRequest.OUT_OF_TIME else Status.STOPPED if request else None
 
+    def set_alarm(self, share: float) -> None:
+        """From that share of a limit on, a solver should return as soon as it can."""
+        self._alarm = share
+
     def alarm_is_due(self) -> bool:
-        if self.alarm == math.inf:
+        if self._alarm == math.inf:
             return False
         started, deadline = self._options.started, self._options.deadline
-        is_late = time.perf_counter() - started >= self.alarm * (deadline - started)
-        return self._backend.anywhere(is_late or len(self.history) >= self.alarm * self.max_iter)
+        is_late = time.perf_counter() - started >= self._alarm * (deadline - started)
+        return self._backend.anywhere(is_late or len(self.history) >= self._alarm * self.max_iter)
 
     def take_alarm(self) -> bool:
         """Whether it is due, which it then is no more."""
         if is_due := self.alarm_is_due():
-            self.alarm = math.inf
+            self._alarm = math.inf
         return is_due
 
     def agree_on_interrupt(self) -> None:

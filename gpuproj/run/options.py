@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuproj.backends.choice import BackendChoice
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, is_operator
 from gpuproj.helpers.foreign import as_given
@@ -28,7 +29,7 @@ class Options:
     """Whether the method was left to gpuproj, which may then call on another solver."""
     presolve: bool
     compromise: bool
-    backend: str | None
+    backend: BackendChoice
     kernels: str
     x0: Array
     warm: Result | None
@@ -52,7 +53,7 @@ class Options:
 
 
 def resolve_options(
-    problem: Problem, *, method: object, backend: str | None, kernels: str, x0: Any, tol: float | None, stop: str,
+    problem: Problem, *, method: object, backend: BackendChoice, kernels: str, x0: Any, tol: float | None, stop: str,
     max_iter: int | None, time_limit: float | None, dtype: object, threads: int | None,
     callback: Callable[[Iterate], object] | None, progress: bool, presolve: bool, gap: float, abs_gap: float,
     verbose: bool, compromise: bool, started: float, reusable: bool,
@@ -75,7 +76,7 @@ def resolve_options(
         may_delegate=by_rows and isinstance(method, str) and method.lower() == "auto",
         presolve=by_rows and bool(presolve),
         compromise=bool(compromise),
-        backend=None if backend is None else _one_of("backend", backend, BACKENDS),
+        backend=backend if backend is None or callable(backend) else _one_of("backend", backend, BACKENDS),
         kernels=_one_of("kernels", kernels, KERNELS),
         x0=point_in(problem, "x0", 0 if x0 is None else x0.x if isinstance(x0, Result) else x0),
         warm=x0 if isinstance(x0, Result) else None,

@@ -23,10 +23,9 @@ from gpuproj.run.incumbent import Incumbent
 from gpuproj.run.monitor import Monitor
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.solvers.base import DirectSolver
+from gpuproj.run.verdict import final_status, verdict
 from gpuproj.run.verify import unmet_empty_row, worst_row
 from gpuproj.run.warm import flattened, for_each_part, in_users_units, tangents_of
-
-_DECIDED = (Status.INFEASIBLE, Status.OPTIMAL, Status.UNBOUNDED)
 
 
 @contextlib.contextmanager
@@ -58,17 +57,17 @@ def _result(
 ) -> Result:
     problem, options, exact = prepared.problem, prepared.options, prepared.original.system
     xp, home, point, proof = exact.xp, home_of(problem), best.point, best.proof
-    status, violation, y = ending, point.violation, None
     hopeless, empty_row = unmet_empty_row(prepared.original)
+    known = best.known._replace(has_unmet_empty_row=hopeless)
+    status, violation, y = final_status(known, ending), point.violation, None
     if hopeless:
-        status, violation, message = Status.INFEASIBLE, max(violation, 1.0), messages.empty_row(empty_row)
+        violation, message = max(violation, 1.0), messages.empty_row(empty_row)
         nothing = [exact.backend.place.full(each.matrix.shape[0], 0, xp.float64) for each in exact.sets]
         y = Stack(exact).join(xp.astype(prepared.original.unmet, xp.float64), nothing)
     elif point.solves:
-        status = status if status in (Status.OPTIMAL, Status.UNBOUNDED) else Status.FEASIBLE
         message = messages.solution(options, violation)
     elif proof is not None:
-        status, y, message = Status.INFEASIBLE, proof.y, messages.no_solution(problem, proof.gap)
+        y, message = proof.y, messages.no_solution(problem, proof.gap)
     else:
         message = messages.undecided(problem.constraints, options, status, violation)
         if status is Status.STALLED and (worst := worst_row(prepared.original, point)):
@@ -84,8 +83,7 @@ def _result(
     if best.bounding is not None:
         findings = _add_objective(prepared, best, ending, status, findings, fields)
         monitor.note_objective(fields["objective"], fields["bound"], fields["gap"])
-    is_decided = status in _DECIDED or (status is Status.FEASIBLE and best.bounding is None)
-    if not is_decided and any(each.is_missing() for each in direct):
+    if verdict(known) is None and any(each.is_missing() for each in direct):
         fields["message"] += messages.missing_solvers()
     if prepared.original.has_rounded_side:
         fields["message"] += messages.ROUNDED_SIDE

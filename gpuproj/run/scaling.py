@@ -5,14 +5,11 @@ from dataclasses import replace
 from typing import cast
 
 from gpuproj.backends.protocol import Matrix
-from gpuproj.constraints import PlacedSet
-from gpuproj.constraints.shortfall import Shortfalls
 from gpuproj.geometry.maps import base_of
 from gpuproj.helpers.arrays import Array, Namespace, clip, ratio
 from gpuproj.helpers.matrices import with_scaled_columns
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
-from gpuproj.objectives import PlacedQuadratic
 from gpuproj.problem import Problem
 from gpuproj.run.formulation import Formulation, Undo
 from gpuproj.run.prepare import placed, setting_for
@@ -36,9 +33,7 @@ def scaled(problem: Problem, whole: Formulation, x: Array, units: Array | None) 
     lengths = system.adopt(matrix.row_norms()) * old.scale
     growth = 1 / xp.where((lengths > 0) & xp.isfinite(lengths), lengths, 1.0)
     pairs = zip(parts[0], system.convex, strict=True)
-    convex = tuple(
-        new.relaxed() if isinstance(old, Shortfalls) and isinstance(new, PlacedSet) else new for new, old in pairs
-    )
+    convex = tuple(new.as_sets()[0].relaxed() if old.is_relaxation else new for new, old in pairs)
     other = replace(
         system, matrix=matrix.view(backend, old.scale * growth), lower=system.lower * growth,
         upper=system.upper * growth, floor=None, given_units=(system.units[0] / growth, system.units[1] / growth),
@@ -54,7 +49,7 @@ def units_for(system: System) -> Array | None:
     variable settles the units by itself.
     """
     xp, backend, stack = system.xp, system.backend, Stack(system, with_terms=True)
-    maps = [system.matrix, *(base_of(each.matrix) for each in stack.blocks if not isinstance(each, PlacedQuadratic))]
+    maps = [system.matrix, *(base_of(each.matrix) for each in stack.blocks if each.shows_units)]
     if not stack.is_stored or backend.anywhere(not all(isinstance(matrix, Matrix) for matrix in maps)):
         return None
     sizes = [system.over_terms(term.slopes() for term in system.own_terms)]
@@ -62,8 +57,8 @@ def units_for(system: System) -> Array | None:
     sizes += [system.column_norms] if system.totals[0] + system.other_entries <= SCALING.most_entries else []
     if not any(_spread(xp, vector) > SCALING.spread for vector in sizes):
         return None
-    curvatures = system.over_terms(term.curvatures() for term in system.own_terms if isinstance(term, PlacedQuadratic))
-    if all(isinstance(term, PlacedQuadratic) for term in system.terms) and bool(xp.all(curvatures > 0)):
+    curvatures = system.over_terms(term.curvatures() for term in system.own_terms if not term.shows_units)
+    if not any(term.shows_units for term in system.terms) and bool(xp.all(curvatures > 0)):
         powers = _logs(xp, curvatures) / 2
         powers = powers - xp.sum(powers) / powers.shape[0]
     else:

@@ -8,7 +8,7 @@ from gpuproj.helpers.arrays import Array
 from gpuproj.methods.base import Duals
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
-from gpuproj.objectives import PlacedNorm
+from gpuproj.objectives import PlacedTerm
 from gpuproj.problem import Problem
 from gpuproj.result import Result, warm_start_of
 
@@ -37,7 +37,7 @@ def tangents_of(problem: Problem, stack: Stack, y: Array) -> list[Array | None]:
     """For each term of the user's objective, as `Result.tangents` describes them. Every process gets them."""
     system, found, of_stacks = stack.system, iter(stack.split(y)[1][len(stack.sets) :]), list[Array | None]()
     for term in system.terms:
-        if term.matrix is None:
+        if not term.has_map:
             of_stacks.append(None)
         else:
             u = next(found) if stack.terms else system.backend.place.full(term.matrix.shape[0], 0, y.dtype)
@@ -62,14 +62,14 @@ def duals_from(result: Result | None, system: System) -> Duals | None:
         flat = flat[size:] if size < flat.shape[0] else flat[:0]
     of_sets = [each.parts.join([parts[1 + k] for k in each.positions], flat.dtype) for each in system.sets]
     stored, *scales = warm
-    of_terms = [_stored_for(term, stored) if isinstance(term, PlacedNorm) else None for term in system.own_terms]
+    of_terms = [None if term.is_smooth else _stored_for(term, stored) for term in system.own_terms]
     return Duals(None, _joined(system, parts[0], of_sets), of_terms, *scales)
 
 
 def duals_on(system: System, duals: Duals, source: System) -> Duals:
     """Carry the multipliers of the rows and sets over to another formulation of the source, with a fresh penalty."""
     of_rows, of_sets = Stack(source).split(source.adopt(duals.y))
-    return Duals(None, _joined(system, of_rows * source.matrix.scale, of_sets), [], 0.0, 0.0, 0.0)
+    return Duals(None, _joined(system, of_rows * source.matrix.scale, of_sets))
 
 
 def _joined(system: System, of_rows: Array, of_sets: Sequence[Array]) -> Array:
@@ -85,8 +85,8 @@ def _sizes(stack: Any) -> list[int]:
     return sizes
 
 
-def _stored_for(norms: PlacedNorm, stored: Sequence[Any]) -> Array:
+def _stored_for(term: PlacedTerm, stored: Sequence[Any]) -> Array:
     """With zeros for each term whose multipliers are missing, or of another size."""
-    found = [stored[position] if position < len(stored) else None for position in norms.positions]
-    fitting = [u if u is not None and u.shape[0] == size else 0.0 for u, size in zip(found, _sizes(norms), strict=True)]
-    return norms.parts.join(fitting, norms.matrix.dtype)
+    found = [stored[position] if position < len(stored) else None for position in term.positions]
+    fitting = [u if u is not None and u.shape[0] == size else 0.0 for u, size in zip(found, _sizes(term), strict=True)]
+    return term.parts.join(fitting, term.matrix.dtype)

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("at_any_size")
 @pytest.fixture
 def at_any_size(monkeypatch):
     tune(monkeypatch, DUAL, least_size=0, violated_share=0)
-    monkeypatch.setattr("gpuproj.run.scheduler.DIRECT_SOLVERS", [])
+    monkeypatch.setattr("gpuproj.run.scheduler.turns.DIRECT_SOLVERS", [])
 
 
 @pytest.mark.parametrize("seed", range(4))

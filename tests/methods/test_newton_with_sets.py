@@ -17,7 +17,7 @@ from gpuproj.geometry.stacking import Setting
 from gpuproj.methods.limap.newton import Newton
 from gpuproj.methods.limap.set_element import SetElement
 from gpuproj.methods.limap.settings import DIRECTIONS
-from gpuproj.methods.limap.term_elements import NormElement
+from gpuproj.methods.limap.term_elements import ProximalElement
 from gpuproj.methods.system import Goal
 from gpuproj.run.prepare import placed, prepare_original
 
@@ -47,7 +47,7 @@ KINDS = {
 
 def terms_at(backend, kind, x):
     system = prepare_original(gpuproj.Problem(np.zeros((0, N)), **KINDS[kind]), backend, Goal(1e-6), False).system
-    elements = [SetElement(system, each) for each in system.sets] or [NormElement(system, *system.terms, 1.0, None)]
+    elements = [SetElement(system, each) for each in system.sets] or [ProximalElement(system, *system.terms, 1.0, None)]
     for element in elements:
         element.refresh(system.adopt(x))
     return [element.hessian() for element in elements]
@@ -57,7 +57,7 @@ def hessian_by_differences(kind, x):
     """From the gradient, which the tests of each projection hold to its definition."""
     problem = gpuproj.Problem(np.zeros((0, N)), **KINDS[kind])
     (each,) = sum(placed(problem, Setting(ScipyBackend(), np.float64, N, 1e-6)), ())
-    projection = each.projection if problem.constraints else each.envelope()
+    projection = each.projection if problem.constraints else each.proximal()
 
     def gradient(at):
         return -each.matrix.transposed(each.weights * projection.residual(each.matrix.product(at)))

@@ -284,7 +284,7 @@ def test_a_hard_item_leaves_time_for_the_others(monkeypatch):
     """By a clock that ticks whenever it is read. An item with a negative entry uses up all the time that it gets."""
     ticks = itertools.count()
     monkeypatch.setattr(time, "perf_counter", lambda: float(next(ticks)))
-    monkeypatch.setattr("gpuproj.run.scheduler.DIRECT_SOLVERS", [])
+    monkeypatch.setattr("gpuproj.run.scheduler.turns.DIRECT_SOLVERS", [])
     solve = gpuproj.solve
 
     def never_ending(A, time_limit, **keywords):

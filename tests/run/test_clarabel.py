@@ -23,7 +23,7 @@ clarabel = library("clarabel")
 @pytest.fixture
 def at_once(monkeypatch):
     tune(monkeypatch, DIRECT, share=0)
-    monkeypatch.setattr("gpuproj.run.scheduler.DIRECT_SOLVERS", [Clarabel])
+    monkeypatch.setattr("gpuproj.run.scheduler.turns.DIRECT_SOLVERS", [Clarabel])
 
 
 def chain(n=3000, **parts):

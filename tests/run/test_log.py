@@ -9,7 +9,7 @@ from support import conflicting, ill_conditioned, library, model_like
 import gpuproj
 from gpuproj import Distance, Linear, generators
 from gpuproj.cli import main
-from gpuproj.run import scheduler
+from gpuproj.run.scheduler import feasibility
 
 COLUMNS = ["iteration", "solver", "violation", "objective", "bound", "seconds"]
 
@@ -48,7 +48,7 @@ def test_it_stays_short_and_changes_no_iterate(capsys):
 
 
 def test_it_says_what_presolve_removed(capsys, monkeypatch):
-    monkeypatch.setattr(scheduler, "steps_before_presolve", lambda *_: 0)
+    monkeypatch.setattr(feasibility, "steps_before_presolve", lambda *_: 0)
     gpuproj.solve(model_like(), verbose=True)
     rows, variables = re.search(
         r"Presolve removed (\d+) of 40 rows and (\d+) of 50 var", capsys.readouterr().out

@@ -7,15 +7,15 @@ from support import INF, assert_proves, half_squares, model_like, violation
 
 import gpuproj
 from gpuproj import Problem, generators
-from gpuproj.run import scheduler
+from gpuproj.run.scheduler import feasibility
 
 
 @pytest.fixture
 def reductions(monkeypatch):
     """Presolve comes at once, and what it returns is noted."""
-    found, presolve = [], scheduler.presolve
-    monkeypatch.setattr(scheduler, "steps_before_presolve", lambda *_: 0)
-    monkeypatch.setattr(scheduler, "presolve", lambda *arguments: found.append(presolve(*arguments)) or found[-1])
+    found, presolve = [], feasibility.presolve
+    monkeypatch.setattr(feasibility, "steps_before_presolve", lambda *_: 0)
+    monkeypatch.setattr(feasibility, "presolve", lambda *arguments: found.append(presolve(*arguments)) or found[-1])
     return found
 
 
@@ -99,7 +99,7 @@ def test_slacks_need_no_search():
 def test_it_is_not_run_where_it_would_not_pay(monkeypatch):
     problem = with_slacks()
     x = gpuproj.solve(problem).x
-    monkeypatch.setattr(scheduler, "presolve", None)
+    monkeypatch.setattr(feasibility, "presolve", None)
     assert np.array_equal(gpuproj.solve(problem, x0=x).x, x)
     assert gpuproj.solve(problem.replace(upper=problem.upper + 0.1), x0=x + 1e-9).success
     assert gpuproj.solve(generators.zlatev()).success and gpuproj.solve(generators.tomography(96, 40)).success

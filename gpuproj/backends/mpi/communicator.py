@@ -60,7 +60,7 @@ class MpiCommunicator(Collectives):
         return max(1, cores // sum(not mine.isdisjoint(theirs) for theirs in self._neighbours(mine).values()))
 
     @contextlib.contextmanager
-    def resources(self, home: Place, backend: str | None, threads: int) -> Iterator[None]:
+    def resources(self, home: Place, backend: object, threads: int) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
             with contextlib.suppress(ImportError):
                 from threadpoolctl import threadpool_limits

@@ -11,10 +11,9 @@ from gpuproj.methods.base import Duals
 from gpuproj.methods.limap.elements import Element
 from gpuproj.methods.limap.set_element import SetElement
 from gpuproj.methods.limap.settings import MULTIPLIERS
-from gpuproj.methods.limap.term_elements import NormElement, term_element
+from gpuproj.methods.limap.term_elements import TermElements
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
-from gpuproj.objectives import PlacedNorm
 
 # A squared length this small is rounding in the data.
 _NOTHING = 1e-20
@@ -44,7 +43,7 @@ def scales_of(system: System, x: Array, length: float | None = None) -> Scales:
         sides = [xp.where(xp.isfinite(side), side, 0.0) for side in (system.lower, system.upper)]
         z = system.matrix.product(x)
         r = xp.minimum(xp.maximum(z, system.lower), system.upper) - z
-        distances = [xp.sum(each.weights * each.residual(each.matrix.product(x)) ** 2) for each in system.sets]
+        distances = [each.squared_distance(xp, x) for each in system.sets]
         box = xp.where(xp.isfinite(system.high - system.low), system.high - system.low, 0.0)
         sums = backend.total(sums=[sum(distances, backend.dot(r, r)), sum(backend.dot(side, side) for side in sides)])
         away, *others = backend.read(*sums[1], backend.dot(box, box))
@@ -63,8 +62,7 @@ class Lagrangian:
         self._least_shift, self._response, self._is_final = MULTIPLIERS.least_shift, 1.0, False
         self.scales = scales_of(system, x, warm.length if warm and warm.length else None)
         self.weight = self._first_weight = MULTIPLIERS.first_distance * self.scales.length / self.scales.gradient
-        rows = system.matrix.shape[0] + sum(each.matrix.shape[0] for each in system.sets)
-        y = system.backend.place.full(rows, 0, x.dtype)
+        y = self._stack.full(0)
         duals: list[Array | None] = [None] * len(system.own_terms)
         if warm is not None:
             # Multipliers from the simplex come with no scales.
@@ -75,7 +73,7 @@ class Lagrangian:
         self.shift, of_sets = self._stack.split(self.weight * y)
         sets, terms = zip(system.sets, of_sets, strict=True), zip(system.own_terms, duals, strict=True)
         self._sets = [SetElement(system, each, own / each.weights) for each, own in sets]
-        self._terms = [term_element(system, term, self.weight, u) for term, u in terms]
+        self._terms = [term.as_element(TermElements(system, self.weight, u)) for term, u in terms]
         self.elements: list[Element] = [*self._sets, *self._terms]
 
     @property
@@ -86,14 +84,14 @@ class Lagrangian:
     def column_squares(self) -> Array:
         """The objective's share of the Hessian's diagonal."""
         return self._system.over_terms(
-            term.column_squares if isinstance(term, PlacedNorm) else self.weight * term.curvatures()
+            self.weight * term.curvatures() if term.is_smooth else term.column_squares
             for term in self._system.own_terms
         )
 
     def duals(self, x: Array, rows: Element) -> Duals:
         """Those that the elements imply at their last evaluation, which has to have been at x and on all rows."""
         y = self._stack.join(rows.y, [element.y for element in self._sets]) / -self.weight
-        of_terms = [element.y / -self.weight if isinstance(element, NormElement) else None for element in self._terms]
+        of_terms = [None if element.shift is None else element.y / -self.weight for element in self._terms]
         return Duals(x, y, of_terms, self.weight, *self.scales)
 
     def balance(self, dual: float, primal: float) -> None:

@@ -13,7 +13,7 @@ from gpuproj.methods.limap.lagrangian import Lagrangian, Progress
 from gpuproj.methods.limap.newton import Newton
 from gpuproj.methods.limap.set_element import SetElement
 from gpuproj.methods.limap.settings import OUTER
-from gpuproj.methods.limap.stages import Stage, first_stage, next_stage
+from gpuproj.methods.limap.stages import Situation, Stage, first_stage, next_stage
 from gpuproj.methods.proof.farkas import FarkasCheck, check_farkas
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
@@ -97,8 +97,7 @@ def outer_iteration(system: System, state: DescentState) -> DescentState:
     steps, stage = last.steps + state.age, last.stage
     is_stalled = last.stalls > 0 and last.stalls % _patience(system) == 0
     if steps >= stage.until or is_stalled:
-        position = state.x, [function.rows, *function.others], function.skipped
-        stage = next_stage(system, stage, steps, state.work, *position, last.lagrangian, is_stalled)
+        stage = next_stage(system, stage, Situation(state.x, steps, state.work, function, last.lagrangian, is_stalled))
     is_stagnating = last.is_stagnating or (state.f > OUTER.stagnation * last.least_f and not state.partial)
     if last.lagrangian is not None:
         # f changes with the multipliers, so only steps that go nowhere show a stall.

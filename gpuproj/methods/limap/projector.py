@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from gpuproj.backends.protocol import Pass
@@ -11,94 +10,89 @@ from gpuproj.helpers.arrays import Array, Namespace, Operand
 from gpuproj.methods.system import System
 
 
+class _Vectors(NamedTuple):
+    """The vectors of a pass. Within it, each is a list with a block for each axis."""
+
+    v: Any
+    z: Any = None
+    w: Any = None
+    shift: Any = None
+    center: Any = None
+    y_at_x: Any = None
+
+
+class _Numbers(NamedTuple):
+    """The arguments of a pass that all axes share."""
+
+    t: Any = None
+    weights: Any = None
+    unit: Any = None
+
+
 class Projector:
     """`locate` finds the levels at a point. Each other call is then one pass, which projects that point."""
 
     def __init__(self, system: System, projection: Projection) -> None:
         self._backend, self._projection, runs = system.backend, projection, projection.runs
-        self._blocks, self._v = runs.blocks, system.empty(runs.axes * runs.total)
-        self._v_blocks, self._center = runs.blocks(self._v), runs.blocks(projection.center)
+        self._blocks, self._v, self._at = runs.blocks, system.empty(runs.axes * runs.total), projection.data
         self._search = projection.new_search() if projection.searches else None
         self._keys = [system.empty(runs.total, dtype=system.xp.float64)] if projection.searches else []
-        self._offsets = _offsets(type(projection), runs.axes, tuple(projection.data))
-        self._at: dict[str, Any] = {}
 
     def locate(self, z: Array, w: Array, t: Operand, shift: Array | None) -> None:
-        """At z + t w + shift."""
-        backend, projection, blocks, search = self._backend, self._projection, self._blocks, self._search
-        vectors = *blocks(z), *blocks(w), *blocks(shift), *self._center
-        backend.fused(self._offsets, *vectors, t, *projection.data.values(), out=[*self._v_blocks, *self._keys])
-        self._at = projection.data | projection.others(self._v, backend.indexed)
+        """Find v = z + t w + shift − center, and the levels of its projection."""
+        backend, projection, search = self._backend, self._projection, self._search
+        self._at, out = projection.data, [*self._blocks(self._v), *self._keys]
+        self._run(_offsets, _Vectors(self._v, z, w, shift, projection.center), _Numbers(t), out)
+        found = projection.others(self._v, backend.indexed)
         if search is not None:
-            self._at["key"] = self._keys[0]
+            found["key"] = self._keys[0]
             for name, levels in zip(search.levels, backend.search(search, self._keys[0]), strict=True):
-                self._at[name] = search.runs.spread(levels, backend.indexed)
+                found[name] = search.runs.spread(levels, backend.indexed)
+        self._at = projection.data._replace(**found)
 
     def slopes(self, w: Array, weights: Operand, y_at_x: Array | None) -> Sequence[Array]:
-        """The slope along w; and the same at x, if its y is given."""
-        return self._run(_slopes, [w, y_at_x], weights)
+        """Return the slope along w; and the same at x, if its y is given."""
+        return self._run(_slopes, _Vectors(self._v, w=w, y_at_x=y_at_x), _Numbers(weights=weights))
 
     def measures(
         self, z: Array, w: Array, t: Operand, shift: Array | None, weights: Operand, unit: Operand | None,
         out: Sequence[Array],
     ) -> Sequence[Array]:  # fmt: skip
-        """It writes z + t w and y. Returns Σ y r, Σ y v, the squared change in the shifts, and max y r.
+        """Write z + t w and y. Return Σ y r, twice the Moreau envelope, the squared change in the shifts, and max y r.
 
         Given the unit, it also returns the `violation`.
         """
         blocks = [block for each in out for block in self._blocks(each)]
-        return self._run(_measures, [z, w, shift], t, weights, unit, out=blocks)
+        return self._run(_measures, _Vectors(self._v, z, w, shift), _Numbers(t, weights, unit), blocks)
 
     def violation(self, unit: Operand) -> Array:
-        return self._run(_violation, [], unit)[0]
+        return self._run(_violation, _Vectors(self._v), _Numbers(unit=unit))[0]
 
-    def _run(
-        self, function: Callable[..., Pass], vectors: list[Array | None], *others: Any, out: Sequence[Array] = ()
-    ) -> Sequence[Array]:
+    def _run(self, function: Any, vectors: _Vectors, numbers: _Numbers, out: Sequence[Array] = ()) -> Sequence[Array]:
         blocks = [block for vector in vectors for block in self._blocks(vector)]
-        whole = _at_levels(function, type(self._projection), len(self._v_blocks), len(vectors), tuple(self._at))
-        return self._backend.fused(whole, *self._v_blocks, *blocks, *others, *self._at.values(), out=out)
-
-
-class _Point(NamedTuple):
-    kind: type[Projection]
-    v: Sequence[Array]
-    at: SimpleNamespace
-
-    def move(self, xp: Namespace) -> Sequence[Array]:
-        return self.kind.move(xp, self.v, self.at)
-
-
-def _grouped(arguments: Sequence[Any], axes: int, vectors: int) -> list[Any]:
-    """The blocks of each of the first vectors as a list, and then the other arguments."""
-    return [*(arguments[k * axes : (k + 1) * axes] for k in range(vectors)), *arguments[vectors * axes :]]
+        flat = _with_flat_arguments(function, type(self._projection), self._projection.runs.axes)
+        return self._backend.fused(flat, *blocks, *numbers, *self._at, out=out)
 
 
 @functools.cache
-def _offsets(kind: type[Projection], axes: int, names: tuple[str, ...]) -> Callable[..., Pass]:
-    def offsets(xp: Namespace, *arguments: Any) -> Pass:
-        z, w, shifts, centers, t, *data = _grouped(arguments, axes, 4)
-        v = [a + t * b for a, b in zip(z, w, strict=True)]
-        v = [a if shift is None else a + shift for a, shift in zip(v, shifts, strict=True)]
-        v = [a if center is None else a - center for a, center in zip(v, centers, strict=True)]
-        at = SimpleNamespace(**dict(zip(names, data, strict=True)))
-        return [*v, kind.key(xp, v, at)] if kind.searches else v, (), ()
+def _with_flat_arguments(function: Callable[..., Pass], kind: type[Projection], axes: int) -> Callable[..., Pass]:
+    """Turn a function of the three records into one of their fields, which is what a kernel takes."""
 
-    return offsets
+    def projected(xp: Namespace, *arguments: Any) -> Pass:
+        rest = iter(arguments)
+        vectors = _Vectors(*([next(rest) for _ in range(axes)] for _ in _Vectors._fields))
+        numbers = _Numbers(*(next(rest) for _ in _Numbers._fields))
+        return function(xp, kind, vectors, numbers, kind.At(*rest))
+
+    return projected
 
 
-@functools.cache
-def _at_levels(
-    function: Callable[..., Pass], kind: type[Projection], axes: int, vectors: int, names: tuple[str, ...]
-) -> Callable[..., Pass]:
-    """`function(xp, point, *vectors, *others)`, as a function of all the blocks and the levels."""
+def _plus(a: Sequence[Array], b: Sequence[Array | None]) -> list[Array]:
+    return [x if y is None else x + y for x, y in zip(a, b, strict=True)]
 
-    def at_levels(xp: Namespace, *arguments: Any) -> Pass:
-        v, *others = _grouped(arguments[: -len(names)], axes, 1 + vectors)
-        at = SimpleNamespace(**dict(zip(names, arguments[-len(names) :], strict=True)))
-        return function(xp, _Point(kind, v, at), *others)
 
-    return at_levels
+def _moved(vectors: _Vectors, t: Array) -> list[Array]:
+    return [z + t * w for z, w in zip(vectors.z, vectors.w, strict=True)]
 
 
 def _inner(a: Sequence[Array], b: Sequence[Array]) -> Array:
@@ -106,24 +100,26 @@ def _inner(a: Sequence[Array], b: Sequence[Array]) -> Array:
     return sum(others, first)
 
 
-def _slopes(xp: Namespace, point: _Point, w: Sequence[Array], y_at_x: Sequence[Array], weights: Array) -> Pass:
-    return (), (-weights * _inner(point.move(xp), w), *([] if y_at_x[0] is None else [-_inner(y_at_x, w)])), ()
+def _offsets(xp: Namespace, kind: type[Projection], vectors: _Vectors, numbers: _Numbers, at: Any) -> Pass:
+    v = _plus(_moved(vectors, numbers.t), vectors.shift)
+    v = [block if center is None else block - center for block, center in zip(v, vectors.center, strict=True)]
+    return [*v, kind.key(xp, v, at)] if kind.searches else v, (), ()
 
 
-def _measures(
-    xp: Namespace, point: _Point, z: Sequence[Array], w: Sequence[Array], shifts: Sequence[Array], t: Array,
-    weights: Array, unit: Array | None,
-) -> Pass:  # fmt: skip
-    r = point.move(xp)
-    y, change = (
-        [weights * a for a in r],
-        [a if shift is None else a + shift for a, shift in zip(r, shifts, strict=True)],
-    )
-    moved, squares = [a + t * b for a, b in zip(z, w, strict=True)], _inner(y, r)
-    maxima = squares, *(() if unit is None else _violation(xp, point, unit)[2])
-    return [*moved, *y], (squares, _inner(y, point.v), weights * _inner(change, change)), maxima
+def _slopes(xp: Namespace, kind: type[Projection], vectors: _Vectors, numbers: _Numbers, at: Any) -> Pass:
+    at_x = [] if vectors.y_at_x[0] is None else [-_inner(vectors.y_at_x, vectors.w)]
+    return (), (-numbers.weights * _inner(kind.move(xp, vectors.v, at), vectors.w), *at_x), ()
 
 
-def _violation(xp: Namespace, point: _Point, unit: Array) -> Pass:
+def _measures(xp: Namespace, kind: type[Projection], vectors: _Vectors, numbers: _Numbers, at: Any) -> Pass:
+    r, weights = kind.move(xp, vectors.v, at), numbers.weights
+    y, change = [weights * block for block in r], _plus(r, vectors.shift)
+    squares, value = _inner(y, r), kind.value(xp, vectors.v, r, at)
+    envelope = squares if value is None else squares + 2 * weights * value
+    maxima = squares, *(() if numbers.unit is None else _violation(xp, kind, vectors, numbers, at)[2])
+    return [*_moved(vectors, numbers.t), *y], (squares, envelope, weights * _inner(change, change)), maxima
+
+
+def _violation(xp: Namespace, kind: type[Projection], vectors: _Vectors, numbers: _Numbers, at: Any) -> Pass:
     # The product spreads an excess of a whole run over its entries, and keeps a NaN.
-    return (), (), (in_units(xp, point.kind.excess(xp, point.v, point.at), unit) + 0 * point.v[0],)
+    return (), (), (in_units(xp, kind.excess(xp, vectors.v, at), numbers.unit) + 0 * vectors.v[0],)

@@ -7,14 +7,15 @@ alternates with Newton's method, which gets more of the work. No stage changes f
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from gpuproj.backends.protocol import HessianTerm, LinearSolver, Matrix
-from gpuproj.constraints import PlacedSet
 from gpuproj.geometry.maps import Gathered, entries_as_sparse
 from gpuproj.geometry.primitives import LinearMap
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.limap.direction import DirectionRule
 from gpuproj.methods.limap.elements import Element
+from gpuproj.methods.limap.function import Function
 from gpuproj.methods.limap.lagrangian import Lagrangian
 from gpuproj.methods.limap.lbfgs import LBFGS
 from gpuproj.methods.limap.newton import Newton
@@ -22,7 +23,6 @@ from gpuproj.methods.limap.settings import DIRECTIONS
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 from gpuproj.methods.work import WORK
-from gpuproj.objectives import PlacedNorm
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,45 +59,67 @@ def first_stage(system: System, memory: int | None) -> Stage:
     return Stage(LBFGS(system, memory or first, system.column_scale), until, memory or most)
 
 
-def next_stage(
-    system: System, stage: Stage, steps: int, work: float, x: Array, elements: Sequence[Element], skipped: float,
-    lagrangian: Lagrangian | None, is_stalled: bool,
-) -> Stage:  # fmt: skip
-    """The first element is the working set, and a step leaves out `skipped` entries."""
-    xp, squares, scale = system.xp, stage.column_squares, system.column_scale
-    is_unscaled, until = squares is None and scale is None, DIRECTIONS.stage_growth * steps
-    if squares is None:
-        squares = system.column_norms**2 if system.weights is None else system.column_squares(system.weights)
-        stage = replace(stage, column_squares=squares)
-    squares = squares if lagrangian is None else squares + lagrangian.column_squares()
-    scale = 1 / xp.sqrt(xp.where(squares > 0, squares, 1.0)) if scale is None else scale
+class Situation(NamedTuple):
+    """Where a run stands when a stage ends."""
+
+    x: Array
+    steps: int
+    work: float
+    function: Function
+    lagrangian: Lagrangian | None
+    is_stalled: bool
+
+
+def next_stage(system: System, stage: Stage, now: Situation) -> Stage:
+    """Predict what Newton's method would cost, and then choose between it and L-BFGS with scaled columns."""
+    is_unscaled = stage.column_squares is None and system.column_scale is None
+    stage, squares, scale = _with_scale(system, stage, now.lagrangian)
+    until = DIRECTIONS.stage_growth * now.steps
     if isinstance(stage.rule, LBFGS) and (system.terms or not is_unscaled):
-        solver, free = stage.solver or _linear_solver(system, elements[1:]), (system.low < x) & (x < system.high)
-        time = math.inf
-        if solver is not None and not system.backend.anywhere(not all(each.has_hessian() for each in elements)):
-            time = solver.time([element.hessian() for element in elements], free)
-        if system.backend.anywhere(not system.goal.has_time_for(time)):
-            time = math.inf
-        cost = WORK.of_factorisation(time, system, skipped)
-        usual = DIRECTIONS.wait * (DIRECTIONS.nearest_wait if system.is_nearest_point else 1)
-        steps_to_pay = min(usual, max(DIRECTIONS.cheap_wait, DIRECTIONS.wait_growth * cost))
-        wait = cost * (steps_to_pay if not skipped else usual)
-        stage = replace(stage, solver=solver, newton_time=time)
-        if solver is not None and (work >= wait or (is_stalled and cost < math.inf)):
-            until = steps + max(DIRECTIONS.newton_steps, DIRECTIONS.newton_share * steps / cost)
-            return replace(stage, rule=Newton(system, solver, squares, scale), until=until, step_cost=cost)
-        if lagrangian is None and not is_stalled:
+        stage = _with_newton_time(system, stage, now)
+        cost, wait = _cost_and_wait(system, stage.newton_time, now.function.skipped)
+        if stage.solver is not None and (now.work >= wait or (now.is_stalled and cost < math.inf)):
+            until = now.steps + max(DIRECTIONS.newton_steps, DIRECTIONS.newton_share * now.steps / cost)
+            return replace(stage, rule=Newton(system, stage.solver, squares, scale), until=until, step_cost=cost)
+        if now.lagrangian is None and not now.is_stalled:
             return replace(stage, until=wait)
         # The cost falls as fewer rows and variables count, so it is looked at again.
-        until = max(until, min(wait, DIRECTIONS.look_growth * steps) if wait < math.inf else DIRECTIONS.unscaled_steps)
-    if isinstance(stage.rule, LBFGS) and stage.memory > DIRECTIONS.most_memory and not (is_unscaled or is_stalled):
+        look = min(wait, DIRECTIONS.look_growth * now.steps) if wait < math.inf else DIRECTIONS.unscaled_steps
+        until = max(until, look)
+    if isinstance(stage.rule, LBFGS) and stage.memory > DIRECTIONS.most_memory and not (is_unscaled or now.is_stalled):
         # So many pairs are worth more than a fresh scale.
         return replace(stage, until=until)
     return replace(stage, rule=LBFGS(system, stage.memory, scale), until=until, step_cost=1)
 
 
+def _with_scale(system: System, stage: Stage, lagrangian: Lagrangian | None) -> tuple[Stage, Array, Array]:
+    """Also return the diagonal of the Hessian if all rows counted, and the scale of the columns."""
+    xp, squares, scale = system.xp, stage.column_squares, system.column_scale
+    if squares is None:
+        squares = system.column_norms**2 if system.weights is None else system.column_squares(system.weights)
+        stage = replace(stage, column_squares=squares)
+    squares = squares if lagrangian is None else squares + lagrangian.column_squares()
+    return stage, squares, 1 / xp.sqrt(xp.where(squares > 0, squares, 1.0)) if scale is None else scale
+
+
+def _with_newton_time(system: System, stage: Stage, now: Situation) -> Stage:
+    elements, free = [now.function.rows, *now.function.others], (system.low < now.x) & (now.x < system.high)
+    solver, time = stage.solver or _linear_solver(system, now.function.others), math.inf
+    if solver is not None and not system.backend.anywhere(not all(each.has_hessian() for each in elements)):
+        time = solver.time([element.hessian() for element in elements], free)
+    return replace(stage, solver=solver, newton_time=system.if_there_is_time(time))
+
+
+def _cost_and_wait(system: System, time: float, skipped: float) -> tuple[float, float]:
+    """Return the cost of a Newton step in ordinary steps, and the work that L-BFGS gets first."""
+    cost = WORK.of_factorisation(time, system, skipped)
+    usual = DIRECTIONS.wait * (DIRECTIONS.nearest_wait if system.is_nearest_point else 1)
+    if_cheap = max(DIRECTIONS.cheap_wait, DIRECTIONS.wait_growth * cost)
+    return cost, cost * (usual if skipped else min(usual, if_cheap))
+
+
 def _linear_solver(system: System, others: Sequence[Element]) -> LinearSolver | None:
-    maps = [each.matrix for each in (*system.all_sets, *system.terms) if isinstance(each, PlacedSet | PlacedNorm)]
+    maps = [each.matrix for each in (*system.all_sets, *(term for term in system.terms if not term.is_smooth))]
     copied = sum(_copied_entries(each) for each in maps if not isinstance(each, Matrix))
     if not Stack(system, with_terms=True).is_stored or copied > DIRECTIONS.most_copied:
         return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 from gpuproj.backends.protocol import HessianTerm, Matrix, Pass
 from gpuproj.geometry.maps import Identity
@@ -12,15 +12,24 @@ from gpuproj.methods.limap.elements import Element, RowElement
 from gpuproj.methods.limap.set_element import ProjectedElement
 from gpuproj.methods.rows import Rows
 from gpuproj.methods.system import System
-from gpuproj.objectives import PlacedNorm, PlacedQuadratic, PlacedSquares, PlacedTerm
+from gpuproj.objectives import PlacedQuadratic, PlacedSquares, PlacedTerm
 
 
-def term_element(system: System, term: PlacedTerm, weight: float, dual: Array | None) -> Element:
-    if isinstance(term, PlacedNorm):
-        return NormElement(system, term, weight, dual)
-    if isinstance(term, PlacedSquares):
-        return _SquaresElement(system, term, weight)
-    return QuadraticElement(system, cast(PlacedQuadratic, term), weight)
+class TermElements(NamedTuple):
+    """Makes the element that a term chooses."""
+
+    system: System
+    weight: float
+    multipliers: Array | None
+
+    def proximal(self, term: PlacedTerm) -> Element:
+        return ProximalElement(self.system, term, self.weight, self.multipliers)
+
+    def squared_distances(self, term: PlacedSquares) -> Element:
+        return _SquaresElement(self.system, term, self.weight)
+
+    def quadratic(self, term: PlacedQuadratic) -> Element:
+        return QuadraticElement(self.system, term, self.weight)
 
 
 class _SquaresElement(RowElement):
@@ -49,22 +58,22 @@ class _SquaresElement(RowElement):
         self.backend.fused(multiplied, weights, factor, out=[weights])
 
 
-class NormElement(ProjectedElement):
-    """The Moreau envelope of a norm, whose gradient is a projection onto a ball of the dual norm."""
+class ProximalElement(ProjectedElement):
+    """The Moreau envelope of any term. Its gradient is the weighted move of the term's proximal map."""
 
-    def __init__(self, system: System, term: PlacedNorm, weight: float, dual: Array | None) -> None:
-        zeros, self._ball = system.backend.place.full(term.matrix.shape[0], 0, system.matrix.dtype), term.envelope()
-        self._ball.data["stretch"] = weight
+    def __init__(self, system: System, term: PlacedTerm, weight: float, dual: Array | None) -> None:
+        zeros, self._proximal = system.backend.place.full(term.matrix.shape[0], 0, system.matrix.dtype), term.proximal()
+        self._proximal.stretch(weight)
         shift = zeros if dual is None else weight / term.weights * dual
-        super().__init__(system, term.matrix, self._ball, term.weights, shift)
+        super().__init__(system, term.matrix, self._proximal, term.weights, shift)
 
     def evaluate(self, t: Operand) -> Sequence[Operand]:
-        squares, inner, change, _ = self._measures(t)
-        return *self.backend.scalars(_envelope, inner, squares), change, squares, 0.0, 0.0
+        squares, envelope, change, _ = self._measures(t)
+        return envelope, change, squares, 0.0, 0.0
 
     def update_multipliers(self, factor: float) -> None:
         super().update_multipliers(factor)
-        self._ball.data["stretch"] *= factor
+        self._proximal.stretch(factor)
 
 
 class QuadraticElement(Element):
@@ -74,14 +83,14 @@ class QuadraticElement(Element):
         n = system.low.shape[0]
         super().__init__(system, Identity(system.backend, n, system.matrix.dtype), system.empty(n))
         self.term, self._weight, self._next_gradient = term, weight, system.empty(n)
-        self._diagonal: Operand = term.weights if term.matrix is None else term.factor
+        self._diagonal: Operand = term.factor if term.has_map else term.weights
         """The Hessian's product with p is this times `_curved`."""
         self._direction: Array | None = None
 
     def refresh(self, x: Array) -> None:
         term, away = self.term, x - self.term.point
         self.z = self.xp.asarray(x, copy=True)
-        self._gradient = term.cost + self._diagonal * (away if term.matrix is None else term.matrix.product(away))
+        self._gradient = term.cost + self._diagonal * (term.matrix.product(away) if term.has_map else away)
         if self._direction is not None:
             term.check_curvature(term.factor * self.backend.dot(self._direction, self._image), self._direction)
 
@@ -90,7 +99,7 @@ class QuadraticElement(Element):
 
     def set_direction(self, p: Array) -> None:
         self.w = self._curved = p
-        if self.term.matrix is not None:
+        if self.term.has_map:
             self._direction = p
             self._curved = self._image = self.term.matrix.product(p, self._image)
 
@@ -116,13 +125,9 @@ class QuadraticElement(Element):
         self._weight *= factor
 
     def hessian(self) -> HessianTerm:
-        if self.term.matrix is None:
+        if not self.term.has_map:
             return HessianTerm(None, self._weight * self.term.weights)
         return HessianTerm(cast(Matrix, self.term.matrix), float(self._weight * self.term.factor))
-
-
-def _envelope(xp: Namespace, inner: Array, squares: Array) -> tuple[Array]:
-    return (-2 * inner - squares,)
 
 
 def _line(xp: Namespace, p: Array, gradient: Array, curved: Array, diagonal: Array, weight: Array) -> Pass:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from gpuproj.backends.protocol import HessianTerm, LinearSolver, Matrix, gram_of
+from gpuproj.geometry.block import Block
 from gpuproj.helpers.arrays import Array, Namespace, largest, ratio
 from gpuproj.methods.stack import Stack
 
@@ -105,7 +106,7 @@ class Correction:
             of_rows = self._system.backend.expand(of_rows, stack.rows.member)
         terms = [HessianTerm(stack.system.matrix, of_rows**2)]
         for each, sizes, unit in zip(stack.blocks, of_blocks, self._units, strict=True):
-            updates = [] if unit is None else [each.faces.rank_one(sizes * unit, -1.0)]
+            updates = [] if unit is None or each.faces is None else [each.faces.rank_one(sizes * unit, -1.0)]
             terms.append(gram_of(each.matrix, sizes**2)._replace(updates=updates))
         return terms
 
@@ -122,7 +123,7 @@ class Correction:
         """The least change of the multipliers, with the normals taken out, whose gradient is z."""
         of_rows, parts = self._stack.cut(self._sizes * z)
         parts = [
-            part if unit is None else part - unit * each.faces.totals(unit * part)
+            part if unit is None or each.faces is None else part - unit * each.faces.totals(unit * part)
             for each, part, unit in zip(self._stack.blocks, parts, self._units, strict=True)
         ]
         return self._sizes * (self._xp.concat([of_rows, *parts]) if parts else of_rows)
@@ -154,7 +155,7 @@ class Correction:
         )
 
 
-def _along_face(xp: Namespace, block: Any, y: Array, w: Array) -> Array:
+def _along_face(xp: Namespace, block: Block, y: Array, w: Array) -> Array:
     """w without its part across the face that y lies on. Of w and −w, one leads outside, and is projected back."""
     h = ratio(xp, _DIFFERENCE * largest(xp, xp.abs(y)), largest(xp, xp.abs(w)))
     forth, back = y + h * w, y - h * w

@@ -50,7 +50,7 @@ def stacked(stack: Stack, duals: Duals) -> Array:
     """The multipliers of a method, for a stack with terms. Where a term has none, those of its tangent at x."""
     system = stack.system
     x, given = system.adopt(duals.x), duals.of_terms or [None] * len(system.own_terms)
-    pairs = [(term, u) for term, u in zip(system.own_terms, given, strict=True) if term.matrix is not None]
+    pairs = [(term, u) for term, u in zip(system.own_terms, given, strict=True) if term.has_map]
     return system.xp.concat(
         [system.adopt(duals.y), *(system.adopt(term.tangent(x) if u is None else u) for term, u in pairs)]
     )

@@ -2,7 +2,7 @@
 
 With no negative entry in the matrix and x >= 0, raising the multipliers of the upper sides and shrinking those of the
 lower ones raises every reduced cost. That covers dose matrices and scans. It needs no equation solved to twelve digits,
-but the column that is furthest off sets the price for all.
+but the column that is furthest off sets the loss for all.
 """
 
 import math
@@ -15,7 +15,7 @@ from gpuproj.methods.system import System
 _MORE, _LEAST = 1e-3, 1e-11
 # With a larger part, too little would be left of the multipliers that shrink.
 _MOST = 0.5
-# Levelling ends once so many steps have left more than this part of the price.
+# Levelling ends once so many steps have left more than this part of the loss.
 _PERIOD, _STAGNANT = 10, 0.9
 # It counts a lack of margin so many times as much as a typical surplus. Far more or less takes twice the steps.
 _BELOW = 10.0
@@ -35,38 +35,39 @@ class Margin:
     def __init__(self, stack: Stack, y: Array, g: Array) -> None:
         system, xp = stack.system, stack.system.xp
         self._stack, self._y, self._g, counts = stack, y, g, system.separable[0] == 0
-        self._way = xp.where(counts, wanted_signs(system), 0.0)
+        self._signs = xp.where(counts, wanted_signs(system), 0.0)
         self.applies = not bool(xp.any(counts & xp.isinf(system.low) & xp.isinf(system.high)))
         if self.applies:
-            self._slopes = stack.product(self._way)
+            self._slopes = stack.product(self._signs)
             self._change = xp.where(self._slopes < 0, -xp.abs(y), xp.abs(y))
-            self._rise = self._way * stack.transposed(self._change)
+            self._rise = self._signs * stack.transposed(self._change)
             part = self._part(g)
-            self._size, has_failed = system.backend.read(part, xp.any(-self._way * g > part * self._rise))
+            self._size, has_failed = system.backend.read(part, xp.any(-self._signs * g > part * self._rise))
             self.applies = not has_failed and self._size <= _MOST
 
     def closed(self) -> Array:
         """Multipliers whose reduced costs all have their signs."""
         return self._stack.admissible(self._y + self._size * self._change)
 
-    def levelled(self, room: Array, slack: float, steps: float) -> tuple[Array, int]:
-        """Multipliers for which the margin lowers a bound by less, and the steps taken. `room` is from x to its bounds.
+    def levelled(self, to_bounds: Array, small_loss: float, steps: float) -> tuple[Array, int]:
+        """Return multipliers for which the margin lowers the bound by less, and the steps taken.
 
         It is nonlinear conjugate gradients (Polak and Ribière) on the squared distances of the reduced costs from a
-        small margin, and ends once the price is down to `slack`.
+        small margin, and ends once the loss is down to `small_loss`. `to_bounds` is from x to its bounds.
         """
-        stack, xp, backend, way = self._stack, self._stack.system.xp, self._stack.system.backend, self._way
-        dot, units = backend.dot, xp.where(self._rise > 0, ratio(xp, way, self._rise), 0.0)
-        metric, unit_price = ratio(xp, xp.abs(self._y), xp.abs(self._slopes)), dot(self._rise, room)
-        # Too much margin costs in proportion to a variable's room, and too little costs every variable.
-        above = xp.abs(self._rise) * room * ratio(xp, xp.sum(xp.astype(room > 0, room.dtype)), unit_price)
-        aim, g = ratio(xp, slack / 2, unit_price), self._g
+        stack, xp, backend, signs = self._stack, self._stack.system.xp, self._stack.system.backend, self._signs
+        dot, units = backend.dot, xp.where(self._rise > 0, ratio(xp, signs, self._rise), 0.0)
+        metric, unit_loss = ratio(xp, xp.abs(self._y), xp.abs(self._slopes)), dot(self._rise, to_bounds)
+        # Too much margin costs in proportion to a variable's distance from its bound, and
+        # too little costs every variable.
+        above = xp.abs(self._rise) * to_bounds * ratio(xp, xp.sum(xp.astype(to_bounds > 0, to_bounds.dtype)), unit_loss)
+        aim, g = ratio(xp, small_loss / 2, unit_loss), self._g
         total = p = s = 0 * self._y
-        squares, prices = 0 * unit_price, list[float]()
-        while len(prices) < steps and not backend.anywhere(stack.system.goal.is_overdue()):
-            prices += backend.read(dot(way * g, room) + self._part(g) * unit_price)
-            earlier = min(prices[:-_PERIOD], default=math.inf)
-            if prices[-1] <= slack or not min(prices[-_PERIOD:]) < _STAGNANT * earlier:
+        squares, losses = 0 * unit_loss, list[float]()
+        while len(losses) < steps and not backend.anywhere(stack.system.goal.is_overdue()):
+            losses += backend.read(dot(signs * g, to_bounds) + self._part(g) * unit_loss)
+            earlier = min(losses[:-_PERIOD], default=math.inf)
+            if losses[-1] <= small_loss or not min(losses[-_PERIOD:]) < _STAGNANT * earlier:
                 break
             miss = units * g - aim
             before, s = s, stack.product(-units * xp.where(miss < 0, _BELOW, above) * miss)
@@ -79,9 +80,9 @@ class Margin:
                 length = length - ratio(xp, dot(slopes, moved), dot(slopes, units * q))
             total, g = total + length * metric * p, g + length * q
         (of_rows, parts), before = stack.cut(self._y + total), stack.cut(self._y)[0]
-        return stack.admissible(xp.concat([xp.where(of_rows * before > 0, of_rows, 0.0), *parts])), len(prices)
+        return stack.admissible(xp.concat([xp.where(of_rows * before > 0, of_rows, 0.0), *parts])), len(losses)
 
     def _part(self, g: Array) -> Array:
-        xp, lack = self._stack.system.xp, -self._way * g
+        xp, lack = self._stack.system.xp, -self._signs * g
         needed = xp.where((lack > 0) & (self._rise > 0), ratio(xp, lack, self._rise), 0.0)
         return (1 + _MORE) * largest(xp, needed) + _LEAST

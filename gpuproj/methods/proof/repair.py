@@ -1,4 +1,10 @@
-"""Turn multipliers that nearly bound an objective into ones that do, by cancelling the open columns."""
+"""Turn multipliers that nearly bound an objective into ones that do.
+
+The Lagrangian has a least value only if each reduced cost `g_j = c_j + (Mᵀy)_j` is zero for a free variable, at least
+zero with no upper bound, and at most zero with no lower one. A column that misses this is open. The repair is the least
+change of y with `g_j = s_j · margin · Σ_i |m_ij y_i|` in the open columns, where s_j is the sign that g_j needs.
+A positive margin is far easier to reach than zero, but lowers the bound by `Σ_j |g_j| · |x_j − bound_j|`.
+"""
 
 import math
 from collections.abc import Iterator
@@ -32,7 +38,7 @@ _SHRINKING_STEPS = 500
 
 
 class Repair:
-    """It keeps the ordering of a sparse factor from one call to the next."""
+    """One object serves a whole solve, and keeps the ordering of a sparse factor from one call to the next."""
 
     def __init__(self, system: System) -> None:
         self._system, self._stack = system, Stack(system, with_terms=True)
@@ -40,25 +46,24 @@ class Repair:
         """The steps that the last repair took."""
 
     def candidates(
-        self, x: Array, y: Array, slack: float, price: float, steps: float, is_last: bool
+        self, x: Array, y: Array, most_loss: float, small_loss: float, steps: float, is_last: bool
     ) -> Iterator[Array]:
-        """Multipliers near y whose open columns cancel, as far as about so many steps find them.
+        """Yield multipliers near y with no open column, as far as about so many steps find them.
 
-        A variable with one bound needs only the right sign. Without a factor, a small margin on that side is far easier
-        to reach than zero. It may lower the bound by up to `slack`. Where that is dear, a `Margin` gives the first
-        candidate, levelled until it lowers the bound by about `price`. The exact rounds then follow only if `is_last`.
+        A margin may lower the bound by `most_loss`. Without a cheap factor, a `Margin` gives the first candidate, and
+        aims at `small_loss`. The exact rounds then follow only if `is_last`.
         """
         self._steps, self.spent, (stack, y) = steps, 0.0, self._stack.on_support(y)
         costs = reduced_costs(stack, x, y)
         if not bool(self._system.xp.any(costs.is_open)):
             yield stack.on_all_rows(y)
             return
-        slacks = [slack, 0.0] if self._can_have_margins(stack, x, y) else [0.0]
-        chosen = self._way != 0 if len(slacks) > 1 else None
-        if chosen is not None and self._cost(Correction(stack, y), chosen & (self._room(x) > 0)) <= _CHEAP * steps:
-            slacks.reverse()
+        losses = [most_loss, 0.0] if self._can_have_margins(costs.is_open) else [0.0]
+        chosen = self._signs != 0 if len(losses) > 1 else None
+        if chosen is not None and self._cost(Correction(stack, y), chosen & (self._to_bounds(x) > 0)) <= _CHEAP * steps:
+            losses.reverse()
         elif chosen is not None and (margin := Margin(stack, y, costs.linear)).applies:
-            levelled, self.spent = margin.levelled(self._room(x), price, steps)
+            levelled, self.spent = margin.levelled(self._to_bounds(x), small_loss, steps)
             if (margin := Margin(stack, levelled, reduced_costs(stack, x, levelled).linear)).applies:
                 yield stack.on_all_rows(margin.closed())
                 if not is_last:
@@ -67,26 +72,26 @@ class Repair:
             shrunk, self.spent = by_shrinking(stack, y, max(steps, _SHRINKING_STEPS))
             if shrunk is not None:
                 yield stack.on_all_rows(shrunk)
-        for turn, each in enumerate(slacks, 1):
-            found = self._rounds(stack, x, y, each, steps / 2 if turn < len(slacks) else 0.0)
+        for turn, each in enumerate(losses, 1):
+            found = self._rounds(stack, x, y, each, steps / 2 if turn < len(losses) else 0.0)
             if found is not None:
                 yield stack.on_all_rows(found)
 
-    def _room(self, x: Array) -> Array:
+    def _to_bounds(self, x: Array) -> Array:
         system, xp = self._system, self._system.xp
-        return xp.where(self._way > 0, x - system.low, xp.where(self._way < 0, system.high - x, 0.0))
+        return xp.where(self._signs > 0, x - system.low, xp.where(self._signs < 0, system.high - x, 0.0))
 
-    def _can_have_margins(self, stack: Stack, x: Array, y: Array) -> bool:
-        xp, is_open = self._system.xp, reduced_costs(stack, x, y).is_open
-        return not bool(xp.any(is_open & (self._way == 0)))
+    def _can_have_margins(self, is_open: Array) -> bool:
+        return not bool(self._system.xp.any(is_open & (self._signs == 0)))
 
     @cached_property
-    def _way(self) -> Array:
+    def _signs(self) -> Array:
         return wanted_signs(self._system)
 
-    def _rounds(self, stack: Stack, x: Array, y: Array, slack: float, reserve: float) -> Array | None:
+    def _rounds(self, stack: Stack, x: Array, y: Array, loss: float, steps_kept: float) -> Array | None:
+        """Correct y until no column is open. The margin may lose so much, and so many steps are kept for later."""
         system, xp, allowed = self._system, self._system.xp, dual_tolerance(stack)
-        is_unbounded = (xp.isinf(system.low) | xp.isinf(system.high)) & (system.separable[0] == 0)
+        is_unbounded = system.may_run_off
         chosen, most, is_solved, worst_before = xp.zeros_like(is_unbounded), None, True, math.inf
         for turn in range(_ROUNDS + 1):
             costs = reduced_costs(stack, x, y)
@@ -95,32 +100,32 @@ class Repair:
             error = xp.abs(costs.g) + xp.where(sizes > most, system.eps * sizes, 0.0)
             parts = ratio(xp, error, xp.minimum(sizes, most))
             counts = costs.is_open | (chosen & (xp.abs(costs.g) <= allowed * sizes))
-            worst, price = system.backend.read(
-                largest(xp, xp.where(counts, parts, 0.0)), system.backend.dot(sizes, self._room(x))
+            worst, unit_loss = system.backend.read(
+                largest(xp, xp.where(counts, parts, 0.0)), system.backend.dot(sizes, self._to_bounds(x))
             )
-            margin = min(_MOST_MARGIN, worst, slack / price if price else math.inf) if slack else 0.0
-            is_over = turn == _ROUNDS or self._steps <= reserve or (slack > 0 and margin < _LEAST_MARGIN)
+            margin = min(_MOST_MARGIN, worst, loss / unit_loss if unit_loss else math.inf) if loss else 0.0
+            is_over = turn == _ROUNDS or self._steps <= steps_kept or (loss > 0 and margin < _LEAST_MARGIN)
             if is_solved:
                 nearly = max(min(NEARLY_WRONG, worst), margin)
                 chosen = chosen | costs.is_open | (is_unbounded & (parts <= nearly))
             else:
                 # The equations have no solution, so those that need only a sign, and now have it, are let go.
-                has_sign = chosen & (self._way * costs.g > allowed * sizes + margin * sizes)
+                has_sign = chosen & (self._signs * costs.g > allowed * sizes + margin * sizes)
                 is_over = is_over or not bool(xp.any(has_sign)) or worst_before <= worst < 1
                 chosen, worst_before = (chosen & ~has_sign) | costs.is_open, worst
             if worst <= allowed or is_over or not worst < math.inf:
                 return y if worst <= max(allowed, BOUND_TOLERANCE) else None
-            misses, weights = costs.g - margin * self._way * sizes, xp.where(chosen, ratio(xp, 1.0, sizes), 0.0)
+            misses, weights = costs.g - margin * self._signs * sizes, xp.where(chosen, ratio(xp, 1.0, sizes), 0.0)
             enough = max(allowed / 16, margin / 2)
-            y, left = self._corrected(Correction(stack, y, on_faces=True), misses, weights, enough, reserve)
+            y, left = self._corrected(Correction(stack, y, on_faces=True), misses, weights, enough, steps_kept)
             y, is_solved = stack.admissible(y), left <= max(_UNSOLVED * worst, 2 * enough, allowed)
         return None
 
     def _corrected(
-        self, correction: Correction, misses: Array, weights: Array, enough: float, reserve: float
+        self, correction: Correction, misses: Array, weights: Array, enough: float, steps_kept: float
     ) -> tuple[Array, float]:
-        """By a factor if the steps that are left pay for one."""
-        system, solver, steps = self._system, self._solver, self._steps - reserve
+        """Make one correction, by a factor if the steps that are left pay for one."""
+        system, solver, steps = self._system, self._solver, self._steps - steps_kept
         cost = self._cost(correction, weights > 0)
         if solver is not None and cost <= steps:
             change = correction.by_factor(misses, weights, enough, solver)
@@ -139,19 +144,13 @@ class Repair:
         system = self._system
         if system.backend.anywhere(system.goal.is_overdue()) or self._solver is None:
             return math.inf
-        time = self._solver.time(correction.hessian_terms(), chosen)
-        return (
-            math.inf
-            if system.backend.anywhere(not system.goal.has_time_for(time))
-            else WORK.of_factorisation(time, system)
-        )
+        time = system.if_there_is_time(self._solver.time(correction.hessian_terms(), chosen))
+        return WORK.of_factorisation(time, system)
 
     @cached_property
     def _solver(self) -> LinearSolver | None:
         system, stack = self._system, self._stack
         if not stack.is_stored:
             return None
-        ones = system.backend.place.full(
-            sum(each.matrix.shape[0] for each in (system, *stack.blocks)), 1, system.xp.float64
-        )
+        ones = stack.full(1)
         return system.backend.solver(Correction(stack, ones).hessian_terms(), system.backend, may_be_large=True)

@@ -13,6 +13,8 @@ from gpuproj.methods.stack import Stack
 _AIM = 1 / 16
 # It is repeated so often at most, each time from the true residual.
 _ROUNDS = 3
+# A multiplier that `admissible` moves by less than this part was admissible but for rounding.
+_UNMOVED = 1e-9
 
 
 def can_shrink(stack: Stack) -> bool:
@@ -30,8 +32,7 @@ def by_shrinking(stack: Stack, y: Array, steps: float) -> tuple[Array | None, fl
         g, weights = stack.transposed(y), xp.where(is_unbounded, ratio(xp, 1.0, stack.reach(y)[0]), 0.0)
         (worst,) = backend.read(largest(xp, xp.abs(weights * g)))
         if worst <= allowed / 2:
-            pairs = zip(stack.terms, stack.split(y)[1][len(stack.sets) :], strict=True)
-            excesses = [term.overshoot(u) for term, u in pairs]
+            excesses = [term.overshoot(u) for term, u in stack.of_terms(y)]
             most = max(backend.read(*backend.total(maxima=[xp.max(xp.stack([1 + 0 * xp.sum(g[:0]), *excesses]))])[2]))
             return y / (most * (1 + allowed)), spent
         if spent >= steps:
@@ -50,6 +51,6 @@ def _even_sizes(stack: Stack, y: Array) -> Array:
     xp, (of_rows, of_blocks) = stack.system.xp, stack.split(y)
     sizes = []
     for block, own in zip(stack.blocks, of_blocks, strict=True):
-        is_free = xp.all(xp.abs(block.admissible(-own / 2) + own / 2) <= 1e-9 * xp.abs(own))
+        is_free = xp.all(xp.abs(block.admissible(-own / 2) + own / 2) <= _UNMOVED * xp.abs(own))
         sizes.append(xp.where(is_free, xp.sqrt(xp.sum(own * own) / own.shape[0]), xp.abs(own)))
     return stack.join(xp.abs(of_rows), sizes)

@@ -8,9 +8,9 @@ import numpy as np
 from gpuproj.backends.compile_time import keep_kernels
 from gpuproj.backends.protocol import Backend
 from gpuproj.helpers.arrays import Array, NativeArray, to_host
-from gpuproj.methods.dual import DualAscent
+from gpuproj.methods.dual import DualAscent, Measures
 from gpuproj.run.settings import BATCH
-from gpuproj.run.solvers.dual import is_slow, next_review
+from gpuproj.run.solvers.dual import StoppingRule
 
 
 class Aim(NamedTuple):
@@ -38,20 +38,14 @@ def ascend(
     xp, count = backend.xp, ascent.y.shape[0]
     tolerances = np.broadcast_to(aim.tol, count)
     live, added, stride = np.arange(count), to_host(offsets)[:, 0], 1 if backend.reads_are_free else BATCH.steps_a_read
-    least, reviewed, is_lagging = np.full(count, np.inf), np.full(count, np.inf), np.zeros(count, bool)
     steps, is_done, parts = np.zeros(count, int), np.zeros(count, bool), list[tuple[NativeArray, Array, Array]]()
-    review, interrupt = 0.0, None
+    rule, interrupt = StoppingRule(count), None
     while live.size:
-        measures = ascent.stationarity, ascent.residual, ascent.slackness, ascent.objective
-        merit, residual, slackness, objective = to_host(xp.concat(measures, axis=1)).T
-        tol, allowed = tolerances[live], np.maximum(aim.gap * (objective + added[live]), aim.abs_gap)
-        is_met, least[live] = (residual <= tol) & (slackness <= allowed), np.minimum(least[live], merit)
-        if ascent.steps >= review:
-            review = next_review(ascent.steps)
-            is_lagging[live] = is_slow(residual, least[live], reviewed[live], tol)
-            reviewed[live] = least[live]
+        found = Measures(*to_host(xp.concat(ascent.measures, axis=1)).T)
+        allowed = np.maximum(aim.gap * (found.objective + added[live]), aim.abs_gap)
+        is_met, is_lagging = rule.look(ascent.steps, live, found, tolerances[live], allowed)
         is_cut = (ascent.steps >= most_steps[live]) | (is_over() or interrupt is not None)
-        leaves = is_met | is_lagging[live] | is_cut
+        leaves = is_met | is_lagging | is_cut
         # Dropping items copies the others, so it waits until it pays.
         if is_cut.any() or np.count_nonzero(leaves) >= BATCH.dropped_share * live.size:
             gone, kept = (backend.place.put(np.flatnonzero(mask)) for mask in (leaves, ~leaves))

@@ -1,5 +1,6 @@
 """One chunk of a batch: rounds of the dual method and the verifier, until no item is left to gain from another."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -75,14 +76,15 @@ class Chunk:
         system, xp = self._original.system, self._backend.xp
         # Eliminating the equations spreads the rounding of a huge entry, such as a mask, over all the others.
         is_huge = BATCH.spread_rounding * _largest_entries(xp, items.points) > self._aim.tol
-        is_usual = is_chosen & ~(is_huge & (remoteness(xp, items) > BATCH.far) if is_huge.any() else is_huge)
+        is_far = functools.cache(lambda: remoteness(xp, items) > BATCH.far)
+        is_usual = is_chosen & ~(is_huge & is_far()) if is_huge.any() else is_chosen
         if not (is_usual | self._is_measured).all():
             yield self.at_start()
         if is_usual.any():
             form = Direct(system, items) if shared is None else Reduced(system, items, shared)
             yield from self._rounds(form, live := np.flatnonzero(is_usual), self._first_multipliers(form, live))
         is_left = is_chosen & self._is_left()
-        if is_left.any() and (live := np.flatnonzero(is_left & (remoteness(xp, items) > BATCH.far))).size:
+        if is_left.any() and (live := np.flatnonzero(is_left & is_far())).size:
             yield from self._far_items(Recentred(self._original, items), live)
 
     def _far_items(self, form: Recentred, live: NativeArray) -> Iterator[Part]:

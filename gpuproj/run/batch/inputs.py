@@ -11,10 +11,11 @@ from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import HOST, Array, NativeArray, Place, place_of, to_host
 from gpuproj.helpers.foreign import tensor_device
 from gpuproj.helpers.labels import labels_of_variables, require_one_order
+from gpuproj.objectives.quadratic import HUGE
 from gpuproj.problem import Problem, home_of, in_order_of, labels_of, tensor_device_of
 from gpuproj.run.batch.faults import Fault, find_faults, without_faults
 from gpuproj.run.batch.items import ItemData
-from gpuproj.run.masks import HUGE, held_at_bounds
+from gpuproj.run.masks import held_at_bounds
 
 _INFINITIES = {"lower": -math.inf, "upper": math.inf, "bounds[0]": -math.inf, "bounds[1]": math.inf}
 

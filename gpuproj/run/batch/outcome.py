@@ -88,7 +88,7 @@ def conclude(batch: Batch, original: Original, options: Options, shares: Sequenc
         alone[item] = dataclasses.replace(result, x=own[0], multipliers=own[1], certificate=own[2])
     remark = messages.about_compiling()
     # Only what a message needs, since a batch may be pickled.
-    describe = functools.partial(_message, dataclasses.replace(options, x0=None), remark=remark)  # type: ignore[arg-type]
+    describe = functools.partial(_message, dataclasses.replace(options, x0=None, backend=None), remark=remark)  # type: ignore[arg-type]
     details = Details(
         latest.field("excess", m), latest.field("violated", m, xp.bool), figures, alone, describe,
         batch.problem.groups, backend.name, backend.kernels,

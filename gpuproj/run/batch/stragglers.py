@@ -19,7 +19,7 @@ class Stragglers:
 
     def __init__(self, batch: Batch, backend: str, options: Options, solve: Callable[..., Result]) -> None:
         self._batch, self._options, self._solve = batch, options, solve
-        self._backend = backend if backend in BACKENDS else None
+        self._backend = options.backend or (backend if backend in BACKENDS else None)
         self._finished, self._waiting = dict[int, Result](), dict[int, Result]()
         """The second are those whose last turn was cut short."""
 

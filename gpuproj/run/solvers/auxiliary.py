@@ -34,11 +34,9 @@ class RaySearch(_Inner):
         self._units = units
 
     def _solve(self, system: System, x: Array, iterations: float, restore: Callable[[Array], Array]) -> Array:
-        """Until it meets its tolerance, can get no further, or has a ray."""
-        monitor = self._monitor.aside(iterations)
-        solver = Iterative(self._prepared, Formulation(system, system), monitor, x)
-        while not (solver.is_finished or solver.meets_target or monitor.limit_reached()):
-            solver.advance(max(_STEPS_BETWEEN_LOOKS, solver.work / 4))
+        """Move x onto the cone until it is there, can get no further, or is a ray."""
+        solver = Iterative(self._prepared, Formulation(system, system), self._monitor.aside(iterations), x)
+        for _ in solver.inner_solve(lambda: max(_STEPS_BETWEEN_LOOKS, solver.work / 4)):
             if is_ray(self._prepared.original, restore(solver.x)):
                 break
         return solver.x
@@ -75,33 +73,29 @@ class CertificateSearch(_Inner):
 
     def __init__(self, prepared: Prepared, monitor: Monitor, x: Array) -> None:
         super().__init__(prepared, monitor.aside(monitor.max_iter - monitor.iterations), x)
-        self._found, self._runs = Candidate(), self._each_run()
-        self._solver: Iterative | None = None
+        self._found, self._budget, self._slices = Candidate(), 0.0, self._each_slice()
 
     def advance(self, budget: float) -> Candidate:
-        prepared, self.is_finished = self._prepared, True
+        self._budget, self.is_finished = budget, True
         # The answer so far is worth more than a proof. Among ranks, though, a failure has to be shared.
-        with contextlib.suppress(MemoryError) if prepared.backends.ranks.size == 1 else contextlib.nullcontext():
-            if (solver := self._solver or next(self._runs, None)) is None:
-                return self._found
-            self.work -= solver.work
-            solver.advance(budget)
-            self.work += solver.work
-            is_over = solver.is_finished or solver.meets_target or bool(self._monitor.limit_reached())
-            if solver.claim is not None and (is_over or not prepared.original.system.is_convex):
-                self._found = Candidate(prepared.system.adopt(solver.claim[0]), solver.claim[1])
-            self._solver = None if is_over else solver
-            self.is_finished = self._found.certificate is not None or bool(self._monitor.limit_reached())
+        with contextlib.suppress(MemoryError) if self._prepared.backends.ranks.size == 1 else contextlib.nullcontext():
+            self.is_finished = next(self._slices, True)
         return self._found
 
-    def _each_run(self) -> Iterator[Iterative]:
+    def _each_slice(self) -> Iterator[bool]:
+        """Yield, after each slice of work, whether the search is over."""
         prepared, system = self._prepared, self._prepared.original.system
         if system.backend is not prepared.backends.search:
             system = prepare_original(prepared.problem, prepared.backends.search, system.goal, keep=False).system
         plain = replace(system, terms=())
         others = replace(plain, convex=tuple(each.dropped() for each in plain.all_sets))
         for each in [plain] if plain.is_convex else [others, plain.relaxed]:
-            yield Iterative(prepared, Formulation(each, each), self._monitor, self._x)
+            solver, before = Iterative(prepared, Formulation(each, each), self._monitor, self._x), self.work
+            for is_over in solver.inner_solve(lambda: self._budget):
+                self.work = before + solver.work
+                if solver.has_certificate and (is_over or not plain.is_convex):
+                    self._found = solver.certificate()._replace(x=prepared.system.adopt(solver.certificate().x))
+                yield self._found.certificate is not None or bool(self._monitor.limit_reached())
 
     def best_so_far(self) -> list[Candidate]:
         is_compromise = self._found.certificate is not None and self._prepared.original.system.is_convex

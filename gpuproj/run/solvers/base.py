@@ -34,7 +34,13 @@ class Solver(ABC):
     name: str
     work = 0.0
     """So far, in LIMAP's ordinary steps. It is a model, so that no answer depends on the machine's speed."""
-    is_finished = False
+    time = 0.0
+    """The same in modelled nanoseconds, if the direct solvers wait for this one."""
+    is_finished = has_certificate = False
+
+    def has_reached(self, work: float) -> bool:
+        """Say whether it has done so much work, and can pause."""
+        return self.work >= work
 
     @abstractmethod
     def advance(self, budget: float) -> Candidate:

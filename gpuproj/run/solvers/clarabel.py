@@ -29,10 +29,10 @@ class Clarabel(DirectSolver):
     def __init__(self, prepared: Prepared) -> None:
         super().__init__(prepared)
         system = self._system = prepared.original.system
-        parts: list[Any] = [system, *system.all_sets, *system.terms]
-        self._nodes = system.matrix.shape[1] + sum(each.matrix.shape[0] for each in parts if each.matrix is not None)
+        maps = [system.matrix, *(each.matrix for each in system.blocks)]
+        self._nodes = system.matrix.shape[1] + sum(each.shape[0] for each in maps)
         # The model has a copy of a shared matrix for each use of it.
-        self._entries = sum(entries_as_sparse(each.matrix) for each in parts if each.matrix is not None)
+        self._entries = sum(map(entries_as_sparse, maps))
         most = INTERIOR.most_entries if prepared.system.backend.place is HOST else INTERIOR.most_from_device
         self.is_finished = not (self._entries + self._nodes <= most and has_conic_form(system))
         self._model: ConicModel | None = None
@@ -81,12 +81,11 @@ class Clarabel(DirectSolver):
         settings.direct_solve_method = "faer" if _is_supernodal(self._fill) else "qdldl"
         if self._is_second:
             settings.static_regularization_constant = settings.tol_infeas_rel = INTERIOR.strict
-        cones, plain = [], {"zero": clarabel.ZeroConeT, "nonnegative": clarabel.NonnegativeConeT}
-        for rows in model.rows:
-            if isinstance(rows.cones, str):
-                cones.append(plain[rows.cones](rows.sides.size))
-            else:
-                cones += map(clarabel.SecondOrderConeT, rows.cones.tolist())
+        cones = [
+            getattr(clarabel, f"{rows.cones.name}ConeT")(*arguments)
+            for rows in model.rows
+            for arguments in rows.cones.arguments or [(rows.sides.size,)]
+        ]
         self._solver = clarabel.DefaultSolver(model.P, model.q, model.A, model.b, cones, settings)
         entries = self._solver.get_info().linsolver.nnzL
         part = entries / max(1, self._fill.entries)
@@ -116,7 +115,7 @@ class Clarabel(DirectSolver):
         tangents = [None if u is None else system.adopt(u) for u in of_terms]
         # The user gets x in the working precision, so that is what has to be verified.
         point = working.within_bounds(working.adopt(x))
-        return Candidate(point, None, Duals(x, y, tangents, 0.0, 0.0, 0.0) if system.terms else None, is_final=True)
+        return Candidate(point, None, Duals(x, y, tangents) if system.terms else None, is_final=True)
 
 
 def _is_supernodal(fill: Fill) -> bool:

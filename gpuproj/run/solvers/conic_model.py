@@ -1,7 +1,5 @@
 """A whole problem in conic form on the host, and the way back from its duals to the multipliers."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 
@@ -9,14 +7,13 @@ from gpuproj.geometry.conic import Conic, between, on_host, picks
 from gpuproj.geometry.maps import as_sparse
 from gpuproj.helpers.arrays import HOST, NativeArray, to_host
 from gpuproj.helpers.matrices import stacked_rows, with_scaled_rows
+from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
-from gpuproj.objectives import PlacedQuadratic
 
 
 def has_conic_form(system: System) -> bool:
-    parts: list[Any] = [*system.convex, *system.terms]
-    maps = [system.matrix, *(getattr(each, "matrix", None) for each in parts)]
-    return all(each.has_conic_form for each in parts) and all(each is None or each.has_rows for each in maps)
+    is_stored = Stack(system, with_terms=True).is_stored
+    return is_stored and all(each.has_conic_form for each in system.convex + system.terms)
 
 
 class ConicModel:
@@ -29,8 +26,7 @@ class ConicModel:
             (None, Conic(between(on_host(system.low, n), on_host(system.high, n)))),
             (rows, Conic(between(on_host(system.lower, m), on_host(system.upper, m)))),
         ]
-        parts: list[Any] = [*system.sets, *(each for each in system.terms if not isinstance(each, PlacedQuadratic))]
-        blocks += [(as_sparse(each.matrix), each.conic_form()) for each in parts]
+        blocks += [(as_sparse(each.matrix), each.conic_form()) for each in Stack(system, with_terms=True).blocks]
         self._forms = [(n if M is None else M.shape[0], form) for M, form in blocks]
         firsts = np.cumsum([n, *(form.costs.size for _, form in blocks)])
         width, pieces = int(firsts[-1]), []
@@ -47,11 +43,11 @@ class ConicModel:
         self.q = np.concatenate([on_host(system.cost, n) - weights * centre, *(form.costs for _, form in blocks)])
         diagonal = np.concatenate([weights, *(on_host(form.curvatures, form.costs.size) for _, form in blocks)])
         P = picks(np.arange(width), width, diagonal)
-        for term in system.terms:
-            if isinstance(term, PlacedQuadratic) and term.matrix is not None:
-                upper = scipy.sparse.triu(as_sparse(term.matrix), format="csr")
+        for M, form in blocks:
+            if form.quadratic:
+                upper = scipy.sparse.triu(M, format="csr")
                 upper.resize(P.shape)
-                P = P + term.factor * upper
+                P = P + form.quadratic * upper
         # Its tolerances are partly absolute, so it gets an objective of a typical size of 1.
         sizes = np.abs(np.concatenate([self.q, P.diagonal()]))
         self._unit = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
@@ -67,15 +63,16 @@ class ConicModel:
         )
 
     def multipliers(self, duals: NativeArray) -> tuple[NativeArray, list[NativeArray], list[NativeArray | None]]:
-        """Of the unit rows, of each stack of sets, and of each term but the quadratics, whose tangents will do."""
+        """Return those of the unit rows, of each block of sets, and of each term. A term with no rows gets `None`."""
         found, start, system, duals = [], 0, self._system, self._unit * duals
         for size, form in self._forms:
             found.append(np.zeros(size))
             for each in form.rows:
                 own, start = duals[start : start + each.sides.size], start + each.sides.size
                 found[-1] += 0 if each.of_z is None else each.of_z.T @ own
-        of_terms = iter(found[2 + len(system.sets) :])
-        tangents = [None if isinstance(term, PlacedQuadratic) else next(of_terms) for term in system.terms]
+        pairs = zip(found, self._forms, strict=True)
+        of_terms = iter([own if form.rows else None for own, (_, form) in pairs][2 + len(system.sets) :])
+        tangents = [next(of_terms) if term.has_map else None for term in system.terms]
         return found[1], found[2 : 2 + len(system.sets)], tangents
 
 

@@ -1,10 +1,12 @@
 """The dual method as a solver, for the nearest point of rows and bounds."""
 
+from typing import Any
+
 import numpy as np
 
 from gpuproj.helpers.arrays import NativeArray, clip
 from gpuproj.methods.base import Duals
-from gpuproj.methods.dual import DualAscent, Items
+from gpuproj.methods.dual import DualAscent, Items, Measures
 from gpuproj.run.monitor import Monitor
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.settings import DUAL, SCHEDULE
@@ -28,15 +30,27 @@ def suits_the_dual(prepared: Prepared) -> bool:
     return bool(entries >= DUAL.violated_share * xp.sum(system.matrix.lengths))
 
 
-def next_review(steps: int) -> float:
-    """Periods grow, since a long run gains unevenly."""
-    return max(steps + SCHEDULE.review_steps, SCHEDULE.growth * steps)
+class StoppingRule:
+    """Says of each item whether the dual method is done with it, and whether it lags."""
 
+    def __init__(self, count: int) -> None:
+        self._least, self._reviewed = np.full((2, count), np.inf)
+        """Each item's least stationarity: so far, and at the last review."""
+        self._is_lagging, self._review = np.zeros(count, bool), 0.0
 
-def is_slow(violation: NativeArray, least: NativeArray, before: NativeArray, tol: NativeArray) -> NativeArray:
-    """For each item, from its least stationarity now and a period ago. That is a square, and the violation is not."""
-    fall = (least / before) ** (DUAL.horizon / 2)
-    return ~((np.minimum(violation, 1.0) * fall <= tol) & (fall < 1))
+    def look(
+        self, steps: int, live: NativeArray, found: Any, tol: NativeArray, allowed: NativeArray
+    ) -> tuple[NativeArray, NativeArray]:
+        """Judge the `Measures` of the `live` items, on the host. `allowed` is the gap in the objective's units."""
+        self._least[live] = np.minimum(self._least[live], found.stationarity)
+        if steps >= self._review:
+            # The stationarity is a square, and the residual is not.
+            fall = (self._least[live] / self._reviewed[live]) ** (DUAL.horizon / 2)
+            self._is_lagging[live] = ~((np.minimum(found.residual, 1.0) * fall <= tol) & (fall < 1))
+            # Periods grow, since a long run gains unevenly.
+            self._review = max(steps + SCHEDULE.review_steps, SCHEDULE.growth * steps)
+            self._reviewed[live] = self._least[live]
+        return (found.residual <= tol) & (found.slackness <= allowed), self._is_lagging[live]
 
 
 class Dual(Solver):
@@ -50,24 +64,19 @@ class Dual(Solver):
         (below, above), (low, high) = system.units, (system.low, system.high) if system.bounded else (None, None)
         items = Items(centre[None, :], system.lower, system.upper, below, above, low, high, weights)
         self._ascent = DualAscent(system.backend, system.matrix, items, system.xp.zeros_like(system.lower)[None, :])
-        self._least = self._reviewed = self._note()[0]
-        self._strictness, self._review = 1.0, next_review(0)
+        self._rule, self._strictness = StoppingRule(1), 1.0
+        self._look()
 
     def advance(self, budget: float) -> Candidate:
-        ascent, monitor, tol = self._ascent, self._monitor, self._system.goal.tol
+        ascent, monitor = self._ascent, self._monitor
         while not (self.is_finished or monitor.limit_reached() or monitor.alarm_is_due()):
             ascent.step()
-            merit, residual, slackness, objective = self._note()
-            self.work, self._least = ascent.steps, min(self._least, merit)
-            allowed = max(self._options.gap * objective, self._options.abs_gap) / 2
-            if residual <= self._strictness * tol and slackness <= self._strictness * allowed:
+            self.work, (is_done, self.is_finished) = ascent.steps, self._look()
+            if is_done:
                 # If it is called again, that was not enough.
                 self._strictness, self.is_finished = DUAL.stricter * self._strictness, self._strictness < 1
                 x, y = (self._system.xp.asarray(each[0, :], copy=True) for each in (ascent.x, ascent.y))
-                return Candidate(x, duals=Duals(x, y, [], 0.0, 0.0, 0.0))
-            if ascent.steps >= self._review:
-                self.is_finished = bool(is_slow(residual, np.float64(self._least), self._reviewed, tol))
-                self._review, self._reviewed = next_review(ascent.steps), self._least
+                return Candidate(x, duals=Duals(x, y))
         self.is_finished = True
         if not monitor.alarm_is_due():
             return Candidate()
@@ -77,11 +86,13 @@ class Dual(Solver):
     def best_so_far(self) -> list[Candidate]:
         return [Candidate(self._ascent.x[0, :])]
 
-    def _note(self) -> list[float]:
-        ascent, backend = self._ascent, self._system.backend
-        measures = ascent.violation, ascent.stationarity, ascent.residual, ascent.slackness, ascent.objective
-        violation, *found = backend.read(*(each[0, 0] for each in measures))
+    def _look(self) -> tuple[bool, bool]:
+        """Note the latest step, and say whether it is done and whether it lags."""
+        ascent, backend, options = self._ascent, self._system.backend, self._options
+        found: Any = Measures._make(backend.read(*(each[0, 0] for each in ascent.measures)))
         if ascent.steps or not self._monitor.history:
-            self._monitor.history.append((backend.entries_read, violation))
-            self._monitor.show(self.name, violation)
-        return found
+            self._monitor.history.append((backend.entries_read, found.violation))
+            self._monitor.show(self.name, found.violation)
+        allowed = self._strictness * max(options.gap * found.objective, options.abs_gap) / 2
+        is_done, lags = self._rule.look(ascent.steps, 0, found, self._strictness * self._system.goal.tol, allowed)
+        return bool(is_done), bool(lags)

@@ -42,7 +42,7 @@ def check_bound(original: Original, x: Array, y: Array) -> Bound | None:
         value, size = lagrangian_at(system, costs, support, costs.lowest)
         # Where rounding could have turned the sign of a reduced cost, the other bound may be the one that counts.
         rounding = rounding_by_norms(whole, y, _extent(whole, x, y, costs.lowest, system.separable[0] == 0), size)
-        if rounding <= _NEGLIGIBLE * abs(value - system.fixed_value) and not _may_hide_a_cost(whole):
+        if rounding <= _NEGLIGIBLE * abs(value - system.fixed_value) and not bool(xp.any(system.may_run_off)):
             return Bound(y, value, size, rounding)
 
     stack, used = whole.on_support(y)
@@ -69,25 +69,17 @@ def _extent(stack: Stack, x: Array, y: Array, lowest: Array, is_unsure: Array) -
     """How large each variable is, wherever an error in its reduced cost matters."""
     system, xp = stack.system, stack.system.xp
     low, high = (xp.where(is_unsure & xp.isfinite(side), xp.abs(side), 0.0) for side in (system.low, system.high))
-    of_terms = stack.split(y)[1][len(stack.sets) :]
-    tangents = system.over_terms(term.extent(u) for term, u in zip(stack.terms, of_terms, strict=True))
+    tangents = system.over_terms(term.extent(u) for term, u in stack.of_terms(y))
     return xp.maximum(xp.maximum(xp.maximum(low, high), tangents), xp.maximum(xp.abs(x), xp.abs(lowest)))
-
-
-def _may_hide_a_cost(stack: Stack) -> bool:
-    system, xp = stack.system, stack.system.xp
-    return bool(xp.any((xp.isinf(system.low) | xp.isinf(system.high)) & (system.separable[0] == 0)))
 
 
 def _hides_a_cost(stack: Stack, y: Array, costs: ReducedCosts, sizes: Array) -> bool:
     """Over the columns that lack a bound, and whose reduced cost is nearly nothing, each at a length of 1."""
     system, xp = stack.system, stack.system.xp
-    is_open = (xp.isinf(system.low) | xp.isinf(system.high)) & (system.separable[0] == 0)
-    is_open = is_open & (_MOST_GROWTH * xp.abs(costs.g) <= sizes)
+    is_open = system.may_run_off & (_MOST_GROWTH * xp.abs(costs.g) <= sizes)
     if not bool(xp.any(is_open)):
         return False
-    of_terms = stack.split(y)[1][len(stack.sets) :]
-    own = xp.abs(system.cost) + system.over_terms(t.slope_sizes(u) for t, u in zip(stack.terms, of_terms, strict=True))
+    own = xp.abs(system.cost) + system.over_terms(term.slope_sizes(u) for term, u in stack.of_terms(y))
     curvatures = system.over_terms(term.curvatures() for term in system.own_terms)
     lengths = xp.sqrt(system.column_norms**2 + ratio(xp, curvatures, xp.max(curvatures)))
     units = xp.where(own > 0, ratio(xp, 1.0, lengths), 0.0)

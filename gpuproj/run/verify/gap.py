@@ -114,7 +114,6 @@ def _explained(
             shares.append(xp.sum(xp.minimum(slack, tolerances.sides * (total(xp.abs(sides)) + xp.abs(more)))))
     mapped = [z for z in images if z is not None]
     for term, z, u in zip(stack.terms, mapped, of_blocks[len(system.sets) :], strict=True):
-        assert term.matrix is not None
         sizes = absolute_product(backend, term.matrix, x) if exactly else term.row_norms * xp.sqrt(backend.dot(x, x))
         error, most = ROUNDINGS * system.eps * sizes, tolerances.rounding * term.largest_targets + 0 * sizes
         error = xp.where(most > 0, xp.minimum(error, most), error)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gpuproj.constraints import Placed, PlacedSet
+from gpuproj.constraints import Placed
 from gpuproj.geometry.primitives import absolute, absolute_product
 from gpuproj.geometry.stacking import by_part
 from gpuproj.helpers.arrays import Array, Namespace, clip, largest
@@ -68,11 +68,7 @@ def squared_distances(original: Original, point: Measurement) -> float:
     distances = xp.where(original.loaded.norms > 0, point.excess * system.matrix.scale, 0.0)
     f = backend.dot(distances if system.weights is None else system.weights * distances, distances)
     for each in system.convex if backend.holds_last_rows else ():
-        if isinstance(each, PlacedSet):
-            f = f + xp.sum(each.weights * each.residual(each.matrix.product(point.x)) ** 2)
-        else:
-            at_x = each.linearise(point.x)
-            f = f + xp.sum(at_x.distances(xp, at_x.norms(xp)) ** 2)
+        f = f + each.squared_distance(xp, point.x)
     (total,) = backend.read(*backend.total(sums=[f])[1])
     return math.inf if math.isnan(total) else total
 

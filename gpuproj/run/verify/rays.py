@@ -39,9 +39,7 @@ def recession_cone(system: System) -> System:
         xp.where(xp.isfinite(side), 0.0, side) for side in (system.lower, system.upper, system.low, system.high)
     )
     cones = [each.recession() for each in system.all_sets]
-    for term in system.terms:
-        parts = None if term.matrix is None else term.parts
-        cones += [Slab(backend, *limits, parts) for limits in term.flat_along()]
+    cones += [Slab(backend, *limits, term.parts) for term in system.terms for limits in term.flat_along()]
     goal = replace(system.goal, tol=0.0)
     return replace(
         system, lower=lower, upper=upper, low=low, high=high, convex=tuple(cones), terms=(), weights=None, goal=goal

@@ -105,7 +105,7 @@ def answers():
     part = own(roomy()[0])
     assert gpuproj.solve(scipy.sparse.linalg.aslinearoperator(part.A), part.upper, comm=comm).success
 
-    with mock.patch("gpuproj.run.scheduler.steps_before_presolve", return_value=0):
+    with mock.patch("gpuproj.run.scheduler.feasibility.steps_before_presolve", return_value=0):
         for seed in range(8):
             problem = model_like(seed, conflict=seed % 2)
             result = solve(problem, [0] * size + [40] if seed < 2 else None)

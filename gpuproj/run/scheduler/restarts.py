@@ -13,7 +13,7 @@ from gpuproj.methods.system import System
 from gpuproj.run.incumbent import Incumbent
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.settings import RESTARTS
-from gpuproj.run.solvers.iterative import Iterative
+from gpuproj.run.solvers.minimisation import Minimisation
 from gpuproj.run.warm import duals_from, duals_on
 
 
@@ -44,7 +44,7 @@ class Restarts:
             return duals_on(system, self.start.duals, self._prepared.original.system)
         return duals_from(self._prepared.options.warm, system) if self.start.is_warm else None
 
-    def is_due(self, run: Iterative) -> bool:
+    def is_due(self, run: Minimisation) -> bool:
         """Say whether to leave a run that has not stalled. It is asked after each period."""
         if not (self._may_refine() and self._is_within_gap()):
             return False
@@ -53,9 +53,7 @@ class Restarts:
         self._closed_at = min(self._closed_at, run.work)
         if run.work < RESTARTS.patience * self._closed_at:
             return False
-        # While the rows lag, the multipliers are still on their way, and need the large penalty.
-        is_stiff = run.lagrangian.growth > RESTARTS.penalty_growth and run.violation <= run.system.goal.tol
-        return is_stiff or self._is_in_float32()
+        return run.is_stiff() or self._is_in_float32()
 
     def advance(self) -> bool:
         """After a run that gave no verdict, choose the next start, and say whether there is one."""
@@ -73,8 +71,8 @@ class Restarts:
         return True
 
     def _may_refine(self) -> bool:
-        bounding = self._bounding
-        return bounding.is_nearest and bounding.duals is not None and self._left > 0 and self._prepared.system.is_convex
+        system = self._prepared.original.system
+        return system.is_nearest_point and system.is_convex and self._bounding.duals is not None and self._left > 0
 
     def _is_within_gap(self) -> bool:
         return self._best.estimate is not None and self._best.estimate.is_within_gap

@@ -1,0 +1,172 @@
+"""The base for a kind of cone: what follows from its projection, its test of membership and a point inside it."""
+
+import copy
+import math
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from gpuproj.constraints.base import Constraint, Linearisation, PlacedSet
+from gpuproj.constraints.gradients import gradients
+from gpuproj.geometry.conic import Conic, ConicRows, StandardCones, on_host, picks
+from gpuproj.geometry.curvature import Groups
+from gpuproj.geometry.mapped import OnMatrix
+from gpuproj.geometry.projection import ByFunction, Projection, in_units
+from gpuproj.geometry.runs import Runs
+from gpuproj.geometry.stacking import Group, Part
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array, NativeArray, Operand, to_host
+from gpuproj.helpers.matrices import tolerance_scale
+
+# A ray is sought this part inside the cone, so that rounding leaves it in the true one.
+NARROWER = 1e-9
+# The error of an entry of a product, in roundings of the sum of its terms' sizes.
+_ROUNDINGS = 4
+
+
+class Cones(PlacedSet):
+    """Cones of one kind. Each part is one of the user's constraints, and each of the `runs` of v = z − center one cone.
+
+    A subclass gives `project`, `contains` and `interior`. It may replace `projection` with one that fuses, and that
+    knows its derivative.
+    """
+
+    has_faces = True
+
+    def __init__(self, group: Group) -> None:
+        super().__init__(group.backend, group.matrix, group.runs)
+        sizes = [each.sizes for each in group.owners]
+        self.runs = Runs(self.backend, np.concatenate(sizes))
+        self.center: Array | None = -group.joined("offset")
+        self.faces, self._members = Groups(self.runs), Runs(self.backend, [each.size for each in sizes])
+        self.has_conic_form = self.standard_form() is not None
+
+    @abstractmethod
+    def project(self, v: Array) -> Array:
+        """Return the nearest point of each cone."""
+
+    @abstractmethod
+    def contains(self, v: Array, errors: Array) -> Array:
+        """Say of each cone whether it surely holds its entries, whose errors add up to at most that cone's `errors`."""
+
+    @abstractmethod
+    def interior(self) -> NativeArray:
+        """Return a vector on the host that has length 1 in each run, and is inside both the cone and its dual."""
+
+    def standard_form(self) -> StandardCones | None:
+        """Name the cones for an interior-point method, if it has them."""
+        return None
+
+    @cached_property
+    def projection(self) -> Projection:
+        def move_and_excess(v: Array) -> tuple[Array, Array]:
+            move = self.project(v) - v
+            return move, 0 * v + self.runs.spread(self.xp.sqrt(self.runs.sum(move * move)))
+
+        return ByFunction(self.runs, move_and_excess, self.center)
+
+    def excess(self, z: Array) -> Array:
+        """Return the distance from each cone."""
+        return self.xp.sqrt(self.runs.sum(self.residual(z) ** 2))
+
+    def admissible(self, y: Array) -> Array:
+        # Twice, since what is left of a y that lies mostly in the cone is rounding.
+        return super().admissible(super().admissible(y))
+
+    def support_terms(self, y: Array) -> tuple[Array, None]:
+        return 0 * y if self.center is None else y * self.center, None
+
+    def price(self, y: Array) -> Array:
+        return -self._members.sum(self.runs.sum(y * self._interior))
+
+    def conic_form(self) -> Conic:
+        size, cones = self.runs.total, self.standard_form()
+        assert cones is not None
+        return Conic([ConicRows(cones, -on_host(self.center, size), picks(np.arange(size), size, -1.0))])
+
+    def recession(self) -> Self:
+        return self._moved_to(None)
+
+    def narrowed(self) -> Self:
+        return self._moved_to(NARROWER * self._interior / self.weights**0.5)
+
+    def _moved_to(self, center: Array | None) -> Self:
+        other = copy.copy(self)
+        other.center = center
+        for name in ("projection", "unit", "_cone_units"):
+            vars(other).pop(name, None)
+        return other
+
+    def holds_ray(self, z: Array, sizes: Array, tolerance: float) -> Array:
+        """Allow only for entries that cancel to nothing: twelve digits of a square are six of its root."""
+        xp = self.xp
+        errors = _ROUNDINGS * float(xp.finfo(z.dtype).eps) * self.runs.sum(sizes)
+        return xp.all(self.contains(xp.where(xp.abs(z) <= tolerance * sizes, 0.0, z), errors))
+
+    @cached_property
+    def _interior(self) -> Array:
+        interior: Array = self.backend.place.put(self.interior(), self.matrix.dtype)
+        return interior
+
+    @cached_property
+    def _squares(self) -> tuple[Array, Array]:
+        """The sum of the squares of each cone's entries of B, and the number of its rows that have any."""
+        norms = self.xp.astype(self.row_norms, self.matrix.dtype)
+        return self.runs.sum(norms * norms), self.runs.sum(self.xp.astype(norms > 0, norms.dtype))
+
+    @cached_property
+    def weights(self) -> Array:
+        squares, rows = self._squares
+        return self.xp.take(self.xp.where(squares > 0, rows / squares, 1.0), self.runs.owners)
+
+    @cached_property
+    def _cone_units(self) -> Array:
+        """As for a row with all the cone's entries, whose side is the offset along the `interior`."""
+        xp, size = self.xp, self.xp.sqrt(self._squares[0])
+        if self.matrix.has_rows:
+            least = 1 / self.runs.max(1 / xp.astype(self.matrix.least_entries(), size.dtype))
+            size = tolerance_scale(xp, size, least)
+        return size if self.center is None else xp.maximum(size, xp.abs(self.runs.sum(self.center * self._interior)))
+
+    @cached_property
+    def unit(self) -> Operand:
+        return self.xp.take(self._cone_units, self.runs.owners)
+
+    def linearise(self, x: Array) -> Linearisation:
+        """Use one function for all the cones of a part: the distance from them."""
+        xp, z = self.xp, self.matrix.product(x)
+        r, excess = self.residual(z), self.excess(z)
+        distances = xp.sqrt(self.parts.sum(self.weights * r * r))
+        outward = -self.weights * r / self.parts.spread(xp.where(distances > 0, distances, math.inf))
+        members = excess, in_units(xp, excess, self._cone_units)
+        return Linearisation(distances, gradients(self.matrix, self.parts, outward), 0.0, members, self._members)
+
+
+class ConeConstraint(OnMatrix, Constraint):
+    """`B @ x + offset` is cut into runs of `sizes`, and each run lies in a cone. A subclass names their kind."""
+
+    _kind: ClassVar[type[Cones]]
+    _in_cvxpy: ClassVar[str | None] = None
+    """The name of CVXPY's constraint for this kind, if `_from_cvxpy` takes it."""
+
+    def __init__(self, B: Any, offset: Any = 0, sizes: Any = None, *, name: str = "cone") -> None:
+        self._take_matrix(B, offset=offset)
+        self.offset, self.name, rows = self._row_vector("offset", offset, B), name, int(self.B.shape[0])
+        given = np.array([rows][:rows]) if sizes is None else to_host(checks.real_array("sizes", sizes))
+        if given.ndim != 1:
+            raise ValueError(f"sizes must be a list with the size of each cone, such as [3] * 100, not {sizes!r}")
+        bad = ~(np.isfinite(given) & (given >= 1) & (given == np.floor(given)))
+        checks.reject("sizes", given, bad, "cone", "a size is a whole number of at least 1")
+        self.sizes = given.astype(np.int64)
+        if self.sizes.sum() != rows:
+            raise ValueError(f"sizes add up to {self.sizes.sum()}, but B has {rows} rows")
+
+    @classmethod
+    def _from_cvxpy(cls, B: NativeArray, offset: NativeArray, dims: Any) -> Self | None:
+        """Take as many of the first rows as CVXPY's `dims` give to this kind, or return `None` if that is none."""
+        raise NotImplementedError
+
+    def as_parts(self) -> list[Part]:
+        return [Part(self._kind, self, self.B)] if self.sizes.size else []
