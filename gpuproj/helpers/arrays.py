@@ -80,7 +80,7 @@ def place_of(value: Any) -> Place:
     if isinstance(value, _HOST_TYPES) or not is_array_api_obj(value):
         return HOST
     if (adapter := adapter_of(value)) is not None:
-        return place_of(native(adapter.empty_beside(value)))
+        return place_of(native(adapter.empty_beside(value))) if adapter.is_on_cuda(value) else HOST
     if is_pydata_sparse_array(value):
         return HOST
     return Place(array_namespace(value), device(value))

@@ -20,12 +20,11 @@ def device_name(array: Any) -> str:
 
 
 def empty_beside(array: Any) -> Any:
-    """Return an array on the same device, or `None` if that is no CUDA device."""
-    return jax.numpy.zeros(0, device=_device(array)) if _is_cuda(array) else None
+    return jax.numpy.zeros(0, device=_device(array))
 
 
 def from_tensor(array: Any) -> NativeArray:
-    is_cuda = _is_cuda(array)
+    is_cuda = is_on_cuda(array)
     if jax.numpy.issubdtype(array.dtype, jax.numpy.floating) and array.dtype.itemsize < 4:
         array = array.astype(np.float32)
     if is_cuda:
@@ -51,7 +50,7 @@ def _device(array: Any) -> Any:
     return min(array.devices(), key=lambda device: device.id)
 
 
-def _is_cuda(array: Any) -> bool:
+def is_on_cuda(array: Any) -> bool:
     return "cuda" in str(_device(array)).lower()
 
 

@@ -45,8 +45,12 @@ def device_name(tensor: Any) -> str:
 
 
 def empty_beside(tensor: Any) -> Any:
-    """Return a dense tensor on the same device, or `None` if that is no CUDA device."""
-    return torch.empty(0, device=tensor.device) if tensor.is_cuda else None
+    """Return a dense tensor on the same device. `new_empty` keeps the layout, which may need two dimensions."""
+    return torch.empty(0, device=tensor.device)
+
+
+def is_on_cuda(tensor: Any) -> bool:
+    return bool(tensor.is_cuda)
 
 
 def _dense(tensor: Any) -> NativeArray:

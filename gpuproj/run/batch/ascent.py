@@ -41,7 +41,7 @@ def ascend(
     steps, is_done, parts = np.zeros(count, int), np.zeros(count, bool), list[tuple[NativeArray, Array, Array]]()
     rule, interrupt = StoppingRule(count), None
     while live.size:
-        found = Measures(*to_host(xp.concat(ascent.measures, axis=1)).T)
+        found = Measures(*to_host(xp.concat([*ascent.measures], axis=1)).T)
         allowed = np.maximum(aim.gap * (found.objective + added[live]), aim.abs_gap)
         is_met, is_lagging = rule.look(ascent.steps, live, found, tolerances[live], allowed)
         is_cut = (ascent.steps >= most_steps[live]) | (is_over() or interrupt is not None)
