@@ -43,6 +43,12 @@ class BatchResult:
         An entry for each item.
     seconds
         For the whole call.
+
+    Examples
+    --------
+    >>> batch = gpuproj.project(gpuproj.Problem([[1]], bounds=(0, 9)), [5], upper=[[2], [-1]])
+    >>> print(len(batch), batch[0].x.round(3), batch[1].status)
+    2 [2.] infeasible
     """
 
     x: NativeArray

@@ -48,6 +48,12 @@ class Problem:
         A name for each variable, which the command writes beside x.
     row_norms
         The length of each row of an operator. By default they are estimated.
+
+    Examples
+    --------
+    >>> problem = gpuproj.Problem([[1, 1]], upper=4, lower=3, bounds=(0, 2))
+    >>> print(gpuproj.solve(problem).status, gpuproj.solve(problem.replace(bounds=(0, 1))).status)
+    feasible infeasible
     """
 
     A: NativeArray

@@ -70,12 +70,23 @@ def project(
     backend, kernels, compromise, tol, gap, abs_gap, threads
         As for `solve`.
 
+    Returns
+    -------
+    BatchResult
+        A point and a status for each item.
+
     Raises
     ------
     ValueError, TypeError
         For bad input.
     KeyboardInterrupt
         On Ctrl-C, with the batch so far as its `result`, or `None` there if set-up had not finished.
+
+    Examples
+    --------
+    >>> batch = gpuproj.project(gpuproj.Problem([[1, 1]], upper=1), [[3, 3], [0, -1]])
+    >>> batch.x.round(3).tolist()
+    [[0.5, 0.5], [0.0, -1.0]]
     """
     started = time.perf_counter()
     with interruptible(), open_communicator(comm) as ranks, np.errstate(all="ignore"):

@@ -10,7 +10,14 @@ from gpuproj.helpers.arrays import NativeArray
 
 
 class Status(StrEnum):
-    """How a solve ended. The first four are verdicts, and the rest leave the question open."""
+    """How a solve ended. The first four are verdicts, and the rest leave the question open.
+
+    Examples
+    --------
+    >>> status = gpuproj.solve([[1]], upper=1).status
+    >>> status is gpuproj.Status.FEASIBLE, status == "feasible"
+    (True, True)
+    """
 
     FEASIBLE = "feasible"
     INFEASIBLE = "infeasible"
@@ -24,7 +31,24 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """What a callback receives. `x` is a copy, on the device that the solve runs on."""
+    """What a callback receives after each iteration.
+
+    Attributes
+    ----------
+    iteration
+        The number of iterations so far.
+    x
+        A copy of the current point, on the device that the solve runs on.
+    violation
+        The violation at x.
+
+    Examples
+    --------
+    >>> seen = []
+    >>> result = gpuproj.solve([[1, 1]], upper=-2, callback=seen.append)
+    >>> seen[-1].iteration, seen[-1].x.round(3).tolist()
+    (1, [-1.0, -1.0])
+    """
 
     iteration: int
     x: NativeArray
@@ -60,6 +84,12 @@ class Result:
         For each term of the objective, the tangent that takes its place in the bound, without the term's factor: the
         point of contact for a `Quadratic`, and the slope in each row for `Squares`, `Norm` and `TotalVariation`.
         `Linear` and `Distance` need none, and have `None`.
+
+    Examples
+    --------
+    >>> result = gpuproj.solve([[1, 1]], lower=3, bounds=(0, 1))
+    >>> print(result.status, result.success, result.x)
+    infeasible False [1. 1.]
     """
 
     x: NativeArray

@@ -67,7 +67,8 @@ def solve(
     method
         "auto", "limap", "daccim", "acipa", "epacim", "ipacim", "epa", or settings such as `ACIPA(blocks=8)`.
     backend
-        "numpy" or "cupy". By default, where A already lives.
+        "numpy", "cupy", or a backend class of your own. By default it is where A already lives. There is never a silent
+        fall back to the CPU.
     kernels
         "fused" (compiled for the CPU or for CUDA), "library" (SciPy or cuSPARSE), or "auto".
     presolve
@@ -98,12 +99,25 @@ def solve(
     comm
         An mpi4py communicator. Each rank then passes its own rows, and all get the same answer.
 
+    Returns
+    -------
+    Result
+        The point, the status, and the proof if there is one.
+
     Raises
     ------
     ValueError, TypeError
-        For bad input.
+        For bad input. The message names the argument, and the first bad row or column.
+    ImportError
+        For a missing extra, with its install command.
     KeyboardInterrupt
         On Ctrl-C, with the best `Result` so far as its `result`, or `None` there if set-up had not finished.
+
+    Examples
+    --------
+    >>> result = gpuproj.solve([[1, 1]], upper=1, minimize=gpuproj.Distance([3, 3]))
+    >>> print(result.status, result.x.round(3))
+    optimal [0.5 0.5]
     """
     started = time.perf_counter()
     # Overflow and NaN are noticed by the loop, which gives them a status.

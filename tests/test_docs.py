@@ -20,7 +20,7 @@ def test_snippets(page, tmp_path):
     if re.search(r"^[^#]*cupy", program, re.MULTILINE) and not HAS_GPU:
         need_double()
         program = f"import sys; sys.path.insert(0, {str(ROOT / 'tests' / 'doubles')!r})\n{program}"
-    for name in {"cvxpy", "torch"} & set(re.findall(r"^import (\w+)", program, re.MULTILINE)):
+    for name in {"cvxpy", "torch", "jax"} & set(re.findall(r"^import (\w+)", program, re.MULTILINE)):
         library(name)
     if "mpi4py" in program:
         need(python("-c", "from mpi4py import MPI").returncode == 0, "mpi4py and an MPI library")
@@ -36,7 +36,7 @@ def test_the_snippet_for_pyradplan(tmp_path):
     assert run.returncode == 0, run.stderr
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_links(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target

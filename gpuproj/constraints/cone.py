@@ -110,9 +110,24 @@ class _SecondOrder(Cones):
 
 
 class Cone(ConeConstraint):
-    """`B @ x + offset` is cut into runs of `sizes`, and in each the first entry is at least the norm of the rest.
+    """Second-order cones: in each run of `B @ x + offset`, the first entry is at least the norm of the rest.
 
-    By default there is one run. B may take any form that A may.
+    Parameters
+    ----------
+    B
+        The matrix or operator, in any form that `A` may take.
+    offset
+        A number for each row of B, or one for all.
+    sizes
+        The length of each run. By default there is one run.
+    name
+        What the report calls it.
+
+    Examples
+    --------
+    >>> cone = gpuproj.Cone(np.eye(3))
+    >>> print(gpuproj.solve(constraints=[cone], minimize=gpuproj.Distance([0, 3, 4])).x.round(2))
+    [2.5 1.5 2. ]
     """
 
     _kind, _in_cvxpy = _SecondOrder, "SOC"

@@ -12,10 +12,23 @@ from gpuproj.helpers.matrices import put_csr, sparse_module
 
 
 class Convex(Constraint):
-    """value(x) <= 0, for a convex function and its gradient, or any subgradient.
+    """The constraint `value(x) <= 0`, for a convex function of your own. It goes with no objective, and gives no proof.
 
-    For one constraint, `value` returns a scalar and `gradient` a vector. For k at once, they return a vector and a
-    dense or sparse k × n matrix. Both get a copy of x, in the array library that the solve runs on.
+    Parameters
+    ----------
+    value
+        A function of x that returns a number, or a vector for k constraints at once. It gets a copy of x, in the array
+        library that the solve runs on.
+    gradient
+        A function of x that returns any subgradient: a vector, or a dense or sparse k × n matrix.
+    name
+        What the report calls it.
+
+    Examples
+    --------
+    >>> disc = gpuproj.Convex(lambda x: x @ x - 25, lambda x: 2 * x)
+    >>> print(gpuproj.solve(constraints=[disc], x0=[6, 8]).x.round(2))
+    [3. 4.]
     """
 
     has_projection = False

@@ -27,6 +27,24 @@ class ConvexSet(OnMatrix, Constraint):
 
     B may take any form that A may, and by default is the identity. Both functions get a copy of a vector, in the array
     library and the precision that the solve runs on. They are checked against each other before each solve.
+
+    Parameters
+    ----------
+    B
+        The matrix or operator. By default it is the identity.
+    name
+        What the report calls it.
+
+    Examples
+    --------
+    >>> class Cube(gpuproj.ConvexSet):
+    ...     def project(self, z):
+    ...         return z.clip(-1, 1)
+    ...
+    ...     def support(self, y):
+    ...         return abs(y).sum()
+    >>> print(gpuproj.solve([[1, 1]], lower=3, constraints=[Cube()]).status)
+    infeasible
     """
 
     B: Any = None

@@ -15,7 +15,23 @@ from gpuproj.helpers.foreign import tensor_device
 
 
 class Ball(Constraint):
-    """‖x − center‖ <= radius. A scalar `center` stands for that value in every variable."""
+    """The constraint `‖x − center‖ <= radius`.
+
+    Parameters
+    ----------
+    center
+        A vector, or one number for every variable.
+    radius
+        A number of at least zero.
+    name
+        What the report calls it.
+
+    Examples
+    --------
+    >>> ball = gpuproj.Ball(0, 5)
+    >>> print(gpuproj.solve(constraints=[ball], minimize=gpuproj.Distance([6, 8])).x.round(2))
+    [3. 4.]
+    """
 
     def __init__(self, center: Any, radius: float, *, name: str = "ball") -> None:
         self._note_labels(center=center)
@@ -33,7 +49,27 @@ class Ball(Constraint):
 
 
 class NormBound(OnMatrix, Constraint):
-    """‖B @ x − center‖ <= radius, in the norm of `order` 1, 2 or inf. B may take any form that A may."""
+    """The constraint `‖B @ x − center‖ <= radius`.
+
+    Parameters
+    ----------
+    B
+        The matrix or operator, in any form that `A` may take.
+    center
+        A number for each row of B, or one for all.
+    radius
+        A number of at least zero.
+    order
+        The norm: 1, 2 or `inf`.
+    name
+        What the report calls it.
+
+    Examples
+    --------
+    >>> budget = gpuproj.NormBound(np.eye(2), 0, 2, order=1)
+    >>> print(gpuproj.solve(constraints=[budget], minimize=gpuproj.Distance([3, 2])).x.round(2))
+    [1.5 0.5]
+    """
 
     order = 2.0
 

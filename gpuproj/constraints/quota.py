@@ -28,6 +28,23 @@ class Quota(Tails):
 
     The set is not convex, so a solve that fails to meet it proves nothing. Proofs and bounds use the convex limit that
     it implies, which is the stronger the less far the other constraints let an exempt entry go.
+
+    Parameters
+    ----------
+    B
+        The matrix or operator, in any form that `A` may take.
+    fraction
+        The part of the entries that may be beyond a limit, from 0 to 1.
+    upper, lower
+        The limits. Give one or both.
+    name
+        What the report calls it.
+
+    Examples
+    --------
+    >>> quota = gpuproj.Quota(np.eye(4), 0.25, upper=5)
+    >>> print(gpuproj.solve(constraints=[quota], minimize=gpuproj.Distance([1, 2, 6, 8])).x.round(2))
+    [1. 2. 5. 8.]
     """
 
     is_convex = False

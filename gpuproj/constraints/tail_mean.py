@@ -21,9 +21,27 @@ from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, clip,
 
 
 class TailMean(Tails):
-    """The mean of the largest `fraction` of `B @ x` is at most `upper`, and that of the smallest at least `lower`.
+    """A limit on the mean of the largest or the smallest entries of `B @ x`. It is also known as CVaR.
 
-    A fraction that splits an entry counts part of it. One of zero limits the largest entry, or the smallest.
+    Parameters
+    ----------
+    B
+        The matrix or operator, in any form that `A` may take.
+    fraction
+        The part of the entries in the tail, from 0 to 1. If it splits an entry, part of that entry counts. Zero limits
+        the largest entry, or the smallest.
+    upper
+        The most that the mean of the largest entries may be.
+    lower
+        The least that the mean of the smallest entries may be.
+    name
+        What the report calls it.
+
+    Examples
+    --------
+    >>> tail = gpuproj.TailMean(np.eye(4), 0.5, upper=5)
+    >>> print(gpuproj.solve(constraints=[tail], minimize=gpuproj.Distance([1, 2, 6, 8])).x.round(2))
+    [1. 2. 4. 6.]
     """
 
     def __init__(

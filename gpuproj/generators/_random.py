@@ -13,9 +13,28 @@ _BATCH_ROWS = 256
 
 
 def random(m: int, n: int, density: float = 1.0, *, seed: int = 0, rows: slice | None = None) -> Problem:
-    """A @ x <= A @ point, with the entries of A and of a hidden point uniform in (−1, 1).
+    """Make `A @ x <= A @ point`, with the entries of A and of a hidden point uniform in (−1, 1).
 
-    With `density` below 1, A is sparse and has that part of its entries.
+    Parameters
+    ----------
+    m, n
+        The numbers of rows and of variables.
+    density
+        The part of A's entries that are not zero. Below 1, A is sparse.
+    seed
+        The seed of the random numbers.
+    rows
+        Make only these rows of the same problem, as each MPI rank does.
+
+    Returns
+    -------
+    Problem
+        One that has a solution.
+
+    Examples
+    --------
+    >>> gpuproj.solve(gpuproj.generators.random(200, 50)).success
+    True
     """
     m, n = checks.whole_number("m", m, 1), checks.whole_number("n", n, 1)
     seed = checks.whole_number("seed", seed, 0)

@@ -26,7 +26,23 @@ _ELLIPSES = (
 
 
 def phantom(size: int = 128) -> NativeArray:
-    """The Shepp-Logan head phantom that `tomography` scans, as a size × size image with values in [0, 1]."""
+    """Make the Shepp-Logan head phantom that `tomography` scans.
+
+    Parameters
+    ----------
+    size
+        The number of pixels along each side.
+
+    Returns
+    -------
+    ndarray
+        An image with values from 0 to 1.
+
+    Examples
+    --------
+    >>> gpuproj.generators.phantom(32).shape
+    (32, 32)
+    """
     x, y = (axis * 2 / size for axis in _pixel_centres(checks.whole_number("size", size, 2)))
     image = np.zeros(size * size)
     for density, a, b, x0, y0, tilt in _ELLIPSES:
@@ -44,6 +60,29 @@ def tomography(
     There are `size` rays, one pixel apart, at each of `angles` directions over half a turn. A row holds the lengths of
     its ray within the pixels. Each ray sum has a uniform error of at most half of δ = `noise` × the mean ray sum, and
     must be met to within δ. So the phantom is a solution.
+
+    Parameters
+    ----------
+    size
+        The number of pixels along each side.
+    angles
+        The number of directions.
+    noise
+        δ, as a part of the mean ray sum.
+    seed
+        The seed of the random numbers.
+    rows
+        Make only these rows of the same problem, as each MPI rank does.
+
+    Returns
+    -------
+    Problem
+        A row for each ray, and a variable for each pixel.
+
+    Examples
+    --------
+    >>> gpuproj.generators.tomography(32, angles=10).shape
+    (320, 1024)
     """
     image = phantom(size).ravel()
     angles, noise = checks.whole_number("angles", angles, 1), checks.real_number("noise", noise, closed=True)

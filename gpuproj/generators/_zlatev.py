@@ -21,9 +21,30 @@ def zlatev(
     *,
     rows: slice | None = None,
 ) -> Problem:
-    """A @ x <= A @ 1 for Zlatev's m × n matrix, with `index` entries a row and 110 more in two corners.
+    """Make `A @ x <= A @ 1` for Zlatev's matrix, the paper's sparse test problem.
 
-    `alpha` sets the conditioning, and `c`, by default n // 2, the distance of the band from the diagonal.
+    Parameters
+    ----------
+    m, n
+        The numbers of rows and of variables.
+    index
+        The entries in each row. Two corners have 110 more.
+    alpha
+        A larger value makes the matrix worse conditioned.
+    c
+        The distance of the band from the diagonal, by default n // 2.
+    rows
+        Make only these rows of the same problem, as each MPI rank does.
+
+    Returns
+    -------
+    Problem
+        One that has a solution.
+
+    Examples
+    --------
+    >>> gpuproj.solve(gpuproj.generators.zlatev(600, 500, 10)).success
+    True
     """
     n = checks.whole_number("n", n, 22)
     m, index = checks.whole_number("m", m, n), checks.whole_number("index", index, 2)

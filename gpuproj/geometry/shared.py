@@ -16,6 +16,18 @@ class SharedMatrix:
 
     It goes wherever an `A` or a `B` does. `shared[rows]`, for a mask, indices or a slice, copies no entry. As `A` it
     should be whole, with infinite sides for the rows that have no limit, since a part of it is copied there.
+
+    Parameters
+    ----------
+    matrix
+        The matrix or operator, in any form that `A` may take.
+
+    Examples
+    --------
+    >>> dose = gpuproj.SharedMatrix([[1, 0], [0, 1], [1, 1]])
+    >>> result = gpuproj.solve(dose, lower=[None, None, 2], minimize=gpuproj.Squares(dose[:2]))
+    >>> print(result.x.round(3))
+    [1. 1.]
     """
 
     def __init__(self, matrix: Any) -> None:

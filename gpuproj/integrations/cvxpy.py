@@ -28,7 +28,21 @@ _POLISH: dict[str, Any] = {"tol": 1e-10, "gap": 1e-11, "max_iter": 500}
 
 
 class GPUPROJ(_ConicSolver):  # type: ignore[misc]
-    """For linear, quadratic and second-order cone problems. Keywords, here or in `solve`, go to `gpuproj.solve`."""
+    """A solver for CVXPY's linear, quadratic and second-order cone problems.
+
+    Parameters
+    ----------
+    **keywords
+        Those of `gpuproj.solve`. They may also be given to CVXPY's `solve`.
+
+    Examples
+    --------
+    >>> import cvxpy
+    >>> x = cvxpy.Variable(2)
+    >>> model = cvxpy.Problem(cvxpy.Maximize(3 * x[0] + 4 * x[1]), [cvxpy.norm(x) <= 1])
+    >>> print(round(model.solve(solver=GPUPROJ()), 3))
+    5.0
+    """
 
     SUPPORTED_CONSTRAINTS = [*_ConicSolver.SUPPORTED_CONSTRAINTS, *map(vars(cvxpy).get, kinds_of_cone())]  # noqa: RUF012
     # With True, CVXPY 1.9.4 infers bounds for its own variables, and wrongly where zero multiplies an infinite one.

@@ -30,7 +30,21 @@ _DEFAULTS: dict[str, Any] = {"gap": 1e-3, "max_iter": 2000}
 
 
 class LimitsNotMet(ValueError):
-    """No plan was found within the limits. `result.status` is `infeasible` if it is proved that there is none."""
+    """No plan was found within the limits. `result.status` is `infeasible` if it is proved that there is none.
+
+    Parameters
+    ----------
+    result
+        The result of the solve, with the compromise and any proof.
+    structures
+        The names of the structures whose limits are in conflict.
+
+    Examples
+    --------
+    >>> result = gpuproj.solve([[1], [1]], upper=[None, 20], lower=[50, None], groups=["Target", "Core"])
+    >>> print(str(LimitsNotMet(result, ["Target", "Core"])).splitlines()[0])
+    the limits on Target, Core cannot all be met.
+    """
 
     def __init__(self, result: Result, structures: list[str]) -> None:
         verdict = "cannot all be met" if result.status is Status.INFEASIBLE else "were not met"
@@ -49,6 +63,14 @@ class LimitedPlanningProblem(_PlanningProblem):  # type: ignore[misc]
         at most that much gets more.
     options
         Keywords for `gpuproj.solve`.
+
+    Examples
+    --------
+    >>> import pyRadPlan
+    >>> pln = pyRadPlan.PhotonPlan(machine="Generic")
+    >>> pln.prop_opt = {"problem": "gpuproj", "limits": {"Core": {"max": 26}}}
+    >>> LimitedPlanningProblem(pln).limits
+    {'Core': {'max': 26}}
     """
 
     name, short_name = "Objectives within hard limits, by gpuproj", "gpuproj"

@@ -29,7 +29,26 @@ _OWN = ("problem", "points", "upper", "lower", "bounds", "x0", "comm")
 
 
 class ProjectionFailed(RuntimeError):
-    """An item is not `optimal`. `item` is its place in the flattened batch, and `batch` has all results."""
+    """The error for an item that is not `optimal`.
+
+    Parameters
+    ----------
+    message
+        Which item it is, and why it failed.
+    item
+        The item's place in the flattened batch.
+    batch
+        The results of all items.
+
+    Examples
+    --------
+    >>> import torch
+    >>> try:
+    ...     Projection(gpuproj.Problem([[1]], upper=-1, bounds=(0, 1)))(torch.zeros(1))
+    ... except ProjectionFailed as error:
+    ...     print(error.batch[error.item].status)
+    infeasible
+    """
 
     def __init__(self, message: str, item: int = 0, batch: BatchResult | None = None) -> None:
         super().__init__(message)
@@ -46,8 +65,15 @@ class Projection(_Module):  # type: ignore[misc]
     on_failure
         "raise" gives `ProjectionFailed` for an item that is not `optimal`. With "mask", that item gets its best point
         and a zero gradient, and `last.success` says which it is. An item with a NaN is then no error either.
-    settings
+    **settings
         Keywords of `gpuproj.project`. `tol` is 1e-9 and `gap` 1e-8, or both 1e-6 if data in float32 needs that.
+
+    Examples
+    --------
+    >>> import torch
+    >>> layer = Projection(gpuproj.Problem([[1, 1]], upper=1))
+    >>> layer(torch.tensor([3.0, 3.0])).tolist()
+    [0.5, 0.5]
     """
 
     def __init__(self, problem: Problem, *, on_failure: str = "raise", **settings: Any) -> None:

@@ -36,6 +36,8 @@ def read(
 
     Parameters
     ----------
+    path
+        The file. Its ending says what it holds.
     upper, lower, bounds, weights, groups
         As for `Problem`, except that a path may stand for any vector. They replace a model's own.
     variable
@@ -45,10 +47,21 @@ def read(
     objective
         Keep a model's objective, with its constant and its sense, as `minimize`.
 
+    Returns
+    -------
+    Problem
+        The model, or the matrix with the sides that were given.
+
     Warns
     -----
     UserWarning
         That a model's objective is ignored, and of anything else in it that is dropped or changed.
+
+    Examples
+    --------
+    >>> np.save("A.npy", np.eye(2))
+    >>> gpuproj.read("A.npy", upper=[1, 2]).upper.tolist()
+    [1.0, 2.0]
     """
     if variable is not None and kind_of(path) != ".mat":
         raise ValueError(f"{path}: variable names the matrix in a .mat file, and this is not one")

@@ -14,7 +14,23 @@ from gpuproj.objectives.base import PlacedTerm, StackedTerm
 
 
 class Norm(OnMatrix, StackedTerm):
-    """‖B @ x − center‖, in the norm of `order` 1, 2 or inf. B may take any form that A may."""
+    """The term `‖B @ x − center‖`.
+
+    Parameters
+    ----------
+    B
+        The matrix or operator, in any form that `A` may take.
+    center
+        A number for each row of B, or one for all.
+    order
+        The norm: 1, 2 or `inf`.
+
+    Examples
+    --------
+    >>> misfit = gpuproj.Norm([[1], [1], [1]], [1, 2, 9], order=1)
+    >>> print(gpuproj.solve(minimize=misfit).x.round(2))
+    [2.]
+    """
 
     def __init__(self, B: Any, center: Any = 0, order: float = 2) -> None:
         self._take_matrix(B, center=center)

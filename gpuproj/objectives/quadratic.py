@@ -55,7 +55,19 @@ def _times(vector: NativeArray, units: Array) -> NativeArray:
 
 
 class Linear(Term):
-    """cᵀx. A scalar `c` stands for that value at every variable."""
+    """The term `cᵀx`.
+
+    Parameters
+    ----------
+    c
+        A cost for each variable, or one for all.
+
+    Examples
+    --------
+    >>> cost = gpuproj.Linear([1, 2])
+    >>> print(gpuproj.solve([[1, 1]], lower=3, bounds=(0, 2), minimize=cost).x.round(2))
+    [2. 1.]
+    """
 
     def __init__(self, c: Any) -> None:
         self.c = self.data = _flat("c", c)
@@ -72,10 +84,21 @@ class Linear(Term):
 
 
 class Distance(Term):
-    """½ Σ weights_j (x_j − point_j)².
+    """The term `½ Σ weights_j (x_j − point_j)²`.
 
-    An entry of the point may be infinite if a finite bound stops it. Its variable then stays at that bound, and adds
-    nothing to the value.
+    Parameters
+    ----------
+    point
+        A vector, or one number for every variable. An entry may be infinite if a finite bound stops it. Its variable
+        then stays at that bound, and adds nothing to the value.
+    weights
+        Numbers of at least zero. By default all are 1.
+
+    Examples
+    --------
+    >>> distance = gpuproj.Distance([3, 3], weights=[1, 3])
+    >>> print(gpuproj.solve([[1, 1]], upper=4, minimize=distance).x.round(2))
+    [1.5 2.5]
     """
 
     def __init__(self, point: Any = 0, weights: Any = None) -> None:
@@ -112,10 +135,21 @@ class Distance(Term):
 
 
 class Quadratic(Term):
-    """½ xᵀPx + cᵀx. P is symmetric and positive semidefinite, in any form that A may take.
+    """The term `½ xᵀPx + cᵀx`.
 
-    P is tested for both, but only as far as a few products can show. Negative curvature that shows during a solve is
-    a `ValueError` too.
+    Parameters
+    ----------
+    P
+        A symmetric, positive semidefinite matrix, in any form that `A` may take. It is tested for both, but only as far
+        as a few products can show. Negative curvature that shows during a solve is a `ValueError` too.
+    c
+        A cost for each variable. By default there is none.
+
+    Examples
+    --------
+    >>> energy = gpuproj.Quadratic([[2, 1], [1, 2]], [-4, -5])
+    >>> print(gpuproj.solve(minimize=energy).x.round(2))
+    [1. 2.]
     """
 
     def __init__(self, P: Any, c: Any = None) -> None:

@@ -15,9 +15,24 @@ from gpuproj.objectives.base import Element, Elements, PlacedTerm, StackedTerm
 
 
 class Squares(OnMatrix, StackedTerm):
-    """½ Σ weights_i d_i², with d_i the distance of `(B @ x)_i` from its target, or from its interval.
+    """The term `½ Σ weights_i d_i²`, with d_i the distance of `(B @ x)_i` from its target or its interval.
 
-    With no target and no side, the target is zero. B may take any form that A may.
+    Parameters
+    ----------
+    B
+        The matrix or operator, in any form that `A` may take.
+    target
+        A number for each row of B, or one for all. With no target and no side, it is zero.
+    lower, upper
+        The interval, in place of a target. Either side may be left out.
+    weights
+        Numbers of at least zero. By default all are 1.
+
+    Examples
+    --------
+    >>> misfit = gpuproj.Squares([[1], [1], [1]], [1, 2, 9])
+    >>> print(gpuproj.solve(minimize=misfit).x.round(2))
+    [4.]
     """
 
     def __init__(

@@ -14,10 +14,25 @@ from gpuproj.objectives.norm import PlacedNorm
 
 
 class TotalVariation(Constraint, StackedTerm):
-    """TV(x) <= bound, where x is an array of `shape` flattened in C order. With no bound, it goes in `minimize`.
+    """The total variation of x as an image. With a bound it is a constraint, and without one a term for `minimize`.
 
-    TV is isotropic: the sum, over all pixels, of the length of the vector of forward differences along each axis.
+    It is isotropic: the sum, over all pixels, of the length of the vector of forward differences along each axis.
     A difference past the edge is zero.
+
+    Parameters
+    ----------
+    shape
+        The shape of the image or the volume. x is that array, flattened in C order.
+    bound
+        The most that the variation may be.
+    name
+        What the report calls it.
+
+    Examples
+    --------
+    >>> flat = gpuproj.Distance([0, 0, 4, 4]) + gpuproj.TotalVariation((4,))
+    >>> print(gpuproj.solve(minimize=flat).x.round(2))
+    [0.5 0.5 3.5 3.5]
     """
 
     def __init__(self, shape: Sequence[int], bound: float | None = None, *, name: str = "total variation") -> None:

@@ -3,6 +3,7 @@
 Row i is `values[begin[i]:end[i]]`, so a selection of rows needs no copy of them. `columns` is `None` for a dense
 matrix, and `words` is `None` or has the windows of windows.py. Shard s has the rows `shards[s]:shards[s + 1]`, and
 block b, which acts on `x[b]`, the rows `blocks[b]:blocks[b + 1]`. Sums are in float64.
+The caller's arrays are read in place: a narrower copy costs as much to make as it saves in a solve.
 
 A pass skips rows, which the processor cannot foresee. So while one row is read, the next, at `ahead`, is fetched.
 """

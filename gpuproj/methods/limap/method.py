@@ -23,11 +23,21 @@ _FAR_OUT = 1e25
 
 @dataclass(frozen=True, kw_only=True)
 class LIMAP(Method[DescentState]):
-    """The paper's aggregated direction, deflected by the last `memory` steps, with an exact line search.
+    """The default method: the paper's aggregated direction, deflected by past steps, with an exact line search.
 
     That direction is the negative gradient of f = ½ Σ weight · distance², so this is L-BFGS on f within the bounds. It
     reaches a solution if there is one, and otherwise the least f, where the residual is a proof of infeasibility.
-    By default the memory is 8 to 30 steps. A problem that takes long gets Newton steps too, if those are affordable.
+
+    Parameters
+    ----------
+    memory
+        The number of past steps to use. By default it is chosen from the problem.
+
+    Examples
+    --------
+    >>> result = gpuproj.solve([[1, 2], [3, 1]], upper=-5, method=gpuproj.LIMAP(memory=5))
+    >>> print(result.status, result.method)
+    feasible limap
     """
 
     memory: int | None = None

@@ -11,8 +11,24 @@ from gpuproj.methods.paper.blocks import BlockMethod, Blocks
 class EPA(BlockMethod):
     """Algorithm 2 of the paper: the exact projection onto each block. Its iterations are the dearest of all.
 
-    The projections come from each block's dual, solved to `inner_tol` relative to the block's largest excess, in at
-    most `inner_steps` steps. The other settings are those of ACIPA.
+    Parameters
+    ----------
+    blocks
+        The number of runs that the rows are cut into.
+    threshold
+        An iteration uses only the rows whose excess is at least −`threshold`.
+    relaxation
+        A factor on each outer step, between 0 and 2.
+    inner_steps
+        The most steps on each block's dual, from which its projection comes.
+    inner_tol
+        The tolerance for that dual, as a part of the block's largest excess.
+
+    Examples
+    --------
+    >>> result = gpuproj.solve([[1, 2], [3, 1]], upper=-5, method=gpuproj.EPA(blocks=2))
+    >>> print(result.status, result.method)
+    feasible epa
     """
 
     inner_steps: int = 500

@@ -45,8 +45,24 @@ class _Incomplete(BlockMethod):
 class ACIPA(_Incomplete):
     """Algorithm 4 of Echebest et al. (2001): incomplete projections onto blocks, a deeper cut, and deflection.
 
-    It takes fewer and longer iterations than DACCIM, on only the rows whose excess is at least −`threshold`. Those are
-    cut into `blocks` runs, each approached by at most `inner_steps` of DACCIM. `relaxation` scales the outer step.
+    It takes fewer and longer iterations than DACCIM.
+
+    Parameters
+    ----------
+    blocks
+        The number of runs that the rows are cut into.
+    threshold
+        An iteration uses only the rows whose excess is at least −`threshold`.
+    relaxation
+        A factor on each outer step, between 0 and 2.
+    inner_steps
+        The most steps of DACCIM towards each block.
+
+    Examples
+    --------
+    >>> result = gpuproj.solve([[1, 2], [3, 1]], upper=-5, method=gpuproj.ACIPA(blocks=2))
+    >>> print(result.status, result.method)
+    feasible acipa
     """
 
     name = "acipa"
@@ -59,7 +75,25 @@ class ACIPA(_Incomplete):
 
 @dataclass(frozen=True, kw_only=True)
 class IPACIM(_Incomplete):
-    """Algorithm 1 of the paper, its baseline for ACIPA: the same blocks, with a shallower cut and no deflection."""
+    """Algorithm 1 of the paper, its baseline for ACIPA: the same blocks, with a shallower cut and no deflection.
+
+    Parameters
+    ----------
+    blocks
+        The number of runs that the rows are cut into.
+    threshold
+        An iteration uses only the rows whose excess is at least −`threshold`.
+    relaxation
+        A factor on each outer step, between 0 and 2.
+    inner_steps
+        The most steps of DACCIM towards each block.
+
+    Examples
+    --------
+    >>> result = gpuproj.solve([[1, 2], [3, 1]], upper=-5, method=gpuproj.IPACIM(blocks=2))
+    >>> print(result.status, result.method)
+    feasible ipacim
+    """
 
     name = "ipacim"
 

@@ -44,7 +44,18 @@ class _Simultaneous(Method[CutState]):
 class DACCIM(_Simultaneous):
     """Algorithm 3 of Echebest et al. (2001): EPACIM, with each direction deflected so as not to undo the last step.
 
-    One pass an iteration, and the fewest vectors. `relaxation`, between 0 and 2, scales each step.
+    It takes one pass an iteration, and needs the fewest vectors.
+
+    Parameters
+    ----------
+    relaxation
+        A factor on each step, between 0 and 2.
+
+    Examples
+    --------
+    >>> result = gpuproj.solve([[1, 2], [3, 1]], upper=-5, method=gpuproj.DACCIM())
+    >>> print(result.status, result.method)
+    feasible daccim
     """
 
     name = "daccim"
@@ -57,7 +68,18 @@ class DACCIM(_Simultaneous):
 class EPACIM(_Simultaneous):
     """The paper's baseline: sum the projections onto the violated rows, and project onto the cut that they make.
 
-    It zigzags where DACCIM does not, so it is mainly of use for comparison. `relaxation` scales each step.
+    It zigzags where DACCIM does not, so it is mainly of use for comparison.
+
+    Parameters
+    ----------
+    relaxation
+        A factor on each step, between 0 and 2.
+
+    Examples
+    --------
+    >>> result = gpuproj.solve([[1, 2], [3, 1]], upper=-5, method=gpuproj.EPACIM())
+    >>> print(result.status, result.method)
+    feasible epacim
     """
 
     name = "epacim"
