@@ -11,12 +11,12 @@ from gpuproj.backends.choice import BackendChoice, open_communicator
 from gpuproj.constraints import Constraint
 from gpuproj.methods import Method
 from gpuproj.objectives import Objective, Term
+from gpuproj.objectives.masks import with_finite_points
 from gpuproj.problem import Problem, as_problem
 from gpuproj.result import Iterate, Result
 from gpuproj.run.backends import open_backends, within_time_limit
 from gpuproj.run.driver import drive
 from gpuproj.run.incumbent import Incumbent
-from gpuproj.run.masks import with_finite_points
 from gpuproj.run.monitor import displays, open_monitor
 from gpuproj.run.options import Options, resolve_options
 from gpuproj.run.outcome import conclude, interruptible
@@ -126,7 +126,8 @@ def solve(
             A, x0.x if isinstance(x0, Result) else x0, upper=upper, lower=lower, bounds=bounds, weights=weights,
             constraints=constraints, minimize=minimize, groups=groups, row_norms=row_norms,
         )  # fmt: skip
-        problem = with_finite_points(problem)
+        if changes := with_finite_points(problem.minimize, *problem.bounds):
+            problem = problem.replace(**changes)
         options = resolve_options(
             problem, method=method, backend=backend, kernels=kernels, presolve=presolve, x0=x0, tol=tol, gap=gap,
             abs_gap=abs_gap, stop=stop, max_iter=max_iter, time_limit=time_limit, dtype=dtype, threads=threads,

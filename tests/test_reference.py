@@ -16,7 +16,9 @@ LIBRARIES = {"gpuproj.integrations.cvxpy": "cvxpy", "gpuproj.integrations.torch_
 
 
 def test_every_public_name_is_listed():
-    public = {f"gpuproj.{name}" for name in gpuproj.__all__ if name != "generators"}
+    # Under its short name, the site would show the module that has the same name.
+    public = {f"gpuproj.{name}" for name in set(gpuproj.__all__) - {"generators", "solve", "project"}}
+    public |= {"gpuproj.solve.solve", "gpuproj.project.project"}
     public |= {f"gpuproj.generators.{name}" for name in gpuproj.generators.__all__}
     assert public <= set(LISTED)
 

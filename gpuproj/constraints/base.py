@@ -41,7 +41,7 @@ class Linearisation(NamedTuple):
         return xp.maximum(self.values, 0.0) / xp.where(norms == 0, 1.0, norms)
 
     def violations(self, xp: Namespace, norms: Array) -> Array:
-        """By the rule for a row, with the gradient as its entries."""
+        """Measure each by the rule for a row, with the gradient as its entries."""
         if self.members is not None:
             return self.members[1]
         return self.distances(xp, xp.maximum(tolerance_scale(xp, norms, least_entries(self.gradients)), self.side))
@@ -105,7 +105,7 @@ class PlacedSet(Block, Placed):
         """The directions in which the sets go on for ever."""
 
     def excess(self, z: Array) -> Array:
-        """For each set, a convex function of z, in the user's units, that is positive outside it."""
+        """Return, for each set, a convex function of z in the user's units that is positive outside it."""
         raise NotImplementedError
 
     def outward(self, z: Array) -> Array:
@@ -113,11 +113,11 @@ class PlacedSet(Block, Placed):
         raise NotImplementedError
 
     def narrowed(self) -> "PlacedSet":
-        """For a recession cone: one slightly inside it, if it is curved."""
+        """Return a recession cone slightly inside this one, if this one is curved."""
         return self
 
     def holds_ray(self, z: Array, sizes: Array, tolerance: float) -> Array:
-        """For a recession cone: whether z is in it, if each entry may be off by a `tolerance` part of its size."""
+        """Say whether z is in this recession cone, if each entry may be off by a `tolerance` part of its size."""
         return self.xp.all(self.xp.abs(self.residual(z)) <= tolerance * sizes)
 
     def price(self, y: Array) -> Array:
@@ -150,14 +150,14 @@ class PlacedSet(Block, Placed):
         return self
 
     def dropped(self) -> "PlacedSet":
-        """Itself if it is convex, and else sets with the same map that limit nothing."""
+        """Return itself if it is convex, and else sets with the same map that limit nothing."""
         return self
 
     def squared_distance(self, xp: Namespace, x: Array) -> Array:
         return xp.sum(self.weights * self.residual(self.matrix.product(x)) ** 2)
 
     def errors(self, z: Array) -> Operand:
-        """For each row, about the violation of its set, with no product."""
+        """Estimate for each row the violation of its set, with no product."""
         return self.parts.on_all_axes(in_units(self.xp, self.projection.excesses(z), self.unit))
 
     def linearise(self, x: Array) -> Linearisation:
@@ -206,7 +206,7 @@ class Constraint(OnVariables, ABC):
 
     @abstractmethod
     def as_parts(self) -> list[Part]:
-        """Each says how it becomes `Placed`. A limit on both sides makes two sets, and a map with no rows none."""
+        """List its sets. A limit on both sides makes two, and a map with no rows none."""
 
     def on_tensors(self, device: str) -> "Constraint":
         """The same for a problem that came as tensors, which a user's own functions then get."""

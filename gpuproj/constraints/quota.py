@@ -144,7 +144,7 @@ class _Quotas(PlacedTails):
         return self._not_beyond()
 
     def excess(self, z: Array) -> Array:
-        """Of each entry, and zero for those that are exempt."""
+        """Return that of each entry, and zero for those that are exempt."""
         return self.xp.abs(self.projection.moves(z - self._limit))
 
     @cached_property
@@ -156,7 +156,7 @@ class _Quotas(PlacedTails):
         return xp.where(sizes > 0, sizes, 1.0)
 
     def linearise(self, x: Array) -> Linearisation:
-        """For the verifier alone: the entries that are not exempt count as rows."""
+        """Treat the entries that are not exempt as rows. Only the verifier uses this."""
         z = self.matrix.product(x)
         violations = self.xp.abs(self.projection.moves((z - self._limit) / self._row_units))
         worst = self.parts.max(violations)

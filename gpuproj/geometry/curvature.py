@@ -33,12 +33,12 @@ class Groups(NamedTuple):
         return RankOne(runs.xp.concat([owners] * runs.axes), count, u, sign)
 
     def totals(self, values: Array) -> Array:
-        """For each entry, the sum over its group."""
+        """Give each entry the sum over its group."""
         runs, (first, *others) = self.runs, self.runs.blocks(values)
         return cast(Array, runs.on_all_axes(sum(others, first) if self.by_arrow else runs.spread(runs.sum(values))))
 
     def unit(self, u: Array) -> Array:
-        """At length 1 in each group, unless it is zero there."""
+        """Scale u to length 1 in each group, unless it is zero there."""
         return ratio(self.runs.xp, u, self.runs.xp.sqrt(self.totals(u * u)))
 
     def onto(self, u: Array, sign: float) -> RankOne:

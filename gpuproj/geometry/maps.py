@@ -73,7 +73,7 @@ class Gathered:
         return self.base.transposed(self.summed(y, self._between), out)
 
     def summed(self, y: Array, out: Array | None = None) -> Array:
-        """For each row of the base, the sum of y over its copies."""
+        """Give each row of the base the sum of y over its copies."""
         return self._pick(self._picks.transposed, y, out)
 
     def _pick(self, multiply: Callable[[Array, Array | None], Array], vector: Array, out: Array | None) -> Array:

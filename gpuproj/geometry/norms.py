@@ -43,7 +43,7 @@ class VectorNorm:
         return self.times(v, ratio(xp, longest / runs.spread(runs.sum(longest)), lengths))
 
     def times(self, v: Array, factors: Operand) -> Array:
-        """With a factor on each arrow."""
+        """Multiply each arrow by its factor."""
         return v * self.runs.on_all_axes(factors)
 
     def ball(self, center: Operand | None, radii: NativeArray, dtype: Any, *, inside: bool = False) -> "OntoBall":

@@ -55,7 +55,7 @@ def magnitudes(xp: Namespace, values: Array) -> Array:
 
 
 def absolute(matrix: LinearMap) -> LinearMap:
-    """With the magnitudes of its entries. Those of dose matrices and scans are the entries, which saves a copy."""
+    """Return the map of the entries' magnitudes. For dose matrices and scans that is the map itself."""
     return matrix if getattr(matrix, "is_nonnegative", False) else matrix.mapped(magnitudes)
 
 

@@ -51,7 +51,7 @@ class Projection(ABC):
     @staticmethod
     @abstractmethod
     def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
-        """In the user's units. Its largest value in a run says how far that set is from being met."""
+        """Return the excess in the user's units. Its largest value in a run says how far that set is from being met."""
 
     @staticmethod
     def value(xp: Namespace, v: Sequence[Array], move: Sequence[Array], at: Any) -> Array | None:
@@ -59,7 +59,7 @@ class Projection(ABC):
         return None
 
     def room(self, v: Array) -> Array:
-        """From each entry to that side."""
+        """Return the distance from each entry to its own side."""
         raise NotImplementedError
 
     def offset(self, z: Array) -> Array:

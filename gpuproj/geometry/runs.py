@@ -45,7 +45,7 @@ class Runs:
         return [vector[axis * self.total : (axis + 1) * self.total] for axis in range(self.axes)]
 
     def sum(self, values: Array) -> Array:
-        """Of each run, in one block or over all."""
+        """Add up each run, in one block or over all."""
         if self.count == 1:
             return self.xp.sum(values, keepdims=True)
         first, *others = [values] if values.shape[0] == self.total else self.blocks(values)
@@ -53,11 +53,11 @@ class Runs:
         return sums
 
     def max(self, magnitudes: Array) -> Array:
-        """Of each run in one block."""
+        """Find the largest entry of each run in one block."""
         return self.xp.max(magnitudes, keepdims=True) if self.count == 1 else self._segments.max(magnitudes)
 
     def spread(self, values: Array, take: Callable[[Array, Array], Array] | None = None) -> Array:
-        """Each run's value for each of its entries in a block. For one run, that is a scalar."""
+        """Repeat each run's value for each of its entries in a block. For one run, return a scalar."""
         return values[0] if self.count == 1 else (take or self.xp.take)(values, self.owners)
 
     def on_all_axes(self, values: Operand) -> Operand:
@@ -89,7 +89,7 @@ class Runs:
         return [self.xp.reshape(rows[:, start:stop], (-1,)) for start, stop in itertools.pairwise(edges)]
 
     def mean_squares(self, matrix: LinearMap) -> NativeArray:
-        """On the host: the mean squared length of each run's rows that have entries, or 1 if none has."""
+        """Return, on the host, the mean squared length of each run's rows that have entries, or 1 if none has."""
         xp = self.xp
         norms = xp.astype(matrix.row_norms(), xp.float64)
         squares, filled = self.sum(norms * norms), self.sum(xp.astype(norms > 0, xp.float64))

@@ -77,7 +77,7 @@ class Search(ABC):
     @staticmethod
     @abstractmethod
     def start(xp: Namespace, state: Any) -> Any:
-        """From the state in which the last search ended, whatever its keys were."""
+        """Make the first state from that in which the last search ended, whatever its keys were."""
 
     @staticmethod
     @abstractmethod

@@ -59,7 +59,7 @@ class SharedMatrix:
 
 
 def whole_and_rows(source: Any) -> tuple[Any, NativeArray | None]:
-    """Of any map's source. The rows are on the host, and `None` for all."""
+    """Split a map's source into a whole matrix and the chosen rows, which are on the host, or `None` for all."""
     return (source._whole, source._rows) if isinstance(source, SharedMatrix) else (source, None)
 
 
@@ -73,7 +73,7 @@ def taken(name: str, given: Any, *beside: Any) -> tuple[Any, str | None]:
 
 
 def copied_rows(source: Any) -> NativeArray:
-    """As a matrix of their own."""
+    """Copy the source's rows into a matrix of their own."""
     whole, rows = whole_and_rows(source)
     if rows is None:
         return whole

@@ -114,7 +114,7 @@ class Group:
 
 
 def place_all(setting: Setting, parts: Sequence[Part]) -> list[Any]:
-    """Each result has the `positions` of its parts among all."""
+    """Place the parts in groups. Each result has the `positions` of its parts among all."""
     groups: dict[Hashable, list[int]] = {}
     for position, part in enumerate(parts):
         groups.setdefault((part.place, part.variant, _form(setting, part, position)), []).append(position)
@@ -125,7 +125,7 @@ def place_all(setting: Setting, parts: Sequence[Part]) -> list[Any]:
 
 
 def by_part(stacks: Sequence[Any], pieces: Iterable[Iterable[Any]]) -> list[Any]:
-    """In the user's order, from the pieces of each stack."""
+    """Put the pieces of each stack back in the user's order."""
     found = {
         position: piece
         for each, own in zip(stacks, pieces, strict=True)

@@ -24,7 +24,7 @@ class OnVariables:
         return {f"{name} of {type(self).__name__}": labels for name, labels in self._labels.items()}
 
     def in_order_of(self, columns: Any) -> Self:
-        """With its labelled data in the order of these labels."""
+        """Return it with its labelled data in the order of these labels."""
         orders = {
             name: order
             for (name, labels), title in zip(self._labels.items(), self.labels(), strict=True)

@@ -154,7 +154,7 @@ def _within(xp: Namespace, v: Array, low: Array | None, high: Array) -> Array:
 
 
 def _slopes(xp: Namespace, v: Array, image: Array, t: Array, weights: Array, low: Array | None, high: Array) -> Pass:
-    """By how much the slope has fallen at t, and how fast it falls there."""
+    """Find by how much the slope has fallen at t, and how fast it falls there."""
     move = image / weights
     if low is None:
         return (), (t * image * move, image * move), ()
@@ -170,7 +170,7 @@ def _start(xp: Namespace, descent: Array, reach: Array, least_reach: Array) -> S
 def _newton(
     xp: Namespace, descent: Array, fall: Array, curvature: Array, t: Array, left: Array, right: Array, is_closed: Array
 ) -> Sequence[Array]:
-    """Within a bracket, whose right end is only the longest step until the slope has been seen to be negative."""
+    """Take Newton's step within a bracket. Its right end is the longest step, until a slope is negative."""
     is_rising = fall < descent
     left, right, is_closed = (
         xp.where(is_rising, t, left),

@@ -51,7 +51,7 @@ class Stack:
         return self.system.xp.concat([of_rows, *parts]) if parts else of_rows
 
     def on_support(self, y: Array) -> tuple["Stack", Array]:
-        """With only the rows that have a multiplier, and y on those."""
+        """Return the stack of only the rows that have a multiplier, and y on those."""
         system, xp, (of_rows, parts) = self.system, self.system.xp, self.cut(y)
         if not system.matrix.has_rows:
             return self, y
@@ -62,7 +62,7 @@ class Stack:
         return Stack(system, rows, with_terms=self._with_terms), xp.concat([xp.take(of_rows, rows.chosen), *parts])
 
     def on_all_rows(self, vector: Array) -> Array:
-        """With zeros for the rows that this stack leaves out."""
+        """Fill in zeros for the rows that this stack leaves out."""
         if self.rows.member is None:
             return vector
         of_rows, parts = self.cut(vector)
@@ -73,7 +73,7 @@ class Stack:
         return self.system.xp.concat([self.rows.matrix.product(x), *parts]) if parts else self.rows.matrix.product(x)
 
     def transposed(self, y: Array) -> Array:
-        """Over all processes."""
+        """Multiply y by the transpose, over all processes."""
         of_rows, of_blocks = self.split(y)
         shares = (each.matrix.transposed(own) for each, own in zip(self.blocks, of_blocks, strict=True))
         return self.system.backend.total(sum(shares, self.rows.matrix.transposed(of_rows)))[0]

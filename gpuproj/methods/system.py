@@ -136,7 +136,7 @@ class System:
 
     @cached_property
     def relaxed(self) -> "System":
-        """With a convex set around each one that is not."""
+        """The same system with a convex set around each one that is not convex."""
         return self if self.is_convex else replace(self, convex=tuple(each.relaxed() for each in self.all_sets))
 
     @cached_property
@@ -168,7 +168,7 @@ class System:
 
     @cached_property
     def step_time(self) -> float:
-        """Of an ordinary step, roughly and in nanoseconds. A model, so that no iterate depends on the machine."""
+        """The nanoseconds of an ordinary step. It is a model, so that no iterate depends on the machine."""
         entries, rows = self.totals
         fixed = 1e5 * (1 + len(self.convex) + len(self.terms) / 2)
         return fixed + entries + self.other_entries + 10 * rows + 15 * self.matrix.shape[1]
@@ -209,7 +209,7 @@ class System:
         )
 
     def adopt(self, vector: NativeArray) -> Array:
-        """On this system's device, and in its precision."""
+        """Bring a vector to this system's device and precision."""
         return self.xp.astype(self.backend.place.put(vector), self.matrix.dtype, copy=False)
 
     def within_bounds(self, x: Array) -> Array:

@@ -27,11 +27,11 @@ class Work:
         return max(self.period_steps, self.period_time / system.step_time)
 
     def step_time(self, system: System, skipped: float) -> float:
-        """Without so many entries."""
+        """Model the time of a step that leaves out so many entries."""
         return system.step_time - skipped
 
     def of_factorisation(self, time: float, system: System, skipped: float = 0.0) -> float:
-        """In steps without so many entries."""
+        """Convert a factorisation's time into steps that leave out so many entries."""
         step = self.step_time(system, skipped)
         return time / (self.slow_steps * min(step, self.long_step) + self.long_steps * max(0, step - self.long_step))
 

@@ -57,7 +57,7 @@ class PlacedTerm(Block):
 
     @abstractmethod
     def value(self, x: Array, z: Array | None) -> Array:
-        """For `z = matrix @ x`."""
+        """Return the term's value at x, given `z = matrix @ x`."""
 
     def image(self, x: Array) -> Array | None:
         return self.matrix.product(x) if self.has_map else None
@@ -71,7 +71,7 @@ class PlacedTerm(Block):
         return 0.0
 
     def slope_sizes(self, u: Array) -> Array:
-        """For each variable, the size of what the tangent's slope is made of."""
+        """Return, for each variable, the size of what the tangent's slope is made of."""
         if self.matrix.has_rows:
             return absolute(self.matrix).transposed(self.backend.xp.abs(u))
         return self.column_norms * self.backend.xp.sqrt(self.backend.dot(u, u))
@@ -97,7 +97,7 @@ class PlacedTerm(Block):
 
     @abstractmethod
     def slopes(self) -> Operand:
-        """For each variable, about how fast the part of the term that does not curve can change with it."""
+        """Estimate, for each variable, how fast the part of the term that does not curve can change with it."""
 
     def curvatures(self) -> Operand:
         """The most that each diagonal entry of the Hessian can be."""
@@ -155,7 +155,7 @@ class Term(Summand, OnVariables, ABC):
     def place(self, backend: Primitives, dtype: Any, n: int, factor: float) -> PlacedTerm: ...
 
     def as_part(self, factor: float, units: Array | None = None) -> Part | None:
-        """For the variables `x / units`, or `None` if it cannot take those. By default it is placed alone."""
+        """Say how to place it for the variables `x / units`, or return `None` if it cannot take those."""
         term = self if units is None else self._in_units(units)
         if term is None:
             return None

@@ -19,7 +19,7 @@ def precision_of(P: NativeArray) -> float:
 
 
 def require_no_negative_curvature(curvature: float, size: float, eps: float) -> None:
-    """For vᵀPv, beside the same with only the diagonal of P."""
+    """Raise if vᵀPv is negative beyond rounding, judged by the same product with only the diagonal of P."""
     if curvature < -max(_NEGATIVE, 1000 * eps) * size:
         raise ValueError(
             "P is not positive semidefinite: there is a direction v with vᵀPv < 0, so the objective is not convex"

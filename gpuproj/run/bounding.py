@@ -52,7 +52,7 @@ class Bounding:
 
     @property
     def level(self) -> float:
-        """Of the best bound, in the objective's terms."""
+        """The value of the best bound, with the objective's constant."""
         return _level(self.bound) + self._original.offset
 
     def note(self, duals: Duals) -> None:
@@ -64,11 +64,11 @@ class Bounding:
         self.duals, self.estimate, self._is_tried = duals, found, False
 
     def allow(self, difference: float) -> None:
-        """From now on, beside the user's own tolerances."""
+        """Accept this difference from now on, beside the user's own tolerances."""
         self._tolerances = self._tolerances._replace(abs_gap=max(difference, self._when_stalled.abs_gap))
 
     def guess(self, point: Measurement, found: Estimate | None = None) -> Assessment:
-        """As if the latest multipliers could be repaired. It is no verdict."""
+        """Assess a point as if the latest multipliers could be repaired. It is no verdict."""
         if (found := found or self.estimate) is None:
             return assess(self._original, point, None, self._tolerances)
         rounding = rounding_by_norms(self._stack, found.y, found.x, found.size)
@@ -105,7 +105,7 @@ class Bounding:
             self.check(found.x, found.y)
 
     def assess(self, point: Measurement, *, stalled: bool = False) -> tuple[Assessment, Array | None]:
-        """With the best bound, and the multipliers that prove it. Those are `None` if the latest say more."""
+        """Assess a point by the best bound. Also return its multipliers, or `None` if the latest say more."""
         if self._accepted is not None and self._accepted[0].point is point:
             return self._accepted
         tolerances = self._when_stalled if stalled else self._tolerances
@@ -146,7 +146,7 @@ class Bounding:
         return found, self.bound.y if self.bound and (found.is_within_gap or self._original.system.is_convex) else None
 
     def is_local_optimum(self, point: Measurement) -> bool:
-        """With the multipliers of a `Quota`, which hold only while the same entries are exempt."""
+        """Say whether a point is the best for as long as the same entries of each `Quota` are exempt."""
         if self._original.system.is_convex or self.estimate is None:
             return False
         is_near = self.guess(point).is_within_gap and self.estimate.nearly_cancels(self._nearby)
@@ -160,7 +160,7 @@ class Bounding:
         return bool(xp.any(system.may_run_off))
 
     def shares_of_gap(self, outside: Assessment, is_near: bool, latest: Assessment) -> tuple[float, float]:
-        """Over what is allowed: from multipliers that do not balance the gradient, and from rows that they do not fit.
+        """Split the gap, as parts of what is allowed: that of an unbalanced gradient, and that of the constraints.
 
         `outside` is of the iterate, and `latest` is of that or of the feasible point that was made from it.
         """
@@ -184,7 +184,7 @@ class Bounding:
 
     @cached_property
     def _plain_bound(self) -> Bound | None:
-        """With no multipliers at all. It is the best one where the terms can all be zero."""
+        """The bound with no multipliers at all. It is the best one where the terms can all be zero."""
         system, zeros = self._original.system, self._stack.full(0)
         return check_bound(self._original, system.within_bounds(system.xp.zeros_like(system.low)), zeros)
 

@@ -33,7 +33,7 @@ class Monitor:
         self._alarm, self._bound, self._is_aside = math.inf, math.nan, False
 
     def aside(self, max_iter: float, prepared: Prepared | None = None) -> "Monitor":
-        """For an inner solve, whose iterates are not the user's. It keeps the time limit, and shows nothing."""
+        """Make a monitor for an inner solve. It keeps the time limit, and shows nothing."""
         other = Monitor(prepared or self._prepared)
         other.max_iter, other.callback, other._is_aside = max_iter, None, True
         return other
@@ -109,7 +109,7 @@ class Monitor:
 
 @contextlib.contextmanager
 def displays(options: Options, is_root: bool) -> Iterator[tuple[Log, Display | None]]:
-    """Only the first process shows anything. They are opened before the set-up, which may have to compile."""
+    """Open the log and the progress line on the first process, before a set-up that may have to compile."""
     log, is_shown = Log(verbose=options.verbose, is_on=is_root), options.progress and is_root
     with progress_display(options.method.name, options.tol) if is_shown else contextlib.nullcontext() as progress:
 

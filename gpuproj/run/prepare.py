@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, cast
 
 from gpuproj.backends.operator import Operator
@@ -50,6 +51,12 @@ class Loaded:
     rounded: dict[object, Matrix]
     """The unit rows in float32, by the storage of their backend."""
 
+    @cached_property
+    def typical_entries(self) -> Array:
+        """The root mean square of each row's entries. An operator's rows count as having one."""
+        xp = self.matrix.backend.xp
+        return self.norms / xp.sqrt(xp.maximum(xp.astype(self.matrix.lengths, xp.float64), 1.0))
+
     def is_same_as(self, other: "Loaded") -> bool:
         """Say whether both are of the same entries. An operator that is unchanged keeps its `Loaded`."""
         return self is other or (not is_operator(self.A) and self.signature == other.signature)
@@ -92,7 +99,7 @@ def prepare(problem: Problem, options: Options, backends: Backends) -> Prepared:
 
 
 def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool) -> Original:
-    """With `keep`, the problem may be solved again, so what is prepared from A stays with it."""
+    """Load the problem in float64. With `keep`, what is prepared from A stays with it for the next solve."""
     xp, place = backend.xp, backend.place
     loaded = _loaded(problem, backend, keep)
     matrix, norms, scale = loaded.matrix, loaded.norms, loaded.scale
@@ -141,7 +148,7 @@ def _in_float32(problem: Problem, original: Original, backend: Backend) -> Syste
 def setting_for(
     problem: Problem, matrix: Matrix, tol: float, units: Array | None = None, *, shares: bool = True
 ) -> Setting:
-    """With `shares`, the matrix has the entries of A, and serves the sets and terms too, unless ranks split it."""
+    """Describe where to place sets and terms. With `shares`, they may use this matrix for the rows of A."""
     backend = matrix.backend
     name = name_of(problem.A) if backend.is_alone else object()
     loaded: dict[Hashable, LinearMap] = {name: matrix.without_scale()} if shares else {}

@@ -20,7 +20,7 @@ _MOST = 60
 
 
 def scaled(problem: Problem, whole: Formulation, x: Array, units: Array | None) -> tuple[Formulation, Array]:
-    """In the variables `x / units`, with unit rows again. The units are powers of two, so nothing is rounded."""
+    """Change to the variables `x / units`, with unit rows again. Units are powers of two, so nothing is rounded."""
     system, xp, backend, old = whole.system, whole.system.xp, whole.system.backend, whole.system.matrix
     if units is None:
         return whole, x
@@ -43,7 +43,7 @@ def scaled(problem: Problem, whole: Formulation, x: Array, units: Array | None) 
 
 
 def units_for(system: System) -> Array | None:
-    """By geometric means (Curtis and Reid), which no scaling of the rows changes. `None` if they are not needed.
+    """Find units by geometric means (Curtis and Reid), or return `None` if they are not needed.
 
     The costs count as one more row, and so do the roots of the curvatures. A quadratic that curves along every
     variable settles the units by itself.
@@ -97,6 +97,6 @@ def _logs(xp: Namespace, values: Array) -> Array:
 
 
 def _spread(xp: Namespace, sizes: Array) -> float:
-    """From the least that is not zero to the largest, as a power of two."""
+    """Return the ratio of the largest size to the least that is not zero, as a power of two."""
     top = xp.max(sizes)
     return float(_logs(xp, top) - _logs(xp, xp.min(xp.where(sizes > 0, sizes, top))))

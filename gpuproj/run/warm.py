@@ -14,7 +14,7 @@ from gpuproj.result import Result, warm_start_of
 
 
 def in_users_units(stack: Stack, y: Array) -> tuple[Array, list[Array]]:
-    """Those of this process's rows, and those of each set, which every process gets."""
+    """Unscale the multipliers of this process's rows, and those of each set, which every process gets."""
     system, (of_rows, of_sets) = stack.system, stack.split(y)
     of_sets = of_sets[: len(stack.sets)] or [
         system.backend.place.full(each.matrix.shape[0], 0, y.dtype) for each in system.all_sets
@@ -23,18 +23,18 @@ def in_users_units(stack: Stack, y: Array) -> tuple[Array, list[Array]]:
 
 
 def flattened(system: System, of_rows: Array, of_sets: Sequence[Array]) -> Array:
-    """With the sets in the user's order."""
+    """Join the multipliers into one vector, with the sets in the user's order."""
     return system.xp.concat([of_rows, *for_each_part(system.all_sets, of_sets)])
 
 
 def for_each_part(stacks: Sequence[Any], vectors: Sequence[Array | None]) -> list[Any]:
-    """In the user's order, from a vector or `None` for each stack."""
+    """Split a vector or `None` for each stack into one for each part, in the user's order."""
     pairs = zip(stacks, vectors, strict=True)
     return by_part(stacks, ([None] * len(each.positions) if y is None else each.parts.split(y) for each, y in pairs))
 
 
 def tangents_of(problem: Problem, stack: Stack, y: Array) -> list[Array | None]:
-    """For each term of the user's objective, as `Result.tangents` describes them. Every process gets them."""
+    """Return `Result.tangents`, with an entry for each term of the user's objective, on every process."""
     system, found, of_stacks = stack.system, iter(stack.split(y)[1][len(stack.sets) :]), list[Array | None]()
     for term in system.terms:
         if not term.has_map:
@@ -50,7 +50,7 @@ def tangents_of(problem: Problem, stack: Stack, y: Array) -> list[Array | None]:
 
 
 def duals_from(result: Result | None, system: System) -> Duals | None:
-    """`None` unless the result has multipliers that fit these rows and sets."""
+    """Read a result's multipliers, or return `None` unless they fit these rows and sets."""
     if result is None or result.multipliers is None or (warm := warm_start_of(result)) is None:
         return None
     sizes = [system.matrix.shape[0], *by_part(system.all_sets, map(_sizes, system.all_sets))]
@@ -86,7 +86,7 @@ def _sizes(stack: Any) -> list[int]:
 
 
 def _stored_for(term: PlacedTerm, stored: Sequence[Any]) -> Array:
-    """With zeros for each term whose multipliers are missing, or of another size."""
+    """Join the stored multipliers of a term's parts, with zeros for those that are missing or of another size."""
     found = [stored[position] if position < len(stored) else None for position in term.positions]
     fitting = [u if u is not None and u.shape[0] == size else 0.0 for u, size in zip(found, _sizes(term), strict=True)]
     return term.parts.join(fitting, term.matrix.dtype)

@@ -40,7 +40,7 @@ class DirectionRule(ABC):
 
     @abstractmethod
     def measure(self, x: Array, d: Array) -> Sequence[Array]:
-        """Where d has changed without a step: the values for `note`."""
+        """Return the values for `note`, after d has changed without a step."""
 
     @abstractmethod
     def note(self, values: Sequence[float]) -> None: ...
@@ -66,7 +66,7 @@ def scaled(vector: Array, scale: Array | None) -> Array:
 def gradient_step(
     xp: Namespace, d: Array, length: Operand, scale: Array | None, below: Array, above: Array
 ) -> tuple[Array, Array]:
-    """Within the room below and above, and where that room was enough."""
+    """Clip the gradient step to the room below and above, and mark where that room was enough."""
     wanted = length * scaled(scaled(d, scale), scale)
     plain = clip(xp, wanted, below, above)
     return plain, plain == wanted

@@ -66,7 +66,7 @@ class Element(ABC):
         return self.xp.ones_like(self.z, dtype=self.xp.bool)
 
     def start_line(self) -> None:
-        """After `set_direction`."""
+        """Prepare for a line search along the direction that was just set."""
         return
 
     def locate(self, t: Operand, *, measure: bool = False) -> None:
@@ -74,7 +74,7 @@ class Element(ABC):
         return
 
     def clear_direction(self) -> None:
-        """Before an evaluation at x itself: the last direction may have been infinite."""
+        """Forget the direction before an evaluation at x itself, since it may have been infinite."""
         self.w = self.z
 
     @abstractmethod
@@ -86,7 +86,7 @@ class Element(ABC):
         """Set y at x + t p, and return the `Measures` there."""
 
     def negative_gradient(self, out: Array | None = None) -> Array:
-        """In `out`, or in a vector that is soon overwritten."""
+        """Return its share of d: in `out`, or in a vector that is soon overwritten."""
         return self.step_map.transposed(self.y, self._share if out is None else out)
 
     @cached_property
@@ -107,7 +107,7 @@ class Element(ABC):
 
     @abstractmethod
     def hessian(self) -> HessianTerm:
-        """At x. Not for an operator."""
+        """Return its Hessian at x. An operator has none."""
 
     def has_hessian(self) -> bool:
         """Whether that is more than a rough estimate."""

@@ -25,7 +25,7 @@ class Function:
         """The part of their matrices' entries that the working sets have, and the entries that they leave out."""
 
     def refresh(self, x: Array) -> None:
-        """On all rows."""
+        """Compute the value of every map at x afresh, on all rows."""
         if self.rows is not self.all_rows and self.rows.shift is not None:
             self.all_rows.shift = self.rows.on_all_rows(self.rows.shift)
         self._use(self.all_rows, with_rows=True)
@@ -41,7 +41,7 @@ class Function:
             reader.set_direction(p)
 
     def evaluate(self, t: Operand, out: Array, *, measure: bool = True) -> tuple[Array, Measures]:
-        """At x + t p, over all processes: d, the negative gradient, and the measures. d may be in `out`."""
+        """Return the negative gradient and the measures at x + t p, over all processes. The first may be in `out`."""
         backend, (first, *others) = self._system.backend, self._readers
         measures = evaluate_elements(backend, self.elements, t, measure)
         d = first.negative_gradient(out)
@@ -63,7 +63,7 @@ class Function:
             element.accept()
 
     def candidates(self, measures: Measures) -> list[Array]:
-        """For the working sets. Returns the values for `select`."""
+        """Mark the rows for the next working sets, and return the values that `select` needs."""
         system, rows, sizes, self._member = self._system, self.all_rows, list[Array](), None
         if self._rows_are_alone and is_worth_selecting(system.matrix, system.totals[0]):
             self._z = system.xp.asarray(rows.z, copy=True) if rows.shift is None else rows.z + rows.shift
@@ -75,7 +75,7 @@ class Function:
         return [size for sizes in self._sizes for size in sizes]
 
     def select(self, values: Sequence[float], violation: float, needs_rows: bool) -> None:
-        """With `needs_rows` the rows are an element even if there are none."""
+        """Choose the working sets. With `needs_rows` the rows are an element even if there are none."""
         system, rows, read = self._system, self.all_rows, iter(values)
         own, *others = ([next(read) for _ in sizes] for sizes in self._sizes)
         if self._member is not None:

@@ -25,7 +25,7 @@ class InfeasibilityDetection:
     def updated(
         self, system: System, x: Array, y: Array, check: FarkasCheck, f: float, work: float, is_stalled: bool
     ) -> "InfeasibilityDetection":
-        """After an outer iteration that found the multipliers y, and checked them by the norms of the columns."""
+        """Take in the multipliers y of an outer iteration, which has checked them by the norms of the columns."""
         gap, has_one = abs(check.gap(f)) if check.margin > 0 else 1.0, self.certificate is not None
         error = max(check.dual_residual / CERTIFICATES.converged_residual, gap / CERTIFICATES.converged_gap)
         if has_one and error > 1:

@@ -37,7 +37,7 @@ class Progress(NamedTuple):
 
 
 def scales_of(system: System, x: Array, length: float | None = None) -> Scales:
-    """From the data alone, so that a factor on the objective changes no iterate."""
+    """Estimate the scales from the data alone, so that a factor on the objective changes no iterate."""
     xp, backend = system.xp, system.backend
     if length is None:
         sides = [xp.where(xp.isfinite(side), side, 0.0) for side in (system.lower, system.upper)]
@@ -89,7 +89,7 @@ class Lagrangian:
         )
 
     def duals(self, x: Array, rows: Element) -> Duals:
-        """Those that the elements imply at their last evaluation, which has to have been at x and on all rows."""
+        """Return the multipliers of the elements' last evaluation, which has to have been at x and on all rows."""
         y = self._stack.join(rows.y, [element.y for element in self._sets]) / -self.weight
         of_terms = [None if element.shift is None else element.y / -self.weight for element in self._terms]
         return Duals(x, y, of_terms, self.weight, *self.scales)
@@ -101,7 +101,7 @@ class Lagrangian:
             self._least_shift /= 2
 
     def factor_due(self, progress: Progress, is_newton: bool) -> float | None:
-        """After a step: if the multipliers are to be updated, the factor on the objective's weight."""
+        """Return the factor on the objective's weight if the multipliers are due an update, and else `None`."""
         self._steps += 1
         tolerance = MULTIPLIERS.final_tolerance if self._is_final else MULTIPLIERS.inner_tolerance
         change, is_solved = progress.change, progress.stationarity <= tolerance**2 * self._response * progress.change

@@ -101,7 +101,7 @@ def _descend(system: System, state: DescentState) -> DescentState:
 
 
 def _with_new_multipliers(system: System, state: DescentState, kept: Sequence[Array]) -> DescentState:
-    """If they are due. That takes one product, and one more read."""
+    """Update the multipliers if they are due. That takes one product, and one more read."""
     lagrangian, function, stage = state.outer.lagrangian, state.outer.function, state.outer.stage
     if lagrangian is None or state.progress is None:
         return state

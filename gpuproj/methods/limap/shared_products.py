@@ -29,7 +29,7 @@ class SharedProducts:
             element.step_map = own.on(whole) if isinstance(own, Gathered) else whole
 
     def refresh(self, x: Array) -> None:
-        """On all rows, until the next `select`."""
+        """Multiply by all rows, and keep to all until the next `select`."""
         self._selected, self._z = self.matrix, self.matrix.product(x)
         for element in self.elements:
             element.refresh(self._z)
@@ -52,7 +52,7 @@ class SharedProducts:
         return self._selected.transposed(total, self._share if out is None else out)
 
     def candidates(self, distance: Array, violation: Array) -> list[Array]:
-        """After `refresh` and an evaluation. Returns the values for `select`, which the host has to read."""
+        """Mark the rows for the next working set, and return the values that the host has to read for `select`."""
         xp, self._member = self._system.xp, None
         if not is_worth_selecting(self.matrix, self.matrix.entries):
             return []
@@ -77,7 +77,7 @@ class SharedProducts:
 
 
 def shared_products(system: System, rows: Element, others: Sequence[Element]) -> list[SharedProducts]:
-    """For each matrix that several elements read, or that is large enough for a working set. Not for the rows alone."""
+    """Make one for each matrix that several elements read, or that is large enough for a working set."""
     readers: dict[Any, list[Element]] = {}
     for element in (rows, *others):
         if isinstance(base := base_of(element.matrix), Matrix):

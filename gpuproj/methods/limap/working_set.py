@@ -45,7 +45,7 @@ class WorkingSet(NamedTuple):
     def updated(
         self, z: Array, member: Array | None, sizes: Sequence[float], entries: int, violation: float
     ) -> "WorkingSet":
-        """With the candidates, if they are few enough to be worth it. The last of the sizes is their entries."""
+        """Take the candidates, if they are few enough to be worth it. The last of the sizes is their entries."""
         history = z, self.updates + 1, violation < self._warm_below()
         if member is None or sizes[-1] >= OUTER.working_share * entries:
             return WorkingSet(None, 0, 0, *history)

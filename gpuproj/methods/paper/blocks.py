@@ -49,7 +49,7 @@ class Blocks:
         return self.system.xp.stack([x] * self.q)
 
     def cuts(self, points: Array) -> tuple[Array, Array, Array]:
-        """For each block at its own point: the direction and the depth of DACCIM's cut, and the largest excess."""
+        """Return the direction and the depth of DACCIM's cut, and the largest excess, for each block at its point."""
         xp = self.system.xp
         d, residual = self.matrix.sweep(xp.reshape(points, (-1,)), self.lower, self.upper)
         d, r = xp.reshape(d, points.shape), residual.r

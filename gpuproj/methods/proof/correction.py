@@ -99,7 +99,7 @@ class Correction:
         return Change(self._changed(total), len(found), left)
 
     def hessian_terms(self) -> list[HessianTerm]:
-        """Of the normal equations. A map with no stored entries adds only to their diagonal."""
+        """Return the terms of the normal equations. A map with no stored entries adds only to their diagonal."""
         stack = self._stack
         of_rows, of_blocks = stack.split(self._sizes)
         if stack.rows.member is not None:

@@ -84,7 +84,7 @@ def rounding_by_norms(stack: Stack, y: Array, extent: Array, size: float) -> flo
 
 
 def estimate(stack: Stack, x: Array, y: Array) -> Estimate:
-    """Each open column is charged what it would cost if its variable doubled, or went to zero."""
+    """Estimate the bound. An open column is charged what it would cost if its variable doubled, or went to zero."""
     system, xp, costs = stack.system, stack.system.xp, reduced_costs(stack, x, y)
     support, charge = stack.support(y), xp.sum(xp.where(costs.is_open, xp.abs(costs.g * x), 0.0))
     lowest = xp.where(costs.is_open, x, costs.lowest)

@@ -30,7 +30,7 @@ class FarkasCheck(NamedTuple):
     """Σ y_i² / weight_i"""
 
     def proves(self, stack: Stack) -> bool:
-        """Only if the dual residual was measured against `Stack.reach`."""
+        """Say whether it is a proof. That holds only if the dual residual was measured against `Stack.reach`."""
         return bool(self.margin > self.error and self.dual_residual <= dual_tolerance(stack))
 
     def gap(self, f: float) -> float:

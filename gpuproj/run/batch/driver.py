@@ -87,7 +87,7 @@ class _Run:
         return interrupt
 
     def share(self, place: Any) -> Share:
-        """At that place, if one is given."""
+        """Return what this process found, moved to that place if one is given."""
         parts = self._parts if place is None else [
             each._replace(verdicts=type(each.verdicts)(*map(place.put, each.verdicts))) for each in self._parts
         ]  # fmt: skip

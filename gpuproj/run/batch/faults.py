@@ -8,8 +8,8 @@ import numpy as np
 
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Place, clip, first_true, to_host
+from gpuproj.objectives.masks import is_unstopped
 from gpuproj.run.batch.items import ItemData
-from gpuproj.run.masks import is_unstopped
 
 
 class Fault(NamedTuple):

@@ -31,12 +31,12 @@ class Direct:
         """What the user's objective has beyond the method's."""
 
     def first_multipliers(self, y: Array | None) -> Array:
-        """From those of the unit rows, if there are any."""
+        """Make the method's start from the multipliers of the unit rows, if there are any."""
         shape = self.items.points.shape[0], self.items.lower.shape[-1]
         return self._system.backend.place.full(shape, 0, self._system.xp.float64) if y is None else y
 
     def working_set(self, chosen: Array, y: Array, x: Array | None) -> tuple[BlockMap, Items, Array | None]:
-        """For those items at their latest x. Also which of the method's rows that is, unless it is all."""
+        """Choose the rows for those items at their latest x. Also mark which rows those are, unless they are all."""
         return self._system.matrix, self.items.taken(self._system.xp, chosen), None
 
     def start(self, matrix: BlockMap, items: Items, y: Array) -> DualAscent:
@@ -192,7 +192,7 @@ def inside_sides(xp: Namespace, items: Items, margins: Array, tol: float) -> Ite
 
 
 def spread_columns(system: System, values: Array, member: Array) -> Array:
-    """Each item's values at the positions where `member` holds, and zero at the others."""
+    """Put each item's values at the positions where `member` holds, and zero at the others."""
     xp = system.xp
     ranks = xp.where(member, xp.cumulative_sum(xp.astype(member, xp.int64)), 0)
     zeros = system.backend.place.full((values.shape[0], 1), 0, values.dtype)

@@ -45,7 +45,7 @@ class _Face(NamedTuple):
 def pull_back(
     batch: Batch, original: Original, x: Array, y: Array, incoming: Array, project: Callable[[Batch], BatchResult]
 ) -> tuple[Gradients, BatchResult]:
-    """For the batch's solutions x with multipliers y. Also the inner batch, whose items have to be `optimal` too."""
+    """Return the gradients at the solutions x, and the inner batch, whose items have to be `optimal` too."""
     xp, place = original.system.xp, original.system.backend.place
     x, y, incoming = (place.put(each, xp.float64) for each in (x, y, incoming))
     # The tolerances of the inner projection are then relative to each item's gradient.

@@ -11,11 +11,11 @@ from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import HOST, Array, NativeArray, Place, place_of, to_host
 from gpuproj.helpers.foreign import tensor_device
 from gpuproj.helpers.labels import labels_of_variables, require_one_order
+from gpuproj.objectives.masks import held_at_bounds
 from gpuproj.objectives.quadratic import HUGE
 from gpuproj.problem import Problem, home_of, in_order_of, labels_of, tensor_device_of
 from gpuproj.run.batch.faults import Fault, find_faults, without_faults
 from gpuproj.run.batch.items import ItemData
-from gpuproj.run.masks import held_at_bounds
 
 _INFINITIES = {"lower": -math.inf, "upper": math.inf, "bounds[0]": -math.inf, "bounds[1]": math.inf}
 
@@ -47,7 +47,7 @@ class Batch(NamedTuple):
         return own._replace(points=held.points, low=held.low, high=held.high)
 
     def equal_rows(self) -> NativeArray:
-        """On the host: the rows to eliminate."""
+        """Mark, on the host, the rows that are equations in every item."""
         return (
             self.on_host(self.data.lower == self.data.upper, self.home.xp.all)
             if self.equations is None

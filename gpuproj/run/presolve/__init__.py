@@ -30,7 +30,7 @@ class Reduction(NamedTuple):
 
 
 def steps_before_presolve(system: System) -> float:
-    """So that presolve costs next to nothing where it would remove nothing."""
+    """Choose how long to wait, so that presolve costs next to nothing where it would remove nothing."""
     xp, (entries, rows), n = system.xp, system.totals, system.matrix.shape[1]
     evident = _singletons(system) + system.backend.read(xp.count_nonzero(system.low == system.high))[0]
     line = entries / (rows + n)

@@ -51,7 +51,7 @@ class Solver(ABC):
         return
 
     def best_so_far(self) -> list[Candidate]:
-        """For a solve that ends with no verdict, even by Ctrl-C."""
+        """Offer its best points to a solve that ends with no verdict, even by Ctrl-C."""
         return []
 
 

@@ -57,7 +57,7 @@ class ConicModel:
         self.A.eliminate_zeros()
 
     def triangle(self) -> NativeArray:
-        """Of [[P, Aᵀ], [A, 0]], which is what gets factorised."""
+        """Return one triangle of [[P, Aᵀ], [A, 0]], which is what gets factorised."""
         return scipy.sparse.block_array(
             [[self.P, None], [self.A, scipy.sparse.csc_array((self.b.size,) * 2)]], format="csc"
         )

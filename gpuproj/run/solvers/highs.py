@@ -69,7 +69,7 @@ class Highs(DirectSolver):
         return found if found.certificate is None else Candidate(None, found.certificate)
 
     def _slice(self, elapsed: float) -> int:
-        """In iterations."""
+        """Convert a budget into simplex iterations."""
         m, is_whole = self.prepared.problem.shape[0], self.takes_objective or not self.prepared.system.terms
         shared = (elapsed - self._shared) * (SIMPLEX.linear_share if self.takes_objective else 1) / self._iteration
         usual = SIMPLEX.usual_iterations + 2 * m

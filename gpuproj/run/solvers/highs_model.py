@@ -47,7 +47,7 @@ class Attempt:
         self._working.cancelSolve()
 
     def advance(self, iterations: int) -> Candidate | None:
-        """`None` if there is more to do."""
+        """Run the simplex method further, and return `None` if there is more to do."""
         whole, kinds = self._whole, self._highspy.HighsModelStatus
         if self._presolve:
             # Apart from the run, which would otherwise start it again at every call.

@@ -34,7 +34,7 @@ class Bound(NamedTuple):
 
 
 def check_bound(original: Original, x: Array, y: Array) -> Bound | None:
-    """`None` unless every column that points at an infinite bound cancels. x only says which bounds are far."""
+    """Return the bound, if every column that points at an infinite bound cancels. x says which bounds are far."""
     system, xp, whole = original.system, original.system.xp, Stack(original.system, with_terms=True)
     backend, y = system.backend, whole.admissible(y)
     costs, support = reduced_costs(whole, x, y), whole.support(y)
@@ -74,7 +74,7 @@ def _extent(stack: Stack, x: Array, y: Array, lowest: Array, is_unsure: Array) -
 
 
 def _hides_a_cost(stack: Stack, y: Array, costs: ReducedCosts, sizes: Array) -> bool:
-    """Over the columns that lack a bound, and whose reduced cost is nearly nothing, each at a length of 1."""
+    """Say whether huge multipliers could hide a cost in the unbounded columns that nearly cancel."""
     system, xp = stack.system, stack.system.xp
     is_open = system.may_run_off & (_MOST_GROWTH * xp.abs(costs.g) <= sizes)
     if not bool(xp.any(is_open)):

@@ -75,7 +75,7 @@ def assess(original: Original, point: Measurement, bound: Bound | None, toleranc
 
 
 def _total(original: Original, scalars: list[Array]) -> float:
-    """Over all processes."""
+    """Add up the scalars over all processes."""
     backend = original.system.backend
     zero = backend.place.full((), 0, backend.xp.float64)[()]
     return backend.read(*backend.total(sums=[sum(scalars, zero)])[1])[0]

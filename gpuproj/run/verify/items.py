@@ -19,7 +19,6 @@ from gpuproj.run.verify.nearest import (
     matrix_noise,
     relative_slacks,
     rounding_allowance,
-    typical_entries,
 )
 from gpuproj.run.verify.points import NOTICEABLE_ROUNDING
 
@@ -41,7 +40,7 @@ class Verdicts(NamedTuple):
     is_optimal: Array
 
     def unmeasured(self, xp: Namespace) -> "Verdicts":
-        """For a problem with sets, which this verifier does not know: the rows alone would understate the violation."""
+        """Withhold the measures of a problem with sets, since the rows alone would understate the violation."""
         nothing, unknown = xp.zeros_like(self.solves), xp.full_like(self.violation, math.inf)
         return self._replace(violation=unknown, max_residual=unknown, gap=unknown, solves=nothing, is_optimal=nothing)
 
@@ -56,7 +55,7 @@ def verify_items(
     inside, excess, violations, own = (system.empty(*each.shape) for each in (x, y, y, y))
     objective, fixed, squares, x_size, point_size = fused(_points, x, points, *bounds, out=[inside])
     delta = entry_tolerance(xp, x_size, tolerances.gap, tol)
-    z, entries = matrix.products(inside), typical_entries(original)
+    z, entries = matrix.products(inside), original.loaded.typical_entries
     rows = z, *sides, loaded.scale, loaded.norms, loaded.sizes, entries
     support, size, weight, gain, violation, hidden, max_residual, slack, largest_term = fused(
         _rows, y, *rows, eps * xp.sqrt(squares), delta, out=[own, excess, violations]

@@ -103,12 +103,6 @@ def _allowed_slacks(xp: Namespace, z: Array, entries: Array, sizes: Array, delta
     return delta * xp.minimum(entries, xp.maximum(sizes, xp.abs(z))) + ROUNDINGS * _EPS * xp.abs(z)
 
 
-def typical_entries(original: Original) -> Array:
-    """Return the root mean square of each row's entries. An operator's rows count as having one."""
-    xp = original.system.xp
-    return original.loaded.norms / xp.sqrt(xp.maximum(xp.astype(original.matrix.lengths, xp.float64), 1.0))
-
-
 def entry_errors(original: Original, point: Measurement, y: Array, gap: float) -> EntryErrors:
     """Measure x against admissible multipliers y, as a `Stack` has them. Sets that are not convex are left out."""
     system, x = original.system, point.x
@@ -122,7 +116,7 @@ def entry_errors(original: Original, point: Measurement, y: Array, gap: float) -
     allowed = delta + rounding_allowance(xp, move_size, point_size, x_size)
 
     slacks = [largest(xp, _slacks_of_rows(original, point, of_rows, delta))]
-    terms = [largest(xp, xp.abs(of_rows) * system.matrix.scale * typical_entries(original))]
+    terms = [largest(xp, xp.abs(of_rows) * system.matrix.scale * original.loaded.typical_entries)]
     for each, own in zip(system.sets, of_sets, strict=True):
         terms.append(xp.max(xp.abs(own) / each.weights**0.5))
         if each.is_convex:
@@ -152,7 +146,10 @@ def without_slack_rows(original: Original, point: Measurement, y: Array, gap: fl
 
 
 def _slacks_of_rows(original: Original, point: Measurement, y: Array, delta: Array) -> Array:
-    xp, rows = original.system.xp, (original.lower, original.upper, typical_entries(original), original.loaded.sizes)
+    xp, rows = (
+        original.system.xp,
+        (original.lower, original.upper, original.loaded.typical_entries, original.loaded.sizes),
+    )
     slacks = relative_slacks(xp, y, point.image, *rows, delta)
     return xp.where(original.loaded.norms > 0, slacks, 0.0)
 
@@ -160,7 +157,7 @@ def _slacks_of_rows(original: Original, point: Measurement, y: Array, delta: Arr
 def _added_up(original: Original, point: Measurement, y: Array, delta: Array) -> float:
     """Return the least that some entry has to move for all rows with a slack to be tight at once, over δ."""
     xp, backend, loaded = original.system.xp, original.system.backend, original.loaded
-    rows = original.lower, original.upper, typical_entries(original), loaded.sizes, loaded.scale
+    rows = original.lower, original.upper, original.loaded.typical_entries, loaded.sizes, loaded.scale
     noise = matrix_noise(original, xp.max(xp.abs(point.x)))
     (weights,), (terms,), _ = combined_slacks(xp, point.image, y, *rows, delta, noise)
     image, (total,), _ = backend.total(original.matrix.transposed(weights), [xp.sum(terms)])

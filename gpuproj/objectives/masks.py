@@ -1,12 +1,12 @@
 """Infinite entries of a point, as attention masks have. Each holds its variable at the bound that stops it."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, Namespace, clip
+from gpuproj.helpers.arrays import Array, Namespace, clip, place_of
+from gpuproj.objectives.base import Objective
 from gpuproj.objectives.quadratic import HUGE
-from gpuproj.problem import Problem, home_of
 
 
 class Held(NamedTuple):
@@ -27,14 +27,13 @@ def held_at_bounds(xp: Namespace, points: Array, low: Array, high: Array) -> Hel
     return Held(*(xp.where(is_infinite, bound, each) for each in (points, low, high)))
 
 
-def with_finite_points(problem: Problem) -> Problem:
-    """Apply that to each term of the objective that draws x to such a point."""
-    objective = problem.minimize
+def with_finite_points(objective: Objective | None, low: Array, high: Array) -> dict[str, Any]:
+    """Apply that to each term that draws x to such a point. Return what changes, as keywords of `Problem.replace`."""
     points = [term._far_point(factor) for factor, term in objective.terms] if objective else []
     if objective is None or all(point is None for point in points):
-        return problem
-    home, terms = home_of(problem), list(objective.terms)
-    xp, (low, high) = home.xp, problem.bounds
+        return {}
+    home, terms = place_of(low), list(objective.terms)
+    xp = home.xp
     with home.active():
         pressed = zeros = xp.zeros_like(low)
         for k, point in ((k, home.put(point) + zeros) for k, point in enumerate(points) if point is not None):
@@ -44,4 +43,4 @@ def with_finite_points(problem: Problem) -> Problem:
             pressed = xp.where(xp.isinf(point), point, pressed)
             point, low, high = held_at_bounds(xp, point, low, high)
             terms[k] = terms[k][0], terms[k][1]._drawing_to(point)
-    return problem.replace(bounds=(low, high), minimize=dataclasses.replace(objective, terms=tuple(terms)))
+    return {"bounds": (low, high), "minimize": dataclasses.replace(objective, terms=tuple(terms))}
