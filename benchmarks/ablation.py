@@ -44,7 +44,6 @@ HEURISTICS = {
     "Newton's method: repeated solves at bounds": (DIRECTIONS + "newton_solves", 1),
     "Newton's method: barrier term": (DIRECTIONS + "barrier", 0),
     "Newton's method in the space of the rows": ("backends.cpu.row_space_solver.RowSpaceSolver.time", NEVER),
-    "Newton's method sooner, for a nearest point": (DIRECTIONS + "nearest_wait", 1),
     "A fresh start for a nearest point": ("run.settings.RESTARTS.most", 0),
     "A larger penalty where steps end exactly": (LAGRANGIAN + "only_multipliers_lag", None),
     "Inner tolerance from the last update": (LAGRANGIAN + "note_response", None),

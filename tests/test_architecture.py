@@ -6,6 +6,10 @@ import re
 
 from support import ROOT
 
+from gpuproj.constraints import Constraint
+from gpuproj.geometry.block import Block
+from gpuproj.objectives import Term
+
 # Imports point down this list. Modules on one line may import each other.
 LAYERS = [
     {"__main__", "__init__", "cli", "io", "generators", "integrations"},
@@ -68,3 +72,15 @@ def test_backends_know_nothing_of_results_and_a_problem_keeps_its_secrets():
     for own, path in SOURCES.items():
         assert "backends" not in own or not any(name.startswith("gpuproj.result") for name in imports(path)), path
         assert own == "gpuproj.problem" or not re.search(r"\bproblem\._", path.read_text(encoding="utf-8")), path
+
+
+def test_nobody_asks_a_set_or_a_term_for_its_kind():
+    def subclasses(kind):
+        return {name for each in kind.__subclasses__() for name in (each.__name__, *subclasses(each))}
+
+    kinds = subclasses(Block) | subclasses(Term) | subclasses(Constraint)
+    assert {"PlacedNorm", "Distance", "Cone"} <= kinds
+    for path in SOURCES.values():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("isinstance", "issubclass", "cast"):
+                assert not kinds & set(re.findall(r"\w+", ast.unparse(node))), (path, ast.unparse(node))

@@ -1,5 +1,7 @@
 """Small, nasty systems, against HiGHS. A longer search: pytest tests/test_verdicts.py --hypothesis-profile=long"""
 
+import itertools
+
 import numpy as np
 import scipy.optimize
 import scipy.sparse
@@ -9,6 +11,7 @@ from support import INF, PAPER_METHODS, assert_proves, violation
 
 import gpuproj
 from gpuproj import Problem
+from gpuproj.run.verdict import Known, final_status, verdict
 
 SMALL = st.integers(-4, 4)
 
@@ -80,3 +83,17 @@ def test_the_papers_methods_never_give_a_wrong_verdict(problem, seed, method, dt
     steps = {"epa": 2, "acipa": 20, "ipacim": 20}.get(method, 200)
     status = checked_status(rescaled(problem, seed, 12, 0), method=method, dtype=dtype, max_iter=steps)
     assert status != ("infeasible" if is_feasible(problem) else "feasible")
+
+
+def test_no_verdict_comes_without_its_evidence():
+    for known in map(Known._make, itertools.product((False, True), repeat=len(Known._fields))):
+        status, has_point = final_status(known, gpuproj.Status.STALLED), known.has_solution
+        evidence = {
+            "infeasible": known.has_unmet_empty_row or (known.has_proof and not has_point),
+            "optimal": has_point and known.has_objective and known.is_best and not known.has_ray,
+            "unbounded": has_point and known.has_objective and known.has_ray,
+            "feasible": has_point,
+            "stalled": not (has_point or known.has_proof or known.has_unmet_empty_row),
+        }
+        assert evidence[status] and verdict(known) in (None, status)
+        assert (verdict(known) is None) == (status == "stalled" or (status == "feasible" and known.has_objective))

@@ -68,8 +68,6 @@ class Directions:
     wait_growth: float = 0.5
     """L-BFGS first gets the work of as many Newton steps as usually finish, the first figure. A cheap one risks little,
     so without a working set that is only this part of its cost in ordinary steps, and at least the second."""
-    nearest_wait: float = 0.75
-    """A nearest point waits only this part of `wait`. It has to be right in every entry, for which L-BFGS is slow."""
     most_copied: float = 1e6
     """A map that is no stored matrix, such as the differences of an image, is made one only up to so many entries."""
     newton_solves: int = 4

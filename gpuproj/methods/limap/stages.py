@@ -113,9 +113,8 @@ def _with_newton_time(system: System, stage: Stage, now: Situation) -> Stage:
 def _cost_and_wait(system: System, time: float, skipped: float) -> tuple[float, float]:
     """Return the cost of a Newton step in ordinary steps, and the work that L-BFGS gets first."""
     cost = WORK.of_factorisation(time, system, skipped)
-    usual = DIRECTIONS.wait * (DIRECTIONS.nearest_wait if system.is_nearest_point else 1)
     if_cheap = max(DIRECTIONS.cheap_wait, DIRECTIONS.wait_growth * cost)
-    return cost, cost * (usual if skipped else min(usual, if_cheap))
+    return cost, cost * (DIRECTIONS.wait if skipped else min(DIRECTIONS.wait, if_cheap))
 
 
 def _linear_solver(system: System, others: Sequence[Element]) -> LinearSolver | None:

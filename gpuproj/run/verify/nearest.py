@@ -146,10 +146,8 @@ def without_slack_rows(original: Original, point: Measurement, y: Array, gap: fl
 
 
 def _slacks_of_rows(original: Original, point: Measurement, y: Array, delta: Array) -> Array:
-    xp, rows = (
-        original.system.xp,
-        (original.lower, original.upper, original.loaded.typical_entries, original.loaded.sizes),
-    )
+    xp, loaded = original.system.xp, original.loaded
+    rows = original.lower, original.upper, loaded.typical_entries, loaded.sizes
     slacks = relative_slacks(xp, y, point.image, *rows, delta)
     return xp.where(original.loaded.norms > 0, slacks, 0.0)
 
@@ -157,7 +155,7 @@ def _slacks_of_rows(original: Original, point: Measurement, y: Array, delta: Arr
 def _added_up(original: Original, point: Measurement, y: Array, delta: Array) -> float:
     """Return the least that some entry has to move for all rows with a slack to be tight at once, over δ."""
     xp, backend, loaded = original.system.xp, original.system.backend, original.loaded
-    rows = original.lower, original.upper, original.loaded.typical_entries, loaded.sizes, loaded.scale
+    rows = original.lower, original.upper, loaded.typical_entries, loaded.sizes, loaded.scale
     noise = matrix_noise(original, xp.max(xp.abs(point.x)))
     (weights,), (terms,), _ = combined_slacks(xp, point.image, y, *rows, delta, noise)
     image, (total,), _ = backend.total(original.matrix.transposed(weights), [xp.sum(terms)])
