@@ -55,6 +55,14 @@ def library(name):
     return importlib.import_module(name)
 
 
+def pyradplan():
+    """It is imported with the double hidden, since it would take that for CuPy."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in () if HAS_GPU else ("cupy", "cupyx"):
+            patch.setitem(sys.modules, name, None)
+        return pytest.importorskip("pyRadPlan", reason="needs the pyradplan extra")
+
+
 def need_double():
     if HAS_GPU:
         pytest.skip("the real CuPy is in use; set CUDA_VISIBLE_DEVICES= to test on its double")

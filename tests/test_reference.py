@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 import pytest
-from support import ROOT, library
+from support import ROOT, library, pyradplan
 
 import gpuproj
 
@@ -29,7 +29,7 @@ def test_the_docstring(path, monkeypatch, tmp_path):
     if home in LIBRARIES:
         library(LIBRARIES[home])
     elif home.endswith("pyradplan"):
-        pytest.importorskip("pyRadPlan", reason="needs the pyradplan extra")
+        pyradplan()
     module = importlib.import_module(home)
     thing = getattr(module, name)
     text, scope = inspect.getdoc(thing), {**vars(module), "gpuproj": gpuproj, "np": np}

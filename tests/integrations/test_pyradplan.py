@@ -2,20 +2,15 @@
 
 import os
 import re
-import sys
 import threading
 import warnings
 
 import numpy as np
 import pytest
-from support import HAS_GPU, ROOT, need_double, python
+from support import ROOT, need_double, pyradplan, python
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-with pytest.MonkeyPatch.context() as patch:
-    # It would take the double for CuPy.
-    for name in () if HAS_GPU else ("cupy", "cupyx"):
-        patch.setitem(sys.modules, name, None)
-    rad = pytest.importorskip("pyRadPlan", reason="needs the pyradplan extra")
+rad = pyradplan()
 from pyRadPlan.optimization import objectives  # noqa: E402
 
 from gpuproj.integrations.pyradplan import LimitsNotMet  # noqa: E402
