@@ -68,8 +68,9 @@ class VectorKernels:
     def elementwise(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(xp, *arguments)`, which a backend may run as a single kernel.
 
-        The function uses only operators and `where`, `minimum`, `maximum`, `abs` and `sqrt`. It returns an array or a
-        tuple of them, all as large as the largest argument. Beside a stack of vectors, a vector has a scalar for each.
+        The function uses only operators and `where`, `minimum`, `maximum`, `abs`, `sqrt`, `exp`, `log` and `log1p`. It
+        returns an array or a tuple of them, all as large as the largest argument. Beside a stack of vectors, a vector
+        has a scalar for each.
         """
         if any(getattr(argument, "ndim", 0) == 2 for argument in arguments):
             arguments = tuple(value[:, None] if getattr(value, "ndim", 0) == 1 else value for value in arguments)
@@ -106,7 +107,7 @@ class VectorKernels:
 
     def search(self, search: Search, keys: Array) -> Sequence[Array]:
         """Its levels for these float64 keys, which hold until the next call for the same search."""
-        return search.by_sorting(keys)
+        return search.by_library(keys)
 
     def dot(self, a: Array, b: Array) -> Array:
         """The inner product along the last axis."""

@@ -3,6 +3,7 @@
 The function is called once, with symbols for its arguments and for its namespace. Each operation on them adds a line.
 """
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ from typing import Any, NamedTuple
 from gpuproj.geometry.searches import Probe, Search
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}
+FUNCTIONS = ("sqrt", "exp", "log", "log1p")
+"""Every language has these by the same names."""
 _TESTS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!=", "and": "&", "or": "|"}
 
 
@@ -17,14 +20,14 @@ class Language(NamedTuple):
     """How to write what is not an infix operator. The forms are format strings."""
 
     forms: Mapping[str, str]
-    """For `where`, `abs`, `sqrt` and `not`."""
+    """For `where`, `abs` and `not`."""
     number: Callable[[float], str]
     assign: Callable[[str, bool, str], str]
     """From a new name, whether it is a truth value, and an expression."""
 
 
 PYTHON = Language(
-    forms={"where": "{1} if {0} else {2}", "abs": "abs({})", "sqrt": "sqrt({})", "not": "not {}"},
+    forms={"where": "{1} if {0} else {2}", "abs": "abs({})", "not": "not {}"},
     number=lambda value: repr(float(value)),
     assign=lambda name, _, expression: f"{name} = {expression}",
 )
@@ -85,12 +88,12 @@ class _Writer:
         return self.write(self.language.forms["where"], is_bool, condition, yes, no)
 
 
-def namespace(where: Callable[[Any, Any, Any], Any], sqrt: Callable[[Any], Any]) -> Any:
+def namespace(where: Callable[[Any, Any, Any], Any], functions: Mapping[str, Callable[[Any], Any]]) -> Any:
     """All that an elementwise function may ask of `xp`. A NaN in the first operand of an extremum is kept."""
     return SimpleNamespace(
         where=where,
         abs=abs,
-        sqrt=sqrt,
+        **{name: functions[name] for name in FUNCTIONS},
         minimum=lambda a, b: where(b < a, b, a),
         maximum=lambda a, b: where(b > a, b, a),
     )
@@ -99,7 +102,7 @@ def namespace(where: Callable[[Any, Any, Any], Any], sqrt: Callable[[Any], Any])
 def trace(function: Callable[..., Any], inputs: Sequence[tuple[str, bool] | None], language: Language) -> Program:
     """`inputs` has, for each argument but a `None`, the expression that loads it and whether it is a truth value."""
     writer = _Writer(language)
-    xp = namespace(writer.where, lambda value: writer.write(language.forms["sqrt"], False, value))
+    xp = namespace(writer.where, {name: functools.partial(writer.write, name + "({})", False) for name in FUNCTIONS})
     result = function(xp, *(given and writer.write(*given) for given in inputs))
     if isinstance(result, Symbol):
         return Program(writer.lines, [result], True)
@@ -109,22 +112,23 @@ def trace(function: Callable[..., Any], inputs: Sequence[tuple[str, bool] | None
     return Program(writer.lines, list(result[0]), False, *result[1:])
 
 
-def trace_search(kind: type[Search], field: str, found: str, store: str, language: Language) -> list[list[str]]:
-    """The lines of its `start` and `update`. The forms load a field of the state, one of the probe, and store."""
-    size = len(kind.State._fields)
-    fields, probe = [field.format(k) for k in range(size)], [found.format(k) for k in range(len(Probe._fields))]
+def trace_search(kind: type[Search], language: Language) -> dict[str, list[str]]:
+    """Write the bodies of its three functions, on the arrays `state`, `found` and `entry`."""
 
-    def start(xp: Any, *state: Symbol) -> Any:
-        return kind.start(xp, kind.State(*state))
+    def names(array: str, count: int) -> list[str]:
+        return [f"{array}[{k}]" for k in range(count)]
 
-    def update(xp: Any, *values: Symbol) -> Any:
-        return kind.update(xp, kind.State(*values[:size]), Probe(*values[size:]))
+    def body(function: Callable[..., Any], others: list[str], stores: list[str]) -> list[str]:
+        def with_state(xp: Any, *values: Symbol) -> Any:
+            return function(xp, kind.State(*values[: len(state)]), *values[len(state) :])
 
-    programs = (
-        trace(function, [(text, False) for text in texts], language)
-        for function, texts in ((start, fields), (update, fields + probe))
-    )
-    return [
-        [*program.lines, *(store.format(name, value.text) for name, value in zip(fields, program.outputs, strict=True))]
-        for program in programs
-    ]
+        program = trace(with_state, [(text, False) for text in state + others], language)
+        return [*program.lines, *(f"{store} {v.text};" for store, v in zip(stores, program.outputs, strict=False))]
+
+    state, found = names("state", len(kind.State._fields)), names("found", len(Probe._fields))
+    assignments = [f"{name} =" for name in state]
+    return {
+        "start": body(kind.start, [], assignments),
+        "summands": body(kind.summands, names("entry", 1 + kind.vector_count), [f"{name} +=" for name in found]),
+        "update": body(lambda xp, own, *probe: kind.update(xp, own, Probe(*probe)), found, assignments),
+    }

@@ -30,7 +30,7 @@ class Probe(NamedTuple):
     sum: Any
     """These two are of the keys above the level."""
     total: Any
-    """The sum of all keys."""
+    """The sum of all keys. A search may add up three `summands` of its own in place of these."""
     below: Any
     above: Any
     """The nearest key on each side, or an infinity. One at the level is below."""
@@ -45,6 +45,8 @@ class Search(ABC):
     State: ClassVar[Any]
     levels: ClassVar[tuple[str, ...]]
     """The fields that are the answer."""
+    vector_count: ClassVar[int] = 0
+    """Of the further vectors that its `summands` read beside the keys."""
 
     def __init__(self, runs: Runs, **given: NativeArray) -> None:
         """The fields that stay as they are given, on the host and for each run."""
@@ -64,8 +66,24 @@ class Search(ABC):
         """The rows of the `levels`."""
         return [self._row(name) for name in self.levels]
 
+    @cached_property
+    def vectors(self) -> Array:
+        """The further vectors, end to end and in float64."""
+        return self.runs.backend.place.full(0, 0, self.runs.xp.float64)
+
     def by_sorting(self, keys: Array) -> Sequence[Array]:
+        """Find the levels by the reference form, which depends on the keys alone."""
         return self.runs.in_order(self.from_sorted, keys, *map(self._row, self._given))
+
+    def by_library(self, keys: Array) -> Sequence[Array]:
+        """Find the levels for a step, on a backend that compiles nothing."""
+        return self.by_sorting(keys)
+
+    @staticmethod
+    def summands(xp: Namespace, state: Any, key: Array, *others: Array) -> Sequence[Array]:
+        """Return what one entry adds to the three sums of a `Probe`."""
+        is_above = key > state[0]
+        return xp.where(is_above, 1.0, 0.0), xp.where(is_above, key, 0.0), key
 
     def _row(self, name: str) -> Array:
         return self.table[self.State._fields.index(name), :]

@@ -76,10 +76,14 @@ class Namespace(Protocol):
     linalg: Any
 
     abs: _Unary
+    exp: _Unary
+    expm1: _Unary
     floor: _Unary
     isfinite: _Unary
     isinf: _Unary
     isnan: _Unary
+    log: _Unary
+    log1p: _Unary
     log2: _Unary
     sqrt: _Unary
     hypot: _Binary

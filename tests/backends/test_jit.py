@@ -13,6 +13,7 @@ from support import library
 library("llvmlite")
 
 from gpuproj.backends.cpu import jit  # noqa: E402
+from gpuproj.backends.cpu.fused import JitBackend  # noqa: E402
 from gpuproj.backends.cpu.jit import Kernel, LargestMagnitude, Sum, cache, in_lanes, span, where  # noqa: E402
 
 
@@ -144,3 +145,14 @@ def test_either_variable_names_the_folder(monkeypatch, tmp_path):
     for name in ("NUMBA_CACHE_DIR", "GPUPROJ_CACHE_DIR"):
         monkeypatch.setenv(name, str(tmp_path / name))
         assert [each.parent for each in cache.folders.__wrapped__()] == [tmp_path / name]
+
+
+@pytest.mark.parametrize("name", ["exp", "log", "log1p"])
+def test_the_functions_are_right_to_two_roundings(name):
+    random = np.random.default_rng(0)
+    sizes = np.r_[0, 1, np.inf, np.nan, 5e-324, 709.78, 709.79, 745.1, 745.2, 10.0 ** random.uniform(-320, 308, 9000)]
+    sizes = np.r_[sizes, random.uniform(0, 3, 9000), random.uniform(0, 750, 9000), 1 + 1e-9 * random.normal(size=99)]
+    x = np.r_[sizes, -sizes]
+    found = JitBackend(1).elementwise(lambda xp, x: getattr(xp, name)(x), x)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(found, getattr(np, name)(x), rtol=4.5e-16, atol=1e-323)

@@ -16,6 +16,12 @@ inline double fabs(double x) { return __builtin_fabs(x); }
 inline float fabs(float x) { return __builtin_fabsf(x); }
 inline double sqrt(double x) { return __builtin_sqrt(x); }
 inline float sqrt(float x) { return __builtin_sqrtf(x); }
+inline double exp(double x) { return __builtin_exp(x); }
+inline float exp(float x) { return __builtin_expf(x); }
+inline double log(double x) { return __builtin_log(x); }
+inline float log(float x) { return __builtin_logf(x); }
+inline double log1p(double x) { return __builtin_log1p(x); }
+inline float log1p(float x) { return __builtin_log1pf(x); }
 
 struct Kernel {
     const char* signature;

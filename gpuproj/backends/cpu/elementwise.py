@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuproj.backends.cpu import jit
 from gpuproj.backends.cpu.jit import (
     Array,
     Kernel,
@@ -16,13 +17,12 @@ from gpuproj.backends.cpu.jit import (
     Value,
     in_lanes,
     span,
-    sqrt,
     where,
 )
 from gpuproj.backends.tracing import PYTHON, Program, namespace, trace
 from gpuproj.helpers.arrays import NativeArray
 
-SYMBOLS = namespace(where, sqrt)
+SYMBOLS = namespace(where, vars(jit))
 
 
 def run_elementwise(function: Callable[..., Any], arguments: Sequence[Any], widest: NativeArray) -> Any:

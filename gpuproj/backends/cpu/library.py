@@ -28,7 +28,7 @@ def _scalar_where(condition: Any, yes: Any, no: Any) -> Any:
 
 
 # NumPy's own functions take twenty times as long on scalars.
-_SCALARS = namespace(_scalar_where, np.sqrt)
+_SCALARS = namespace(_scalar_where, vars(np))
 
 
 @functools.cache
@@ -37,7 +37,7 @@ def _on_numbers(function: Callable[..., Any], count: int) -> Any:
     names = [f"a{k}" for k in range(count)]
     program = trace(function, [(f"float({name})", False) for name in names], PYTHON)
     results = "".join(f"{value.text}, " for value in program.outputs)
-    scope = {"inf": math.inf, "sqrt": np.sqrt}
+    scope = {"inf": math.inf, **vars(_SCALARS)}
     exec(f"def on_numbers({', '.join(names)}): {'; '.join(program.lines)}; return {results}", scope)
     return scope["on_numbers"]
 

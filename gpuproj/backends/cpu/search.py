@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from gpuproj.backends.cpu.elementwise import SYMBOLS
 from gpuproj.backends.cpu.jit import (
@@ -27,20 +28,19 @@ from gpuproj.helpers.arrays import NativeArray
 
 
 def run_search(search: Search, keys: NativeArray, shards: int) -> None:
-    _kernel(type(search))(shards, search.runs.starts, keys, search.table)
+    vectors = search.vectors.reshape(search.vector_count, keys.size)
+    _kernel(type(search))(shards, search.runs.starts, search.table, keys, *vectors)
 
 
-def _probe(keys: Array, first: Value, last: Value, level: Value) -> Probe:
+def _probe(kind: type[Search], state: Any, first: Value, last: Value, vectors: Sequence[Array]) -> Probe:
     """What a search does not use of it, LLVM leaves out."""
     found = Probe(Sum(), Sum(), Sum(), Reduction(maximum, -math.inf, FLOAT64), Reduction(minimum, math.inf, FLOAT64))
     for i in in_lanes(first, last):
-        key = keys[i]
-        is_above = key > level
-        found.number.add(where(is_above, 1.0, 0.0))
-        found.sum.add(where(is_above, key, 0.0))
-        found.total.add(key)
-        found.below.add(where(is_above, -math.inf, key))
-        found.above.add(where(is_above, key, math.inf))
+        key, *others = (each[i] for each in vectors)
+        for total, summand in zip(found, kind.summands(SYMBOLS, state, key, *others), strict=False):
+            total.add(summand)
+        found.below.add(where(key > state[0], -math.inf, key))
+        found.above.add(where(key > state[0], key, math.inf))
     return Probe(*(each.value for each in found))
 
 
@@ -48,11 +48,11 @@ def _probe(keys: Array, first: Value, last: Value, level: Value) -> Probe:
 def _kernel(kind: type[Search]) -> Kernel:
     fields = range(len(kind.State._fields))
 
-    def search(shard: Shard, starts: Array, keys: Array, table: Array) -> None:
+    def search(shard: Shard, starts: Array, table: Array, *vectors: Array) -> None:
         for run in span(*shard.part(table.shape[1])):
-            _search_run(starts[run], starts[run + 1], keys, table, run)
+            _search_run(starts[run], starts[run + 1], vectors, table, run)
 
-    def _search_run(first: Value, last: Value, keys: Array, table: Array, run: Value) -> None:
+    def _search_run(first: Value, last: Value, vectors: Sequence[Array], table: Array, run: Value) -> None:
         def store(state: Iterable[Operand]) -> None:
             for k, value in enumerate(state):
                 table[k, run] = value
@@ -61,8 +61,8 @@ def _kernel(kind: type[Search]) -> Kernel:
         probes_left = Variable(MOST_PROBES)
         with loop() as go_on_if:
             go_on_if(probes_left > 0)
-            probe = _probe(keys, first, last, table[0, run])
-            store(kind.update(SYMBOLS, kind.State(*(table[k, run] for k in fields)), probe))
+            state = kind.State(*(table[k, run] for k in fields))
+            store(kind.update(SYMBOLS, state, _probe(kind, state, first, last, vectors)))
             probes_left.set(where(table[1, run], 0, probes_left - 1))
 
     return Kernel(search, kind.__name__)

@@ -16,7 +16,7 @@ _COUNTERS = 4
 
 def run_search(search: Search, keys: NativeArray) -> None:
     search.workspace = search.workspace or _workspace(search.runs)
-    launch(search_kernel(type(search)), *search.workspace, keys, search.table)
+    launch(search_kernel(type(search)), *search.workspace, keys, search.vectors, search.table)
 
 
 def _workspace(runs: Runs) -> tuple[NativeArray, ...]:

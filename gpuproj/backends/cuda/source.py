@@ -119,11 +119,13 @@ def _traced(call: Call, prefix: str) -> _Traced:
 
 def search_source(kind: type[Search]) -> Source:
     """search.cu, for that kind of search."""
-    start, update = ("\n".join(lines) for lines in trace_search(kind, "state[{}]", "found[{}]", "{} = {};", _CUDA))
+    body = {name: "\n".join(lines) for name, lines in trace_search(kind, _CUDA).items()}
     own = (
-        f"constexpr int FIELDS = {len(kind.State._fields)}, MOST_PROBES = {MOST_PROBES};\n"
-        f"__device__ void start(double* state) {{\n{start}\n}}\n"
-        f"__device__ void update(double* state, const double* found) {{\n{update}\n}}\n"
+        f"constexpr int FIELDS = {len(kind.State._fields)}, VECTORS = {kind.vector_count};\n"
+        f"constexpr int MOST_PROBES = {MOST_PROBES};\n"
+        f"__device__ void start(double* state) {{\n{body['start']}\n}}\n"
+        f"__device__ void add(const double* state, const double* entry, double* found) {{\n{body['summands']}\n}}\n"
+        f"__device__ void update(double* state, const double* found) {{\n{body['update']}\n}}\n"
     )
     return _with_common(own + _read("search"), {"REAL": "float64"})
 
@@ -143,7 +145,7 @@ def _number(value: float) -> str:
 
 
 _CUDA = Language(
-    forms={"where": "{} ? {} : {}", "abs": "fabs({})", "sqrt": "sqrt({})", "not": "!{}"},
+    forms={"where": "{} ? {} : {}", "abs": "fabs({})", "not": "!{}"},
     number=_number,
     assign=lambda name, is_bool, expression: f"const {'bool' if is_bool else 'REAL'} {name} = {expression};",
 )

@@ -14,6 +14,7 @@ __version__ = "0+double"
 # The functions that launch a kernel, with the keywords that each accepts.
 FUNCTIONS = {
     **dict.fromkeys(("abs", "sqrt", "hypot", "isfinite", "isinf", "isnan", "imag", "nextafter", "log2", "floor"), ()),
+    **dict.fromkeys(("exp", "expm1", "log", "log1p"), ()),
     **dict.fromkeys(("maximum", "minimum", "where", "argmax", "count_nonzero"), ()),
     **dict.fromkeys(("zeros", "ones", "full", "zeros_like", "ones_like", "full_like", "empty_like"), ("dtype",)),
     **dict.fromkeys(("min", "all", "take", "stack", "concatenate", "sort"), ("axis",)),

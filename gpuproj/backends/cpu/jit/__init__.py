@@ -29,6 +29,7 @@ from gpuproj.backends.cpu.jit.control import (
     span,
     when,
 )
+from gpuproj.backends.cpu.jit.functions import exp, log, log1p
 from gpuproj.backends.cpu.jit.kernel import Kernel, Shard
 from gpuproj.backends.cpu.jit.memory import Array, Lanes, integer_table, local_array
 from gpuproj.backends.cpu.jit.values import (
@@ -64,6 +65,7 @@ __all__ = [
     "Value",
     "Variable",
     "convert",
+    "exp",
     "first_lane",
     "fma",
     "fold",
@@ -71,6 +73,8 @@ __all__ = [
     "integer_table",
     "lane_numbers",
     "local_array",
+    "log",
+    "log1p",
     "loop",
     "maximum",
     "minimum",
