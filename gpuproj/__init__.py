@@ -7,7 +7,22 @@ from gpuproj.geometry.shared import SharedMatrix
 from gpuproj.helpers import pickles as _pickles
 from gpuproj.io import read
 from gpuproj.methods import ACIPA, DACCIM, EPA, EPACIM, IPACIM, LIMAP
-from gpuproj.objectives import Distance, Linear, Norm, Quadratic, Squares, TotalVariation
+from gpuproj.objectives import (
+    AtMost,
+    Distance,
+    Huber,
+    Linear,
+    Logistic,
+    Loss,
+    Norm,
+    Poisson,
+    PowerMean,
+    Quadratic,
+    RelativeEntropy,
+    Smooth,
+    Squares,
+    TotalVariation,
+)
 from gpuproj.problem import Problem
 from gpuproj.project import project
 from gpuproj.result import Iterate, Result, Status
@@ -23,21 +38,29 @@ __all__ = [
     "EPACIM",
     "IPACIM",
     "LIMAP",
+    "AtMost",
     "Ball",
     "BatchResult",
     "Cone",
     "Convex",
     "ConvexSet",
     "Distance",
+    "Huber",
     "Iterate",
     "Linear",
+    "Logistic",
+    "Loss",
     "Norm",
     "NormBound",
+    "Poisson",
+    "PowerMean",
     "Problem",
     "Quadratic",
     "Quota",
+    "RelativeEntropy",
     "Result",
     "SharedMatrix",
+    "Smooth",
     "Squares",
     "Status",
     "TailMean",

@@ -38,8 +38,8 @@ class Problem:
     weights
         Positive numbers that weight each row's squared distance in the compromise found when there is no solution.
     constraints
-        `Ball`, `NormBound`, `TotalVariation`, `Cone`, `TailMean`, `Quota` and `Convex` objects, and SciPy's
-        `NonlinearConstraint` and `LinearConstraint`. The rows of the last are appended to A.
+        Sets such as `Ball`, `NormBound`, `Cone`, `AtMost`, `Quota` and `Convex`, and SciPy's `NonlinearConstraint` and
+        `LinearConstraint`. The rows of the last are appended to A.
     minimize
         A term such as `Distance(point)`, or a sum of terms with factors. By default any solution will do.
     groups
@@ -194,7 +194,7 @@ class Problem:
     def _require_one_order(self, vectors: dict[str, Any]) -> None:
         """Of the variables, where A has no labels to settle it."""
         if self._labels.columns is None:
-            found = [vars(self).get("_bound_labels", {}), *(part.labels() for part in _parts(self))]
+            found = [vars(self).get("_bound_labels", {}), *(part._titled_labels() for part in _parts(self))]
             require_one_order(vectors, [item for labels in found for item in labels.items()])
 
     def _set_vectors(self, upper: Any, lower: Any, bounds: Any, weights: Any) -> None:
@@ -328,7 +328,7 @@ def _checked_constraints(constraints: Any) -> tuple[tuple[Constraint, ...], list
         if is_scipy_constraint(constraint):
             constraint = adapter("scipy").as_convex(f"constraints[{index}]", constraint)
         if not isinstance(constraint, Constraint):
-            kinds = "Ball, NormBound, TotalVariation, Cone, TailMean, Quota, Convex or ConvexSet"
+            kinds = "Ball, NormBound, TotalVariation, Cone, TailMean, PowerMean, AtMost, Quota, Convex or ConvexSet"
             raise TypeError(f"constraints[{index}] must be a {kinds}, not {constraint!r}")
         constraint.require_constraint(f"constraints[{index}]")
         convex.append(constraint)
@@ -337,7 +337,7 @@ def _checked_constraints(constraints: Any) -> tuple[tuple[Constraint, ...], list
 
 def _checked_objective(minimize: Any) -> Objective | None:
     if minimize is not None and not isinstance(minimize, Term | Objective):
-        kinds = "Linear, Quadratic, Distance, Squares, Norm or TotalVariation term"
+        kinds = "term, such as Linear, Distance, Squares, Norm, Poisson or Smooth(value, gradient)"
         raise TypeError(f"minimize must be a {kinds}, or a sum of them, not {type(minimize).__name__}")
     return None if minimize is None else minimize.as_objective()
 

@@ -10,7 +10,10 @@ from gpuproj.helpers.arrays import NativeArray
 
 
 class Status(StrEnum):
-    """How a solve ended. The first four are verdicts, and the rest leave the question open.
+    """How a solve ended. The first four are verdicts, and the last four leave the question open.
+
+    `stationary` is for a problem with a `Smooth` or a `Convex` function: x is feasible and meets the first-order
+    conditions, which proves nothing about other points.
 
     Examples
     --------
@@ -23,6 +26,7 @@ class Status(StrEnum):
     INFEASIBLE = "infeasible"
     OPTIMAL = "optimal"
     UNBOUNDED = "unbounded"
+    STATIONARY = "stationary"
     ITERATION_LIMIT = "iteration_limit"
     TIME_LIMIT = "time_limit"
     STALLED = "stalled"
@@ -82,8 +86,9 @@ class Result:
         Those that the bound comes from, with the layout and the signs of a certificate.
     tangents
         For each term of the objective, the tangent that takes its place in the bound, without the term's factor: the
-        point of contact for a `Quadratic`, and the slope in each row for `Squares`, `Norm` and `TotalVariation`.
-        `Linear` and `Distance` need none, and have `None`.
+        point of contact for a `Quadratic` or a `Smooth`, and otherwise the slope in each row. `Linear`, `Distance` and
+        a `RelativeEntropy` of x need none, and have `None`. With status `infeasible`, they are the multipliers by
+        which the domains of losses take part in the proof, if any does.
 
     Examples
     --------
@@ -115,8 +120,8 @@ class Result:
 
     @property
     def success(self) -> bool:
-        """Whether x is a solution, and with an objective whether it is the best one."""
-        return self.status is (Status.FEASIBLE if self.objective is None else Status.OPTIMAL)
+        """Whether x is a solution, and with an objective whether it is the best one, or is `stationary`."""
+        return self.status in ([Status.FEASIBLE] if self.objective is None else [Status.OPTIMAL, Status.STATIONARY])
 
     def report(self, *, limit: int | None = 20) -> str:
         """A table of the `limit` most violated groups of rows, and the ones in conflict or what each costs."""

@@ -11,6 +11,7 @@ from gpuproj.backends.choice import BackendChoice, open_communicator
 from gpuproj.constraints import Constraint
 from gpuproj.methods import Method
 from gpuproj.objectives import Objective, Term
+from gpuproj.objectives.domains import within_domains
 from gpuproj.objectives.masks import with_finite_points
 from gpuproj.problem import Problem, as_problem
 from gpuproj.result import Iterate, Result
@@ -127,6 +128,8 @@ def solve(
             constraints=constraints, minimize=minimize, groups=groups, row_norms=row_norms,
         )  # fmt: skip
         if changes := with_finite_points(problem.minimize, *problem.bounds):
+            problem = problem.replace(**changes)
+        if changes := within_domains(problem.minimize, *problem.bounds):
             problem = problem.replace(**changes)
         options = resolve_options(
             problem, method=method, backend=backend, kernels=kernels, presolve=presolve, x0=x0, tol=tol, gap=gap,

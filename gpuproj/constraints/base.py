@@ -56,6 +56,8 @@ class Placed(ABC):
     has_conic_form = False
     is_relaxation = False
     """Whether it stands in for a set that is not convex."""
+    of_term: int | None = None
+    """If it is none of the user's constraints but the domain of a term: the position of that among the placed ones."""
 
     @abstractmethod
     def linearise(self, x: Array) -> Linearisation: ...
@@ -171,6 +173,11 @@ class PlacedSet(Block, Placed):
     @cached_property
     def _one_each(self) -> Runs:
         return Runs(self.backend, np.ones(self.parts.count))
+
+    def _each(self, values: NativeArray) -> Array:
+        """Bring a number for each set from the host."""
+        found: Array = self.backend.place.put(np.array(values, float), self.matrix.dtype)
+        return found
 
     def _slab(self, lower: Operand, upper: Operand) -> "PlacedSet":
         return Slab(self.backend, self.matrix, lower, upper, self.parts)

@@ -1,18 +1,25 @@
 """Constraints given by a user's own functions."""
 
+import copy
+import math
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
-from gpuproj.constraints.base import Constraint, Linearisation, Placed
+from gpuproj.constraints.base import Constraint, Linearisation, Placed, PlacedSet, Slab
+from gpuproj.geometry.maps import Identity
+from gpuproj.geometry.projection import OntoBox, Projection
 from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, is_sparse, place_of
+from gpuproj.helpers.arrays import Array, Namespace, is_sparse, place_of
 from gpuproj.helpers.foreign import as_given, native
 from gpuproj.helpers.matrices import put_csr, sparse_module
 
 
 class Convex(Constraint):
-    """The constraint `value(x) <= 0`, for a convex function of your own. It goes with no objective, and gives no proof.
+    """The constraint `value(x) <= 0`, for a convex function of your own. No proof of infeasibility rests on it.
+
+    Beside an objective its tangents may prove a bound. If they do not, the best status is `stationary`.
 
     Parameters
     ----------
@@ -45,7 +52,11 @@ class Convex(Constraint):
         return Convex(lambda x: value(as_given(x, device)), lambda x: gradient(as_given(x, device)), name=self.name)
 
     def as_parts(self) -> list[Part]:
-        return [Part(_Function, self, variant=object())]
+        return [Part(_placed, self, variant=object())]
+
+
+def _placed(group: Group) -> Placed:
+    return _Function(group) if group.setting.start is None else _Tangents(group)
 
 
 class _Function(Placed):
@@ -76,3 +87,47 @@ class _Function(Placed):
             checks.require_finite(f"the value of {name!r}", values)
             checks.require_finite(f"the gradient of {name!r}", rows.data if is_sparse(rows) else rows)
         return Linearisation(values, rows)
+
+
+class _Tangents(PlacedSet):
+    """Beside an objective, a bound sees the half-spaces of its tangents at one point. They hold every solution."""
+
+    is_function, shows_units = True, False
+
+    def __init__(self, group: Group) -> None:
+        self._function, self.backend, self._dtype = _Function(group), group.backend, group.dtype
+        self._touch(group.backend.place.put(group.setting.start, group.dtype))
+        super().__init__(group.backend, self.matrix, None)
+        # A copy keeps these, so that multipliers mean the same for all tangents.
+        self.weights = self.weights
+
+    def _touch(self, x: Array) -> None:
+        at_x = self.linearise(x)
+        self.matrix, self._upper = self.backend.matrix(at_x.gradients, self._dtype), at_x.gradients @ x - at_x.values
+
+    def linearised(self, x: Array) -> Self:
+        other = copy.copy(self)
+        other._touch(x)
+        for name in ("projection", "row_norms", "column_squares"):
+            vars(other).pop(name, None)
+        return other
+
+    def linearise(self, x: Array) -> Linearisation:
+        return self._function.linearise(x)
+
+    def squared_distance(self, xp: Namespace, x: Array) -> Array:
+        return self._function.squared_distance(xp, x)
+
+    @cached_property
+    def projection(self) -> Projection:
+        return OntoBox(self.parts, None, OntoBox.At(-math.inf, self._upper))
+
+    def admissible(self, y: Array) -> Array:
+        return self.xp.maximum(y, 0.0)
+
+    def support_terms(self, y: Array) -> tuple[Array, None]:
+        return self.xp.where(y > 0, y * self._upper, 0.0), None
+
+    def recession(self) -> PlacedSet:
+        """Nothing is known of the function far away, so there is no ray."""
+        return Slab(self.backend, Identity(self.backend, self.matrix.shape[1], self._dtype), 0.0, 0.0)

@@ -6,7 +6,7 @@ from typing import Any
 from gpuproj.constraints.base import Constraint, PlacedSet
 from gpuproj.geometry import conic
 from gpuproj.geometry.mapped import OnMatrix
-from gpuproj.geometry.norms import VectorNorm, checked_order
+from gpuproj.geometry.norms import PLAIN_ORDERS, VectorNorm, checked_order
 from gpuproj.geometry.projection import Projection
 from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
@@ -60,7 +60,7 @@ class NormBound(OnMatrix, Constraint):
     radius
         A number of at least zero.
     order
-        The norm: 1, 2 or `inf`.
+        That of the norm: any number of at least 1, or `inf`.
     name
         What the report calls it.
 
@@ -91,11 +91,10 @@ def _balls(group: Group) -> PlacedSet:
 
 
 class NormBalls(PlacedSet):
-    has_conic_form = True
-
     def __init__(self, group: Group, center: Array | None, radii: list[float], order: float) -> None:
         super().__init__(group.backend, group.matrix, group.runs, radii)
         self._center, self._norm = center, VectorNorm(self.parts, order)
+        self.has_conic_form = order in PLAIN_ORDERS
         self._radii: Array = group.backend.place.put(radii, group.dtype)
 
     @cached_property

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 from gpuproj.geometry.conic import Conic
 from gpuproj.geometry.curvature import Groups
@@ -27,6 +28,8 @@ class Block(ABC):
     """Whether the multipliers are limited by more than their signs."""
     faces: Groups | None = None
     """If those limits are curved: the groups of multipliers that have one each."""
+    is_function = False
+    """Whether it is a user's function of x, which stands in a proof as its tangent at some point."""
 
     def __init__(self, backend: Primitives, matrix: LinearMap, parts: Runs | None = None) -> None:
         self.backend, self.xp, self.matrix = backend, backend.xp, matrix
@@ -39,6 +42,10 @@ class Block(ABC):
     def admissible(self, u: Array) -> Array:
         """Return the nearest multipliers at which the conjugate is finite."""
         return u
+
+    def linearised(self, x: Array) -> Self:
+        """Return it with its tangent at x, if it `is_function`."""
+        return self
 
     def conic_form(self) -> Conic:
         """Describe h for an interior-point method, if it `has_conic_form`."""

@@ -34,3 +34,8 @@ class OnMatrix(OnVariables):
             return checks.finite_vector(
                 name, Labels.of(source).of_rows(name, value), self.B.shape[0], "row of B", place
             )
+
+    def _reject_negative(self, name: str, rule: str) -> None:
+        vector = getattr(self, name)
+        with place_of(vector).active():
+            checks.reject(name, vector, vector < 0, "row", rule)

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -111,22 +111,46 @@ def on_base(matrix: LinearMap, weights: Array) -> tuple[Any, Array]:
     return (matrix.base, matrix.summed(weights)) if isinstance(matrix, Gathered) else (matrix, weights)
 
 
+class Image(NamedTuple):
+    """How x is read as an array, for its differences."""
+
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]
+    """Those along which differences are taken."""
+    channels: int | None = None
+    """The axis whose entries belong to one pixel."""
+
+    @property
+    def pixels(self) -> int:
+        return math.prod(size for axis, size in enumerate(self.shape) if axis != self.channels)
+
+    @property
+    def blocks(self) -> int:
+        """The number of differences that each pixel has."""
+        return len(self.axes) * (1 if self.channels is None else self.shape[self.channels])
+
+    def rows_by_block(self) -> NativeArray:
+        """Arrange the rows of `Differences` with a line for each axis and channel, and a column for each pixel."""
+        rows = np.arange(self.blocks * self.pixels).reshape(-1, *self.shape)
+        return np.moveaxis(rows, 1 + (self.channels or 0), 1).reshape(self.blocks, -1)
+
+
 class Differences:
-    """The forward differences of an image along each axis, one axis after another. Past the edge they are zero.
+    """The forward differences of an image along some axes, one axis after another. Past the edge they are zero.
 
     In a flat image a neighbour is a fixed distance away, so each product is one fused pass over shifted views.
     """
 
     has_rows = True
 
-    def __init__(self, backend: Primitives, shape: tuple[int, ...], dtype: Any) -> None:
+    def __init__(self, backend: Primitives, image: Image, dtype: Any) -> None:
+        shape, axes, _ = image
         xp, place, n = backend.xp, backend.place, math.prod(shape)
-        self._backend, self.shape, self.dtype, self._sign = backend, (len(shape) * n, n), dtype, -1.0
-        self._strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        self._backend, self.shape, self.dtype, self._sign = backend, (len(axes) * n, n), dtype, -1.0
+        self._strides = [math.prod(shape[axis + 1 :]) for axis in axes]
         margin = self._strides[0]
-        inside = [
-            place.arange(n) // stride % size < size - 1 for stride, size in zip(self._strides, shape, strict=True)
-        ]
+        sizes = zip(self._strides, (shape[axis] for axis in axes), strict=True)
+        inside = [place.arange(n) // stride % size < size - 1 for stride, size in sizes]
         self._inside = xp.concat([place.full(margin, 0, xp.float32), *(xp.astype(mask, xp.float32) for mask in inside)])
         # Copies of x with a margin of zeros behind, and of y with one in front.
         x, y = place.full(n + margin, 0, dtype), place.full(margin + self.shape[0], 0, dtype)

@@ -1,44 +1,65 @@
-"""Norms of order 1, 2 and infinity, and the projections onto their balls."""
+"""Norms, and the projections onto their balls."""
 
+import functools
 import math
 import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from gpuproj.geometry.curvature import Curvature, Groups
+from gpuproj.geometry.level_sets import curvature_of, nearest, projection_search
+from gpuproj.geometry.powers import ConvexPower, power_mean
 from gpuproj.geometry.projection import Proximal
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.searches import RootOfSum, Search, Threshold
 from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, ratio
 
+# The orders that have formulas of their own, and a conic form.
+PLAIN_ORDERS = (1, 2, math.inf)
+# A sum of powers that has overflowed counts as this, since an infinite excess would look like a breakdown.
+_LARGE = 1e300
+
 
 def checked_order(order: Any) -> float:
-    if isinstance(order, bool) or not isinstance(order, numbers.Real) or order not in (1, 2, math.inf):
-        raise ValueError(f"order must be 1, 2 or inf, not {order!r}")
+    if isinstance(order, bool) or not isinstance(order, numbers.Real) or not float(order) >= 1:
+        raise ValueError(f"order must be a number of at least 1, or inf, not {order!r}")
     return float(order)
 
 
 class VectorNorm:
-    """Entry j of all a vector's blocks is one arrow. This is a norm of the lengths of the arrows, in each run."""
+    """Entry j of all a vector's blocks is one arrow. This is a norm of the lengths of the arrows, in each run.
+
+    Only the `PLAIN_ORDERS` take more than one block.
+    """
 
     def __init__(self, runs: Runs, order: float) -> None:
         self.runs, self._xp, self.order = runs, runs.xp, order
 
     def dual(self) -> "VectorNorm":
-        return VectorNorm(self.runs, {1: math.inf, 2: 2, math.inf: 1}[self.order])
+        return VectorNorm(self.runs, {1: math.inf, math.inf: 1}.get(self.order) or self.order / (self.order - 1))
+
+    def counted(self, v: Array) -> Array:
+        """Return the part of v that the norm measures."""
+        return v
 
     def of(self, v: Array) -> Array:
+        runs, v = self.runs, self.counted(v)
         if self.order == 2:
-            return self._xp.sqrt(self.runs.sum(v * v))
-        return self.runs.sum(self._lengths(v)) if self.order == 1 else self.runs.max(self._lengths(v))
+            return self._xp.sqrt(runs.sum(v * v))
+        if self.order not in PLAIN_ORDERS:
+            roots: Array = runs.backend.place.put(runs.sizes ** (1 / self.order), v.dtype)
+            return power_mean(runs, self._xp.abs(v), self.order) * roots
+        return runs.sum(self._lengths(v)) if self.order == 1 else runs.max(self._lengths(v))
 
     def subgradient(self, v: Array) -> Array:
-        xp, runs = self._xp, self.runs
+        xp, runs, v = self._xp, self.runs, self.counted(v)
         if self.order == 2:
             return self.times(v, runs.spread(ratio(xp, 1.0, self.of(v))))
         lengths = self._lengths(v)
         if self.order == 1:
             return self.times(v, ratio(xp, 1.0, lengths))
+        if self.order < math.inf:
+            return ratio(xp, v, lengths) * ratio(xp, lengths, runs.spread(self.of(v))) ** (self.order - 1)
         longest = xp.astype(lengths == runs.spread(runs.max(lengths)), v.dtype)
         return self.times(v, ratio(xp, longest / runs.spread(runs.sum(longest)), lengths))
 
@@ -47,11 +68,27 @@ class VectorNorm:
         return v * self.runs.on_all_axes(factors)
 
     def ball(self, center: Operand | None, radii: NativeArray, dtype: Any, *, inside: bool = False) -> "OntoBall":
-        kind = {1: _OntoOrderOne, 2: _OntoOrderTwo, math.inf: _OntoOrderInfinity}[self.order]
-        return kind(self.runs, center, radii, dtype, inside)  # type: ignore[abstract]
+        return self._ball_kind()(self.runs, center, radii, dtype, inside)
+
+    def _ball_kind(self) -> type["OntoBall"]:
+        plain: dict[float, Any] = {1: _OntoOrderOne, 2: _OntoOrderTwo, math.inf: _OntoOrderInfinity}
+        return plain.get(self.order) or _onto_any_order(self.order)
 
     def _lengths(self, v: Array) -> Array:
         return _length(self._xp, self.runs.blocks(v))
+
+
+class PositivePartNorm(VectorNorm):
+    """The norm of max(v, 0). Its slopes are those of the norm that have no negative entry."""
+
+    def dual(self) -> VectorNorm:
+        return PositivePartNorm(self.runs, super().dual().order)
+
+    def counted(self, v: Array) -> Array:
+        return self._xp.maximum(v, 0.0)
+
+    def _ball_kind(self) -> type["OntoBall"]:
+        return _on_positive_part(super()._ball_kind())
 
 
 class OntoBall(Proximal):
@@ -67,6 +104,8 @@ class OntoBall(Proximal):
         key: Any = None
         threshold: Any = None
         norm: Any = None
+        multiplier: Any = None
+        total: Any = None
 
     def __init__(self, runs: Runs, center: Operand | None, radii: NativeArray, dtype: Any, inside: bool) -> None:
         super().__init__(runs, center, self.At(runs.each(radii, dtype), 1.0, float(inside)))
@@ -158,6 +197,64 @@ class _OntoOrderInfinity(OntoBall):
     def curvature(self, v: Array) -> Curvature:
         at = self._at(v)
         return self._of_arrows(v, _length(self.xp, self.runs.blocks(v)), at.stretch * at.radius, at.inside)
+
+
+@functools.cache
+def _onto_any_order(order: float) -> type[OntoBall]:
+    power = ConvexPower(order)
+
+    class OntoAnyOrder(OntoBall):
+        """The keys are the magnitudes over the radius, so the search is for the unit ball."""
+
+        def new_search(self) -> Search:
+            return projection_search(power)(self.runs, [], 1 / order, 1 / order)
+
+        @staticmethod
+        def key(xp: Namespace, v: Sequence[Array], at: OntoBall.At) -> Array:
+            return ratio(xp, xp.abs(v[0]), at.stretch * at.radius + 0 * v[0])
+
+        @staticmethod
+        def move(xp: Namespace, v: Sequence[Array], at: OntoBall.At) -> Sequence[Array]:
+            kept = v[0] * ratio(xp, nearest(xp, power, at.key, at.multiplier), at.key)
+            return [(1 - at.inside) * (kept - v[0]) - at.inside * kept]
+
+        @staticmethod
+        def excess(xp: Namespace, v: Sequence[Array], at: OntoBall.At) -> Array:
+            norm = xp.exp(xp.log(xp.minimum(order * at.total, _LARGE)) / order)
+            return xp.where(at.radius + 0 * v[0] > 0, at.radius * (norm - 1), xp.abs(v[0]))
+
+        def curvature(self, v: Array) -> Curvature:
+            xp, at = self.xp, self._at(v)
+            slopes, u = curvature_of(power, self.runs, xp.maximum(at.key, 1 / _LARGE), at.multiplier)
+            slopes, u = xp.where(at.radius + 0 * v > 0, slopes, 0.0), xp.astype(xp.where(v < 0, -u, u), v.dtype)
+            update = Groups(self.runs).rank_one(u, 1 - 2 * at.inside)
+            return xp.astype(slopes if at.inside else 1 - slopes, v.dtype), [update]
+
+    return OntoAnyOrder
+
+
+@functools.cache
+def _on_positive_part(kind: Any) -> type[OntoBall]:
+    class OnPositivePart(kind):  # type: ignore[misc]
+        """A negative entry stays where it is, and counts as zero."""
+
+        @staticmethod
+        def key(xp: Namespace, v: Sequence[Array], at: OntoBall.At) -> Any:
+            return kind.key(xp, [xp.maximum(v[0], 0.0)], at)
+
+        @staticmethod
+        def move(xp: Namespace, v: Sequence[Array], at: OntoBall.At) -> Any:
+            return kind.move(xp, [xp.maximum(v[0], 0.0)], at)
+
+        @staticmethod
+        def excess(xp: Namespace, v: Sequence[Array], at: OntoBall.At) -> Any:
+            return kind.excess(xp, [xp.maximum(v[0], 0.0)], at)
+
+        def curvature(self, v: Array) -> Curvature:
+            diagonal, updates = super().curvature(self.xp.maximum(v, 0.0))
+            return self.xp.where(v > 0, diagonal, 0.0), updates
+
+    return OnPositivePart
 
 
 def _square(v: Sequence[Array]) -> Array:

@@ -57,6 +57,9 @@ class Search(ABC):
     @cached_property
     def table(self) -> Array:
         """The state of each run, as a column."""
+        return self.first_table()
+
+    def first_table(self) -> Array:
         rows = [np.broadcast_to(self._given.get(name, 0.0), self.runs.count) for name in self.State._fields]
         table: Array = self.runs.backend.place.put(np.array(rows, float))
         return table

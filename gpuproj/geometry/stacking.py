@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuproj.geometry.maps import Differences, Gathered, Identity
+from gpuproj.geometry.maps import Differences, Gathered, Identity, Image
 from gpuproj.geometry.primitives import LinearMap, Primitives
 from gpuproj.geometry.ranges import Limits
 from gpuproj.geometry.runs import Runs
@@ -26,7 +26,7 @@ class Part(NamedTuple):
     owner: Any
     """The user's constraint or term."""
     source: Any = None
-    """Of its map: a checked matrix or operator or some rows of one, the shape of an image for its differences, or
+    """Of its map: a checked matrix or operator or some rows of one, an `Image` for its differences, or
     `None` for x itself."""
     factor: float = 1.0
     """That of a term, or the sign of a limit."""
@@ -50,6 +50,10 @@ class Setting(NamedTuple):
     loaded: dict[Hashable, LinearMap] | None = None
     """The matrices so far, by `name_of`, so that none is loaded twice. It may start with A."""
     limits: Limits | None = None
+    start: NativeArray = None
+    """A point within the bounds, at which a user's function of x may first be called."""
+    device: str | None = None
+    """Where a user's functions expect tensors, if the problem came as those."""
 
 
 class Group:
@@ -62,8 +66,10 @@ class Group:
     def runs(self) -> Runs:
         """The rows of each part."""
         source = self._sources[0]
-        if source is None or isinstance(source, tuple):
-            return Runs(self.backend, [self.setting.n] * len(self.owners), len(source or [None]))
+        if isinstance(source, Image):
+            return Runs(self.backend, [source.pixels] * len(self.owners), source.blocks)
+        if source is None:
+            return Runs(self.backend, [self.setting.n] * len(self.owners))
         return Runs(self.backend, [each.shape[0] for each in self._sources])
 
     @cached_property
@@ -74,12 +80,15 @@ class Group:
             return self._load([copied_rows(each) for each in self._sources])
         wholes = {name_of(each): whole_and_rows(each)[0] for each in self._sources}
         base = self._load(list(wholes.values()))
+        if isinstance(image := self._sources[0], Image):
+            is_whole = runs.count == 1 and not image.channels
+            return base if is_whole else Gathered(backend, base, np.tile(image.rows_by_block(), runs.count).ravel())
         if len(wholes) == runs.count and all(whole_and_rows(each)[1] is None for each in self._sources):
             return base
         sizes = [each.shape[0] for each in wholes.values()] if len(wholes) > 1 else []
         firsts = dict(zip(wholes, np.cumsum([0, *sizes]), strict=False))
         rows = np.repeat([firsts[name_of(each)] for each in self._sources], runs.sizes) + self._rows
-        return Gathered(backend, base, np.add.outer(np.arange(runs.axes) * self.setting.n, rows).ravel())
+        return Gathered(backend, base, rows)
 
     @cached_property
     def _rows(self) -> NativeArray:
@@ -88,8 +97,8 @@ class Group:
         return np.concatenate([np.arange(size) if rows is None else rows for rows, size in chosen])
 
     def _load(self, wholes: list[Any]) -> LinearMap:
-        (backend, dtype, n, _, units, loaded, _), first = self.setting, wholes[0]
-        if first is None or isinstance(first, tuple):
+        (backend, dtype, n, _, units, loaded, *_), first = self.setting, wholes[0]
+        if first is None or isinstance(first, Image):
             return Identity(backend, n, dtype) if first is None else Differences(backend, first, dtype)
         loaded = {} if loaded is None or wholes[1:] or not backend.has_sparse else loaded
         if (name := name_of(first)) not in loaded:
@@ -97,13 +106,20 @@ class Group:
             loaded[name] = backend.matrix(source if units is None else with_scaled_columns(source, units), dtype)
         return loaded[name]
 
-    def ranges(self) -> list[Array]:
-        """The least and the most that each row can be at a solution, as far as the bounds and the rows of A show."""
+    def ranges_by_bounds(self) -> list[Array]:
+        """The least and the most that each row can be within the bounds, as far as that is easy to see."""
         backend, xp, limits = self.backend, self.backend.xp, self.setting.limits
         if limits is None:
             return [backend.place.full(self.runs.total, end, xp.float64) for end in (-np.inf, np.inf)]
-        least, most = limits.by_bounds(backend, self.matrix, self.setting.units)
-        if any(name_of(each) != limits.name for each in self._sources):
+        if self._sources[0] is None:
+            return [self.runs.join([side] * self.runs.count, xp.float64) for side in (limits.low, limits.high)]
+        return limits.by_bounds(backend, self.matrix, self.setting.units)
+
+    def ranges(self) -> list[Array]:
+        """The least and the most that each row can be at a solution, as far as the bounds and the rows of A show."""
+        backend, xp, limits = self.backend, self.backend.xp, self.setting.limits
+        least, most = self.ranges_by_bounds()
+        if limits is None or any(name_of(each) != limits.name for each in self._sources):
             return [least, most]
         lower, upper = limits.of_rows(backend, self._rows)
         return [xp.maximum(least, lower), xp.minimum(most, upper)]

@@ -21,13 +21,16 @@ class OnVariables:
     """Of the variables, by the attribute that came with them."""
 
     def labels(self) -> dict[str, Any]:
+        return self._titled_labels()
+
+    def _titled_labels(self) -> dict[str, Any]:
         return {f"{name} of {type(self).__name__}": labels for name, labels in self._labels.items()}
 
     def in_order_of(self, columns: Any) -> Self:
         """Return it with its labelled data in the order of these labels."""
         orders = {
             name: order
-            for (name, labels), title in zip(self._labels.items(), self.labels(), strict=True)
+            for (name, labels), title in zip(self._labels.items(), self._titled_labels(), strict=True)
             if (order := positions_of(title, labels, columns, "columns")) is not None
         }
         if not orders:

@@ -1,13 +1,16 @@
 """The nearest point by L-BFGS on the dual, for many items that share a matrix. Every array has a row for each item.
 
-For multipliers y, the Lagrangian is least at x = clip(point − Aᵀy / weights). The dual function's gradient is then the
-excess of A x over the side that y's sign names. A step keeps each multiplier on its side of zero (Andrew and Gao).
+For multipliers y, the Lagrangian is least at x = clip(v), with v = point − Aᵀy / weights. For an entropy, the point is
+the logarithm of the prior, and x = clip(exp v). The dual function's gradient is then the excess of A x over the side
+that y's sign names. A step keeps each multiplier on its side of zero (Andrew and Gao).
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 from gpuproj.backends.protocol import Backend, Pass
+from gpuproj.geometry.separable import Link
 from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, ratio
 from gpuproj.methods.batched_lbfgs import BatchedLBFGS
 
@@ -15,6 +18,8 @@ from gpuproj.methods.batched_lbfgs import BatchedLBFGS
 _LOOKS = 2
 # An exact search takes up to so many, and ends where the slope is this part of the first.
 _EXACT_LOOKS, _LEVEL = 80, 1e-3
+# An entropy's slope is smooth, so Newton's step from where this part of the first slope is left needs no further look.
+_NEARLY_LEVEL = 0.5
 # The most that one look multiplies the step by, and the longest step: of a search that may overshoot, and an exact one.
 _LEAP, _LONGEST, _EXACT_LONGEST = 10.0, 1e6, 1e12
 # A multiplier that a step shrinks to this part was meant to reach zero.
@@ -64,13 +69,21 @@ class DualAscent:
     measures: Measures
 
     def __init__(
-        self, backend: Backend, matrix: BlockMap, items: Items, y: Array, v: Array | None = None, *, exact: bool = False
+        self,
+        backend: Backend,
+        matrix: BlockMap,
+        items: Items,
+        y: Array,
+        v: Array | None = None,
+        *,
+        exact: bool = False,
+        link: type[Link] = Link,
     ) -> None:
         """The rows should have length 1. y is the start, and its memory is reused, as is that of each x and y.
 
         v is point − Aᵀy / weights, if the caller has it. An `exact` line search makes the host wait at each look.
         """
-        self._is_exact = exact
+        self._is_exact, self._link, self._passes = exact or not link.is_linear, link, _passes_of(link)
         xp, (count, m) = backend.xp, y.shape
         self._backend, self._matrix, self.items, self.y = backend, matrix, items, y
         self._v = items.points - matrix.transposed_products(y) / items.weights if v is None else v
@@ -94,11 +107,12 @@ class DualAscent:
         descent, reach = backend.fused_items(_direction, self._memory.direction(), self._factor, *sides, out=[self._p])
         image = self._matrix.transposed_products(self._p)
         t, *bracket = backend.item_scalars(_start, descent, reach, self._least_reach)
-        for _ in range(1 if items.low is None else _EXACT_LOOKS if self._is_exact else _LOOKS):
-            along = backend.fused_items(_slopes, self._v, image, t, items.weights, items.low, items.high)
-            before, (t, *bracket) = t, backend.item_scalars(_newton, descent, *along, t, *bracket)
+        is_straight, passes = items.low is None and self._link.is_linear, self._passes
+        for _ in range(1 if is_straight else _EXACT_LOOKS if self._is_exact else _LOOKS):
+            along = backend.fused_items(passes.slopes, self._v, self.x, image, t, items.weights, items.low, items.high)
+            before, (t, *bracket) = t, backend.item_scalars(passes.newton, descent, *along, t, *bracket)
             if self._is_exact:
-                t, moves = backend.item_scalars(_unless_level, descent, along[0], before, t)
+                t, moves = backend.item_scalars(passes.unless_level, descent, along[0], before, t)
                 if not backend.read(backend.xp.max(moves))[0]:
                     break
         self._arrive(image, t)
@@ -122,7 +136,7 @@ class DualAscent:
         """Move by t along the direction, whose product with the transpose is `image`, and measure there."""
         backend, items = self._backend, self.items
         moved = self._v, image, t, items.weights, items.low, items.high, items.points
-        (objective,) = backend.fused_items(_moved, *moved, out=[self._next_v, self.x])
+        (objective,) = backend.fused_items(self._passes.moved, *moved, out=[self._next_v, self.x])
         before, self._z = self._z, self._matrix.products(self.x)
         self._length, self._factor = self._memory.gamma, self._next_factor
         found = self.y, self._p, t, before, self._z, *items[1:5], self._length, self._factor
@@ -153,13 +167,43 @@ def _within(xp: Namespace, v: Array, low: Array | None, high: Array) -> Array:
     return v if low is None else clip(xp, v, low, high)
 
 
-def _slopes(xp: Namespace, v: Array, image: Array, t: Array, weights: Array, low: Array | None, high: Array) -> Pass:
-    """Find by how much the slope has fallen at t, and how fast it falls there."""
-    move = image / weights
-    if low is None:
-        return (), (t * image * move, image * move), ()
-    x = clip(xp, v - t * move, low, high)
-    return (), (image * (clip(xp, v, low, high) - x), xp.where((low < x) & (x < high), image * move, 0.0)), ()
+class _Passes(NamedTuple):
+    slopes: Callable[..., Pass]
+    moved: Callable[..., Pass]
+    newton: Callable[..., Sequence[Array]]
+    unless_level: Callable[..., Sequence[Array]]
+
+
+@functools.cache
+def _passes_of(link: Any) -> _Passes:
+    def slopes(
+        xp: Namespace, v: Array, x: Array, image: Array, t: Array, weights: Array, low: Array | None, high: Array
+    ) -> Pass:
+        """Find by how much the slope has fallen at t, and how fast it falls there."""
+        move = image / weights
+        if low is None and link.is_linear:
+            return (), (t * image * move, image * move), ()
+        moved = _within(xp, link.point(xp, v - t * move), low, high)
+        curvatures = image * move * link.slope(xp, moved)
+        return (
+            (),
+            (
+                image * (x - moved),
+                curvatures if low is None else xp.where((low < moved) & (moved < high), curvatures, 0.0),
+            ),
+            (),
+        )
+
+    def moved(
+        xp: Namespace, v: Array, image: Array, t: Array, weights: Array, low: Array | None, high: Array, points: Array
+    ) -> Pass:
+        v = v - t * image / weights
+        x = _within(xp, link.point(xp, v), low, high)
+        return (v, x), (weights * link.divergence(xp, x, points),), ()
+
+    if link.is_linear:
+        return _Passes(slopes, moved, _newton, _unless_level)
+    return _Passes(slopes, moved, _newton_on_logarithm, _last_if_nearly_level)
 
 
 def _start(xp: Namespace, descent: Array, reach: Array, least_reach: Array) -> Sequence[Array]:
@@ -189,12 +233,18 @@ def _unless_level(xp: Namespace, descent: Array, fall: Array, t: Array, followin
     return following, xp.abs(following - t)
 
 
-def _moved(
-    xp: Namespace, v: Array, image: Array, t: Array, weights: Array, low: Array | None, high: Array, points: Array
-) -> Pass:
-    v = v - t * image / weights
-    x = _within(xp, v, low, high)
-    return (v, x), (weights * (x - points) * (x - points) / 2,), ()
+def _newton_on_logarithm(
+    xp: Namespace, descent: Array, fall: Array, curvature: Array, *others: Array
+) -> Sequence[Array]:
+    """Far past its root, the fall is exponential in t. Newton's method for its logarithm then takes one step."""
+    is_far = fall > 2 * descent
+    flatter = curvature * ratio(xp, fall - descent, fall * xp.log(ratio(xp, fall, descent)))
+    return _newton(xp, descent, fall, xp.where(is_far, flatter, curvature), *others)
+
+
+def _last_if_nearly_level(xp: Namespace, descent: Array, fall: Array, t: Array, following: Array) -> Sequence[Array]:
+    is_last = (xp.abs(descent - fall) <= _NEARLY_LEVEL * descent) & (following <= 2 * t)
+    return following, xp.where(is_last, 0.0, xp.abs(following - t))
 
 
 def _measured(

@@ -12,6 +12,7 @@ from gpuproj.backends.protocol import Backend, Matrix
 from gpuproj.constraints import Placed, PlacedSet
 from gpuproj.geometry.block import Block
 from gpuproj.geometry.maps import base_of
+from gpuproj.geometry.separable import Divergence, Separable
 from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, clip, largest, ratio
 from gpuproj.objectives import PlacedTerm
 
@@ -106,23 +107,50 @@ class System:
         return self.over_terms(term.cost for term in self.own_terms)
 
     @cached_property
-    def separable(self) -> tuple[Array, Array]:
-        """The sum of the `Distance` terms has these weights and this centre."""
-        found = [each for term in self.own_terms if (each := term.separable())]
-        weights = self.over_terms(weights for weights, _ in found)
-        return weights, self.over_terms(ratio(self.xp, own, weights) * centre for own, centre in found)
+    def separable(self) -> Separable:
+        """The sum of the distances and of the entropies of x."""
+        found = [each for term in self.terms if (each := term.separable())]
+        return Separable.sum_of(self.xp, found, self.xp.zeros_like(self.low))
+
+    @cached_property
+    def is_uncurved(self) -> Array:
+        """Marks the variables that the separable part does not hold back."""
+        return ~self.separable.is_curved()
 
     @cached_property
     def may_run_off(self) -> Array:
-        """Marks the variables that lack a bound, and that no `Distance` holds back."""
-        return (self.xp.isinf(self.low) | self.xp.isinf(self.high)) & (self.separable[0] == 0)
+        """Marks those of them that lack a bound."""
+        return (self.xp.isinf(self.low) | self.xp.isinf(self.high)) & self.is_uncurved
+
+    @cached_property
+    def divergence(self) -> Divergence | None:
+        """The objective, if it is one distance or one entropy that holds back every variable that can move."""
+        if not self.terms or self.has_functions or any(term.has_map for term in self.terms):
+            return None
+        return self.separable.as_divergence(self.xp, self.cost, self.low == self.high)
 
     @cached_property
     def is_nearest_point(self) -> bool:
-        """Whether the objective is a distance, with a positive weight on every variable that can move."""
-        if not self.terms or any(term.has_map for term in self.terms):
-            return False
-        return bool(self.xp.all(((self.separable[0] > 0) & (self.cost == 0)) | (self.low == self.high)))
+        """Whether the objective is such a divergence, with no linear part."""
+        return self.divergence is not None and bool(self.xp.all((self.cost == 0) | (self.low == self.high)))
+
+    @cached_property
+    def has_functions(self) -> bool:
+        return any(each.is_function for each in (*self.all_sets, *self.terms))
+
+    @cached_property
+    def has_convex_terms(self) -> bool:
+        return all(term.is_convex for term in self.terms)
+
+    @cached_property
+    def is_steep(self) -> bool:
+        """Whether the slope along a line may grow much faster than linearly."""
+        return self.has_functions or any(term.is_steep for term in self.terms)
+
+    def linearised(self, x: Array) -> "System":
+        """The same system with the tangent at x of each of the user's functions."""
+        sets, terms = (each.linearised(x) for each in self.all_sets), (term.linearised(x) for term in self.terms)
+        return replace(self, convex=tuple(sets), terms=tuple(terms))
 
     @cached_property
     def fixed_value(self) -> float:

@@ -7,15 +7,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, Self, TypeVar
 
+from gpuproj.constraints.base import PlacedSet
 from gpuproj.geometry.block import Block
 from gpuproj.geometry.primitives import LinearMap, Primitives, absolute
 from gpuproj.geometry.projection import Proximal
+from gpuproj.geometry.separable import Separable
 from gpuproj.geometry.stacking import Part, Setting, place_all
 from gpuproj.geometry.variables import OnVariables
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, Operand
 
 Element = TypeVar("Element", covariant=True)
+Kind = TypeVar("Kind")
 
 
 class Elements(Protocol[Element]):
@@ -27,11 +30,15 @@ class Elements(Protocol[Element]):
 
     def quadratic(self, term: Any) -> Element: ...
 
+    def smooth_loss(self, term: Any) -> Element: ...
+
+    def gradient(self, term: Any) -> Element: ...
+
 
 class PlacedTerm(Block):
     """A convex function `h(matrix @ x) + costᵀx` on a backend, with its factor.
 
-    Its multipliers are the slopes of the tangents of h. `loss.py` derives all of this from five formulas.
+    Its multipliers are the slopes of the tangents of h. `loss.py` derives all of this from a few formulas.
     """
 
     has_map = True
@@ -39,9 +46,17 @@ class PlacedTerm(Block):
     is_smooth = False
     """Whether LIMAP follows its gradient. Otherwise it uses the `proximal` map, and keeps multipliers for the term."""
     cost: Operand = 0.0
+    constant: Operand = 0.0
+    contact: Array | None = None
+    """For a user's function: the rest of its tangent, and the point at which that touches, times the factor."""
     is_linear = False
+    is_convex = True
+    is_steep = False
+    """Whether its slope may grow much faster than linearly, as an exponential's does."""
     largest_targets: Operand = 0.0
     """For each row, the largest target of its term."""
+    needs_domain = False
+    """Whether the bounds let z leave the interval outside which h is infinite."""
 
     def as_element(self, elements: Elements[Element]) -> Element:
         """Choose how LIMAP minimises it."""
@@ -66,6 +81,18 @@ class PlacedTerm(Block):
     def tangent(self, x: Array) -> Array | None:
         """The multipliers of the tangent at x."""
 
+    def domain(self) -> PlacedSet:
+        """Return the set outside which it is infinite, if it `needs_domain`."""
+        raise NotImplementedError
+
+    def outside(self, z: Array) -> Array:
+        """Return the distance of each entry from the domain. The value is taken at the nearest point of that."""
+        return 0 * z
+
+    def change_sizes(self, u: Array) -> Array:
+        """Return what a repair measures the change of each multiplier against."""
+        return self.xp.abs(u)
+
     def extent(self, u: Array) -> Operand:
         """The sizes of the variables at which `support` multiplies by the matrix, and so rounds."""
         return 0.0
@@ -87,8 +114,8 @@ class PlacedTerm(Block):
         Each entry of z may be wrong by its `error` too.
         """
 
-    def separable(self) -> tuple[Array, Array] | None:
-        """The weights and the centre of a summand `½ Σ weights (x − centre)²`, if there is one."""
+    def separable(self) -> Separable | None:
+        """Return its curved part, if that is a sum over the variables which a bound can keep as it is."""
         return None
 
     @abstractmethod
@@ -98,6 +125,10 @@ class PlacedTerm(Block):
     @abstractmethod
     def slopes(self) -> Operand:
         """Estimate, for each variable, how fast the part of the term that does not curve can change with it."""
+
+    def squared_move(self, x: Array) -> Operand:
+        """Estimate the squared distance by which it would move x, if its data tells that."""
+        return 0.0
 
     def curvatures(self) -> Operand:
         """The most that each diagonal entry of the Hessian can be."""
@@ -110,6 +141,28 @@ class PlacedTerm(Block):
     @abstractmethod
     def far_slope(self, ray: Array) -> tuple[Operand, Operand]:
         """The slope far out along such a ray, and the sum of the sizes of what was added up for it."""
+
+    def keeps_falling(self, ray: Array) -> bool:
+        """Say whether it is known to lie ever lower along a ray on which its far slope is zero."""
+        return False
+
+
+class GradientTerm(PlacedTerm):
+    """A term whose gradient LIMAP can ask for at any z."""
+
+    is_smooth = is_steep = True
+    has_curvatures = False
+    """Whether its Hessian is the diagonal that `curvatures_at` gives."""
+
+    def as_element(self, elements: Elements[Element]) -> Element:
+        return elements.gradient(self)
+
+    @abstractmethod
+    def slopes_at(self, z: Array) -> Array:
+        """Return the gradient of h."""
+
+    def curvatures_at(self, z: Array) -> Array:
+        return 0 * z
 
 
 class Summand:
@@ -147,9 +200,11 @@ class Summand:
 
 
 class Term(Summand, OnVariables, ABC):
+    _may_be_negative = False
+
     @property
     def is_empty(self) -> bool:
-        return hasattr(self, "B") and not self.B.shape[0]
+        return (B := getattr(self, "B", None)) is not None and not B.shape[0]
 
     @abstractmethod
     def place(self, backend: Primitives, dtype: Any, n: int, factor: float) -> PlacedTerm: ...
@@ -176,12 +231,30 @@ class Term(Summand, OnVariables, ABC):
         """Raise if this object is meant as something else."""
         return
 
+    def _at_most(self, limit: float, name: str) -> list[Part]:
+        """List the sets in which it is at most that limit, for a constraint of that name."""
+        raise TypeError(
+            f"AtMost takes a loss, Squares, Norm, PowerMean or TotalVariation, and not {type(self).__name__}. "
+            "A limit on a Linear term is a row, and one on a Distance is a Ball"
+        )
+
+    def _domain_of_x(self) -> tuple[Any, Any] | None:
+        """Return the bounds on x outside which it is infinite, if it is a function of x itself that has those."""
+        return None
+
     def as_objective(self) -> "Objective":
         self.require_term()
         return Objective(((1.0, self),))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(...)"
+
+
+def with_data_of(kind: type[Kind], source: object, /, **changes: Any) -> Kind:
+    """Make an object of that class from another's checked data, which is shared and not checked again."""
+    other = object.__new__(kind)
+    vars(other).update(vars(source), **changes)
+    return other
 
 
 class StackedTerm(Term):

@@ -1,16 +1,18 @@
 """A norm of `B @ x − center`."""
 
+import math
 from functools import cached_property
 from typing import Any
 
+from gpuproj.constraints.norms import NormBound
 from gpuproj.geometry import conic
 from gpuproj.geometry.curvature import Groups
 from gpuproj.geometry.mapped import OnMatrix
-from gpuproj.geometry.norms import OntoBall, VectorNorm, checked_order
+from gpuproj.geometry.norms import PLAIN_ORDERS, OntoBall, VectorNorm, checked_order
 from gpuproj.geometry.primitives import absolute_product, constant_rows
 from gpuproj.geometry.stacking import Group, Part
-from gpuproj.helpers.arrays import Array, Operand, shrunk
-from gpuproj.objectives.base import PlacedTerm, StackedTerm
+from gpuproj.helpers.arrays import Array, NativeArray, Operand, ratio, shrunk
+from gpuproj.objectives.base import PlacedTerm, StackedTerm, with_data_of
 
 
 class Norm(OnMatrix, StackedTerm):
@@ -23,7 +25,7 @@ class Norm(OnMatrix, StackedTerm):
     center
         A number for each row of B, or one for all.
     order
-        The norm: 1, 2 or `inf`.
+        That of the norm: any number of at least 1, or `inf`.
 
     Examples
     --------
@@ -39,22 +41,26 @@ class Norm(OnMatrix, StackedTerm):
     def _part(self, factor: float) -> Part:
         return Part(_norms, self, self.B, factor, self.order)
 
+    def _at_most(self, limit: float, name: str) -> list[Part]:
+        return with_data_of(NormBound, self, radius=limit, name=name).as_parts()
+
 
 def _norms(group: Group) -> PlacedTerm:
-    return PlacedNorm(group, group.joined("center"), group.owners[0].order)
+    return PlacedNorm(group, group.joined("center"), VectorNorm(group.runs, group.owners[0].order), group.factors)
 
 
 class PlacedNorm(PlacedTerm):
     """A sum of norms. Each is the most of uᵀ(B x − center) over a ball of the dual norm, whose radius is its factor."""
 
-    has_faces = has_conic_form = True
+    has_faces = True
 
-    def __init__(self, group: Group, center: Array | None, order: float) -> None:
+    def __init__(self, group: Group, center: Array | None, norm: VectorNorm, factors: NativeArray) -> None:
         super().__init__(group.backend, group.matrix, group.runs)
-        self._radii, self._factors = group.factors, group.backend.place.put(group.factors, group.dtype)
-        self._center, self._norm = center, VectorNorm(self.parts, order)
+        self._radii, self._factors = factors, group.backend.place.put(factors, group.dtype)
+        self._center, self._norm = center, norm
         self._dual_ball = self._norm.dual().ball(None, self._radii, group.dtype, inside=True)
-        self.faces = Groups(self.parts) if order == 2 else None
+        self.has_conic_form = norm.order in PLAIN_ORDERS
+        self.faces = Groups(self.parts) if 1 < norm.order < math.inf else None
 
     def proximal(self) -> OntoBall:
         return self._norm.dual().ball(self._center, self._radii * self._mean_squares, self.matrix.dtype, inside=True)
@@ -79,10 +85,18 @@ class PlacedNorm(PlacedTerm):
 
     def admissible(self, u: Array) -> Array:
         # Rounding may leave the projection a little outside.
-        u, factors = -self._dual_ball.residual(u), self._factors
+        is_plain, factors = self._norm.order in PLAIN_ORDERS, self._factors
+        u = -self._dual_ball.residual(u) if is_plain else self._towards_ball(self._norm.counted(u))
         return self._norm.times(
             u, self.parts.spread(factors / self.backend.xp.maximum(self._norm.dual().of(u), factors))
         )
+
+    def _towards_ball(self, u: Array) -> Array:
+        """Take one step along the normal. Near the ball that is as good as a projection, which takes a search."""
+        xp, dual, runs = self.xp, self._norm.dual(), self.parts
+        normal = dual.subgradient(u)
+        lengths = ratio(xp, xp.maximum(dual.of(u) - self._factors, 0.0), runs.sum(normal * normal))
+        return shrunk(xp, u, runs.spread(lengths) * xp.abs(normal))
 
     def overshoot(self, u: Array) -> Array:
         return self.backend.xp.max(self._norm.dual().of(u) / self._factors)

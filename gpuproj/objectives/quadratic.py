@@ -7,6 +7,7 @@ from typing import Any, Self
 from gpuproj.geometry.conic import Conic
 from gpuproj.geometry.maps import Identity
 from gpuproj.geometry.primitives import LinearMap, Primitives
+from gpuproj.geometry.separable import Separable
 from gpuproj.geometry.variables import columns_in_order
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import (
@@ -30,7 +31,7 @@ from gpuproj.objectives.curvature import checked_diagonal, precision_of, require
 HUGE = 1e100
 
 
-def _flat(name: str, value: Any, *, may_be_infinite: bool = False) -> NativeArray:
+def flat(name: str, value: Any, *, may_be_infinite: bool = False) -> NativeArray:
     """Return a private scalar or vector, with no NaN."""
     array = checks.real_array(name, value.toarray() if hasattr(value, "toarray") else value)
     xp = place_of(array).xp
@@ -70,7 +71,7 @@ class Linear(Term):
     """
 
     def __init__(self, c: Any) -> None:
-        self.c = self.data = _flat("c", c)
+        self.c = self.data = flat("c", c)
         self.size, self.tensor_device = _size_of(c=self.c), tensor_device(c)
         self._note_labels(c=c)
 
@@ -102,8 +103,8 @@ class Distance(Term):
     """
 
     def __init__(self, point: Any = 0, weights: Any = None) -> None:
-        self.point = _flat("point", point, may_be_infinite=True)
-        self.weights = _flat("weights", 1 if weights is None else weights)
+        self.point = flat("point", point, may_be_infinite=True)
+        self.weights = flat("weights", 1 if weights is None else weights)
         with (place := place_of(self.point)).active():
             self._largest = float(largest(place.xp, place.xp.reshape(place.xp.abs(self.point), (-1,))))
         self.tensor_device = tensor_device(point, weights)
@@ -251,8 +252,8 @@ class PlacedQuadratic(PlacedTerm):
         gain = self.factor * self.backend.dot(x, z) / 2
         return xp.where(xp.all((xp.abs(z) <= error) & (u == 0)), xp.abs(gain), 0 * gain)
 
-    def separable(self) -> tuple[Array, Array] | None:
-        return (self.weights, self.point) if not (self.has_map or self.is_linear) else None
+    def separable(self) -> Separable | None:
+        return Separable(self.weights, self.point) if not (self.has_map or self.is_linear) else None
 
     def fixed_value(self, x: Array, is_fixed: Array) -> Operand:
         if not bool(self.xp.any(is_fixed)):

@@ -4,12 +4,14 @@ import math
 from functools import cached_property
 from typing import Any
 
+from gpuproj.constraints.level_set import level_set
 from gpuproj.geometry.conic import Conic, between, on_host
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.primitives import LinearMap, Primitives, constant_rows
+from gpuproj.geometry.scalar import ScalarFunction
 from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, Operand, clip, ratio, shrunk
+from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, ratio, shrunk
 from gpuproj.helpers.labels import Labels
 from gpuproj.objectives.base import Element, Elements, PlacedTerm, StackedTerm
 
@@ -55,6 +57,37 @@ class Squares(OnMatrix, StackedTerm):
 
     def _part(self, factor: float) -> Part:
         return Part(_squares, self, self.B, factor)
+
+    def _at_most(self, limit: float, name: str) -> list[Part]:
+        return level_set(self, _HALF_SQUARE, limit, name)
+
+
+class _HalfSquare(ScalarFunction):
+    """One summand, for `AtMost`. As a term it has a quicker form."""
+
+    vectors = ("lower", "upper", "weights")
+
+    def value(self, xp: Namespace, z: Array, *data: Array) -> Array:
+        lower, upper, weights = data
+        excess = z - clip(xp, z, lower, upper)
+        return weights * excess * excess / 2
+
+    def prox(self, xp: Namespace, v: Array, step: Array, *data: Array) -> Array:
+        lower, upper, weights = data
+        side = clip(xp, v, lower, upper)
+        return side + (v - side) / (1 + step * weights)
+
+    def conjugate(self, xp: Namespace, u: Array, *data: Array) -> Array:
+        lower, upper, weights = data
+        return u * (xp.where(u > 0, upper, xp.where(u < 0, lower, 0.0)) + ratio(xp, u, 2 * weights))
+
+    def slope_range(self, xp: Namespace, *data: Array) -> tuple[Operand, Operand]:
+        lower, upper, weights = data
+        far = xp.where(weights > 0, math.inf, weights)
+        return xp.where(lower > -math.inf, -far, 0.0), xp.where(upper < math.inf, far, 0.0)
+
+
+_HALF_SQUARE = _HalfSquare()
 
 
 def _squares(group: Group) -> PlacedTerm:

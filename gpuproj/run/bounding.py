@@ -9,8 +9,9 @@ from gpuproj.methods.base import Duals
 from gpuproj.methods.proof.duality import Estimate, estimate, rounding_by_norms, stacked
 from gpuproj.methods.proof.repair import Repair
 from gpuproj.methods.stack import Stack
+from gpuproj.methods.system import System
 from gpuproj.methods.work import WORK
-from gpuproj.run.prepare import Prepared
+from gpuproj.run.prepare import Original, Prepared
 from gpuproj.run.verify import (
     Assessment,
     Bound,
@@ -33,10 +34,9 @@ _UNPROVED = 0.2
 
 class Bounding:
     def __init__(self, prepared: Prepared) -> None:
-        original, options, eps = prepared.original, prepared.options, prepared.system.eps
-        self._original, self._stack = original, Stack(original.system, with_terms=True)
-        self._nearby = Stack(original.system.restricted, with_terms=True)
-        self._tolerances, self._repair = Tolerances(options.gap, options.abs_gap), Repair(original.system)
+        options, eps = prepared.options, prepared.system.eps
+        self._use(prepared.original)
+        self._tolerances = Tolerances(options.gap, options.abs_gap)
         targets = max(_STALLED_TARGETS, _STALLED_ROUNDINGS * eps)
         self._when_stalled = Tolerances(options.gap, options.abs_gap, options.tol, targets, _STALLED_ROUNDING)
         self._accepted: tuple[Assessment, Array] | None = None
@@ -45,10 +45,21 @@ class Bounding:
         """The latest, which prove nothing yet."""
         self.estimate: Estimate | None = None
         """Beside a `Quota`, it holds only while the same entries are exempt."""
-        self.bound: Bound | None = None
         self._is_tried, self._repair_failed, self._due = True, False, 0.0
         self._overdue = WORK.proof_wait * WORK.proof_steps
         """An estimate can be far too low, so at this work a repair is tried even if the gap looks open."""
+
+    def _use(self, original: Original) -> None:
+        """Start with no bound, for that statement of the problem."""
+        self._original, self._stack = original, Stack(original.system, with_terms=True)
+        self._nearby, self._repair = Stack(original.system.restricted, with_terms=True), Repair(original.system)
+        self.bound: Bound | None = None
+        vars(self).pop("_plain_bound", None)
+
+    @property
+    def system(self) -> System:
+        """The problem that the bound is for."""
+        return self._original.system
 
     @property
     def level(self) -> float:
@@ -151,6 +162,10 @@ class Bounding:
             return False
         is_near = self.guess(point).is_within_gap and self.estimate.nearly_cancels(self._nearby)
         return is_near and self.entry_errors(point).are_allowed
+
+    def is_stationary(self, point: Measurement, *, stalled: bool = False) -> bool:
+        """Say whether the first-order conditions hold. That is asked only of a user's functions."""
+        return False
 
     def needs_bounds(self, point: Measurement) -> bool:
         """Say whether only the repair of unbounded columns has kept a solution from being optimal."""

@@ -9,6 +9,7 @@ from gpuproj.methods.proof.polish import polish
 from gpuproj.methods.work import WORK
 from gpuproj.result import Status
 from gpuproj.run.bounding import Bounding
+from gpuproj.run.linearised import LinearisedBounding
 from gpuproj.run.monitor import Monitor
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.solvers.base import Candidate
@@ -21,9 +22,11 @@ class Incumbent:
         self._original, self._x0, self._monitor = prepared.original, prepared.options.x0, monitor
         objective = prepared.problem.minimize
         self.sense = 1 if objective is None else objective.sense
-        self.bounding = None if objective is None else Bounding(prepared)
-        self._is_best = self.is_local_optimum = False
-        """The second is for a solution beside a `Quota`. Only a bound is then left to find."""
+        kind = LinearisedBounding if prepared.original.system.has_functions else Bounding
+        self.bounding = None if objective is None else kind(prepared)
+        self._is_best = self._is_stationary = self.is_local_optimum = False
+        """The last is for a solution beside a `Quota`. Only a bound is then left to find."""
+        self.has_no_minimiser = False
         self.found_by = prepared.options.method.name
         self.latest_by = ""
         """The solver that gave the latest multipliers."""
@@ -47,7 +50,7 @@ class Incumbent:
     def known(self) -> Known:
         return Known(
             has_objective=self.bounding is not None, has_solution=self.solution is not None, is_best=self._is_best,
-            has_ray=self.ray is not None, has_proof=self.proof is not None,
+            is_stationary=self._is_stationary, has_ray=self.ray is not None, has_proof=self.proof is not None,
         )  # fmt: skip
 
     def update(self, candidate: Candidate, solver: str, work: float) -> Measurement | None:
@@ -101,6 +104,10 @@ class Incumbent:
             if bounding.assess(point, stalled=stalled)[0].is_best:
                 self.point, self.solution, self._is_best, self.is_by_tolerance = point, point, True, stalled
                 return
+        for point in points if has_stalled else ():
+            if bounding.is_stationary(point, stalled=True):
+                self.point, self.solution, self._is_stationary = point, point, True
+                return
 
     def _weigh(self, bounding: Bounding, point: Measurement, is_final: bool) -> None:
         guess = self.estimate = bounding.guess(point)
@@ -115,10 +122,13 @@ class Incumbent:
             return
         self._recent = [point, *self._recent[:1]]
         if self.ray is None:
+            self._is_stationary = bounding.is_stationary(point)
+            if self._is_stationary:
+                bounding.prove(guess, max(self._work, self._monitor.iterations), is_last=True)
             found = bounding.assess(point)[0]
             self._is_best, self.estimate = found.is_best, guess._replace(entries=found.entries)
             self.is_local_optimum = not found.is_best and (self.is_local_optimum or bounding.is_local_optimum(point))
-        if self.solution is None or self._is_best or guess.objective < self.objective:
+        if self.solution is None or self._is_best or self._is_stationary or guess.objective < self.objective:
             self.solution, self.objective = point, guess.objective
 
     def _polish(self, candidate: Candidate, solver: str) -> None:

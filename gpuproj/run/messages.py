@@ -34,6 +34,13 @@ GIVE_BOUNDS = (
 )
 
 
+NO_MINIMISER = (
+    "There is no minimiser: x is a solution, and the objective falls for ever as x grows, but ever more slowly. With a "
+    "Logistic term, a plane separates the labels. Add a penalty such as Distance(), or bounds, or give abs_gap."
+)
+INFINITE_OBJECTIVE = " The objective is infinite at x. The constraints may hold a loss on the edge of its domain."
+
+
 def with_ending(message: str, ending: Status) -> str:
     """Reword the message of a solve that met a limit on its turn, for a batch that ended so."""
     for limit in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
@@ -83,6 +90,9 @@ def best_point(
     )
     if status is Status.OPTIMAL:
         return f"Found the best solution: the {figures}"
+    if status is Status.STATIONARY:
+        doubt = "The first-order conditions hold there, which does not prove that it is the best."
+        return f"Found a stationary point. {doubt} The objective is {objective:.7g} and the violation {violation:.2g}."
     if status is Status.FEASIBLE:
         doubt = "A Quota is not convex, so a better one may exist."
         return f"Found a solution that is the best nearby. {doubt} The {figures}"

@@ -128,12 +128,10 @@ def _method(problem: Problem, given: Any, stop: Any) -> Method[Any]:
     if problem.minimize is not None and not method.takes_projections:
         raise ValueError(f'{method.name} finds any solution, so it cannot take minimize. Use method="auto" or "limap"')
     for each in problem.constraints:
-        if method.takes_projections and not each.has_projection:
-            remedy = 'Use method="auto" or one of the paper\'s'
-            if problem.minimize is not None:
-                remedy = "Only limap takes minimize: state the constraint as rows, a Ball, a NormBound or a Cone"
+        if method.takes_projections and not each.has_projection and problem.minimize is None:
             raise ValueError(
-                f"{method.name} needs projections, so it cannot take convex functions such as {each!r}. {remedy}"
+                f"with no objective {method.name} needs projections, so it cannot take convex functions such as "
+                f'{each!r}. Use method="auto" or one of the paper\'s'
             )
         if not (method.takes_projections or each.is_convex):
             raise ValueError(f"{method.name} takes only convex constraints, and {each!r} is not. Only limap takes that")

@@ -16,7 +16,7 @@ from gpuproj.helpers.foreign import as_given
 from gpuproj.methods.proof.duality import stacked
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
-from gpuproj.problem import entries_of, home_of, tensor_device_of
+from gpuproj.problem import Problem, entries_of, home_of, tensor_device_of
 from gpuproj.result import Result, Status
 from gpuproj.run import messages
 from gpuproj.run.incumbent import Incumbent
@@ -25,7 +25,7 @@ from gpuproj.run.prepare import Prepared
 from gpuproj.run.solvers.base import DirectSolver
 from gpuproj.run.verdict import final_status, verdict
 from gpuproj.run.verify import unmet_empty_row, worst_row
-from gpuproj.run.warm import flattened, for_each_part, in_users_units, tangents_of
+from gpuproj.run.warm import domain_multipliers, flattened, for_each_part, in_users_units, tangents_of
 
 
 @contextlib.contextmanager
@@ -72,12 +72,15 @@ def _result(
         message = messages.undecided(problem.constraints, options, status, violation)
         if status is Status.STALLED and (worst := worst_row(prepared.original, point)):
             message += messages.about_row(problem, *worst)
+        message += "" if math.isfinite(point.value) else messages.INFINITE_OBJECTIVE
 
     findings, fields = Findings(problem.groups, point.excess, point.violated, None, point.convex), dict[str, Any]()
     fields |= {"message": message, "certificate": None}
     if y is not None:
         of_rows, of_sets = in_users_units(Stack(exact), y)
         fields["certificate"] = home.put(flattened(exact, of_rows, of_sets))
+        if tangents := domain_multipliers(problem, exact, of_sets):
+            fields["tangents"] = _as_given(problem, tangents)
         shares = _for_report(exact, of_sets, lambda each, own: each.parts.sum(xp.abs(own) / each.weights**0.5))
         findings = findings._replace(conflict=xp.abs(of_rows) / exact.matrix.scale, convex_shares=shares)
     if best.bounding is not None:
@@ -114,7 +117,7 @@ def _add_objective(
     fields: dict[str, Any],
 ) -> Findings:  # fmt: skip
     assert best.bounding is not None
-    exact, home, point, sense = prepared.original.system, home_of(prepared.problem), best.point, best.sense
+    exact, home, point, sense = best.bounding.system, home_of(prepared.problem), best.point, best.sense
     (found, y), duals = best.bounding.assess(point, stalled=best.is_by_tolerance), best.bounding.duals
     bound, gap = found.bound, found.gap
     if status in (Status.INFEASIBLE, Status.UNBOUNDED):
@@ -126,10 +129,7 @@ def _add_objective(
         of_terms = for_each_part(exact.own_terms, duals.of_terms) if duals.of_terms else []
         fields |= {
             "multipliers": home.put(flattened(exact, of_rows, of_sets)),
-            "tangents": tuple(
-                None if each is None else as_given(home.put(each), tensor_device_of(prepared.problem))
-                for each in tangents_of(prepared.problem, stack, y)
-            ),
+            "tangents": _as_given(prepared.problem, tangents_of(prepared.problem, stack, y)),
             # Plain data, since a `Result` may be pickled.
             "_warm": ([None if u is None else home.put(u) for u in of_terms], *duals[3:]),
         }
@@ -146,7 +146,14 @@ def _add_objective(
         fields["message"] += messages.BY_TOLERANCE if best.is_by_tolerance else ""
         if status is Status.FEASIBLE and best.bounding.needs_bounds(point):
             fields["message"] += messages.GIVE_BOUNDS
+        if status is Status.FEASIBLE and best.has_no_minimiser:
+            fields["message"] = messages.NO_MINIMISER
     return findings
+
+
+def _as_given(problem: Problem, vectors: list[Array | None]) -> tuple[NativeArray | None, ...]:
+    home, device = home_of(problem), tensor_device_of(problem)
+    return tuple(None if each is None else as_given(home.put(each), device) for each in vectors)
 
 
 def _for_report(system: System, of_sets: list[Array], measure: Callable[[PlacedSet, Array], Array]) -> list[float]:

@@ -13,7 +13,7 @@ from gpuproj.geometry.primitives import LinearMap
 from gpuproj.geometry.ranges import Limits
 from gpuproj.geometry.stacking import Part, Setting, name_of, place_all
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, NativeArray, is_operator, is_sparse, largest, place_of
+from gpuproj.helpers.arrays import Array, NativeArray, clip, is_operator, is_sparse, largest, place_of
 from gpuproj.helpers.matrices import (
     ENTRY_RANGE,
     checked_matrix,
@@ -89,16 +89,18 @@ class Prepared(NamedTuple):
 
 def prepare(problem: Problem, options: Options, backends: Backends) -> Prepared:
     goal = Goal(options.tol, deadline=options.deadline)
-    original = prepare_original(problem, backends.verifier, goal, options.reusable)
+    original = prepare_original(problem, backends.verifier, goal, options.reusable, options.x0)
     if options.stop == "initial":
         distance = backends.verifier.read(original.system.cut(original.system.adopt(options.x0)).distance)[0]
         goal = replace(goal, tol=options.tol * max(1.0, distance), by_distance=True)
         original = original._replace(system=replace(original.system, goal=goal))
-    system = _in_float32(problem, original, backends.search) if options.dtype == "float32" else original.system
+    system = (
+        _in_float32(problem, original, backends.search, options.x0) if options.dtype == "float32" else original.system
+    )
     return Prepared(problem, options, backends, original, system)
 
 
-def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool) -> Original:
+def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool, x0: Array | None = None) -> Original:
     """Load the problem in float64. With `keep`, what is prepared from A stays with it for the next solve."""
     xp, place = backend.xp, backend.place
     loaded = _loaded(problem, backend, keep)
@@ -115,7 +117,8 @@ def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool)
 
     low, high = (place.put(side) for side in problem.bounds)
     bounded = bool(xp.any(xp.isfinite(low) | xp.isfinite(high)))
-    convex, terms = _placed(problem, matrix.view(backend), goal.tol)
+    setting = setting_for(problem, matrix.view(backend), goal.tol)
+    convex, terms = _placed(problem, setting._replace(start=_start(problem, x0, low, high)))
     system = System(
         backend, matrix.view(backend, scale), unit_lower, unit_upper, loaded.floor, low, high, bounded,
         _weights(problem, backend), convex, goal, terms,
@@ -124,7 +127,7 @@ def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool)
     return Original(matrix.view(backend), loaded, lower, upper, unmet, system, offset, bool(has_rounded_side.any()))
 
 
-def _in_float32(problem: Problem, original: Original, backend: Backend) -> System:
+def _in_float32(problem: Problem, original: Original, backend: Backend, x0: Array) -> System:
     xp, exact = backend.xp, original.system
 
     def rounded(vector: Array) -> NativeArray:
@@ -137,7 +140,8 @@ def _in_float32(problem: Problem, original: Original, backend: Backend) -> Syste
     floor = None if exact.floor is None else xp.maximum(rounded(exact.floor), least)
     low, high = _bounds_in_float32(exact)
     matrix = kept[backend.storage].view(backend)
-    convex, terms = _placed(problem, matrix, exact.goal.tol, shares=_is_moderate(original))
+    setting = setting_for(problem, matrix, exact.goal.tol, shares=_is_moderate(original))
+    convex, terms = _placed(problem, setting._replace(start=_start(problem, x0, low, high)), like=exact)
     return System(
         backend, matrix, rounded(exact.lower), rounded(exact.upper), floor, rounded(low),
         rounded(high), exact.bounded, None if exact.weights is None else rounded(exact.weights),
@@ -153,12 +157,25 @@ def setting_for(
     name = name_of(problem.A) if backend.is_alone else object()
     loaded: dict[Hashable, LinearMap] = {name: matrix.without_scale()} if shares else {}
     limits = Limits(name, problem.lower, problem.upper, *problem.bounds)
-    return Setting(backend, matrix.dtype, matrix.shape[1], tol, units, loaded, limits)
+    return Setting(backend, matrix.dtype, matrix.shape[1], tol, units, loaded, limits, None, tensor_device_of(problem))
 
 
-def placed(problem: Problem, setting: Setting) -> tuple[tuple[Placed, ...], tuple[PlacedTerm, ...]] | None:
-    """The sets and the terms, stacked by kind. `None` if one of them cannot take the setting's units."""
-    device = tensor_device_of(problem)
+def _start(problem: Problem, x0: Array | None, low: Array, high: Array) -> Array | None:
+    """Return the point at which a user's functions are first linearised. That is needed only for an objective."""
+    if problem.minimize is None:
+        return None
+    place = place_of(low)
+    return clip(place.xp, place.xp.zeros_like(low) if x0 is None else place.put(x0, low.dtype), low, high)
+
+
+def placed(
+    problem: Problem, setting: Setting, like: System | None = None
+) -> tuple[tuple[Placed, ...], tuple[PlacedTerm, ...]] | None:
+    """The sets and the terms, stacked by kind. `None` if one of them cannot take the setting's units.
+
+    After the user's sets come the domains of the terms that need one, or that have one in the system that it is `like`.
+    """
+    device = setting.device
     sets = [part for each in problem.constraints for part in (each.on_tensors(device) if device else each).as_parts()]
     terms = [term.as_part(factor, setting.units) for factor, term in _kept_terms(problem)]
     if not all(terms) or not (setting.units is None or all(part.is_stored for part in sets)):
@@ -166,7 +183,13 @@ def placed(problem: Problem, setting: Setting) -> tuple[tuple[Placed, ...], tupl
     convex = place_all(setting, sets)
     for each in convex:
         each.names = [sets[position].owner.name for position in each.positions]
-    return tuple(convex), tuple(place_all(setting, cast(list[Part], terms)))
+    found, count = tuple(place_all(setting, cast(list[Part], terms))), len(sets)
+    for k, term in enumerate(found):
+        if term.needs_domain if like is None else like.terms[k].needs_domain:
+            convex.append(domain := term.domain())
+            domain.of_term, domain.positions = k, range(count, count + term.parts.count)
+            count += term.parts.count
+    return tuple(convex), found
 
 
 def _kept_terms(problem: Problem) -> list[tuple[float, Term]]:
@@ -178,9 +201,9 @@ def _kept_terms(problem: Problem) -> list[tuple[float, Term]]:
 
 
 def _placed(
-    problem: Problem, matrix: Matrix, tol: float, shares: bool = True
+    problem: Problem, setting: Setting, like: System | None = None
 ) -> tuple[tuple[Placed, ...], tuple[PlacedTerm, ...]]:
-    found = placed(problem, setting_for(problem, matrix, tol, shares=shares))
+    found = placed(problem, setting, like)
     assert found is not None
     return found
 

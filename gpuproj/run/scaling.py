@@ -26,9 +26,8 @@ def scaled(problem: Problem, whole: Formulation, x: Array, units: Array | None) 
         return whole, x
     units = system.adopt(units)
     matrix = backend.matrix(with_scaled_columns(old.stored, units), old.dtype).view(backend)
-    if (
-        parts := placed(problem, setting_for(problem, matrix, system.goal.tol, units, shares=system.shares_rows))
-    ) is None:
+    setting = setting_for(problem, matrix, system.goal.tol, units, shares=system.shares_rows)
+    if (parts := placed(problem, setting, like=system)) is None:
         return whole, x
     lengths = system.adopt(matrix.row_norms()) * old.scale
     growth = 1 / xp.where((lengths > 0) & xp.isfinite(lengths), lengths, 1.0)

@@ -10,6 +10,7 @@ class Known(NamedTuple):
     has_solution: bool = False
     is_best: bool = False
     """Whether a proved bound shows the solution to be optimal."""
+    is_stationary: bool = False
     has_ray: bool = False
     has_proof: bool = False
     """Of infeasibility. It counts only once the compromise point is found, since that is part of the answer."""
@@ -26,7 +27,9 @@ def verdict(known: Known) -> Status | None:
         return Status.FEASIBLE
     if known.has_ray:
         return Status.UNBOUNDED
-    return Status.OPTIMAL if known.is_best else None
+    if known.is_best:
+        return Status.OPTIMAL
+    return Status.STATIONARY if known.is_stationary else None
 
 
 def final_status(known: Known, ending: Status) -> Status:

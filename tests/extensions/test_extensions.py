@@ -12,7 +12,6 @@ from support import INF, ROOT
 import gpuproj
 from gpuproj import Linear
 from gpuproj.backends.cpu.library import ScipyBackend
-from gpuproj.objectives.loss import SeparableLoss
 
 RANDOM = np.random.default_rng(0)
 B, TARGET = np.c_[np.ones(15), RANDOM.normal(size=15)], RANDOM.normal(size=15)
@@ -59,27 +58,6 @@ def test_the_loss_has_a_ray_only_if_it_rises_too_slowly(engine):
     ray = engine.get(result.certificate)
     assert result.status == "unbounded" and ray[1] == 0 and pinball(B @ ray) < 5 * ray[0]
     assert engine.solve([[0, 1]], 1, lower=-1, minimize=loss + Linear([-4, 0])).status == "optimal"
-
-
-class Poisson(SeparableLoss):
-    """It has a domain, and slopes that are bounded on one side only. Its logarithm needs the library kernels."""
-
-    vectors = ("counts",)
-    value = staticmethod(lambda xp, z, c: z - c + c * xp.log(c / xp.maximum(z, 0.0)))
-    derivative = staticmethod(lambda xp, z, c: 1 - c / z)
-    prox = staticmethod(lambda xp, v, step, c: (v - step + xp.sqrt((v - step) ** 2 + 4 * step * c)) / 2)
-    conjugate = staticmethod(lambda xp, u, c: -c * xp.log(1 - u))
-    slope_range = staticmethod(lambda xp, c: (-INF, 1.0))
-
-
-def test_a_loss_with_a_domain():
-    M, counts = np.random.default_rng(1).random((30, 4)), np.arange(1.0, 31)
-    result = gpuproj.solve(minimize=Poisson(M, counts=counts), bounds=(0, None), kernels="library")
-    x = np.ones(4)
-    for _ in range(20_000):
-        x *= M.T @ (counts / (M @ x)) / M.sum(axis=0)
-    least = np.sum(M @ x - counts + counts * np.log(counts / (M @ x)))
-    assert result.status == "optimal" and result.bound <= least <= result.objective <= least * (1 + 1e-4)
 
 
 def cones(engine):

@@ -28,16 +28,19 @@ from gpuproj.helpers.arrays import NativeArray
 
 
 def run_search(search: Search, keys: NativeArray, shards: int) -> None:
-    vectors = search.vectors.reshape(search.vector_count, keys.size)
-    _kernel(type(search))(shards, search.runs.starts, search.table, keys, *vectors)
+    vectors = search.runs.xp.reshape(search.vectors, (search.vector_count, keys.size))
+    _kernel(type(search))(
+        shards, search.runs.starts, search.table, keys, *(vectors[k, :] for k in range(search.vector_count))
+    )
 
 
 def _probe(kind: type[Search], state: Any, first: Value, last: Value, vectors: Sequence[Array]) -> Probe:
     """What a search does not use of it, LLVM leaves out."""
     found = Probe(Sum(), Sum(), Sum(), Reduction(maximum, -math.inf, FLOAT64), Reduction(minimum, math.inf, FLOAT64))
     for i in in_lanes(first, last):
-        key, *others = (each[i] for each in vectors)
-        for total, summand in zip(found, kind.summands(SYMBOLS, state, key, *others), strict=False):
+        entry: list[Any] = [each[i] for each in vectors]
+        key = entry[0]
+        for total, summand in zip(found, kind.summands(SYMBOLS, state, *entry), strict=False):
             total.add(summand)
         found.below.add(where(key > state[0], -math.inf, key))
         found.above.add(where(key > state[0], key, math.inf))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 from gpuproj.backends.protocol import Backend, HessianTerm, Pass, gram_of
 from gpuproj.geometry.primitives import LinearMap, multiplied
-from gpuproj.helpers.arrays import Array, Namespace, Operand, clip
+from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, ratio
 from gpuproj.methods.rows import Rows
 from gpuproj.methods.system import System
 
@@ -85,6 +85,11 @@ class Element(ABC):
     def evaluate(self, t: Operand) -> Sequence[Operand]:
         """Set y at x + t p, and return the `Measures` there."""
 
+    @property
+    def residuals(self) -> Array:
+        """What its multipliers are a negative multiple of."""
+        return self.y
+
     def negative_gradient(self, out: Array | None = None) -> Array:
         """Return its share of d: in `out`, or in a vector that is soon overwritten."""
         return self.step_map.transposed(self.y, self._share if out is None else out)
@@ -112,6 +117,39 @@ class Element(ABC):
     def has_hessian(self) -> bool:
         """Whether that is more than a rough estimate."""
         return True
+
+
+class SecantElement(Element):
+    """Its `locate` sets y by array operations of its own. The curvature along a line comes from the last two slopes."""
+
+    def __init__(self, system: System, matrix: LinearMap) -> None:
+        super().__init__(system, matrix, system.empty(matrix.shape[0]))
+        self._y_at_x = self.y
+
+    def refresh(self, x: Array) -> None:
+        self.z = self.step_map.product(x, self.z)
+
+    def _moved(self, t: Operand, *, is_x: bool) -> Array:
+        """Write z + t w. If that is x, no rounding takes it out of the bounds."""
+        moved = self.xp.astype(self.z + t * self.w, self.z.dtype, copy=False)
+        self._next[...] = self._system.within_bounds(moved) if is_x else moved
+        return self._next
+
+    def start_line(self) -> None:
+        self._last: tuple[Operand, Array] = 0.0, -self.backend.dot(self._y_at_x, self.w)
+
+    def slopes(self, t: Array) -> Sequence[Array]:
+        slope = -self.backend.dot(self.y, self.w)
+        (curvature,), self._last = self.backend.scalars(secant, *self._last, t, slope), (t, slope)
+        return slope, curvature
+
+    def accept(self) -> None:
+        super().accept()
+        self._y_at_x = self.y
+
+
+def secant(xp: Namespace, t_before: Array, slope_before: Array, t: Array, slope: Array) -> tuple[Array]:
+    return (ratio(xp, xp.abs(slope - slope_before), xp.abs(t - t_before)),)
 
 
 class RowElement(Element):

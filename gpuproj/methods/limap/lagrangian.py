@@ -9,7 +9,7 @@ from typing import NamedTuple
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.base import Duals
 from gpuproj.methods.limap.elements import Element
-from gpuproj.methods.limap.set_element import SetElement
+from gpuproj.methods.limap.set_element import set_element
 from gpuproj.methods.limap.settings import MULTIPLIERS
 from gpuproj.methods.limap.term_elements import TermElements
 from gpuproj.methods.stack import Stack
@@ -44,8 +44,10 @@ def scales_of(system: System, x: Array, length: float | None = None) -> Scales:
         z = system.matrix.product(x)
         r = xp.minimum(xp.maximum(z, system.lower), system.upper) - z
         distances = [each.squared_distance(xp, x) for each in system.sets]
+        moves = [term.squared_move(x) for term in system.own_terms]
         box = xp.where(xp.isfinite(system.high - system.low), system.high - system.low, 0.0)
-        sums = backend.total(sums=[sum(distances, backend.dot(r, r)), sum(backend.dot(side, side) for side in sides)])
+        squares = sum([*distances, *moves], backend.dot(r, r))
+        sums = backend.total(sums=[squares, sum(backend.dot(side, side) for side in sides)])
         away, *others = backend.read(*sums[1], backend.dot(box, box))
         away, typical = away + float(backend.dot(x, x)), min((size for size in others if size > _NOTHING), default=1.0)
         length = math.sqrt(away if away > _NOTHING * typical else typical)
@@ -72,7 +74,9 @@ class Lagrangian:
             duals = [None if dual is None else growth * dual for dual in warm.of_terms] or duals
         self.shift, of_sets = self._stack.split(self.weight * y)
         sets, terms = zip(system.sets, of_sets, strict=True), zip(system.own_terms, duals, strict=True)
-        self._sets = [SetElement(system, each, own / each.weights) for each, own in sets]
+        # A term's proximal map keeps to its domain, so that needs no element of its own. The domains come last.
+        self._sets = [set_element(system, each, own) for each, own in sets if each.of_term is None]
+        self._of_domains = [0 * own for own in of_sets[len(self._sets) :]]
         self._terms = [term.as_element(TermElements(system, self.weight, u)) for term, u in terms]
         self.elements: list[Element] = [*self._sets, *self._terms]
 
@@ -90,7 +94,7 @@ class Lagrangian:
 
     def duals(self, x: Array, rows: Element) -> Duals:
         """Return the multipliers of the elements' last evaluation, which has to have been at x and on all rows."""
-        y = self._stack.join(rows.y, [element.y for element in self._sets]) / -self.weight
+        y = self._stack.join(rows.y, [*(element.residuals for element in self._sets), *self._of_domains]) / -self.weight
         of_terms = [None if element.shift is None else element.y / -self.weight for element in self._terms]
         return Duals(x, y, of_terms, self.weight, *self.scales)
 

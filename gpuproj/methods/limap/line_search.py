@@ -17,22 +17,27 @@ _MOST_STEPS = 40
 _DEVICE_STEPS = 4
 # The most that one step multiplies t by, and the most that t gets where an objective may fall for ever.
 _LEAP, _LONGEST = 1000.0, 1e6
+# Newton's method creeps down an exponential. So where a loss has so many times the first slope, t falls to this part.
+_STEEP, _RETREAT = 100.0, 0.1
 
 
 def line_search(
-    system: System, elements: Sequence[Element], direction: Direction, *, thorough: bool, strict: bool
+    system: System, elements: Sequence[Element], direction: Direction, *, thorough: bool, strict: bool, most: float
 ) -> tuple[Array, Array]:
-    """The t in [0, 1 / reach] that minimises f(x + t p), whose slope at 0 is −descent; and 1 if the search got there.
+    """Find the t up to `most` and 1 / reach that minimises f(x + t p). Also return 1 if the search got there.
 
-    The slope is increasing and piecewise linear in t, so Newton's method lands on its root once it is on the right
-    piece. A bracket keeps it safe. No product with the matrix is needed.
+    The slope starts at −descent. For rows it is piecewise linear, so Newton's method lands on its root once it is on
+    the right piece. A bracket keeps it safe. No product is needed.
     """
     backend, (_, descent, reach) = system.backend, direction
     with backend.one_launch():
         for element in elements:
             element.start_line()
-        t, settled, *bracket = backend.scalars(_start, descent, reach, _LONGEST if system.terms else math.inf)
+        t, settled, *bracket = backend.scalars(
+            _start, descent, reach, min(most, _LONGEST if system.terms else math.inf)
+        )
     slope_left = _STRICT_SLOPE_LEFT if strict else _SLOPE_LEFT
+    narrow = _narrow_steep if system.is_steep else _narrow
     for step in range(1, 1 + (_MOST_STEPS if thorough or backend.reads_are_free else _DEVICE_STEPS)):
         for element in elements:
             element.locate(t)
@@ -41,7 +46,7 @@ def line_search(
             for each in more:
                 slopes = backend.scalars(_added, *slopes, *each)
             slopes = backend.total(sums=slopes)[1]
-            t, settled, *bracket = backend.scalars(_narrow, descent, slope_left, *slopes, t, settled, *bracket)
+            t, settled, *bracket = backend.scalars(narrow, descent, slope_left, *slopes, t, settled, *bracket)
         if backend.reads_are_free and settled:
             break
         if thorough and step == _DEVICE_STEPS and backend.read(settled)[0]:
@@ -80,3 +85,12 @@ def _narrow(
     t = xp.where(settled > 0, t, xp.where(is_new, newton, fallback))
     settled = xp.where(level | (left == right), 1.0, settled)
     return t, settled, left, left_slope, right, right_slope
+
+
+def _narrow_steep(xp: Namespace, descent: Array, slope_left: Array, slope: Array, *others: Array) -> tuple[Array, ...]:
+    """Retreat from a point that is far up a wall, or at which something has overflowed."""
+    is_steep, was_settled = ~(slope <= _STEEP * descent), others[2] > 0
+    t, settled, left, left_slope, right, right_slope = _narrow(xp, descent, slope_left, slope, *others)
+    nearer = xp.where(left > 0, xp.sqrt(left * right), _RETREAT * right)
+    is_far = ~was_settled & (is_steep & ~((left < t) & (t < nearer)) | ~(right_slope < math.inf) & ~(t < right))
+    return xp.where(is_far, nearer, t), settled, left, left_slope, right, right_slope

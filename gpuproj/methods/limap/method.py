@@ -19,6 +19,7 @@ _SETBACK = 1.01
 _ROUNDINGS = 100
 # Times the precision. An objective with no least value may send ‖x‖² this far, which leaves room to square it again.
 _FAR_OUT = 1e25
+_SHORTER = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +69,9 @@ def _descend(system: System, state: DescentState) -> DescentState:
     elements = function.elements
     direction = rule.direction(state.x, state.d, elements)
     function.set_direction(direction.p)
-    t, settled = line_search(system, elements, direction, thorough=state.failures > 0, strict=state.rejected)
+    # Without convexity a line may have a minimum that is higher than its start, so the next search stops short of that.
+    most = _SHORTER**state.failures if state.rejected and not system.has_convex_terms else math.inf
+    t, settled = line_search(system, elements, direction, thorough=state.failures > 0, strict=state.rejected, most=most)
     d, measures = function.evaluate(t, buffers.other_than(state.d, state.x, *state.kept))
     x = buffers.other_than(d, state.d, state.x, *state.kept)
     sums = rule.move(state.x, t, state.d, d, x)

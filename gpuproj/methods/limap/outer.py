@@ -11,7 +11,7 @@ from gpuproj.methods.limap.function import Function
 from gpuproj.methods.limap.infeasibility import InfeasibilityDetection
 from gpuproj.methods.limap.lagrangian import Lagrangian, Progress
 from gpuproj.methods.limap.newton import Newton
-from gpuproj.methods.limap.set_element import SetElement
+from gpuproj.methods.limap.set_element import set_element
 from gpuproj.methods.limap.settings import OUTER
 from gpuproj.methods.limap.stages import Situation, Stage, first_stage, next_stage
 from gpuproj.methods.proof.farkas import FarkasCheck, check_farkas
@@ -84,7 +84,7 @@ def outer_is_due(system: System, state: DescentState) -> bool:
 
 def start(system: System, x: Array, memory: int | None, certificate: Array | None, warm: Duals | None) -> DescentState:
     lagrangian = Lagrangian(system, x, warm) if system.terms else None
-    others = lagrangian.elements if lagrangian else [SetElement(system, each) for each in system.sets]
+    others = lagrangian.elements if lagrangian else [set_element(system, each) for each in system.sets]
     function = Function(system, others, lagrangian.shift if lagrangian else None)
     first = OuterState(
         first_stage(system, memory), BufferPool(system), InfeasibilityDetection(certificate), lagrangian, function
@@ -115,7 +115,7 @@ def _on_all_rows(system: System, x: Array, last: OuterState) -> DescentState:
     sizes, y, check = function.candidates(measures), None, tuple[Array, ...]()
     if last.is_stagnating and lagrangian is None:
         stack = Stack(system.restricted)
-        y = -stack.join(function.rows.y, [element.y for element in function.others])
+        y = -stack.join(function.rows.y, [element.residuals for element in function.others])
         check = check_farkas(stack, x, y, -d, stack.reach_by_norms(y))
     f, _, _, distance, violation, *rest = system.backend.read(*measures, *sizes, *check, *rule.measure(x, d))
     rule.note(rest[len(sizes) + len(check) :])

@@ -8,8 +8,9 @@ from gpuproj.constraints import PlacedSet
 from gpuproj.geometry.maps import base_of
 from gpuproj.geometry.primitives import LinearMap
 from gpuproj.geometry.projection import Projection
-from gpuproj.helpers.arrays import Array, Namespace, Operand, ratio
-from gpuproj.methods.limap.elements import Element
+from gpuproj.helpers.arrays import Array, Namespace, Operand
+from gpuproj.methods.limap.elements import Element, secant
+from gpuproj.methods.limap.function_element import FunctionElement
 from gpuproj.methods.limap.projector import Projector
 from gpuproj.methods.system import System
 
@@ -36,7 +37,7 @@ class ProjectedElement(Element):
 
     def slopes(self, t: Array) -> Sequence[Array]:
         slope, *at_x = self._projector.slopes(self.w, self._block_weights, None if self._last else self._y_at_x)
-        (curvature,), self._last = self.backend.scalars(_secant, *self._last or (0.0, *at_x), t, slope), (t, slope)
+        (curvature,), self._last = self.backend.scalars(secant, *self._last or (0.0, *at_x), t, slope), (t, slope)
         return slope, curvature
 
     def _measures(self, t: Operand, unit: Operand | None = None) -> Sequence[Array]:
@@ -92,8 +93,11 @@ class SetElement(ProjectedElement):
         return squares, change, squares, *self.backend.scalars(_root, most), violation
 
 
-def _secant(xp: Namespace, t_before: Array, slope_before: Array, t: Array, slope: Array) -> tuple[Array]:
-    return (ratio(xp, xp.abs(slope - slope_before), xp.abs(t - t_before)),)
+def set_element(system: System, placed: PlacedSet, multipliers: Array | None = None) -> Element:
+    """Make the element for a set. With an objective it has multipliers, in the set's own units."""
+    if placed.is_function:
+        return FunctionElement(system, placed, multipliers)
+    return SetElement(system, placed, None if multipliers is None else multipliers / placed.weights)
 
 
 def _root(xp: Namespace, square: Array) -> tuple[Array]:

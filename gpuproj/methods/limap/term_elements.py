@@ -10,9 +10,12 @@ from gpuproj.geometry.primitives import multiplied
 from gpuproj.helpers.arrays import Array, Namespace, Operand
 from gpuproj.methods.limap.elements import Element, RowElement
 from gpuproj.methods.limap.set_element import ProjectedElement
+from gpuproj.methods.limap.smooth_elements import GradientElement, LossElement
 from gpuproj.methods.rows import Rows
 from gpuproj.methods.system import System
 from gpuproj.objectives import PlacedQuadratic, PlacedSquares, PlacedTerm
+from gpuproj.objectives.base import GradientTerm
+from gpuproj.objectives.loss import PlacedLoss
 
 
 class TermElements(NamedTuple):
@@ -30,6 +33,12 @@ class TermElements(NamedTuple):
 
     def quadratic(self, term: PlacedQuadratic) -> Element:
         return QuadraticElement(self.system, term, self.weight)
+
+    def smooth_loss(self, term: PlacedLoss) -> Element:
+        return LossElement(self.system, term, self.weight)
+
+    def gradient(self, term: GradientTerm) -> Element:
+        return GradientElement(self.system, term, self.weight)
 
 
 class _SquaresElement(RowElement):

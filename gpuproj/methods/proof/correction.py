@@ -43,7 +43,7 @@ class Correction:
         """With `sizes`, changes are measured against those."""
         self._stack, self._y, self._system, self._xp = stack, y, stack.system, stack.system.xp
         self._on_faces = on_faces and any(each.has_faces for each in stack.blocks)
-        self._sizes, self._normal = self._xp.abs(y) if sizes is None else sizes, self._xp.zeros_like(y)
+        self._sizes, self._normal = stack.change_sizes(y) if sizes is None else sizes, self._xp.zeros_like(y)
         if self._on_faces:
             # Uneven, so that it is normal to no curved face.
             probe = y * (1 + self._xp.astype(self._system.backend.place.arange(y.shape[0]), y.dtype) / y.shape[0])

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from gpuproj.helpers.arrays import Array, clip, ratio
+from gpuproj.helpers.arrays import Array, clip
 from gpuproj.methods.base import Duals
 from gpuproj.methods.proof.farkas import ROUNDINGS
 from gpuproj.methods.stack import Stack
@@ -21,7 +21,7 @@ class ReducedCosts(NamedTuple):
     g: Array
     """The slope of the Lagrangian at x."""
     linear: Array
-    """The same without the `Distance` terms."""
+    """The same without the separable part."""
     lowest: Array
     """Where the Lagrangian is least within the bounds. It may be infinite."""
     is_open: Array
@@ -58,20 +58,22 @@ def stacked(stack: Stack, duals: Duals) -> Array:
 
 def reduced_costs(stack: Stack, x: Array, y: Array) -> ReducedCosts:
     system, xp = stack.system, stack.system.xp
-    linear, (weights, centre) = stack.transposed(y) + system.cost, system.separable
+    linear, separable = stack.transposed(y) + system.cost, system.separable
     corner = xp.where(linear > 0, system.low, xp.where(linear < 0, system.high, x))
-    lowest = xp.where(weights > 0, clip(xp, centre - ratio(xp, linear, weights), system.low, system.high), corner)
+    lowest = xp.where(system.is_uncurved, corner, clip(xp, separable.minimiser(xp, linear), system.low, system.high))
     is_open = ~(xp.abs(lowest - x) <= _FAR * xp.max(xp.abs(x)))
-    return ReducedCosts(linear + weights * (x - centre), linear, lowest, is_open)
+    return ReducedCosts(linear + separable.slope(xp, x), linear, lowest, is_open)
 
 
 def lagrangian_at(system: System, costs: ReducedCosts, support: Array, v: Array) -> tuple[float, float]:
     """Its value at the point v, without the objective's offset, and the sum of the sizes of what was added for it."""
     xp, backend, zero = system.xp, system.backend, 0 * system.xp.sum(support[:0])
     distances = sum((term.value(v, None) for term in system.own_terms if term.separable()), zero)
-    sums = backend.total(sums=[distances - xp.sum(support), distances + xp.sum(xp.abs(support))])[1]
-    value, size = backend.read(sums[0] + backend.dot(costs.linear, v), sums[1] + xp.sum(xp.abs(costs.linear * v)))
-    return value, size
+    constant = sum((term.constant for term in system.own_terms), zero)
+    value, size = distances - xp.sum(support) + constant, distances + xp.sum(xp.abs(support)) + xp.abs(constant)
+    sums = backend.total(sums=[value, size])[1]
+    found = backend.read(sums[0] + backend.dot(costs.linear, v), sums[1] + xp.sum(xp.abs(costs.linear * v)))
+    return found[0], found[1]
 
 
 def rounding_by_norms(stack: Stack, y: Array, extent: Array, size: float) -> float:

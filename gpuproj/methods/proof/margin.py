@@ -34,12 +34,12 @@ class Margin:
 
     def __init__(self, stack: Stack, y: Array, g: Array) -> None:
         system, xp = stack.system, stack.system.xp
-        self._stack, self._y, self._g, counts = stack, y, g, system.separable[0] == 0
+        self._stack, self._y, self._g, counts = stack, y, g, system.is_uncurved
         self._signs = xp.where(counts, wanted_signs(system), 0.0)
         self.applies = not bool(xp.any(counts & xp.isinf(system.low) & xp.isinf(system.high)))
         if self.applies:
-            self._slopes = stack.product(self._signs)
-            self._change = xp.where(self._slopes < 0, -xp.abs(y), xp.abs(y))
+            self._slopes, self._sizes = stack.product(self._signs), stack.change_sizes(y)
+            self._change = xp.where(self._slopes < 0, -self._sizes, self._sizes)
             self._rise = self._signs * stack.transposed(self._change)
             part = self._part(g)
             self._size, has_failed = system.backend.read(part, xp.any(-self._signs * g > part * self._rise))
@@ -57,7 +57,7 @@ class Margin:
         """
         stack, xp, backend, signs = self._stack, self._stack.system.xp, self._stack.system.backend, self._signs
         dot, units = backend.dot, xp.where(self._rise > 0, ratio(xp, signs, self._rise), 0.0)
-        metric, unit_loss = ratio(xp, xp.abs(self._y), xp.abs(self._slopes)), dot(self._rise, to_bounds)
+        metric, unit_loss = ratio(xp, self._sizes, xp.abs(self._slopes)), dot(self._rise, to_bounds)
         # Too much margin costs in proportion to a variable's distance from its bound, and
         # too little costs every variable.
         above = xp.abs(self._rise) * to_bounds * ratio(xp, xp.sum(xp.astype(to_bounds > 0, to_bounds.dtype)), unit_loss)

@@ -153,4 +153,6 @@ class Repair:
         if not stack.is_stored:
             return None
         ones = stack.full(1)
-        return system.backend.solver(Correction(stack, ones).hessian_terms(), system.backend, may_be_large=True)
+        return system.backend.solver(
+            Correction(stack, ones, sizes=ones).hessian_terms(), system.backend, may_be_large=True
+        )

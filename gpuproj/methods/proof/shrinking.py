@@ -21,7 +21,7 @@ def can_shrink(stack: Stack) -> bool:
     """Say whether the objective has a norm, and nothing that adds a slope of its own."""
     system = stack.system
     has_norm = any(term.has_faces for term in system.terms)
-    return has_norm and not bool(system.xp.any((system.cost != 0) | (system.separable[0] != 0)))
+    return has_norm and not bool(system.xp.any((system.cost != 0) | ~system.is_uncurved))
 
 
 def by_shrinking(stack: Stack, y: Array, steps: float) -> tuple[Array | None, float]:

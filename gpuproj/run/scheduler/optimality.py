@@ -17,7 +17,7 @@ from gpuproj.run.solvers.base import Candidate, Proposal
 from gpuproj.run.solvers.dual import Dual, suits_the_dual
 from gpuproj.run.solvers.iterative import Iterative
 from gpuproj.run.solvers.minimisation import Minimisation
-from gpuproj.run.verify import unmet_empty_row
+from gpuproj.run.verify import has_no_minimiser, unmet_empty_row
 
 
 def find_best_point(turns: Turns) -> Phase:
@@ -37,7 +37,7 @@ def find_best_point(turns: Turns) -> Phase:
         if is_hopeless:
             return
         yield from _Pauses(turns, main).minimise(restarts)
-        if not restarts.advance():
+        if best.has_no_minimiser or not restarts.advance():
             break
     if best.ray is not None:
         # A solution near the start is of more use than one far out along the ray.
@@ -57,7 +57,7 @@ def _start(turns: Turns, restarts: Restarts) -> Minimisation:
     """Presolve and scale the system of the next start, and make a run on that."""
     source, prepared = restarts.start.system, turns.prepared
     whole, x = Formulation(source, source), source.adopt(restarts.start.x)
-    if prepared.options.presolve and source.matrix.has_rows:
+    if prepared.options.presolve and source.matrix.has_rows and not source.has_functions:
         whole, x = tighten(whole, x)
     if whole.undos:
         turns.monitor.log.line("Presolve turned the rows with one entry into bounds.")
@@ -89,7 +89,7 @@ class _Pauses:
                 yield from self._seek_any_point(x, is_last)
             yield from turns.call_direct(with_objective=True, is_last_resort=main.is_finished)
             yield from self._try_zeros()
-            if restarts.is_due(main):
+            if restarts.is_due(main) or self._is_endless():
                 return
             yield from quotas.review(x)
 
@@ -119,9 +119,21 @@ class _Pauses:
             yield from search(turns, self._search, math.inf if is_last else SCHEDULE.feasibility_share * main.work)
             yield from seek_certificate(turns, self._search)
 
+    def _is_endless(self) -> bool:
+        """Say whether there is no best point, and no `abs_gap` that a point could come within."""
+        solution, prepared = self._best.solution, self._turns.prepared
+        if solution is None or prepared.options.abs_gap:
+            return False
+        self._best.has_no_minimiser = has_no_minimiser(prepared.original, solution.x)
+        return self._best.has_no_minimiser
+
     def _try_zeros(self) -> Phase:
         """Offer exact zeros where the objective has all but vanished. Steps only near them, and no gap closes so."""
         found, prepared = self._best.estimate, self._turns.prepared
-        for x in self._main.points_with_zeros(found.objective - prepared.original.offset) if found else ():
+        for x in (
+            self._main.points_with_zeros(found.objective - prepared.original.offset)
+            if found and not prepared.system.has_functions
+            else ()
+        ):
             yield Proposal(self._main.name, Candidate(prepared.system.within_bounds(prepared.system.adopt(x)))), 0
         self._best.estimate = found

@@ -33,7 +33,8 @@ class QuotaReviews:
 def bound_by_relaxation(turns: Turns, schedule: Callable[[Turns], Phase]) -> Phase:
     """Bound the objective by its least value within the convex limit that each `Quota` implies."""
     best = turns.best
-    if turns.prepared.system.is_convex or best.solution is None or best.certificate or best.ray is not None:
+    system = turns.prepared.system
+    if system.is_convex or system.has_functions or best.solution is None or best.certificate or best.ray is not None:
         return
     turns.monitor.log.line("The solution has stopped improving. A bound is next, from the convex limit of each Quota.")
     solver = _Relaxation(turns, schedule, best.solution.x)

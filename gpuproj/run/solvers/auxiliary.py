@@ -86,7 +86,8 @@ class CertificateSearch(_Inner):
         """Yield, after each slice of work, whether the search is over."""
         prepared, system = self._prepared, self._prepared.original.system
         if system.backend is not prepared.backends.search:
-            system = prepare_original(prepared.problem, prepared.backends.search, system.goal, keep=False).system
+            search, x0 = prepared.backends.search, prepared.options.x0
+            system = prepare_original(prepared.problem, search, system.goal, keep=False, x0=x0).system
         plain = replace(system, terms=())
         others = replace(plain, convex=tuple(each.dropped() for each in plain.all_sets))
         for each in [plain] if plain.is_convex else [others, plain.relaxed]:

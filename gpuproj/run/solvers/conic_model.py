@@ -39,7 +39,7 @@ class ConicModel:
         self.A = (stacked_rows(HOST, pieces) if pieces else scipy.sparse.csr_array((0, width))).tocsc()
         self.b = np.concatenate([[], *(each.sides for each in self.rows)])
 
-        weights, centre = (on_host(each, n) for each in system.separable)
+        weights, centre = (on_host(each, n) for each in (system.separable.weights, system.separable.centre))
         self.q = np.concatenate([on_host(system.cost, n) - weights * centre, *(form.costs for _, form in blocks)])
         diagonal = np.concatenate([weights, *(on_host(form.curvatures, form.costs.size) for _, form in blocks)])
         P = picks(np.arange(width), width, diagonal)

@@ -1,31 +1,36 @@
 """The dual method as a solver, for the nearest point of rows and bounds."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from gpuproj.helpers.arrays import NativeArray, clip
+from gpuproj.helpers.arrays import NativeArray, Operand, clip
 from gpuproj.methods.base import Duals
 from gpuproj.methods.dual import DualAscent, Items, Measures
+from gpuproj.methods.iterative_scaling import start_for_entropy
 from gpuproj.run.monitor import Monitor
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.settings import DUAL, SCHEDULE
 from gpuproj.run.solvers.base import Candidate, Solver
+from gpuproj.run.warm import duals_from
 
 
 def suits_the_dual(prepared: Prepared) -> bool:
-    """Its steps are cheaper than LIMAP's, but only LIMAP has a working set, and few launches on a device."""
-    system, options, xp = prepared.system, prepared.options, prepared.system.xp
-    is_plain = options.may_delegate and options.warm is None and options.callback is None and not system.convex
-    is_cheap = system is prepared.original.system and system.backend.is_alone and system.backend.reads_are_free
-    if not (
-        is_plain and is_cheap and system.size >= DUAL.least_size and all(each.separable() for each in system.terms)
-    ):
+    """Its steps are cheaper than LIMAP's, but only LIMAP has a working set, and few launches on a device.
+
+    An entropy's curvature varies so widely that LIMAP takes far more steps, so there the dual method always goes first.
+    """
+    system, options, xp = prepared.original.system, prepared.options, prepared.original.system.xp
+    is_plain = options.may_delegate and options.callback is None and not system.convex and system.backend.is_alone
+    if not is_plain or system.goal.by_distance or (divergence := system.divergence) is None:
         return False
-    weights, centre = system.separable
-    if system.goal.by_distance or not bool(xp.all((weights > 0) & (system.cost == 0))):
+    if not divergence.link.is_linear:
+        return system.matrix.shape[0] > 0
+    is_cheap = system is prepared.system and system.backend.reads_are_free and options.warm is None
+    if not (is_cheap and system.size >= DUAL.least_size and bool(xp.all(system.separable.weights > 0))):
         return False
-    z = system.matrix.product(system.within_bounds(centre))
+    z = system.matrix.product(system.within_bounds(divergence.origin))
     entries = xp.sum(xp.where(z != clip(xp, z, system.lower, system.upper), system.matrix.lengths, 0))
     return bool(entries >= DUAL.violated_share * xp.sum(system.matrix.lengths))
 
@@ -59,13 +64,33 @@ class Dual(Solver):
     name = "dual"
 
     def __init__(self, prepared: Prepared, monitor: Monitor) -> None:
-        system, self._monitor, self._options = prepared.system, monitor, prepared.options
-        self._system, (weights, centre) = system, system.separable
-        (below, above), (low, high) = system.units, (system.low, system.high) if system.bounded else (None, None)
-        items = Items(centre[None, :], system.lower, system.upper, below, above, low, high, weights)
-        self._ascent = DualAscent(system.backend, system.matrix, items, system.xp.zeros_like(system.lower)[None, :])
+        self._system, self._monitor, self._options = prepared.original.system, monitor, prepared.options
+        self._scale: Operand = 1.0
+        """Of the rows that the method sees."""
+        self._offset = 0.0
+        """What its measure of the objective leaves out."""
+        self._ascent = self._start()
         self._rule, self._strictness = StoppingRule(1), 1.0
         self._look()
+
+    def _start(self) -> DualAscent:
+        system, xp, divergence = self._system, self._system.xp, self._system.divergence
+        assert divergence is not None
+        y, matrix, is_bounded = xp.zeros_like(system.lower), system.matrix, system.bounded
+        if not divergence.link.is_linear:
+            warm = duals_from(self._options.warm, system)
+            y, self._scale = start_for_entropy(system, divergence, None if warm is None else warm.y)
+            matrix = matrix.view(system.backend, matrix.scale * self._scale)
+            # An exponential is above zero by itself.
+            is_bounded = bool(xp.any((system.low > 0) | (system.high < math.inf)))
+        scale, (below, above), (low, high) = self._scale, system.units, system.box if is_bounded else (None, None)
+        rows = scale * system.lower, scale * system.upper, below / scale, above / scale
+        items = Items(divergence.origin[None, :], *rows, low, high, divergence.weights)
+        ascent = DualAscent(system.backend, matrix, items, (y / scale)[None, :], link=divergence.link)
+        if not divergence.link.is_linear:
+            value = sum(float(term.value(ascent.x[0, :], None)) for term in system.terms)
+            self._offset = value - float(ascent.measures.objective[0, 0])
+        return ascent
 
     def advance(self, budget: float) -> Candidate:
         ascent, monitor = self._ascent, self._monitor
@@ -75,13 +100,13 @@ class Dual(Solver):
             if is_done:
                 # If it is called again, that was not enough.
                 self._strictness, self.is_finished = DUAL.stricter * self._strictness, self._strictness < 1
-                x, y = (self._system.xp.asarray(each[0, :], copy=True) for each in (ascent.x, ascent.y))
+                x, y = self._system.xp.asarray(ascent.x[0, :], copy=True), self._scale * ascent.y[0, :]
                 return Candidate(x, duals=Duals(x, y))
         self.is_finished = True
         if not monitor.alarm_is_due():
             return Candidate()
-        # Beside a `Distance` any multipliers prove a bound as they are.
-        return Candidate(bound=(ascent.x[0, :], ascent.y[0, :]))
+        # Beside a divergence any multipliers prove a bound as they are.
+        return Candidate(bound=(ascent.x[0, :], self._scale * ascent.y[0, :]))
 
     def best_so_far(self) -> list[Candidate]:
         return [Candidate(self._ascent.x[0, :])]
@@ -93,6 +118,6 @@ class Dual(Solver):
         if ascent.steps or not self._monitor.history:
             self._monitor.history.append((backend.entries_read, found.violation))
             self._monitor.show(self.name, found.violation)
-        allowed = self._strictness * max(options.gap * found.objective, options.abs_gap) / 2
+        allowed = self._strictness * max(options.gap * abs(found.objective + self._offset), options.abs_gap) / 2
         is_done, lags = self._rule.look(ascent.steps, 0, found, self._strictness * self._system.goal.tol, allowed)
         return bool(is_done), bool(lags)

@@ -41,7 +41,9 @@ def check_bound(original: Original, x: Array, y: Array) -> Bound | None:
     if not bool(xp.any(costs.is_open)):
         value, size = lagrangian_at(system, costs, support, costs.lowest)
         # Where rounding could have turned the sign of a reduced cost, the other bound may be the one that counts.
-        rounding = rounding_by_norms(whole, y, _extent(whole, x, y, costs.lowest, system.separable[0] == 0), size)
+        rounding = rounding_by_norms(whole, y, _extent(whole, x, y, costs.lowest, system.is_uncurved), size)
+        if not math.isfinite(value - rounding):
+            return None
         if rounding <= _NEGLIGIBLE * abs(value - system.fixed_value) and not bool(xp.any(system.may_run_off)):
             return Bound(y, value, size, rounding)
 
@@ -54,7 +56,7 @@ def check_bound(original: Original, x: Array, y: Array) -> Bound | None:
         return None
     value, size = lagrangian_at(system, costs, support, lowest)
     errors, residuals = ROUNDINGS * system.eps * most, xp.where(cancels, SAFETY * xp.abs(costs.g), 0.0)
-    is_unsure = ~cancels & (xp.abs(costs.g) < errors) & (system.separable[0] == 0)
+    is_unsure = ~cancels & (xp.abs(costs.g) < errors) & system.is_uncurved
     extent = _extent(whole, x, y, lowest, is_unsure)
     of_columns = backend.dot(errors, extent) + backend.dot(residuals, xp.abs(x)) / SAFETY
     rounding = ROUNDINGS * system.eps * size + float(of_columns)

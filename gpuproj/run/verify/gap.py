@@ -10,7 +10,7 @@ from gpuproj.methods.stack import Stack
 from gpuproj.run.prepare import Original
 from gpuproj.run.verify.bounds import Bound
 from gpuproj.run.verify.nearest import EntryErrors
-from gpuproj.run.verify.points import Measurement
+from gpuproj.run.verify.points import Measurement, total
 
 TWELVE_DIGITS = 1e-12
 # With more rounding than this part of the data, even an objective that equals its bound does so by chance.
@@ -50,9 +50,8 @@ class Assessment(NamedTuple):
 
 
 def assess(original: Original, point: Measurement, bound: Bound | None, tolerances: Tolerances) -> Assessment:
-    system, x = original.system, point.x
-    xp, backend, images = system.xp, system.backend, [term.image(x) for term in system.own_terms]
-    value = _total(original, [term.value(x, z) for term, z in zip(system.own_terms, images, strict=True)])
+    system, x, images, value = original.system, point.x, point.images, point.value
+    xp, backend = system.xp, system.backend
     objective, scale = value + original.offset, abs(value - system.fixed_value)
     allowed = max(tolerances.gap * scale, tolerances.abs_gap)
     if bound is None or not math.isfinite(value):
@@ -74,23 +73,20 @@ def assess(original: Original, point: Measurement, bound: Bound | None, toleranc
     return Assessment(point, objective, min(least + original.offset, objective), gap, is_within_gap, allowed, gain)
 
 
-def _total(original: Original, scalars: list[Array]) -> float:
-    """Add up the scalars over all processes."""
-    backend = original.system.backend
-    zero = backend.place.full((), 0, backend.xp.float64)[()]
-    return backend.read(*backend.total(sums=[sum(scalars, zero)])[1])[0]
-
-
 def _gain_by_violation(original: Original, point: Measurement, y: Array) -> float:
     system, xp = original.system, original.system.xp
     of_rows, of_blocks = Stack(system, with_terms=True).split(y)
     excess = xp.where(point.violations > TWELVE_DIGITS, point.excess * system.matrix.scale, 0.0)
     shares = [system.backend.dot(xp.abs(of_rows), excess)]
     for each, own in zip(system.sets, of_blocks, strict=False):
-        if each.is_convex:
+        if each.is_convex and each.of_term is None:
             z = each.matrix.product(point.x)
             shares.append(xp.sum(xp.where(each.errors(z) + 0 * z > TWELVE_DIGITS, xp.abs(own * each.residual(z)), 0.0)))
-    return _total(original, shares)
+    mapped = [(term, z) for term, z in zip(system.own_terms, point.images, strict=True) if z is not None]
+    for (term, z), u in zip(mapped, of_blocks[len(system.sets) :], strict=True):
+        if term.needs_domain:
+            shares.append(xp.sum(xp.abs(u) * term.outside(z)))
+    return total(system, shares)
 
 
 def _explained(
@@ -108,10 +104,10 @@ def _explained(
         slack = xp.abs(sides - of_rows * system.matrix.product(x))
         shares.append(xp.sum(xp.minimum(slack, tolerances.sides * xp.abs(sides))))
         for each, own in zip(system.sets, of_blocks, strict=False):
-            (sides, more), total = each.support_terms(own), each.parts.sum
-            more = 0 * total(sides) if more is None else more
-            slack = xp.abs(total(sides) + more - total(own * each.matrix.product(x)))
-            shares.append(xp.sum(xp.minimum(slack, tolerances.sides * (total(xp.abs(sides)) + xp.abs(more)))))
+            (sides, more), sums = each.support_terms(own), each.parts.sum
+            more = 0 * sums(sides) if more is None else more
+            slack = xp.abs(sums(sides) + more - sums(own * each.matrix.product(x)))
+            shares.append(xp.sum(xp.minimum(slack, tolerances.sides * (sums(xp.abs(sides)) + xp.abs(more)))))
     mapped = [z for z in images if z is not None]
     for term, z, u in zip(stack.terms, mapped, of_blocks[len(system.sets) :], strict=True):
         sizes = absolute_product(backend, term.matrix, x) if exactly else term.row_norms * xp.sqrt(backend.dot(x, x))
@@ -119,7 +115,7 @@ def _explained(
         error = xp.where(most > 0, xp.minimum(error, most), error)
         shares.append(xp.maximum(term.gain(x, z, u, tolerances.targets, error), 0.0))
     shares += [term.gain(x, x, 0 * x, tolerances.targets, 0 * x) for term in system.own_terms if term.separable()]
-    return _total(original, shares) + (0.0 if exactly else tolerances.sides * bound.size)
+    return total(system, shares) + (0.0 if exactly else tolerances.sides * bound.size)
 
 
 def _limited(explained: float, scale: float, tolerances: Tolerances) -> float:

@@ -1,7 +1,8 @@
 """Whether a nearest point is right in every entry, which a small gap does not show if one entry fills the objective.
 
 With δ = max(gap · ‖x‖∞, tol), x has to be within δ of clip(point − Aᵀy / weights), where the Lagrangian is least, and
-every row or set that has a multiplier has to be tight. The elementwise functions here serve batches too.
+every row or set that has a multiplier has to be tight. For an entropy that point is clip(prior · exp(−Aᵀy / factor)).
+ The elementwise functions here serve batches too.
 """
 
 import math
@@ -9,6 +10,7 @@ from typing import NamedTuple
 
 from gpuproj.backends.protocol import Pass
 from gpuproj.constraints import PlacedSet
+from gpuproj.geometry.separable import Link
 from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, largest, ratio, shrunk
 from gpuproj.helpers.checks import is_rounded
 from gpuproj.methods.proof.farkas import ROUNDINGS
@@ -53,12 +55,14 @@ def rounding_allowance(xp: Namespace, move_size: Array, point_size: Array, x_siz
     return xp.minimum(ROUNDINGS * _EPS * xp.minimum(move_size, point_size), most)
 
 
-def distance_from_clipped(xp: Namespace, x: Array, v: Array, terms: Array, low: Array, high: Array) -> Array:
+def distance_from_clipped(
+    xp: Namespace, x: Array, v: Array, terms: Array, low: Array, high: Array, link: type[Link] = Link
+) -> Array:
     """Return |x − clip(v)| at its worst, for a v that was summed from terms of that size and so is rounded.
 
     Huge multipliers that cancel each other would otherwise pass with no digit left.
     """
-    above, below = clip(xp, v + _EPS * terms, low, high), clip(xp, v - _EPS * terms, low, high)
+    above, below = (clip(xp, link.point(xp, v + sign * _EPS * terms), low, high) for sign in (1, -1))
     return xp.maximum(xp.abs(x - above), xp.abs(x - below))
 
 
@@ -107,8 +111,9 @@ def entry_errors(original: Original, point: Measurement, y: Array, gap: float) -
     """Measure x against admissible multipliers y, as a `Stack` has them. Sets that are not convex are left out."""
     system, x = original.system, point.x
     xp, backend, stack = system.xp, system.backend, Stack(system)
-    weights, centre = system.separable
-    steps = xp.where(system.low < system.high, ratio(xp, 1.0, weights), 0.0)
+    assert system.divergence is not None
+    link, centre, weights = system.divergence
+    steps = xp.where(system.low < system.high, ratio(xp, 1.0, weights + 0 * x), 0.0)
     of_rows, of_sets = stack.split(y)
     move = stack.transposed(y) * steps
     move_size, point_size, x_size = (xp.max(xp.abs(each)) for each in (move, centre, x))
@@ -120,11 +125,13 @@ def entry_errors(original: Original, point: Measurement, y: Array, gap: float) -
     for each, own in zip(system.sets, of_sets, strict=True):
         terms.append(xp.max(xp.abs(own) / each.weights**0.5))
         if each.is_convex:
-            slacks.append(_slack_of_sets(system, each, x, own * xp.sum(steps) / steps.shape[0], allowed))
+            slacks.append(
+                _slack_of_sets(system, each, x, own * xp.sum(steps * link.slope(xp, x)) / steps.shape[0], allowed)
+            )
     of_all, term = backend.total(maxima=[xp.max(xp.stack(slacks)), xp.max(xp.stack(terms))])[2]
 
     def error_with(sums: Operand) -> Array:
-        errors = distance_from_clipped(xp, x, centre - move, sums * steps, system.low, system.high)
+        errors = distance_from_clipped(xp, x, centre - move, sums * steps, system.low, system.high, link)
         return _over(xp, xp.max(errors), allowed)
 
     least, stationarity, slack = backend.read(error_with(0.0), error_with(term), of_all)
@@ -148,7 +155,11 @@ def without_slack_rows(original: Original, point: Measurement, y: Array, gap: fl
 def _slacks_of_rows(original: Original, point: Measurement, y: Array, delta: Array) -> Array:
     xp, loaded = original.system.xp, original.loaded
     rows = original.lower, original.upper, loaded.typical_entries, loaded.sizes
-    slacks = relative_slacks(xp, y, point.image, *rows, delta)
+    slacks, system = relative_slacks(xp, y, point.image, *rows, delta), original.system
+    if system.separable.entropy and system.goal.tol:
+        # An entropy spreads a row's slack over its entries in proportion, so the rule for `feasible` is enough.
+        by_tolerance = xp.abs(slacks_at(xp, y, point.image, *rows[:2])) / xp.maximum(loaded.sizes, xp.abs(point.image))
+        slacks = xp.minimum(slacks, by_tolerance / system.goal.tol)
     return xp.where(original.loaded.norms > 0, slacks, 0.0)
 
 

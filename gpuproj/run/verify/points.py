@@ -31,6 +31,9 @@ class Measurement(NamedTuple):
     convex: list[tuple[str, int, int, float]]
     image: Array
     """A @ x, in the user's units."""
+    images: list[Array | None]
+    value: float
+    """That of each term's map, and the objective without its offset. No solution has an infinite one."""
 
 
 def measure(original: Original, x: Array) -> Measurement:
@@ -59,7 +62,18 @@ def measure(original: Original, x: Array) -> Measurement:
     if solves:
         solves, errors = _despite_rounding(original, x, length, Ax, norms if goal.by_distance else None)
     found = by_part(system.convex, (entry[0] for entry in convex))
-    return Measurement(x, distance, violation, max_residual, solves, excess, violated, errors, found, Ax)
+    images = [term.image(x) for term in system.own_terms]
+    values = [term.value(x, z) for term, z in zip(system.own_terms, images, strict=True)]
+    value = total(system, values) if system.terms else 0.0
+    solves = solves and abs(value) < math.inf
+    return Measurement(x, distance, violation, max_residual, solves, excess, violated, errors, found, Ax, images, value)
+
+
+def total(system: System, scalars: list[Array]) -> float:
+    """Add up the scalars over all processes."""
+    backend = system.backend
+    zero = backend.place.full((), 0, backend.xp.float64)[()]
+    return backend.read(*backend.total(sums=[sum(scalars, zero)])[1])[0]
 
 
 def squared_distances(original: Original, point: Measurement) -> float:

@@ -16,19 +16,39 @@ _SAFETY = 1e4
 
 def is_ray(original: Original, ray: Array) -> bool:
     """Whether every point on from a solution in this direction is one, with an objective that falls for ever."""
-    system, cone = original.system, recession_cone(original.system)
-    xp, backend = system.xp, system.backend
-    slopes = [term.far_slope(ray) for term in system.terms]
-    slope, size = (sum(map(float, column)) for column in zip(*slopes, strict=True))
+    slope, size = _far_slope(original.system, ray)
     allowed = [tolerance for tolerance in _TOLERANCES if slope < -_SAFETY * tolerance * size]
-    holds = bool(allowed) and bool(xp.all((cone.low <= ray) & (ray <= cone.high)))
+    return _recedes(original.system, ray, max(allowed, default=None))
+
+
+def has_no_minimiser(original: Original, x: Array) -> bool:
+    """Whether the objective falls for ever in the direction of x, but ever more slowly. Then no point is the best."""
+    system = original.system
+    if not any(term.keeps_falling(x) for term in system.terms):
+        return False
+    ray = recession_cone(system).within_bounds(x)
+    falls = any(term.keeps_falling(ray) for term in system.terms) and _far_slope(system, ray)[0] == 0
+    return _recedes(system, ray, _TOLERANCES[0] if falls else None)
+
+
+def _far_slope(system: System, ray: Array) -> tuple[float, float]:
+    slope, size = (
+        sum(map(float, column)) for column in zip(*(term.far_slope(ray) for term in system.terms), strict=True)
+    )
+    return slope, size
+
+
+def _recedes(system: System, ray: Array, tolerance: float | None) -> bool:
+    """Say whether the ray is in the recession cone on every process. With no tolerance it is known not to do."""
+    xp, backend, cone = system.xp, system.backend, recession_cone(system)
+    holds = tolerance is not None and bool(xp.all((cone.low <= ray) & (ray <= cone.high)))
     rows = Slab(backend, system.matrix, cone.lower, cone.upper)
     for each in (rows, *cone.sets) if holds else ():
         if each is rows and not system.matrix.has_rows:
             sizes = xp.sqrt(backend.dot(ray, ray))
         else:
             sizes = absolute_product(backend, each.matrix, ray)
-        holds = holds and bool(each.holds_ray(each.matrix.product(ray), sizes, max(allowed)))
+        holds = holds and bool(each.holds_ray(each.matrix.product(ray), sizes, tolerance or 0.0))
     return not backend.anywhere(not holds)
 
 

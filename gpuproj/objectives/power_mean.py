@@ -1,0 +1,92 @@
+"""A power mean of the entries of `B @ x`: with a limit a constraint, and without one a term of an objective."""
+
+import math
+from typing import Any
+
+from gpuproj.constraints.base import Constraint
+from gpuproj.constraints.power_means import MeansAbove, MeansBelow
+from gpuproj.geometry.mapped import OnMatrix
+from gpuproj.geometry.norms import PositivePartNorm
+from gpuproj.geometry.stacking import Group, Part
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import Array
+from gpuproj.objectives.base import StackedTerm, with_data_of
+from gpuproj.objectives.norm import PlacedNorm
+
+
+class PowerMean(OnMatrix, Constraint, StackedTerm):
+    """The mean `mean(max(z, 0) ** exponent) ** (1 / exponent)` of `z = B @ x`, which in radiotherapy is the gEUD.
+
+    With a limit it is a constraint, and without one a term for `minimize`. A large exponent weighs the largest
+    entries, and a negative one the smallest. An exponent of zero gives the geometric mean.
+
+    Parameters
+    ----------
+    B
+        The matrix or operator, in any form that `A` may take.
+    exponent
+        At least 1 for a term or an upper limit, and at most 1 for a lower limit. Nothing else is convex.
+    upper
+        The most that the mean may be.
+    lower
+        The least that it may be. No entry of z may then be negative.
+    name
+        What the report calls it.
+
+    Examples
+    --------
+    >>> geometric = gpuproj.PowerMean(np.eye(2), 0, lower=2)
+    >>> print(gpuproj.solve(constraints=[geometric], minimize=gpuproj.Linear([4, 1])).x.round(1))
+    [1. 4.]
+    """
+
+    def __init__(
+        self,
+        B: Any,
+        exponent: float,
+        *,
+        upper: float | None = None,
+        lower: float | None = None,
+        name: str = "power mean",
+    ) -> None:
+        self._take_matrix(B)
+        self.exponent, self.name = checks.real_number("exponent", exponent, -math.inf), name
+        self.upper = None if upper is None else checks.real_number("upper", upper, closed=True)
+        self.lower = None if lower is None else checks.real_number("lower", lower, closed=True)
+        if self.exponent < 1 and (upper is not None or lower is None):
+            raise ValueError(f"with an exponent of {exponent!r} the mean is concave, so it takes only lower")
+        if self.exponent > 1 and lower is not None:
+            raise ValueError(f"with an exponent of {exponent!r} the mean is convex, so it takes no lower")
+        if self.upper is not None and self.lower is not None and self.lower > self.upper:
+            raise ValueError(f"lower exceeds upper: {lower!r} > {upper!r}")
+
+    def require_constraint(self, name: str) -> None:
+        if self.upper is None and self.lower is None:
+            raise ValueError(f"{name} is a PowerMean with no limit: give it one, or put it in minimize")
+
+    def require_term(self) -> None:
+        if self.upper is not None or self.lower is not None:
+            raise ValueError("a PowerMean with a limit is a constraint: leave the limit out to minimize it")
+
+    def as_parts(self) -> list[Part]:
+        sides = ((MeansBelow, self.upper), (MeansAbove, self.lower)) if self.B.shape[0] else ()
+        return [Part(kind, self, self.B, variant=self.exponent) for kind, limit in sides if limit is not None]
+
+    def _part(self, factor: float) -> Part:
+        return Part(_Means, self, self.B, factor, self.exponent)
+
+    def _at_most(self, limit: float, name: str) -> list[Part]:
+        return with_data_of(PowerMean, self, upper=limit, name=name).as_parts()
+
+
+class _Means(PlacedNorm):
+    """The mean of m entries is the norm of their positive parts, over m^(1 / a)."""
+
+    def __init__(self, group: Group) -> None:
+        exponent = group.owners[0].exponent
+        factors = group.factors / group.runs.sizes ** (1 / exponent)
+        super().__init__(group, None, PositivePartNorm(group.runs, exponent), factors)
+        self.has_conic_form = False
+
+    def gain(self, x: Array, z: Array, u: Array, part: float, error: Array) -> Array:
+        return super().gain(x, self.xp.maximum(z, 0.0), u, part, error)
