@@ -83,7 +83,8 @@ class DualAscent:
 
         v is point − Aᵀy / weights, if the caller has it. An `exact` line search makes the host wait at each look.
         """
-        self._is_exact, self._link, self._passes = exact or not link.is_linear, link, _passes_of(link)
+        self._link: Any = link
+        self._is_exact, self._passes = exact or not link.is_linear, _passes_of(self._link)
         xp, (count, m) = backend.xp, y.shape
         self._backend, self._matrix, self.items, self.y = backend, matrix, items, y
         self._v = items.points - matrix.transposed_products(y) / items.weights if v is None else v
