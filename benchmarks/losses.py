@@ -42,9 +42,13 @@ def emission(is_variation: bool, scale: float = 1) -> Job:
         return gpuproj.solve(minimize=objective, bounds=(0, None), **settings)
 
     if is_variation:
-        return Job(task, solve, {"Chambolle-Pock": (peers.chambolle_pock, [{"ratio": r} for r in (1, 0.5, 2, 0.25, 4)])})
+        return Job(
+            task, solve, {"Chambolle-Pock": (peers.chambolle_pock, [{"ratio": r} for r in (1, 0.5, 2, 0.25, 4)])}
+        )
     subsets = [{"subsets": count, "step": step} for count in (20, 10) for step in (1, 0.5)]
-    return Job(task, solve, {"L-BFGS-B": (peers.lbfgsb, [{"memory": m} for m in (3, 5, 10)]), "SVRG": (peers.svrg, subsets)})
+    return Job(
+        task, solve, {"L-BFGS-B": (peers.lbfgsb, [{"memory": m} for m in (3, 5, 10)]), "SVRG": (peers.svrg, subsets)}
+    )
 
 
 def raking(is_bounded: bool, scale: float = 1) -> Job:
@@ -72,7 +76,10 @@ def regression(scale: float = 1) -> Job:
     task = problems.regression(round(4000 * scale))
 
     def solve(**settings: float) -> gpuproj.Result:
-        budget, loss = gpuproj.NormBound(np.eye(task.low.size), 0, task.radius, 1), gpuproj.Logistic(task.X, task.labels)
+        budget, loss = (
+            gpuproj.NormBound(np.eye(task.low.size), 0, task.radius, 1),
+            gpuproj.Logistic(task.X, task.labels),
+        )
         return gpuproj.solve(task.A, 0, bounds=(task.low, None), constraints=[budget], minimize=loss, **settings)
 
     def conic(task: problems.Regression, aim: float, **settings: Any) -> np.ndarray:
@@ -149,7 +156,9 @@ def main() -> None:
     for name in options.jobs:
         found = race_on(JOBS[name](), options.rounds)
         own = found.pop("gpuproj")["median"]
-        rows += [[name, own, peer, best["setting"], best["median"], best["median"] / own] for peer, best in found.items()]
+        rows += [
+            [name, own, peer, best["setting"], best["median"], best["median"] / own] for peer, best in found.items()
+        ]
         print(*rows[-len(found) :], sep="\n", flush=True)
     print_table(["job", "gpuproj", "peer", "its setting", "its seconds", "lead"], rows)
     return save(options.out, "losses", rows)

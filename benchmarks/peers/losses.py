@@ -113,10 +113,14 @@ def ipopt(task: Plan, aim: float, memory: int) -> np.ndarray:
         if x.tobytes() not in seen:
             doses = [np.maximum(B @ x, 0) for B, _ in pieces]
             means = [np.mean(d**a) ** (1 / a) for d, (_, a) in zip(doses, pieces, strict=True)]
-            slopes = [B.T @ (d / mean) ** (a - 1) / d.size for d, mean, (B, a) in zip(doses, means, pieces, strict=True)]
+            slopes = [
+                B.T @ (d / mean) ** (a - 1) / d.size for d, mean, (B, a) in zip(doses, means, pieces, strict=True)
+            ]
             seen.clear()
             seen[x.tobytes()] = np.array(means), np.array(slopes)
-            misses = [np.sign(a) * (mean / limit - 1) for mean, (_, a, limit) in zip(means[1:], task.limits, strict=True)]
+            misses = [
+                np.sign(a) * (mean / limit - 1) for mean, (_, a, limit) in zip(means[1:], task.limits, strict=True)
+            ]
             if (means[0] <= aim and max(*misses, -x.min()) <= TOLERANCE) or time.perf_counter() > deadline:
                 found.append(x)
         return seen[x.tobytes()]

@@ -78,7 +78,9 @@ class Transport(NamedTuple):
 
     def matrix(self) -> scipy.sparse.csr_array:
         eye, ones = scipy.sparse.eye_array(self.supply.size), np.ones((1, self.supply.size))
-        return scipy.sparse.vstack([scipy.sparse.kron(eye, ones, "csr"), scipy.sparse.kron(ones, eye, "csr")], format="csr")
+        return scipy.sparse.vstack(
+            [scipy.sparse.kron(eye, ones, "csr"), scipy.sparse.kron(ones, eye, "csr")], format="csr"
+        )
 
     def error(self, x: np.ndarray) -> float:
         plan = x.reshape(self.cost.shape)

@@ -28,11 +28,19 @@ def nearest(xp: Namespace, function: ScalarFunction, v: Array, multiplier: Array
 
 
 @once_for_each
+def _nearest_for(function: ScalarFunction) -> Any:
+    def nearest_point(xp: Namespace, v: Array, multiplier: Array, *data: Array) -> Array:
+        return nearest(xp, function, v, multiplier, *data)
+
+    return nearest_point
+
+
+@once_for_each
 def projection_search(function: ScalarFunction) -> type[Root]:
     """Make the search for the multiplier of a projection."""
 
     class OfProjection(Root):
-        vector_count = len(function.vectors)
+        vector_count, is_compiled = len(function.vectors), function.is_compiled
 
         @staticmethod
         def summands(xp: Namespace, state: Any, key: Array, *data: Array) -> Sequence[Array]:
@@ -46,9 +54,14 @@ def curvature_of(
     function: ScalarFunction, runs: Runs, v: Array, multiplier: Array, *data: Array
 ) -> tuple[Array, Array]:
     """Return D and u, for which the projection has the derivative diag(D) − u uᵀ in each run."""
-    xp = runs.xp
-    z = nearest(xp, function, v, multiplier, *data)
-    slopes = slopes_by_differences(xp, lambda v: nearest(xp, function, v, multiplier, *data), v, xp.abs(v) + xp.abs(z))
+    xp, project = runs.xp, _nearest_for(function)
+
+    def projected(v: Array) -> Array:
+        found: Array = runs.backend.elementwise(project, v, multiplier, *data)
+        return found
+
+    z = projected(v)
+    slopes = slopes_by_differences(xp, projected, v, xp.abs(v) + xp.abs(z))
     slopes = clip(xp, slopes, 0.0, 1.0)
     normal = xp.where(multiplier + 0 * v > 0, v - z, 0.0)
     return slopes, ratio(xp, slopes * normal, xp.sqrt(runs.spread(runs.sum(slopes * normal * normal))))
@@ -143,7 +156,7 @@ def _support_search(function: ScalarFunction) -> type[Root]:
     class OfSupport(Root):
         """The sum is how fast Σ λ h*(y / λ) falls with λ. It is infinite where a slightly smaller λ is out of range."""
 
-        vector_count = len(function.vectors)
+        vector_count, is_compiled = len(function.vectors), function.is_compiled
 
         @staticmethod
         def summands(xp: Namespace, state: Any, key: Array, *data: Array) -> Sequence[Array]:

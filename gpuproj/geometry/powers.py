@@ -8,8 +8,10 @@ from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.scalar import ScalarFunction
 from gpuproj.helpers.arrays import Array, Namespace, Operand, ratio
 
-# Newton's method takes so many steps once it is near, and one more for each factor of e between the two rates.
-_NEAR_STEPS, _MOST_STEPS = 4, 16
+# Halley's method takes so many steps to the last digit, and one more for each factor of e² between the two rates.
+_NEAR_STEPS, _MOST_STEPS = 3, 10
+# Its step is at most the inverse of this times Newton's.
+_LEAST_DIVISOR = 0.4
 # It stands in for zero under a logarithm.
 _TINY = 1e-300
 
@@ -57,12 +59,16 @@ class ConcavePower(ScalarFunction):
 def _sum_to_one(xp: Namespace, rate: Operand, start: Array, other_rate: float, other: Array, spread: float) -> Array:
     """Solve exp(rate w + start) + exp(other_rate w + other) = 1. The rates differ by at most the factor `spread`.
 
-    The logarithm of the sum is convex and nearly piecewise linear, so Newton's method falls quickly to its root.
+    The logarithm of the sum is convex and nearly piecewise linear, so Halley's method falls quickly to its root.
     """
     w = xp.minimum(-start / rate, -other / other_rate)
-    for _ in range(min(_NEAR_STEPS + math.ceil(math.log(spread)), _MOST_STEPS)):
+    for _ in range(min(_NEAR_STEPS + int(math.log(spread) / 2), _MOST_STEPS)):
         first, second = xp.exp(rate * w + start), xp.exp(other_rate * w + other)
-        w = w - xp.log(first + second) * (first + second) / (rate * first + other_rate * second)
+        total, inverse = first + second, 1 / (rate * first + other_rate * second)
+        excess, contrast = xp.log(total), (rate - other_rate) * inverse
+        w = w - excess * total * inverse / xp.maximum(
+            1 - excess * first * second * contrast * contrast / 2, _LEAST_DIVISOR
+        )
     return w
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from gpuproj.geometry.runs import Runs
@@ -48,6 +49,8 @@ class Root(Search):
         """The longest step out of an open bracket."""
 
     levels = ("multiplier", "total")
+    is_costly = is_compiled = True
+    """The second is false if the summands call a user's functions."""
 
     def __init__(self, runs: Runs, data: Sequence[Array], limit: NativeArray, size: NativeArray) -> None:
         super().__init__(runs, limit=limit, size=size)
@@ -91,17 +94,16 @@ class Root(Search):
         )  # fmt: skip
 
     def by_sorting(self, keys: Array) -> Sequence[Array]:
-        """No order helps here, so the reference form is the same search from λ = 1."""
-        found = self._probed(keys, self.first_table())
-        return [found[self.State._fields.index(name), :] for name in self.levels]
+        """No order helps here, so there is only one form of the search."""
+        return [self.runs.xp.asarray(each, copy=True) for each in self.runs.backend.search(self, keys)]
 
     def by_library(self, keys: Array) -> Sequence[Array]:
-        self.table[...] = self._probed(keys, self.table)
+        self.table[...] = self._probed(keys)
         return self.found
 
-    def _probed(self, keys: Array, table: Array) -> Array:
-        """Run the search from the states in that table, and return the last ones."""
-        runs, xp, backend = self.runs, self.runs.xp, self.runs.backend
+    def _probed(self, keys: Array) -> Array:
+        """Run the search and return the last states as a table."""
+        runs, xp, backend, table = self.runs, self.runs.xp, self.runs.backend, self.table
         state = self.start(xp, self.State(*(table[k, :] for k in range(table.shape[0]))))
         if runs.count == 1 and backend.place is HOST:
             return self._probed_with_numbers(keys, self.State(*backend.read(*state)))
@@ -113,11 +115,16 @@ class Root(Search):
                 break
         return xp.stack(state)
 
+    @classmethod
+    def _probe(cls, xp: Namespace, keys: Array, level: Array, *data: Array) -> Any:
+        return (), cls.summands(xp, SimpleNamespace(level=level), keys, *data), ()
+
     def _probed_with_numbers(self, keys: Array, state: State) -> Array:
         """The same for one run on the host, where arrays of one entry would take ten times as long."""
-        xp, backend = self.runs.xp, self.runs.backend
+        xp, backend, probe = self.runs.xp, self.runs.backend, self._probe
         for _ in range(MOST_PROBES):
-            sums = map(xp.sum, self.summands(xp, state, keys, *self._data))
+            arguments = keys, state.level, *self._data
+            sums = backend.fused(probe, *arguments) if self.is_compiled else map(xp.sum, probe(xp, *arguments)[1])
             state = self.State(*backend.scalars(_updated, *sums, *state))
             if state.is_over:
                 break

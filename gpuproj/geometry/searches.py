@@ -47,6 +47,8 @@ class Search(ABC):
     """The fields that are the answer."""
     vector_count: ClassVar[int] = 0
     """Of the further vectors that its `summands` read beside the keys."""
+    is_costly: ClassVar[bool] = False
+    """Whether a probe takes far longer than reading the keys does."""
 
     def __init__(self, runs: Runs, **given: NativeArray) -> None:
         """The fields that stay as they are given, on the host and for each run."""
@@ -57,9 +59,6 @@ class Search(ABC):
     @cached_property
     def table(self) -> Array:
         """The state of each run, as a column."""
-        return self.first_table()
-
-    def first_table(self) -> Array:
         rows = [np.broadcast_to(self._given.get(name, 0.0), self.runs.count) for name in self.State._fields]
         table: Array = self.runs.backend.place.put(np.array(rows, float))
         return table
@@ -75,7 +74,7 @@ class Search(ABC):
         return self.runs.backend.place.full(0, 0, self.runs.xp.float64)
 
     def by_sorting(self, keys: Array) -> Sequence[Array]:
-        """Find the levels by the reference form, which depends on the keys alone."""
+        """Find the levels by the reference form."""
         return self.runs.in_order(self.from_sorted, keys, *map(self._row, self._given))
 
     def by_library(self, keys: Array) -> Sequence[Array]:

@@ -1,7 +1,7 @@
 """The part of an objective that is a sum over the variables. A bound keeps it as it is, and needs no tangent of it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpuproj.geometry.scalar import wright_omega
 from gpuproj.helpers.arrays import Array, Namespace, Operand, ratio
@@ -51,7 +51,8 @@ class ExponentialLink(Link):
 class Divergence(NamedTuple):
     """An objective whose sum with gᵀx is least at `link.point(origin − g / weights)`."""
 
-    link: type[Link]
+    link: Any
+    """A subclass of `Link`."""
     origin: Array
     weights: Operand
 
@@ -94,7 +95,8 @@ class Separable(NamedTuple):
         """Return where its sum with linearᵀx is least, for the variables that it holds back."""
         if not self.entropy:
             return self.centre - ratio(xp, linear, self.weights)
-        v, rate = self.log_prior - linear / self.entropy, self.weights / self.entropy
-        if not bool(xp.any(rate > 0)):
+        v = self.log_prior - linear / self.entropy
+        if not bool(xp.any(self.weights > 0)):
             return xp.exp(v)
+        rate = self.weights / self.entropy
         return xp.where(rate > 0, ratio(xp, wright_omega(xp, v + rate * self.centre + xp.log(rate)), rate), xp.exp(v))

@@ -77,13 +77,13 @@ class DualAscent:
         v: Array | None = None,
         *,
         exact: bool = False,
-        link: type[Link] = Link,
+        link: Any = Link,
     ) -> None:
         """The rows should have length 1. y is the start, and its memory is reused, as is that of each x and y.
 
         v is point − Aᵀy / weights, if the caller has it. An `exact` line search makes the host wait at each look.
         """
-        self._link: Any = link
+        self._link = link
         self._is_exact, self._passes = exact or not link.is_linear, _passes_of(self._link)
         xp, (count, m) = backend.xp, y.shape
         self._backend, self._matrix, self.items, self.y = backend, matrix, items, y

@@ -147,6 +147,11 @@ class System:
         """Whether the slope along a line may grow much faster than linearly."""
         return self.has_functions or any(term.is_steep for term in self.terms)
 
+    @cached_property
+    def has_only_bounds(self) -> bool:
+        """Whether every iterate is feasible, since there is no row and no set."""
+        return not (self.totals[1] or self.convex)
+
     def linearised(self, x: Array) -> "System":
         """The same system with the tangent at x of each of the user's functions."""
         sets, terms = (each.linearised(x) for each in self.all_sets), (term.linearised(x) for term in self.terms)

@@ -12,9 +12,9 @@ from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.primitives import LinearMap, absolute_product, constant_rows
 from gpuproj.geometry.projection import Proximal
 from gpuproj.geometry.proximal import proximal_map
-from gpuproj.geometry.scalar import ScalarFunction
+from gpuproj.geometry.scalar import ScalarFunction, once_for_each
 from gpuproj.geometry.stacking import Group, Part
-from gpuproj.helpers.arrays import Array, Operand, clip, first_true, ratio
+from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, first_true, ratio
 from gpuproj.objectives.base import Element, Elements, GradientTerm, PlacedTerm, StackedTerm
 
 # LIMAP follows the derivative if the bounds keep z this part of the way from the edge of the domain to the centre.
@@ -41,6 +41,14 @@ class SeparableLoss(OnMatrix, StackedTerm):
 
 def _losses(group: Group) -> PlacedTerm:
     return PlacedLoss(group, group.owners[0]._function)
+
+
+@once_for_each
+def _sum_of(function: ScalarFunction) -> Any:
+    def loss(xp: Namespace, z: Array, factors: Array, *data: Array) -> Any:
+        return (), (factors * function.value(xp, z, *data),), ()
+
+    return loss
 
 
 class PlacedLoss(GradientTerm):
@@ -109,7 +117,12 @@ class PlacedLoss(GradientTerm):
         return elements.smooth_loss(self) if self.function.is_compiled else elements.gradient(self)
 
     def value(self, x: Array, z: Array | None) -> Array:
-        return self.xp.sum(self._values(x if z is None else z))
+        z = x if z is None else z
+        z = self._inside(z) if self.needs_domain else z
+        if not self.function.is_compiled:
+            return self.xp.sum(self._values(z))
+        (total,) = self.backend.fused(_sum_of(self.function), z, self.factors, *self.data)
+        return self.xp.asarray(total, copy=True, device=self.backend.place.device)
 
     def tangent(self, x: Array) -> Array:
         return self.slopes_at(self.matrix.product(x))

@@ -88,5 +88,9 @@ class _Means(PlacedNorm):
         super().__init__(group, None, PositivePartNorm(group.runs, exponent), factors)
         self.has_conic_form = False
 
+    def _towards_ball(self, u: Array) -> Array:
+        """Leave it to the scaling that follows. Multipliers near zero would not survive a step along the normal."""
+        return u
+
     def gain(self, x: Array, z: Array, u: Array, part: float, error: Array) -> Array:
         return super().gain(x, self.xp.maximum(z, 0.0), u, part, error)

@@ -103,13 +103,14 @@ class Bounding:
         above = guess.objective - self._original.offset - found.at_x if guess.point.solves else guess.allowed / 2
         small_loss, steps = max(guess.allowed - above, guess.allowed / 4), WORK.for_proof(work, is_last)
         self._is_tried, self._repair_failed = True, True
-        for y in self._repair.candidates(found.x, found.y, most_loss, small_loss, steps, is_last):
+        repaired = self._repair.candidates(found.x, found.y, most_loss, small_loss, steps, is_last)
+        for y in [found.y] if found.is_closed else repaired:
             self.check(found.x, y)
             self._repair_failed = not _level(self.bound) >= found.value - 2 * most_loss
             if assess(self._original, guess.point, self.bound, self._tolerances).is_within_gap:
                 break
         # A failure at the start should not delay the next try.
-        self._due = WORK.next_proof(work, self._repair.spent) if work else 0.0
+        self._due = WORK.next_proof(work, 0.0 if found.is_closed else self._repair.spent) if work else 0.0
         self._overdue = max(self._overdue, WORK.proof_wait * work)
         # With no repair, a column whose bound is merely far still gives a bound.
         if is_last and self.bound is None:

@@ -57,6 +57,9 @@ class JitBackend(ScipyBackend):
         return values, positions
 
     def search(self, search: Search, keys: NativeArray) -> Sequence[NativeArray]:
+        if search.is_costly and search.runs.count == 1 and self._shards(keys.size) > 1:
+            # Its probes are then passes, which all threads share.
+            return search.by_library(keys)
         run_search(search, keys, min(search.runs.count, self._shards(keys.size)))
         return search.found
 

@@ -20,6 +20,8 @@ SHARD_ENTRIES = 15_000
 _ROW_COST = 6
 # So few vectors are multiplied one by one, which is no slower than filling up the lanes.
 _FEW = 2
+# A transposed product goes tile by tile if there are so many, and a row has so many entries in each.
+_LEAST_TILES, _RUN = 8, 30
 
 
 def measured(r: NativeArray, measures: list[float]) -> Residual:
@@ -79,10 +81,24 @@ class JitMatrix(Matrix):
         return out
 
     def transposed(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        if self._suits_tiles():
+            total, cursors = (
+                np.empty(self.shape[1]) if out is None else out,
+                np.empty((self.backend.threads, y.size), int),
+            )
+            rows = self._begin, self._end, self._columns, self._values, self.scale
+            kernels.transposed_by_tiles(cursors.shape[0], *rows, y, cursors, total)
+            self.backend.entries_read += int(self.lengths @ (y != 0))
+            return total
         sums = self._sums(out)
         (read,) = kernels.transposed(*self._layout, y, *sums)
         self.backend.entries_read += int(read)
         return self._add_up(*sums, out)
+
+    def _suits_tiles(self) -> bool:
+        (m, n), is_plain = self.shape, self._columns is not None and self._words is None and self._width[0] == 1
+        tiles = n // kernels.TILE
+        return tiles >= _LEAST_TILES and is_plain and self.dtype == np.float64 and self.entries >= _RUN * m * tiles
 
     def products(self, x: NativeArray) -> NativeArray:
         return self._with_block(x, is_transposed=False) if x.shape[0] > _FEW else super().products(x)

@@ -62,6 +62,7 @@ class Lagrangian:
         """`elements` are the sets and the terms. `shift` is the first one of the rows."""
         self._system, self._stack, self._steps, self._change = system, Stack(system), 0, math.inf
         self._least_shift, self._response, self._is_final = MULTIPLIERS.least_shift, 1.0, False
+        self._may_soften = system.has_only_bounds and not all(term.is_smooth for term in system.terms)
         self.scales = scales_of(system, x, warm.length if warm and warm.length else None)
         self.weight = self._first_weight = MULTIPLIERS.first_distance * self.scales.length / self.scales.gradient
         y = self._stack.full(0)
@@ -107,6 +108,9 @@ class Lagrangian:
     def factor_due(self, progress: Progress, is_newton: bool) -> float | None:
         """Return the factor on the objective's weight if the multipliers are due an update, and else `None`."""
         self._steps += 1
+        if self._is_final and self._may_soften and not is_newton:
+            self._may_soften = False
+            return MULTIPLIERS.softening
         tolerance = MULTIPLIERS.final_tolerance if self._is_final else MULTIPLIERS.inner_tolerance
         change, is_solved = progress.change, progress.stationarity <= tolerance**2 * self._response * progress.change
         is_early = self._steps < MULTIPLIERS.least_steps and not is_newton

@@ -75,11 +75,17 @@ def outer_is_due(system: System, state: DescentState) -> bool:
         period = max(affordable, OUTER.share_with_working_set * last.steps)
     is_solved = system.goal.pick(state.distance, state.violation) <= system.goal.tol
     # With an objective, a feasible point may still be far from the best one, so not each is worth a look.
-    is_solved = is_solved and (last.lagrangian is None or work >= OUTER.share * last.work)
+    is_solved = is_solved and (last.lagrangian is None or work >= _between_looks(system, last.work))
     period = OUTER.newton_steps if isinstance(last.stage.rule, Newton) else min(period, OUTER.most_steps)
     is_over = state.age >= period or last.steps + state.age >= last.stage.until
     is_failing = state.failures >= OUTER.failures + OUTER.stalled_failures * min(last.stalls, 1)
     return state.age > 0 and (is_solved or is_over or is_failing)
+
+
+def _between_looks(system: System, work: float) -> float:
+    """Where every point is feasible, the root balances the cost of the looks against that of looking too late."""
+    share = OUTER.share * work
+    return max(share, math.sqrt(2 * OUTER.look_cost * max(work, OUTER.look_cost))) if system.has_only_bounds else share
 
 
 def start(system: System, x: Array, memory: int | None, certificate: Array | None, warm: Duals | None) -> DescentState:

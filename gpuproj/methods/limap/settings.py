@@ -9,6 +9,8 @@ class Outer:
     most_steps: int = 100
     share: float = 0.1
     """An outer iteration follows this share of the steps so far, within those limits. It ends the drift of z too."""
+    look_cost: float = 3
+    """In steps: with an objective, it and the verifier's look at the gap."""
     first_steps: int = 10
     passes: float = 4
     share_with_working_set: float = 0.25
@@ -89,6 +91,9 @@ class Multipliers:
     """They are updated once the projected gradient is this part of what the update would make it."""
     final_tolerance: float = 1e-3
     """The same, once only the bound keeps the gap open."""
+    softening: float = 64
+    """With only bounds, the objective's weight then grows by this factor, once. The best point is kept, and a softer
+    envelope gives nearly the same bound in far fewer steps."""
     exact_tolerance: float = 1e-2
     """If the steps come to rest below this, the penalty may grow with no regard to `least_shift`."""
     least_steps: int = 3

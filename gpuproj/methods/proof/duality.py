@@ -1,8 +1,10 @@
 """The Lagrangian dual function, whose value at any multipliers is a lower bound on the objective."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
-from gpuproj.helpers.arrays import Array, clip
+from gpuproj.helpers.arrays import Array
 from gpuproj.methods.base import Duals
 from gpuproj.methods.proof.farkas import ROUNDINGS
 from gpuproj.methods.stack import Stack
@@ -17,15 +19,21 @@ _FAR = 1e3
 _NEARLY = 1e-2
 
 
-class ReducedCosts(NamedTuple):
-    g: Array
-    """The slope of the Lagrangian at x."""
+@dataclass
+class ReducedCosts:
+    system: System
+    x: Array
     linear: Array
-    """The same without the separable part."""
+    """The slope of the Lagrangian without the separable part."""
     lowest: Array
     """Where the Lagrangian is least within the bounds. It may be infinite."""
     is_open: Array
     """The columns in which that is infinitely far from x, or very far."""
+
+    @cached_property
+    def g(self) -> Array:
+        """The whole slope at x."""
+        return self.linear + self.system.separable.slope(self.system.xp, self.x)
 
 
 class Estimate(NamedTuple):
@@ -38,6 +46,8 @@ class Estimate(NamedTuple):
     value: float
     size: float
     """Of what was added up for the value."""
+    is_closed: bool
+    """Whether no column is open, so that there is nothing to repair."""
 
     def nearly_cancels(self, stack: Stack) -> bool:
         """The value alone does not show that, since it charges nothing for a variable that is zero."""
@@ -59,10 +69,11 @@ def stacked(stack: Stack, duals: Duals) -> Array:
 def reduced_costs(stack: Stack, x: Array, y: Array) -> ReducedCosts:
     system, xp = stack.system, stack.system.xp
     linear, separable = stack.transposed(y) + system.cost, system.separable
-    corner = xp.where(linear > 0, system.low, xp.where(linear < 0, system.high, x))
-    lowest = xp.where(system.is_uncurved, corner, clip(xp, separable.minimiser(xp, linear), system.low, system.high))
-    is_open = ~(xp.abs(lowest - x) <= _FAR * xp.max(xp.abs(x)))
-    return ReducedCosts(linear + separable.slope(xp, x), linear, lowest, is_open)
+    lowest = system.within_bounds(separable.minimiser(xp, linear))
+    if not separable.entropy:
+        corner = xp.where(linear > 0, system.low, xp.where(linear < 0, system.high, x))
+        lowest = xp.where(system.is_uncurved, corner, lowest)
+    return ReducedCosts(system, x, linear, lowest, ~(xp.abs(lowest - x) <= _FAR * xp.max(xp.abs(x))))
 
 
 def lagrangian_at(system: System, costs: ReducedCosts, support: Array, v: Array) -> tuple[float, float]:
@@ -88,7 +99,11 @@ def rounding_by_norms(stack: Stack, y: Array, extent: Array, size: float) -> flo
 def estimate(stack: Stack, x: Array, y: Array) -> Estimate:
     """Estimate the bound. An open column is charged what it would cost if its variable doubled, or went to zero."""
     system, xp, costs = stack.system, stack.system.xp, reduced_costs(stack, x, y)
-    support, charge = stack.support(y), xp.sum(xp.where(costs.is_open, xp.abs(costs.g * x), 0.0))
-    lowest = xp.where(costs.is_open, x, costs.lowest)
+    support, lowest, charge, is_closed = stack.support(y), costs.lowest, 0.0, not bool(xp.any(costs.is_open))
+    if not is_closed:
+        lowest, charge = (
+            xp.where(costs.is_open, x, lowest),
+            float(xp.sum(xp.where(costs.is_open, xp.abs(costs.g * x), 0.0))),
+        )
     (at_x, _), (value, size) = (lagrangian_at(system, costs, support, v) for v in (x, lowest))
-    return Estimate(x, y, at_x, value - float(charge), size)
+    return Estimate(x, y, at_x, value - charge, size, is_closed)

@@ -21,6 +21,8 @@ _PERIOD, _STAGNANT = 10, 0.9
 _BELOW = 10.0
 # For the line search, on a function whose curvature changes at many small kinks.
 _NEWTON_STEPS = 3
+# The relative step of the difference that finds a face.
+_DIFFERENCE = 1e-6
 
 
 def wanted_signs(system: System) -> Array:
@@ -40,10 +42,20 @@ class Margin:
         if self.applies:
             self._slopes, self._sizes = stack.product(self._signs), stack.change_sizes(y)
             self._change = xp.where(self._slopes < 0, -self._sizes, self._sizes)
+            if any(term.has_faces for term in system.terms):
+                self._keep_to_faces()
             self._rise = self._signs * stack.transposed(self._change)
             part = self._part(g)
             self._size, has_failed = system.backend.read(part, xp.any(-self._signs * g > part * self._rise))
             self.applies = not has_failed and self._size <= _MOST
+
+    def _keep_to_faces(self) -> None:
+        """Take out of the change what would leave a norm's ball. A multiplier that loses most of it stays as it is."""
+        stack, xp = self._stack, self._stack.system.xp
+        self._change = (
+            stack.admissible(self._y + _DIFFERENCE * self._change) - stack.admissible(self._y)
+        ) / _DIFFERENCE
+        self._sizes = xp.where(2 * xp.abs(self._change) < self._sizes, 0.0, self._sizes)
 
     def closed(self) -> Array:
         """Multipliers whose reduced costs all have their signs."""

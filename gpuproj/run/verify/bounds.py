@@ -4,9 +4,10 @@ It holds for every solution of a problem whose data agrees with the user's to tw
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
-from gpuproj.helpers.arrays import Array, largest, ratio
+from gpuproj.helpers.arrays import Array, Namespace, largest, ratio
 from gpuproj.methods.proof.duality import BOUND_TOLERANCE, ReducedCosts, lagrangian_at, reduced_costs, rounding_by_norms
 from gpuproj.methods.proof.farkas import ROUNDINGS, SAFETY, dual_tolerance
 from gpuproj.methods.stack import Stack
@@ -62,16 +63,21 @@ def check_bound(original: Original, x: Array, y: Array) -> Bound | None:
     rounding = ROUNDINGS * system.eps * size + float(of_columns)
 
     (top,) = backend.total(maxima=[largest(xp, xp.abs(y))])[2]
-    clear = costs._replace(linear=xp.where(xp.abs(costs.linear) > _NOISE * least, costs.linear, 0.0))
+    clear = replace(costs, linear=xp.where(xp.abs(costs.linear) > _NOISE * least, costs.linear, 0.0))
     size = lagrangian_at(system, clear, whole.support(xp.where(xp.abs(y) > _NOISE * top, y, 0.0)), lowest)[1]
     return Bound(y, value, size, rounding, residuals) if math.isfinite(value - rounding) else None
 
 
 def _extent(stack: Stack, x: Array, y: Array, lowest: Array, is_unsure: Array) -> Array:
     """How large each variable is, wherever an error in its reduced cost matters."""
-    system, xp = stack.system, stack.system.xp
-    low, high = (xp.where(is_unsure & xp.isfinite(side), xp.abs(side), 0.0) for side in (system.low, system.high))
+    system = stack.system
     tangents = system.over_terms(term.extent(u) for term, u in stack.of_terms(y))
+    found: Array = system.backend.elementwise(_largest, x, lowest, tangents, is_unsure, system.low, system.high)
+    return found
+
+
+def _largest(xp: Namespace, x: Array, lowest: Array, tangents: Array, is_unsure: Array, *bounds: Array) -> Array:
+    low, high = (xp.where(is_unsure & (xp.abs(side) < math.inf), xp.abs(side), 0.0) for side in bounds)
     return xp.maximum(xp.maximum(xp.maximum(low, high), tangents), xp.maximum(xp.abs(x), xp.abs(lowest)))
 
 

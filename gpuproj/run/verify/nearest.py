@@ -5,8 +5,10 @@ every row or set that has a multiplier has to be tight. For an entropy that poin
  The elementwise functions here serve batches too.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from gpuproj.backends.protocol import Pass
 from gpuproj.constraints import PlacedSet
@@ -131,8 +133,8 @@ def entry_errors(original: Original, point: Measurement, y: Array, gap: float) -
     of_all, term = backend.total(maxima=[xp.max(xp.stack(slacks)), xp.max(xp.stack(terms))])[2]
 
     def error_with(sums: Operand) -> Array:
-        errors = distance_from_clipped(xp, x, centre - move, sums * steps, system.low, system.high, link)
-        return _over(xp, xp.max(errors), allowed)
+        (error,) = backend.fused(_stationarity_pass(link), x, centre, move, steps, sums, system.low, system.high)
+        return _over(xp, xp.asarray(error, device=backend.place.device), allowed)
 
     least, stationarity, slack = backend.read(error_with(0.0), error_with(term), of_all)
     # The largest term of Aᵀy stands for all its sums, which takes no product and is nearly always enough.
@@ -141,6 +143,16 @@ def entry_errors(original: Original, point: Measurement, y: Array, gap: float) -
     if SMALL_SLACK < slack <= 1:
         slack = max(slack, _added_up(original, point, of_rows, delta))
     return EntryErrors(*(math.inf if math.isnan(each) else each for each in (stationarity, slack)))
+
+
+@functools.cache
+def _stationarity_pass(link: Any) -> Callable[..., Pass]:
+    def stationarity(
+        xp: Namespace, x: Array, centre: Array, move: Array, steps: Array, sums: Array, low: Array, high: Array
+    ) -> Pass:
+        return (), (), (distance_from_clipped(xp, x, centre - move, sums * steps, low, high, link),)
+
+    return stationarity
 
 
 def without_slack_rows(original: Original, point: Measurement, y: Array, gap: float) -> Array:
