@@ -173,7 +173,7 @@ class Problem:
     def _append_rows(self, linear: list[tuple[str, Any]]) -> None:
         m, xp = self.shape[0], self._place.xp
         with self._place.active():
-            A, lower, upper, labels = adapter("scipy").joined_rows(self.A, self.lower, self.upper, linear)
+            A, lower, upper, labels = adapter("scipy_constraints").joined_rows(self.A, self.lower, self.upper, linear)
             ones = self._place.full(len(labels), 1, xp.float64)
             weights = None if self.weights is None else xp.concat([self.weights, ones])
         groups = np.array([*(["A"] * m if self.groups is None else self.groups.astype(str)), *labels])
@@ -326,7 +326,7 @@ def _checked_constraints(constraints: Any) -> tuple[tuple[Constraint, ...], list
             linear.append((f"constraints[{index}]", constraint))
             continue
         if is_scipy_constraint(constraint):
-            constraint = adapter("scipy").as_convex(f"constraints[{index}]", constraint)
+            constraint = adapter("scipy_constraints").as_convex(f"constraints[{index}]", constraint)
         if not isinstance(constraint, Constraint):
             kinds = "Ball, NormBound, TotalVariation, Cone, TailMean, PowerMean, AtMost, Quota, Convex or ConvexSet"
             raise TypeError(f"constraints[{index}] must be a {kinds}, not {constraint!r}")

@@ -1,14 +1,64 @@
 """Sets and terms by their definitions, in NumPy and for Clarabel, with none of gpuproj's code."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
+import scipy.optimize
 import scipy.sparse
+from scipy.special import entr, huber, kl_div, xlogy
 from support import INF, library
 
 import gpuproj
 from gpuproj import Ball, Cone, Distance, Linear, Norm, NormBound, Quadratic, Squares, TailMean, TotalVariation
 from gpuproj.objectives import Objective
 
-DUAL_ORDER = {1: INF, 2: 2, INF: 1}
+DUAL_ORDER = {1: INF, 1.5: 3, 2: 2, 3: 1.5, INF: 1}
+
+
+class Summand(NamedTuple):
+    """Of a loss: its value and its conjugate, the limits of its slope, and where its domain starts."""
+
+    value: Callable
+    conjugate: Callable
+    least: object
+    most: object
+    edge: object = -INF
+
+
+def summand(t):
+    """Return `None` for a term that is no loss."""
+    if isinstance(t, gpuproj.Poisson):
+        c, b = t.counts, t.background
+        return Summand(lambda z: kl_div(c, np.maximum(z + b, 0)), lambda u: -xlogy(c, 1 - u) - u * b, -INF, 1, -b)
+    if isinstance(t, gpuproj.RelativeEntropy):
+        return Summand(lambda z: kl_div(np.maximum(z, 0), t.prior), lambda u: t.prior * np.expm1(u), -INF, INF, 0)
+    if isinstance(t, gpuproj.Huber):
+        return Summand(lambda z: huber(t.delta, z - t.target), lambda u: u * t.target + u * u / 2, -t.delta, t.delta)
+    if isinstance(t, gpuproj.Logistic):
+        w, y = t.weights, t.labels
+
+        def conjugate(u):
+            return -w * (entr(u / w + y) + entr(1 - y - u / w))
+
+        return Summand(lambda z: w * (np.logaddexp(0, z) - y * z), conjugate, -w * y, w * (1 - y))
+    return None
+
+
+def power_norm(y, exponent):
+    """The most of yᵀz for a power mean of at most 1."""
+    assert (y >= 0).all()
+    return y.size ** (1 / exponent) * np.linalg.norm(y, DUAL_ORDER[exponent])
+
+
+def level_support(constraint, y):
+    loss, limit = summand(constraint.term), constraint.limit / constraint.factor
+    least = max(np.max(y / loss.most), np.max(y / loss.least), 1e-9 * abs(y).max()) * (1 + 1e-12)
+
+    def bound(log):
+        return least * np.exp(log) * (limit + loss.conjugate(y / (least * np.exp(log))).sum())
+
+    return scipy.optimize.minimize_scalar(bound, bounds=(0, 40), options={"xatol": 1e-10}).fun if y.any() else 0
 
 
 def dense(B):
@@ -38,6 +88,10 @@ def excess(constraint, x):
     if isinstance(c, TotalVariation):
         return np.linalg.norm((differences(c.shape) @ x).reshape(len(c.shape), -1), axis=0).sum() - (c.bound or 0)
     z = c.B @ x
+    if isinstance(c, gpuproj.AtMost):
+        return c.factor * summand(c.term).value(z).sum() - c.limit
+    if isinstance(c, gpuproj.PowerMean):
+        return np.mean(np.maximum(z, 0) ** c.exponent) ** (1 / c.exponent) - (c.upper or 0)
     if isinstance(c, NormBound):
         return np.linalg.norm(z - c.center, c.order) - c.radius
     if isinstance(c, Cone):
@@ -56,6 +110,11 @@ def blocks(constraint, n):
         return [(differences(c.shape), lambda y: c.bound * np.linalg.norm(y.reshape(len(c.shape), -1), axis=0).max())]
     if isinstance(c, NormBound):
         return [(dense(c.B), lambda y: y @ c.center + c.radius * np.linalg.norm(y, DUAL_ORDER[c.order]))]
+
+    if isinstance(c, gpuproj.AtMost):
+        return [(dense(c.B), lambda y: level_support(c, y))]
+    if isinstance(c, gpuproj.PowerMean):
+        return [(dense(c.B), lambda y: c.upper * power_norm(y, c.exponent))]
 
     def of_cones(y):
         for run in np.split(y, np.cumsum(c.sizes)[:-1]):
@@ -77,8 +136,13 @@ def stacked(problem):
     return np.vstack([dense(problem.A), *(B for B, _ in maps)]), maps
 
 
-def assert_proves(problem, y):
+def assert_proves(problem, y, tangents=()):
     (M, maps), m = stacked(problem), problem.shape[0]
+    for (_, term), u in zip(problem.minimize.terms if tangents else (), tangents, strict=True):
+        if u is not None:
+            assert (u <= 0).all()
+            M, y = np.vstack([M, dense(term.B)]), np.append(y, u)
+            maps.append((dense(term.B), lambda u, term=term: np.sum(u * summand(term).edge)))
     g = M.T @ y
     own, *parts = np.split(y, np.cumsum([m, *(len(B) for B, _ in maps)])[:-1])
     most = own @ np.where(own > 0, problem.upper, np.where(own < 0, problem.lower, 0))
@@ -90,6 +154,8 @@ def assert_proves(problem, y):
 
 def value(objective, x):
     def of(term):
+        if loss := summand(term):
+            return loss.value(term.B @ x).sum()
         if isinstance(term, Linear):
             return np.sum(term.c * x)
         if isinstance(term, Quadratic):
@@ -216,9 +282,13 @@ def along_rays(problem):
             yield np.eye(n) * term.weights, 0, 0
         elif isinstance(term, Squares):
             yield dense(term.B), term.lower, term.upper
+        elif loss := summand(term):
+            yield dense(term.B), np.where(np.isinf(loss.least), 0, -INF), np.where(np.isinf(loss.most), 0, INF)
     for c in problem.constraints:
-        if isinstance(c, Ball | NormBound | TotalVariation):
+        if isinstance(c, Ball | NormBound | TotalVariation | gpuproj.AtMost):
             yield blocks(c, n)[0][0], 0, 0
+        elif isinstance(c, gpuproj.PowerMean):
+            yield dense(c.B), -INF, 0
 
 
 def assert_is_ray(problem, v):
@@ -242,13 +312,22 @@ def assert_is_ray(problem, v):
             return np.sum(term.c * v)
         if isinstance(term, Norm):
             return np.linalg.norm(term.B @ v, term.order)
-        return excess(term, v) if isinstance(term, TotalVariation) else 0
+        if loss := summand(term):
+            ends = np.where(term.B @ v > 0, loss.most, loss.least)
+            return np.where(np.isinf(ends), 0, ends) @ (term.B @ v)
+        return excess(term, v) if isinstance(term, TotalVariation | gpuproj.PowerMean) else 0
 
     assert sum(factor * slope(term) for factor, term in problem.minimize.terms) < 0
 
 
 def tangent_of(term, u, n):
     """Its map, its cost, and its conjugate at u, which asserts that it is finite."""
+    if loss := summand(term):
+        assert ((loss.least <= u) & (u <= loss.most)).all()
+        return dense(term.B), 0, loss.conjugate(u).sum()
+    if isinstance(term, gpuproj.PowerMean):
+        assert power_norm(u, term.exponent) <= 1 + 1e-12
+        return dense(term.B), 0, 0
     if isinstance(term, Quadratic):
         return dense(term.P), term.c, u @ (term.P @ u) / 2
     if isinstance(term, Squares):
@@ -272,7 +351,7 @@ def assert_bounds(problem, result, slack):
     g, size, weights, pull = M.T @ y, abs(M).T @ abs(y), np.zeros(n), np.zeros(n)
     for (factor, term), u in zip(problem.minimize.terms, result.tangents, strict=True):
         B, c, conjugate = tangent_of(term, u, n)
-        u = np.zeros(0) if u is None else u
+        u = u if len(B) else np.zeros(0)
         g, size, bound = (
             g + factor * (c + B.T @ u),
             size + factor * (abs(c) + abs(B).T @ abs(u)),

@@ -34,6 +34,15 @@ MATRICES = {"B": B, "P": B.T @ B / 8}
 OF_SETS = {"center": 0.1, "radius": 9, "bound": 3, "fraction": 0.3, "upper": 2, "lower": -2}
 OF_SETS |= {"offset": np.array([4.0, 0, 0, 0, 0, 4, 0, 1]), "sizes": [5, 3], "shape": (2, 3)}
 OF_TERMS = {"center": np.arange(8.0), "upper": np.arange(8.0) - 4, "c": SIGNS, "point": 2, "shape": (2, 3)}
+OF_TERMS |= {"counts": np.arange(8.0) % 3, "background": 2, "labels": np.arange(8) % 2, "target": np.arange(8.0)}
+OF_TERMS |= {"prior": 1 + np.arange(8.0)}
+# What one class needs in place of those.
+OF_KINDS = {
+    (gpuproj.PowerMean, True): {"exponent": 3, "lower": None},
+    (gpuproj.PowerMean, False): {"exponent": 3, "upper": None},
+    (gpuproj.RelativeEntropy, False): {"B": B * np.sign(B @ SIGNS)[:, None]},
+    (gpuproj.Squares, False): {"target": None},
+}
 
 
 class OwnSet(gpuproj.ConvexSet):
@@ -45,8 +54,22 @@ class OwnSet(gpuproj.ConvexSet):
         return 9 * array_namespace(y).sqrt(array_namespace(y).sum(y * y))
 
 
-# For the classes that hold a user's code: how to make one, and a built-in set that means the same.
+class OwnLoss(gpuproj.Loss):
+    def value(self, z):
+        return self.derivative(z) * (z - 3 - self.derivative(z) / 2)
+
+    def derivative(self, z):
+        return array_namespace(z).minimum(array_namespace(z).maximum(z - 3, -1.0), 1.0)
+
+
+def _smooth(_):
+    return gpuproj.Smooth(lambda x: array_namespace(x).sum((x - 2) ** 2) / 2, lambda x: x - 2, convex=True)
+
+
+# For the classes that hold a user's code: how to make one, and a built-in one that means the same.
 BY_HAND = {
+    gpuproj.Loss: (lambda form: OwnLoss(form(B)), gpuproj.Huber(B, 3)),
+    gpuproj.Smooth: (_smooth, gpuproj.Distance(2)),
     gpuproj.ConvexSet: (lambda form: OwnSet(form(B)), gpuproj.NormBound(B, 0, 9)),
     gpuproj.Convex: (
         lambda _: gpuproj.Convex(lambda x: array_namespace(x).sum(x * x) - 81, lambda x: 2 * x),
@@ -66,10 +89,13 @@ class Feature(NamedTuple):
     def make(self, form, put):
         if self.kind in BY_HAND:
             return BY_HAND[self.kind][0](form)
-        known = (OF_SETS if self.is_set else OF_TERMS) | {"order": self.order}
+        if self.kind is gpuproj.AtMost:
+            return gpuproj.AtMost(2 * Feature(gpuproj.Huber, False).make(form, put), 60)
+        own = OF_KINDS.get((self.kind, self.is_set), {})
+        known = (OF_SETS if self.is_set else OF_TERMS) | {"order": self.order} | own
         names = inspect.signature(self.kind).parameters
-        matrices = {name: form(matrix) for name, matrix in MATRICES.items() if name in names}
-        return self.kind(**{name: put(known[name]) for name in names if name in known}, **matrices)
+        matrices = {name: form(own.get(name, matrix)) for name, matrix in MATRICES.items() if name in names}
+        return self.kind(**{name: put(known[name]) for name in names if name in known} | matrices)
 
     def definition(self):
         return BY_HAND[self.kind][1] if self.kind in BY_HAND else self.make(np.array, lambda value: value)
@@ -82,7 +108,7 @@ def features():
         for base in (Constraint, Term)
         for kind in classes
         if issubclass(kind, base)
-        for order in ((1, 2, INF) if "order" in inspect.signature(kind).parameters else (None,))
+        for order in ((1, 1.5, 2, INF) if "order" in inspect.signature(kind).parameters else (None,))
     ]
 
 
@@ -133,9 +159,10 @@ def why_skipped(cell, engine_name):
     reasons = {
         "has only dense arrays, and no name for `backend=`": is_strict and cell.form not in ("dense", "operator"),
         "needs an environment of its own": cell.form == "pyradplan",
-        "takes no objective and seeks no proof": kind is gpuproj.Convex and needs_proof,
+        "has no multipliers that its definition could check": kind is gpuproj.Convex and needs_proof,
         "proves nothing by failing, and no optimum": kind is gpuproj.Quota and needs_proof and status != "unbounded",
-        "leaves no ray": status == "unbounded" and kind in (gpuproj.Ball, gpuproj.Distance),
+        "leaves no ray": status == "unbounded" and kind in (gpuproj.Ball, gpuproj.Distance, gpuproj.Smooth),
+        "needs a function that is not declared convex": status == "stationary",
         "ends `optimal` where it could end `feasible`": status == "feasible" and not cell.feature.is_set,
         "is the only sure way to stall": status == "stalled" and kind is not gpuproj.Quota,
     }
@@ -246,7 +273,7 @@ def _check(cell, found):
     is_met = worst <= (1e-6 if cell.dtype == "float64" else 1e-4) * (10 if cell.form == "operator" else 1)
     assert is_met == (cell.status in ("feasible", "optimal", "unbounded"))
     if cell.status == "infeasible":
-        conic.assert_proves(problem, found.certificate)
+        conic.assert_proves(problem, found.certificate, found.tangents)
     elif cell.status == "unbounded":
         conic.assert_is_ray(problem, found.certificate)
     elif cell.status == "optimal":

@@ -44,9 +44,9 @@ def test_a_new_term_joins_the_table(monkeypatch):
     monkeypatch.setattr(gpuproj, "__all__", [*gpuproj.__all__, "Novel"])
     for engine, whole in (("numpy-fused", False), ("double-fused", True)):
         cells = table.cells(engine, whole=whole)
-        assert len({(c.feature.order, c.has_rows, c.dtype) for c in cells if c.feature.kind is Novel}) == 3 * 2 * 2
+        assert len({(c.feature.order, c.has_rows, c.dtype) for c in cells if c.feature.kind is Novel}) == 4 * 2 * 2
     own = [cell for cell in table.cells("double-fused") if cell.feature.kind is Novel]
-    assert len({(c.feature.order, c.has_rows) for c in own}) == len({(c.feature.order, c.dtype) for c in own}) == 3 * 2
+    assert len({(c.feature.order, c.has_rows) for c in own}) == len({(c.feature.order, c.dtype) for c in own}) == 4 * 2
 
 
 def test_the_cases_that_are_kept_have_every_pair():
@@ -58,4 +58,4 @@ def test_the_cases_that_are_kept_have_every_pair():
 
 def test_every_adapter_is_in_the_table():
     modules = {module.name for module in pkgutil.iter_modules(gpuproj.integrations.__path__)}
-    assert modules - {"conic_form", "dose_rows", "torch_layer"} <= {*table.ADAPTERS, *table.FORMS}
+    assert modules - {"conic_form", "dose_rows", "scipy_constraints", "torch_layer"} <= {*table.ADAPTERS, *table.FORMS}

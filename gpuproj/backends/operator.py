@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuproj.backends.protocol import Backend, Matrix, Selection
 from gpuproj.helpers.arrays import NativeArray, first_true, place_of
+from gpuproj.helpers.checks import FOR_COMPLEX_DATA
 
 # A norm estimated from k Gaussian probes has a relative standard deviation of about 1 / sqrt(2k).
 _PROBES = 32
@@ -87,7 +88,7 @@ class Operator(Matrix):
         if image.shape[0] != size:
             raise ValueError(f"the operator's {name} returned {image.shape[0]} entries, but its shape asks for {size}")
         if xp.isdtype(image.dtype, "complex floating"):
-            raise TypeError(f"the operator must be real, but its {name} returned complex numbers")
+            raise TypeError(f"the operator must be real, but its {name} returned complex numbers. {FOR_COMPLEX_DATA}")
         return xp.astype(image, self.dtype, copy=True)
 
     def _check_adjoint(self) -> None:

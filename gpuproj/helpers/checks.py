@@ -12,6 +12,7 @@ from gpuproj.helpers.foreign import native
 
 # Modelling tools write this, or more, for "no limit".
 NO_LIMIT = 1e20
+FOR_COMPLEX_DATA = 'Stack the real and the imaginary parts, as the recipe "MRI" in docs/losses.md does'
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -51,7 +52,8 @@ def real_array(name: str, value: Any) -> NativeArray:
     xp = place_of(value).xp
     if xp.isdtype(value.dtype, "complex floating"):
         where = _position(xp.imag(value) != 0)
-        raise TypeError(f"{name} must be real, but it holds complex numbers" + (f", first at {where}" if where else ""))
+        where = f", first at {where}" if where else ""
+        raise TypeError(f"{name} must be real, but it holds complex numbers{where}. {FOR_COMPLEX_DATA}")
     return value
 
 

@@ -36,7 +36,7 @@ def checked_matrix(name: str, A: Any) -> NativeArray:
         if not hasattr(A, "rmatvec") or len(getattr(A, "shape", ())) != 2:
             raise TypeError(f"{name} is an operator, so it needs `shape` (rows, columns), `matvec` and `rmatvec`")
         if np.dtype(getattr(A, "dtype", None)).kind == "c":
-            raise TypeError(f"{name} must be real, but it is an operator on complex numbers")
+            raise TypeError(f"{name} must be real, but it is an operator on complex numbers. {checks.FOR_COMPLEX_DATA}")
         return A
     if is_pydata_sparse_array(A) and A.ndim == 2 and A.fill_value == 0:
         A = A.asformat("coo").to_scipy_sparse()
@@ -256,7 +256,8 @@ def _checked_sparse(name: str, A: NativeArray) -> NativeArray:
         matrix.sum_duplicates()
     if matrix.dtype.kind == "c":
         where = _locate(matrix, first_true(xp.imag(matrix.data) != 0))
-        raise TypeError(f"{name} must be real, but it holds complex numbers" + (f", first at {where}" if where else ""))
+        where = f", first at {where}" if where else ""
+        raise TypeError(f"{name} must be real, but it holds complex numbers{where}. {checks.FOR_COMPLEX_DATA}")
     if not bool(xp.isfinite(xp.sum(matrix.data))):
         where = _locate(matrix, first_true(~xp.isfinite(matrix.data)))
         if where:

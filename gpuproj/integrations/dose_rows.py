@@ -10,16 +10,19 @@ from gpuproj.constraints import Quota
 from gpuproj.geometry.shared import SharedMatrix
 from gpuproj.helpers.arrays import HOST, NativeArray
 from gpuproj.helpers.matrices import stacked_rows
+from gpuproj.objectives import PowerMean
 
 
 class Limit(NamedTuple):
     structure: str
     kind: str
-    """"min" or "max", alone for every voxel, or followed by "_mean" or "_dvh"."""
+    """"min" or "max", alone for every voxel, or followed by "_mean", "_dvh" or "_eud"."""
     voxels: NativeArray
     level: float
     fraction: float = 0.0
     """Of the voxels, that may pass a dose-volume limit."""
+    exponent: float = 1.0
+    """Of a gEUD."""
 
     @property
     def name(self) -> str:
@@ -28,6 +31,12 @@ class Limit(NamedTuple):
     @property
     def side(self) -> str:
         return "lower" if self.kind.startswith("min") else "upper"
+
+    def as_set(self, doses: SharedMatrix) -> Quota | PowerMean:
+        """Return a dose-volume limit or a limit on a gEUD, on those doses of its voxels."""
+        if self.kind.endswith("dvh"):
+            return Quota(doses, self.fraction, **{self.side: self.level}, name=self.name)
+        return PowerMean(doses, self.exponent, **{self.side: self.level}, name=self.name)
 
 
 class DoseRows:
@@ -80,18 +89,18 @@ class DoseRows:
         """As keywords of `solve`. They hold in every scenario."""
         pairs, places = np.unique(self._owners, axis=1, return_inverse=True)
         groups = np.array([self._group(pair) for pair in pairs.T.tolist()], str)[places.ravel()]
-        quotas = [
-            Quota(self.of(each.voxels, scenario), each.fraction, **{each.side: each.level}, name=each.name)
+        sets = [
+            each.as_set(self.of(each.voxels, scenario))
             for scenario in range(self._count)
             for each in self._limits
-            if each.kind.endswith("dvh")
+            if each.kind.endswith(("dvh", "eud"))
         ]
         rows = {"lower": self._lower, "upper": self._upper, "groups": groups}
         tiled = {name: np.tile(vector, self._count) for name, vector in rows.items()}
-        return {"A": self._matrix, **tiled, "bounds": (0, None), "constraints": quotas}
+        return {"A": self._matrix, **tiled, "bounds": (0, None), "constraints": sets}
 
     def structures_of(self, groups: Iterable[str]) -> list[str]:
-        """Of groups of rows, and of the names of quotas."""
+        """Of groups of rows, and of the names of sets."""
         pairs = [*np.unique(self._owners, axis=1).T.tolist(), *([k] for k in range(len(self._limits)))]
         owners = {self._group(pair): pair for pair in pairs}
         return list(dict.fromkeys(self._limits[k].structure for group in groups for k in owners[group] if k >= 0))

@@ -17,6 +17,7 @@ from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import NativeArray
 from gpuproj.helpers.extras import require
 from gpuproj.integrations.dose_rows import DoseRows, Limit
+from gpuproj.objectives.power_mean import SquaredPowerMean
 from gpuproj.result import Result, Status, conflicting_groups
 
 _problems = require("pyRadPlan.optimization.problems", "pyradplan", "The planning problem for pyRadPlan")
@@ -24,7 +25,7 @@ _PlanningProblem: Any = _problems.PlanningProblem
 _get_objective: Any = importlib.import_module("pyRadPlan.optimization.objectives").get_objective
 
 _DOSE = "physical_dose"
-_LIMITS = ("min", "max", "min_mean", "max_mean", "min_dvh", "max_dvh")
+_LIMITS = ("min", "max", "min_mean", "max_mean", "min_dvh", "max_dvh", "min_eud", "max_eud")
 # Priorities are chosen by eye, so a plan within a thousandth of the best is as good as any.
 _DEFAULTS: dict[str, Any] = {"gap": 1e-3, "max_iter": 2000}
 
@@ -60,7 +61,8 @@ class LimitedPlanningProblem(_PlanningProblem):  # type: ignore[misc]
     limits
         For each structure by name, some of: `min`, `max`, `min_mean` and `max_mean`, each a dose; and `min_dvh` and
         `max_dvh`, each a pair `(dose, percent)` or a list of them: at least that much of the volume gets the dose, or
-        at most that much gets more.
+        at most that much gets more. `min_eud` and `max_eud` are each a pair `(dose, a)` or a list of them, for the gEUD
+        `mean(d ** a) ** (1 / a)`. That a is the reciprocal of the k in pyRadPlan's own `EUD`.
     options
         Keywords for `gpuproj.solve`.
 
@@ -158,13 +160,16 @@ def _term(objective: Any, doses: DoseRows, voxels: NativeArray) -> Any:
         return gpuproj.Squares(dose, lower=objective.d_min, weights=weight)
     if kind == "Squared Mimicking":
         return gpuproj.Squares(dose, objective._image_reference("d_ref", np.zeros(voxels.size)), weights=weight)
-    if kind == "Mean Dose":
-        mean = doses.mean_of(voxels)
-        return (
-            gpuproj.Norm(mean, objective.d_ref)
-            if objective.f_diff == "linear"
-            else gpuproj.Squares(mean, objective.d_ref, weights=2)
-        )
+    if kind == "Mean Dose" or (kind == "EUD" and objective.k == 1):
+        mean, aim = doses.mean_of(voxels), objective.eud_ref if kind == "EUD" else objective.d_ref
+        return gpuproj.Norm(mean, aim) if objective.f_diff == "linear" else gpuproj.Squares(mean, aim, weights=2)
+    if kind == "EUD":
+        if objective.eud_ref or not 0 < objective.k < 1:
+            raise ValueError(
+                f"the objective 'EUD' with k={objective.k:g} and eud_ref={objective.eud_ref:g} is not convex. It is so "
+                "with k=1, or with 0 < k < 1 and eud_ref=0. State it as the limit min_eud or max_eud, with a = 1 / k"
+            )
+        return (gpuproj.PowerMean if objective.f_diff == "linear" else SquaredPowerMean)(dose, 1 / objective.k)
     raise ValueError(f"gpuproj cannot express the objective {kind!r}. Remove it, or state it as a hard limit")
 
 
@@ -173,6 +178,9 @@ def _limits(structure: str, limits: Mapping[str, Any], voxels: NativeArray) -> I
         name = f"{structure} {kind}"
         if kind not in _LIMITS:
             raise ValueError(f"{structure} has the limit {kind!r}, which is none of {', '.join(_LIMITS)}")
+        if kind.endswith("eud"):
+            yield from _eud_limits(structure, kind, value, voxels)
+            continue
         if not kind.endswith("dvh"):
             yield Limit(structure, kind, voxels, checks.real_number(name, value, closed=True))
             continue
@@ -181,6 +189,19 @@ def _limits(structure: str, limits: Mapping[str, Any], voxels: NativeArray) -> I
             raise ValueError(f"{name} must be (dose, percent from 0 to 100), or a list of such pairs, not {value!r}")
         for level, percent in pairs.tolist():
             yield Limit(structure, kind, voxels, level, (100 - percent if kind == "min_dvh" else percent) / 100)
+
+
+def _eud_limits(structure: str, kind: str, value: Any, voxels: NativeArray) -> Iterator[Limit]:
+    pairs, rule = (
+        np.atleast_2d(checks.real_array(f"{structure} {kind}", value)),
+        "at most" if kind == "min_eud" else "at least",
+    )
+    if pairs.shape[1:] != (2,) or not all(dose >= 0 and (a <= 1 if kind == "min_eud" else a >= 1) for dose, a in pairs):
+        raise ValueError(
+            f"{structure} {kind} must be (dose, a) with an a of {rule} 1, or a list of such pairs, not {value!r}"
+        )
+    for level, exponent in pairs.tolist():
+        yield Limit(structure, kind, voxels, level, exponent=exponent)
 
 
 _problems.register_problem(LimitedPlanningProblem)

@@ -7,10 +7,11 @@ from gpuproj.constraints.base import Constraint
 from gpuproj.constraints.power_means import MeansAbove, MeansBelow
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.norms import PositivePartNorm
+from gpuproj.geometry.primitives import LinearMap
 from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array
-from gpuproj.objectives.base import StackedTerm, with_data_of
+from gpuproj.helpers.arrays import Array, Operand
+from gpuproj.objectives.base import GradientTerm, StackedTerm, with_data_of
 from gpuproj.objectives.norm import PlacedNorm
 
 
@@ -94,3 +95,58 @@ class _Means(PlacedNorm):
 
     def gain(self, x: Array, z: Array, u: Array, part: float, error: Array) -> Array:
         return super().gain(x, self.xp.maximum(z, 0.0), u, part, error)
+
+
+class SquaredPowerMean(PowerMean):
+    """The square of that term, which is what pyRadPlan minimises by default."""
+
+    def _part(self, factor: float) -> Part:
+        return Part(_SquaredMeans, self, self.B, factor, self.exponent)
+
+
+class _SquaredMeans(GradientTerm):
+    """The conjugate of f ‖v‖² is the square of the dual norm, over 4 f."""
+
+    def __init__(self, group: Group) -> None:
+        super().__init__(group.backend, group.matrix, group.runs)
+        self._norm, self._per_row = (
+            PositivePartNorm(self.parts, group.owners[0].exponent),
+            group.factors / self.parts.sizes,
+        )
+        factors = group.factors / self.parts.sizes ** (2 / self._norm.order)
+        self._factors: Array = group.backend.place.put(factors, group.dtype)
+
+    def value(self, x: Array, z: Array | None) -> Array:
+        assert z is not None
+        return self.xp.sum(self._factors * self._norm.of(z) ** 2)
+
+    def slopes_at(self, z: Array) -> Array:
+        return self.parts.spread(2 * self._factors * self._norm.of(z)) * self._norm.subgradient(z)
+
+    def tangent(self, x: Array) -> Array:
+        return self.slopes_at(self.matrix.product(x))
+
+    def admissible(self, u: Array) -> Array:
+        return self.xp.maximum(u, 0.0)
+
+    def support(self, u: Array) -> Array:
+        return self._norm.dual().of(u) ** 2 / (4 * self._factors)
+
+    def gain(self, x: Array, z: Array, u: Array, part: float, error: Array) -> Array:
+        return 0 * self.xp.sum(u[:0])
+
+    def fixed_value(self, x: Array, is_fixed: Array) -> Operand:
+        return 0.0
+
+    def slopes(self) -> Operand:
+        return 0.0
+
+    def curvatures(self) -> Array:
+        """Those for an exponent of 2."""
+        return self.matrix.column_squares(self._full(0) + self.parts.each(2 * self._per_row, self.matrix.dtype))
+
+    def flat_along(self) -> list[tuple[LinearMap, Operand, Operand]]:
+        return [(self.matrix, -math.inf, 0.0)]
+
+    def far_slope(self, ray: Array) -> tuple[Operand, Operand]:
+        return 0.0, 0.0

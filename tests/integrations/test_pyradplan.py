@@ -52,6 +52,23 @@ def test_it_minimises_pyradplans_own_objective(patient):
     assert value <= 1.002 * plan(patient, {"Core": core}, problem="nonlin_fluence", solver="scipy")[1]
 
 
+@pytest.mark.parametrize(("k", "aim", "form"), [(0.2, 0, "quadratic"), (0.125, 0, "linear"), (1, 9, "quadratic")])
+def test_eud_as_an_objective(patient, k, aim, form):
+    changes = {"Core": [objectives.EUD(k=k, eud_ref=aim, f_diff=form, priority=20)]}
+    _, value, info = plan(patient, changes)
+    assert info["result"].status == "optimal" and info["result"].objective == pytest.approx(value, rel=1e-5)
+    assert value <= 1.002 * plan(patient, changes, problem="nonlin_fluence", solver="scipy")[1]
+
+
+def test_eud_as_a_limit(patient):
+    doses = plan(patient, limits={"Core": {"max_eud": (15, 8)}, "OuterTarget": {"min_eud": [(50, -10)]}})[0]
+    assert np.mean(doses["Core"] ** 8) ** (1 / 8) == pytest.approx(15, rel=1e-3)
+    assert np.mean(doses["OuterTarget"] ** -10) ** -0.1 == pytest.approx(50, rel=1e-3)
+    with pytest.raises(LimitsNotMet, match="cannot all be met") as error:
+        plan(patient, limits={"OuterTarget": {"max_eud": (40, 2), "min_eud": (50, -10)}})
+    assert error.value.structures == ["OuterTarget"]
+
+
 def test_hard_limits_are_met(patient):
     target = {"min": 44, "max": 57, "min_mean": 50, "min_dvh": (48, 90)}
     limits = {"OuterTarget": target, "Core": {"max_mean": 20, "max_dvh": [(22, 20), (26, 0)]}}
@@ -88,7 +105,10 @@ def test_an_impossible_prescription_names_its_structures(patient):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"changes": {"Core": [objectives.EUD()]}}, "cannot express the objective 'EUD'"),
+        ({"changes": {"Core": [objectives.MaxDVH()]}}, "cannot express the objective 'Max DVH'"),
+        ({"changes": {"Core": [objectives.EUD(k=3.5)]}}, "k=3.5 and eud_ref=0 is not convex"),
+        ({"changes": {"Core": [objectives.EUD(k=0.5, eud_ref=9)]}}, "eud_ref=9 is not convex"),
+        ({"limits": {"Core": {"max_eud": (10, 0.2)}}}, "an a of at least 1"),
         ({"changes": {"Core": [objectives.SquaredOverdosing(quantity="let_dose")]}}, "and not let_dose"),
         ({"limits": {"Heart": {"max": 1}}}, "Heart"),
         ({"limits": {"Core": {"maximum": 1}}}, "maximum"),

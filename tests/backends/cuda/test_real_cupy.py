@@ -5,6 +5,7 @@ import inspect
 import json
 import re
 
+import losses
 import numpy as np
 import pytest
 from conic import random_problem
@@ -62,6 +63,9 @@ def sources(double, monkeypatch):
             engine.solve(
                 problem, constraints=problem.constraints, minimize=problem.minimize, dtype=dtype, max_iter=2, x0=9
             )
+        for seed in range(0, 24, 2 if dtype == "float64" else 5):
+            problem = losses.planted(seed).problem
+            gpuproj.solve(problem, backend="cupy", kernels="fused", dtype=dtype, max_iter=2)
         sets = [gpuproj.Quota(np.eye(2), 0.5, upper=0), *(gpuproj.Ball(k, 1) for k in range(2))]
         engine.solve([[1, 1]], 1, constraints=sets, dtype=dtype, max_iter=2, x0=9)
     return sorted(found)
@@ -71,7 +75,7 @@ def test_every_kernel_compiles_with_nvrtc(sources):
     """Each that is written by hand for each architecture. Its other types and the generated ones take turns."""
     generated = [each for each in sources if re.search(r"void (pass|elementwise)\(", each.code)]
     written = [each for each in sources if each not in generated]
-    assert len(generated) > 40 and sum("void search(" in each.code for each in written) == len(Search.__subclasses__())
+    assert len(generated) > 40 and sum("void search(" in each.code for each in written) > len(Search.__subclasses__())
     rows = [each for each in written if "void residual_pass(" in each.code]
     for turn, architecture in enumerate([75, 80, 90, 120]):
         own = [each for each in written if each not in rows] + rows[turn::4] + generated[turn::4]
