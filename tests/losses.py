@@ -27,10 +27,12 @@ class Transmission(gpuproj.Loss):
         self.counts = counts
 
     def value(self, z):
-        return 9 * array_namespace(z).exp(-z) + self.counts * z
+        xp = array_namespace(z)
+        return 9 * xp.exp(-z) + xp.asarray(self.counts) * z
 
     def derivative(self, z):
-        return self.counts - 9 * array_namespace(z).exp(-z)
+        xp = array_namespace(z)
+        return xp.asarray(self.counts) - 9 * xp.exp(-z)
 
 
 class Barrier(gpuproj.Loss):

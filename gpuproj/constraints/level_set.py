@@ -10,7 +10,7 @@ import numpy as np
 from gpuproj.constraints.base import Linearisation, PlacedSet
 from gpuproj.constraints.domain import Domain
 from gpuproj.constraints.gradients import gradients
-from gpuproj.geometry.level_sets import Support, onto_level_set
+from gpuproj.geometry.level_sets import LARGE_EXCESS, Support, onto_level_set
 from gpuproj.geometry.projection import Projection
 from gpuproj.geometry.scalar import ScalarFunction
 from gpuproj.geometry.stacking import Group, Part
@@ -58,7 +58,7 @@ class SmoothSet(PlacedSet):
         xp, parts, z = self.xp, self.parts, self.matrix.product(x)
         outside, violations = map(parts.max, self.domain.misses(z))
         excess = self.excess(z)
-        violations = xp.maximum(excess / self._each(self._units), violations)
+        violations = xp.minimum(xp.maximum(excess / self._each(self._units), violations), LARGE_EXCESS)
         is_met = self.backend.reads_are_free and bool(xp.all(violations <= 0))
         move = 0 * z if is_met else self.residual(z)
         distances = xp.sqrt(parts.sum(move * move))

@@ -16,8 +16,8 @@ from gpuproj.helpers.arrays import Array, Namespace, NativeArray, clip, ratio
 
 # The relative step of the difference that finds the best multiplier for a support, and what its noise calls for.
 _DIFFERENCE, _NOISE = 1e-6, 1e4
-# An infinite excess would look like a breakdown, so LIMAP is told of no more than this.
-_LARGE = 1e30
+# An infinite excess would look like a breakdown, so a method is told of no more than this.
+LARGE_EXCESS = 1e30
 
 
 def nearest(xp: Namespace, function: ScalarFunction, v: Array, multiplier: Array, *data: Array) -> Array:
@@ -112,7 +112,7 @@ def _onto(function: ScalarFunction) -> Any:
         def excess(xp: Namespace, v: Sequence[Array], at: Any) -> Array:
             key, _, total, limit, *data = at
             outside = xp.abs(function.within_domain(xp, key, *data) - key)
-            return xp.minimum(xp.maximum(total - limit + 0 * key, outside), _LARGE)
+            return xp.minimum(xp.maximum(total - limit + 0 * key, outside), LARGE_EXCESS)
 
         def curvature(self, v: Array) -> Curvature:
             xp, at = self.xp, self._at(v)

@@ -14,6 +14,8 @@ from gpuproj.helpers.arrays import HOST, Array, Namespace, NativeArray, clip, ra
 _TOLERANCE = 1e-13
 # The secant method leaves an error of about the product of its last two steps.
 _LAST_STEPS = 1e-14
+# A step is at least this times the cube of the one before.
+_LEAST_STEP = 1e-4
 # A bracket of log λ is closed at this width.
 _CLOSED = 1e-12
 # Of log λ, which keeps λ within float64's range.
@@ -76,7 +78,10 @@ class Root(Search):
         is_first, last = state.step == 0, xp.abs(state.step)
         chord = ratio(xp, xp.where(state.step > 0, state.excess - excess, excess - state.excess), last)
         slope = finite_or(xp, xp.where(is_first, state.slope, chord), 0.0)
-        secant = ratio(xp, excess, slope)
+        secant, short = ratio(xp, excess, slope), xp.minimum(last, 1.0)
+        # After a long step the chord may be far steeper than the sum is here, and a tiny step would look like the end.
+        least = xp.where(is_first, _CLOSED, _LEAST_STEP * short * short * short)
+        secant = xp.where(is_high, xp.minimum(secant, -least), xp.maximum(secant, least))
         is_closed, longest = high - low < math.inf, xp.where(is_first, state.stride, last / 2)
         is_sound = (slope > 0) & (xp.abs(secant) <= longest) & (low <= level + secant) & (level + secant <= high)
         stride = xp.where(is_high, -state.stride, state.stride)
@@ -113,7 +118,7 @@ class Root(Search):
             state = either(xp, state.is_over > 0, state, self.update(xp, state, Probe(number, size, total, 0, 0)))
             if (backend.reads_are_free or turn % _PROBES_A_READ == 0) and backend.read(xp.min(state.is_over))[0]:
                 break
-        return xp.stack(state)
+        return xp.stack(list(state))
 
     @classmethod
     def _probe(cls, xp: Namespace, keys: Array, level: Array, *data: Array) -> Any:

@@ -77,7 +77,8 @@ class Separable(NamedTuple):
     def as_divergence(self, xp: Namespace, cost: Array, is_fixed: Array) -> Divergence | None:
         """Return its sum with that cost, if it has only an entropy, or only distances that cover what can move."""
         if self.entropy:
-            origin = self.log_prior - cost / self.entropy
+            # A prior of zero has fixed its variable, and its logarithm would turn a step of zero into a NaN.
+            origin = xp.where(is_fixed, 0.0, self.log_prior - cost / self.entropy)
             return None if bool(xp.any(self.weights > 0)) else Divergence(ExponentialLink, origin, self.entropy)
         is_distance = bool(xp.all(((self.weights > 0) & (cost == 0)) | is_fixed))
         return Divergence(Link, self.centre, self.weights) if is_distance else None

@@ -23,8 +23,8 @@ __all__ = ["as_convex", "joined_rows", "minimize"]
 _OPTIONS = {"maxiter": "max_iter", "disp": "verbose"}
 _OPTIONS |= {name: name for name in ("tol", "gap", "abs_gap", "max_iter", "time_limit", "verbose", "threads")}
 # As `scipy.optimize.linprog` numbers them, and as `minimize` does a stop by the callback.
-_CODES = {Status.OPTIMAL: 0, Status.STATIONARY: 0, Status.INFEASIBLE: 2, Status.STALLED: 4, Status.STOPPED: 99}
-_OTHERWISE = 1
+_CODES = {Status.OPTIMAL: 0, Status.STATIONARY: 0, Status.INFEASIBLE: 2, Status.STALLED: 4}
+_STOPPED, _OTHERWISE = 99, 1
 # The relative step at which a central difference has the least error.
 _STEP = np.finfo(float).eps ** (1 / 3)
 
@@ -72,16 +72,18 @@ def minimize(
     box = _bounds(bounds, x0.size)
     objective = _Function(fun, jac, args, box)
     given = [] if constraints is None else constraints if isinstance(constraints, list | tuple) else [constraints]
+    stops = list[int]()
     result = solve(
         x0=x0, bounds=box, minimize=Smooth(objective.values, objective.jacobian, convex=is_convex),
         constraints=[_constraint(f"constraints[{k}]", each, box) for k, each in enumerate(given)],
-        callback=None if callback is None else _callback(callback, objective),
+        callback=None if callback is None else _callback(callback, objective, stops),
         **{_OPTIONS[name]: value for name, value in options.items() if value is not None},
     )  # fmt: skip
     return OptimizeResult(
         x=result.x, fun=result.objective, jac=np.ravel(objective.jacobian(result.x)), success=result.success,
-        status=_CODES.get(result.status, _OTHERWISE), message=result.message, nit=result.iterations,
-        nfev=objective.calls, njev=objective.jacobians, maxcv=result.max_residual, gpuproj=result,
+        status=_CODES.get(result.status, _STOPPED if stops else _OTHERWISE), message=result.message,
+        nit=result.iterations, nfev=objective.calls, njev=objective.jacobians, maxcv=result.max_residual,
+        gpuproj=result,
     )  # fmt: skip
 
 
@@ -161,21 +163,22 @@ def _constraint(name: str, given: Any, box: tuple[NativeArray, ...]) -> Any:
     return Convex(value, gradient, name=name)
 
 
-def _callback(callback: Callable[..., Any], objective: _Function) -> Callable[[Iterate], bool]:
-    """SciPy passes a result only to a function whose one parameter is called `intermediate_result`."""
+def _callback(callback: Callable[..., Any], objective: _Function, stops: list[int]) -> Callable[[Iterate], bool]:
+    """SciPy passes a result only to a function whose one parameter is called `intermediate_result`. A stop is noted."""
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:
         wants_result = False
 
-    def stops(iterate: Iterate) -> bool:
+    def is_stopped(iterate: Iterate) -> bool:
         try:
             if wants_result:
                 callback(intermediate_result=OptimizeResult(x=iterate.x, fun=objective.values(iterate.x.copy()).item()))
             else:
                 callback(iterate.x)
         except StopIteration:
+            stops.append(iterate.iteration)
             return True
         return False
 
-    return stops
+    return is_stopped

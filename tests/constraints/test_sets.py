@@ -139,7 +139,7 @@ def test_edges(method):
         (lambda: Quota(np.eye(2), 0.5, upper=np.nan), "upper"),
         (lambda: Quota(np.eye(2), 0.5), "needs upper, lower or both"),
         (lambda: TailMean(np.eye(2), 0.5, upper=1, lower=2), "lower exceeds upper"),
-        (lambda: NormBound(np.eye(2), 0, 1, order=3), "order must be 1, 2 or inf"),
+        (lambda: NormBound(np.eye(2), 0, 1, order=0.5), "order must be a number of at least 1"),
         (lambda: Problem(np.eye(2), 1, constraints=[Cone(np.eye(3))]), "is for 3 variables"),
         (lambda: Problem(constraints=[TotalVariation((2, 2))]), "no bound"),
         (lambda: gpuproj.solve(constraints=[Quota(np.eye(2), 0.5, upper=1)], method="daccim"), "only convex"),

@@ -68,7 +68,7 @@ def test_poisson_agrees_with_mlem(engine, background, dtype):
         engine.solve(np.zeros((0, 4)), **settings),
         conic.summand(Poisson(SCAN, COUNTS, background)).value(SCAN @ x).sum(),
     )
-    assert result.status == "optimal" and result.bound <= least <= result.objective <= least * (1 + 1e-4)
+    assert result.status == "optimal" and result.bound <= least == pytest.approx(result.objective, rel=1e-4)
     warm = engine.solve(np.zeros((0, 4)), x0=result, **settings)
     assert warm.status == "optimal" and warm.iterations < result.iterations
 

@@ -107,7 +107,8 @@ def product(x):
 
 
 SPELLINGS = {
-    "dictionaries": [{"type": "ineq", "fun": lambda x, c: x.prod() - c, "args": (25,)}, {"type": "eq", "fun": lambda x: x @ x - 40, "jac": lambda x: 2 * x}],
+    "dictionaries": [{"type": "ineq", "fun": lambda x, c: x.prod() - c, "args": (25,)},
+                     {"type": "eq", "fun": lambda x: x @ x - 40, "jac": lambda x: 2 * x}],
     "objects": (NonlinearConstraint(np.prod, 25, INF), NonlinearConstraint(lambda x: x @ x, 40, 40, "3-point")),
     "one": NonlinearConstraint(
         lambda x: [x.prod(), x @ x], [25, 40], [INF, 40], lambda x: scipy.sparse.csr_array([x.prod() / x, 2 * x])
@@ -131,7 +132,8 @@ def test_problem_71_of_hock_and_schittkowski(spelling, bounds):
 
 def test_arguments_linear_rows_and_a_bound():
     settings = {"jac": True, "bounds": ((0, 9), (0, 9)), "method": adapter.minimize, "options": {"convex": True}}
-    found = minimize(lambda x, p: (x @ x - 2 * p @ x, 2 * (x - p)), [0, 0], (np.array([3, 1]),), constraints=LinearConstraint([1, 1], ub=2), **settings)  # fmt: skip
+    found = minimize(lambda x, p: (x @ x - 2 * p @ x, 2 * (x - p)), [0, 0], (np.array([3, 1]),),
+                     constraints=LinearConstraint([1, 1], ub=2), **settings)  # fmt: skip
     assert found.gpuproj.status == "optimal" and found.x == pytest.approx([2, 0], abs=1e-2)
     assert found.jac == pytest.approx([-2, -2], abs=3e-2)
     found = minimize(lambda x: (x @ x, 2 * x), [0, 0], constraints=LinearConstraint([1, 1], 99), **settings)

@@ -91,6 +91,7 @@ def test_no_verdict_comes_without_its_evidence():
         evidence = {
             "infeasible": known.has_unmet_empty_row or (known.has_proof and not has_point),
             "optimal": has_point and known.has_objective and known.is_best and not known.has_ray,
+            "stationary": has_point and known.has_objective and known.is_stationary and not known.is_best,
             "unbounded": has_point and known.has_objective and known.has_ray,
             "feasible": has_point,
             "stalled": not (has_point or known.has_proof or known.has_unmet_empty_row),

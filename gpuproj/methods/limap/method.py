@@ -81,6 +81,8 @@ def _descend(system: System, state: DescentState) -> DescentState:
         # Here f has either sign, and is the small difference of large terms long before its gradient is small.
         is_better = ss > (10 * system.eps) ** 2 * xx
         # But a search that was cut short may have gone far past the least value, so only rounding excuses that.
+        # Without convexity, so may any search.
+        is_exact = is_exact and system.has_convex_terms
         rise = (_SETBACK - 1 if is_exact else _ROUNDINGS * system.eps) * (abs(state.f) + change + is_exact * ss)
         is_sound = f <= state.f + rise and xx + ss < _FAR_OUT / system.eps
     else:

@@ -111,7 +111,7 @@ class Attempt:
         elif self._presolve:
             z = A @ np.clip(0.0, low, high)
             rows = np.flatnonzero(misses := np.clip(z, lower, upper) - z).astype(np.int32)
-            highs.addCol(1.0, 0.0, math.inf, rows.size, rows, misses[rows] / np.abs(misses).max())
+            highs.addCol(1.0, 0.0, math.inf, rows.size, rows, misses[rows] / np.abs(misses).max(initial=0))
 
     def _on_unit_rows(self, y: NativeArray) -> NativeArray:
         original = self._original
