@@ -14,6 +14,7 @@ nav:
       - Rows, warm starts and operators: first-problem.md
       - Sets and dose-volume limits: sets.md
       - The best point: objectives.md
+      - Losses: losses.md
       - Many projections: batches.md
       - A PyTorch layer: layer.md
       - Other libraries: integrations.md

@@ -84,3 +84,25 @@ def test_separability(tmp_path):
     assert re.findall(r"Result\((\w+)", example(tmp_path, "separability")) == ["feasible", "infeasible"]
     (tmp_path / "xor.csv").write_text("a,b,label\n0,0,no\n1,1,no\n0,1,yes\n1,0,yes\n")
     assert "Result(infeasible" in example(tmp_path, "separability", "xor.csv")
+
+
+def test_few_counts(tmp_path):
+    out = example(tmp_path, "emission", "--size", 32, "--counts", 3e4)
+    errors = [float(error) for error in re.findall(r"relative error (.*)", out)]
+    assert re.findall(r"Result\((\w+)", out) == ["optimal"] * 2 and errors[3] < min(errors[:2])
+
+
+def test_the_tooth_by_its_likelihood(tmp_path, data):
+    library("h5py")
+    assert "Result(optimal" in example(tmp_path, "emission", data / "tooth" / "tooth.h5", "--size", 40)
+
+
+def test_geud(tmp_path):
+    assert re.findall(r"Result\((\w+)", example(tmp_path, "geud", "--size", 32)) == ["optimal", "optimal", "infeasible"]
+
+
+def test_raking(tmp_path):
+    out = example(tmp_path, "raking")
+    population, sample, raked = map(float, re.search(r"population (\d+), sample (\d+), raked (\d+)", out).groups())
+    assert re.findall(r"Result\((\w+)", out) == ["optimal", "infeasible"] and "carried by: smsa" in out
+    assert abs(raked - population) < abs(sample - population) / 4
