@@ -39,7 +39,9 @@ def emission(size, total):
     images |= {"gpuproj, limit on the loss": smoothest.x, "gpuproj, penalty": penalised.x}
     for name, x in images.items():
         print(f"{name}: relative error {error(x):.3f}")
-    return {"phantom": truth} | {f"{name}\nerror {error(x):.1%}": x.reshape(truth.shape) for name, x in images.items()}, 0.5
+    return {"phantom": truth} | {
+        f"{name}\nerror {error(x):.1%}": x.reshape(truth.shape) for name, x in images.items()
+    }, 0.5
 
 
 class Transmission(gpuproj.Loss):
@@ -71,7 +73,10 @@ def transmission(path, size):
     sinogram, width = np.log(blank / counts), counts.shape[1]
     centres = sinogram @ np.arange(width) / sinogram.sum(axis=1)
     axis = np.linalg.lstsq(np.column_stack([np.ones_like(angles), np.cos(angles), np.sin(angles)]), centres)[0][0]
-    counts, blank = (scipy.ndimage.shift(each, (0, (width - 1) / 2 - axis), order=0, mode="nearest") for each in (counts, blank[None]))
+    counts, blank = (
+        scipy.ndimage.shift(each, (0, (width - 1) / 2 - axis), order=0, mode="nearest")
+        for each in (counts, blank[None])
+    )
     # Counts add up, so neighbouring detectors can be joined.
     binning = max(1, width // size)
     size = width // binning
@@ -97,7 +102,9 @@ def main():
     parser.add_argument("--out", default="emission.png")
     options = parser.parse_args()
     images, white = (
-        transmission(options.path, options.size or 320) if options.path else emission(options.size or 128, options.counts)
+        transmission(options.path, options.size or 320)
+        if options.path
+        else emission(options.size or 128, options.counts)
     )
     figure = Figure((5, 5.3) if options.path else (13, 3.3), layout="constrained")
     for ax, (title, image) in zip(figure.subplots(1, len(images), squeeze=False)[0], images.items(), strict=True):

@@ -34,7 +34,9 @@ def main():
 
     ax, loose = Figure((7, 4), layout="constrained").subplots(), 24 if options.path else 32
     for exponent, style in ((8, "-"), (1, "--")):
-        result = gpuproj.solve(constraints=limits(loose), minimize=gpuproj.PowerMean(core, exponent), bounds=(0, None), gap=1e-2)
+        result = gpuproj.solve(
+            constraints=limits(loose), minimize=gpuproj.PowerMean(core, exponent), bounds=(0, None), gap=1e-2
+        )
         print(result, result.report(), sep="\n")
         for number, name in enumerate(STRUCTURES):
             doses = np.sort((A @ result.x)[structure == number])

@@ -18,7 +18,11 @@ MARGINS = ["region", "smsa", "parttime", "schooling", "career"]
 def made_up(random, size=20_000):
     education, experience = random.binomial(18, 0.72, size), random.integers(0, 45, size)
     wage = np.exp(4.5 + 0.09 * education + 0.02 * experience + random.normal(0, 0.5, size))
-    answers = {"region": ["northeast", "midwest", "south", "west"], "smsa": ["yes", "no"], "parttime": ["no"] * 9 + ["yes"]}
+    answers = {
+        "region": ["northeast", "midwest", "south", "west"],
+        "smsa": ["yes", "no"],
+        "parttime": ["no"] * 9 + ["yes"],
+    }
     columns = {name: random.choice(each, size) for name, each in answers.items()}
     return pd.DataFrame({"wage": wage, "education": education, "experience": experience, **columns})
 
@@ -29,22 +33,35 @@ def main():
     parser.add_argument("--out", default="raking.png")
     options, random = parser.parse_args(), np.random.default_rng(0)
     people = pd.read_csv(options.path) if options.path else made_up(random)
-    people["schooling"] = pd.cut(people.education, [-1, 11, 12, 15, 99], labels=["short", "high school", "college", "degree"])
+    people["schooling"] = pd.cut(
+        people.education, [-1, 11, 12, 15, 99], labels=["short", "high school", "college", "degree"]
+    )
     people["career"] = pd.cut(people.experience, [-9, 5, 15, 30, 99], labels=["new", "early", "middle", "late"])
 
     # The educated and the experienced answer more often, and those in cities less.
-    chance = 0.1 * np.exp(0.3 * people.schooling.cat.codes + 0.2 * people.career.cat.codes - 0.3 * (people.smsa == "yes"))
+    chance = 0.1 * np.exp(
+        0.3 * people.schooling.cat.codes + 0.2 * people.career.cat.codes - 0.3 * (people.smsa == "yes")
+    )
     sample = people[random.random(len(people)) < chance]
 
     # A row for each category, and a column for each person. The totals are matched to the rows by their labels.
     members = pd.get_dummies(sample[MARGINS], prefix_sep=" = ", dtype=float).T
     totals, even = pd.get_dummies(people[MARGINS], prefix_sep=" = ").sum(), len(people) / len(sample)
     problem = gpuproj.Problem(
-        members, totals, lower=totals, bounds=(0.5 * even, 2 * even), groups=members.index, minimize=gpuproj.RelativeEntropy(even)
+        members,
+        totals,
+        lower=totals,
+        bounds=(0.5 * even, 2 * even),
+        groups=members.index,
+        minimize=gpuproj.RelativeEntropy(even),
     )
     result = gpuproj.solve(problem)
     print(result)
-    means = {"population": people.wage.mean(), "sample": sample.wage.mean(), "raked": np.average(sample.wage, weights=result.x)}
+    means = {
+        "population": people.wage.mean(),
+        "sample": sample.wage.mean(),
+        "raked": np.average(sample.wage, weights=result.x),
+    }
     print("mean wage:", ", ".join(f"{name} {mean:.0f}" for name, mean in means.items()))
 
     # Totals from two sources seldom agree. Here those of one margin are 3% too high.

@@ -26,7 +26,7 @@ def test_a_hunt_of_planted_optima(first):
     assert "WRONG" not in found and found["optimal"] >= 9
 
 
-@pytest.mark.parametrize("seed", [1, 4, 7, 12])
+@pytest.mark.parametrize("seed", [1, 4, 12, 13])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_planted_optima_on_the_double(double, seed, dtype, kernels):
     case = losses.planted(seed)

@@ -18,7 +18,7 @@ _DEVICE_STEPS = 4
 # The most that one step multiplies t by, and the most that t gets where an objective may fall for ever.
 _LEAP, _LONGEST = 1000.0, 1e6
 # Newton's method creeps down an exponential. So where a loss has so many times the first slope, t falls to this part.
-_STEEP, _RETREAT = 100.0, 0.1
+_STEEP, _RETREAT = 20.0, 0.1
 
 
 def line_search(
@@ -88,9 +88,9 @@ def _narrow(
 
 
 def _narrow_steep(xp: Namespace, descent: Array, slope_left: Array, slope: Array, *others: Array) -> tuple[Array, ...]:
-    """Retreat from a point that is far up a wall, or at which something has overflowed."""
-    is_steep, was_settled = ~(slope <= _STEEP * descent), others[2] > 0
+    """Bisect log t while the right end is far up a wall, or something has overflowed there."""
     t, settled, left, left_slope, right, right_slope = _narrow(xp, descent, slope_left, slope, *others)
-    nearer = xp.where(left > 0, xp.sqrt(left * right), _RETREAT * right)
-    is_far = ~was_settled & (is_steep & ~((left < t) & (t < nearer)) | ~(right_slope < math.inf) & ~(t < right))
-    return xp.where(is_far, nearer, t), settled, left, left_slope, right, right_slope
+    middle = xp.where(left > 0, xp.sqrt(left * right), _RETREAT * right)
+    is_first_retreat = (left == 0) & (t > 0) & (t < middle) & (right_slope < math.inf)
+    bisects = (settled == 0) & ~(right_slope <= _STEEP * descent) & ~is_first_retreat
+    return xp.where(bisects, middle, t), settled, left, left_slope, right, right_slope

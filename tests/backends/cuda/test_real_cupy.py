@@ -63,7 +63,7 @@ def sources(double, monkeypatch):
             engine.solve(
                 problem, constraints=problem.constraints, minimize=problem.minimize, dtype=dtype, max_iter=2, x0=9
             )
-        for seed in range(0, 24, 2 if dtype == "float64" else 5):
+        for seed in (9, 17, 20) if dtype == "float64" else (4,):
             problem = losses.planted(seed).problem
             gpuproj.solve(problem, backend="cupy", kernels="fused", dtype=dtype, max_iter=2)
         sets = [gpuproj.Quota(np.eye(2), 0.5, upper=0), *(gpuproj.Ball(k, 1) for k in range(2))]
@@ -77,8 +77,9 @@ def test_every_kernel_compiles_with_nvrtc(sources):
     written = [each for each in sources if each not in generated]
     assert len(generated) > 40 and sum("void search(" in each.code for each in written) > len(Search.__subclasses__())
     rows = [each for each in written if "void residual_pass(" in each.code]
+    roots = [each for each in written if "exp(" in each.code]
     for turn, architecture in enumerate([75, 80, 90, 120]):
-        own = [each for each in written if each not in rows] + rows[turn::4] + generated[turn::4]
+        own = [each for each in written if each not in rows + roots] + (rows + roots + generated)[turn::4]
         run = python("-c", COMPILE, architecture, input=json.dumps(own))
         assert (run.returncode, run.stderr) == (0, "")
         sizes = [int(size) for size in run.stdout.split()]

@@ -23,7 +23,8 @@ def costs(double, monkeypatch):
     def counted(self, system, state):
         double.ledger.reset()
         following = step(self, system, state)
-        if following.age:
+        # On a loss the first four looks along a line may fall short. docs/gpu.md has the cost of going on.
+        if following.age and not (system.is_steep and (state.rejected or following.rejected)):
             found.append((double.ledger.launches, double.ledger.waits, double.ledger.allocations))
         return following
 
@@ -75,3 +76,13 @@ def test_any_number_of_sets_or_norms_of_one_kind(costs, always_updating, feature
     assert launches[2] == launches[1] and launches[0] <= 45 and (waits == 2).all() and not allocations.any()
     # Several limits on the variation of one image take its differences once, and then copy them.
     assert launches[1] == launches[0] + 3 * (feature.kind is gpuproj.TotalVariation)
+
+
+def test_a_loss_costs_no_more_than_a_norm(costs, always_updating):
+    def cost_of(term):
+        return costs(**beside_rows(minimize=gpuproj.Distance(table.FAR) + term), steps=4)
+
+    norm = cost_of(gpuproj.Norm(SPARSE(table.B), 1))
+    kinds = (gpuproj.Poisson, gpuproj.RelativeEntropy, gpuproj.Logistic, gpuproj.Huber, gpuproj.PowerMean)
+    for kind in kinds:
+        assert (np.array(cost_of(table.Feature(kind, False).make(SPARSE, lambda value: value))) <= norm).all(), kind
