@@ -22,8 +22,7 @@ def main():
     options = parser.parse_args()
     print("Research software, and no medical device.")
     A, structure, *_ = load(options.path) if options.path else make(options.size)
-    dose = gpuproj.SharedMatrix(A)
-    target, core, body = (dose[structure == number] for number in range(3))
+    target, core, body = (A[structure == number] for number in range(3))
 
     def limits(body_limit):
         return [

@@ -237,7 +237,10 @@ def hunt(seeds, **settings):
     for seed in seeds:
         case = planted(seed)
         result = gpuproj.solve(case.problem, **{"max_iter": 3000} | settings)
+        # A bound has to hold from poor multipliers too.
+        early = gpuproj.solve(case.problem, **settings | {"max_iter": seed % 3})
         try:
+            assert_right(case, early)
             assert_right(case, result)
             status = str(result.status)
         except AssertionError:

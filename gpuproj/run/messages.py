@@ -38,6 +38,9 @@ NO_MINIMISER = (
     "There is no minimiser: x is a solution, and the objective falls for ever as x grows, but ever more slowly. With a "
     "Logistic term, a plane separates the labels. Add a penalty such as Distance(), or bounds, or give abs_gap."
 )
+PERHAPS_NO_MINIMISER = (
+    " x separates the labels, so there may be no minimiser. Add a penalty or bounds, or give abs_gap."
+)
 INFINITE_OBJECTIVE = " The objective is infinite at x. The constraints may hold a loss on the edge of its domain."
 
 

@@ -25,6 +25,7 @@ from gpuproj.run.prepare import Prepared
 from gpuproj.run.solvers.base import DirectSolver
 from gpuproj.run.verdict import final_status, verdict
 from gpuproj.run.verify import unmet_empty_row, worst_row
+from gpuproj.run.verify.rays import falls_ever_more_slowly
 from gpuproj.run.warm import domain_multipliers, flattened, for_each_part, in_users_units, tangents_of
 
 
@@ -148,6 +149,8 @@ def _add_objective(
             fields["message"] += messages.GIVE_BOUNDS
         if status is Status.FEASIBLE and best.has_no_minimiser:
             fields["message"] = messages.NO_MINIMISER
+        elif ending is Status.STALLED and falls_ever_more_slowly(exact, point.x):
+            fields["message"] += messages.PERHAPS_NO_MINIMISER
     return findings
 
 

@@ -131,6 +131,13 @@ def test_an_entropy_beside_a_cost_and_beside_a_distance():
     assert result.status == "optimal" and result.x - [3, -3] + 2 * np.log(result.x) == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.parametrize("max_iter", [0, None])
+def test_an_entropy_alone_has_no_bound_above_zero(max_iter):
+    result = gpuproj.solve(minimize=RelativeEntropy([1, 3]), max_iter=max_iter)
+    assert result.bound <= 1e-20 and result.success == (max_iter is None)
+    assert result.x == pytest.approx([1, 3] if result.success else [0, 0])
+
+
 def test_margins_in_conflict_are_named():
     totals, groups = [1, 2, 2, 1], ["row 1", "row 2", "column 1", "column 2"]
     result = gpuproj.solve(margins(np.eye(2)), totals, lower=totals, groups=groups, minimize=RelativeEntropy(np.eye(2)))
@@ -162,6 +169,8 @@ def test_labels_that_a_plane_separates(engine):
     assert result.status == "feasible" and "no minimiser" in result.message and result.iterations < 100
     result = engine.solve(np.zeros((0, 2)), minimize=loss, abs_gap=1e-6)
     assert result.status == "optimal" and 0 < result.objective <= 1e-6
+    result = engine.solve([[1, 0]], 1, lower=1, minimize=loss, max_iter=500)
+    assert result.status == "feasible" and "no minimiser" in result.message
 
 
 @pytest.mark.parametrize("exponent", [3.5, -0.1, 100, 0, -100, 1])

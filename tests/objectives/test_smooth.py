@@ -82,6 +82,18 @@ def test_what_falls_for_ever_is_not_stationary():
     assert gpuproj.solve(minimize=term, bounds=(1, None), x0=[2], max_iter=300).status == "feasible"
 
 
+def test_a_start_where_a_constraint_is_very_steep():
+    result = gpuproj.solve(
+        constraints=[Convex(lambda x: np.exp(x).sum() - 2, np.exp)], minimize=Distance([30, 1]), x0=[30, 1]
+    )
+    pull = ([30, 1] - result.x) / np.exp(result.x)
+    assert (
+        result.success
+        and np.exp(result.x).sum() == pytest.approx(2, rel=1e-4)
+        and pull[0] == pytest.approx(pull[1], rel=0.1)
+    )
+
+
 def test_conflicts():
     term = Smooth(rosen, rosen_der)
     assert gpuproj.solve([[1, 1]], lower=3, bounds=(0, 1), constraints=[DISC], minimize=term).status == "infeasible"

@@ -70,9 +70,11 @@ def reduced_costs(stack: Stack, x: Array, y: Array) -> ReducedCosts:
     system, xp = stack.system, stack.system.xp
     linear, separable = stack.transposed(y) + system.cost, system.separable
     lowest = system.within_bounds(separable.minimiser(xp, linear))
-    if not separable.entropy:
-        corner = xp.where(linear > 0, system.low, xp.where(linear < 0, system.high, x))
-        lowest = xp.where(system.is_uncurved, corner, lowest)
+    if separable.entropy:
+        # No column is open, and none may pass for cancelled: at zero an entropy has no slope to judge that by.
+        return ReducedCosts(system, x, linear, lowest, system.is_uncurved)
+    corner = xp.where(linear > 0, system.low, xp.where(linear < 0, system.high, x))
+    lowest = xp.where(system.is_uncurved, corner, lowest)
     return ReducedCosts(system, x, linear, lowest, ~(xp.abs(lowest - x) <= _FAR * xp.max(xp.abs(x))))
 
 

@@ -62,6 +62,9 @@ class Restarts:
             return False
         if self._may_refine() and (self._is_within_gap() or (self._is_in_float32() and best.solution is not None)):
             self.start = self._from_latest()
+        elif prepared.system.has_functions and self._left > 0 and self._bounding.duals is not None:
+            # A function's slope at the first start may have called for a penalty that is far too large here.
+            self.start, self._left = Start(prepared.system, self._bounding.duals.x), self._left - 1
         elif not self._has_been_cold:
             # So that a warm start never ends worse than none.
             self.start, self._left = Start(prepared.system, 0 * prepared.options.x0), RESTARTS.most

@@ -27,8 +27,12 @@ def has_no_minimiser(original: Original, x: Array) -> bool:
     if not any(term.keeps_falling(x) for term in system.terms):
         return False
     ray = recession_cone(system).within_bounds(x)
-    falls = any(term.keeps_falling(ray) for term in system.terms) and _far_slope(system, ray)[0] == 0
-    return _recedes(system, ray, _TOLERANCES[0] if falls else None)
+    return _recedes(system, ray, _TOLERANCES[0] if falls_ever_more_slowly(system, ray) else None)
+
+
+def falls_ever_more_slowly(system: System, ray: Array) -> bool:
+    """Say whether the objective does so along the ray, which need not keep to the constraints."""
+    return any(term.keeps_falling(ray) for term in system.terms) and _far_slope(system, ray)[0] == 0
 
 
 def _far_slope(system: System, ray: Array) -> tuple[float, float]:
