@@ -61,8 +61,8 @@ def raking(is_bounded: bool, scale: float = 1) -> Job:
     return Job(task, solve, {"IPF": (peers.proportional_fitting, [{}])}, is_told=False)
 
 
-def transport(scale: float = 1) -> Job:
-    task = problems.transport(round(1000 * scale**0.5))
+def transport(clusters: int, scale: float = 1) -> Job:
+    task = problems.transport(round(1000 * scale**0.5), clusters)
     A, totals = task.matrix(), np.r_[task.supply, task.demand]
 
     def solve() -> gpuproj.Result:
@@ -96,7 +96,7 @@ def plan() -> Job:
         limits = [gpuproj.PowerMean(B, a, **{"lower" if a < 0 else "upper": limit}) for B, a, limit in task.limits]
         return gpuproj.solve(constraints=limits, minimize=gpuproj.PowerMean(*task.cost), bounds=(0, None), **settings)
 
-    return Job(task, solve, {"IPOPT": (peers.ipopt, [{"memory": memory} for memory in (6, 30)])})
+    return Job(task, solve, {"IPOPT": (peers.ipopt, [{"memory": memory} for memory in (0, 30)])})
 
 
 JOBS: dict[str, Callable[..., Job]] = {
@@ -104,7 +104,8 @@ JOBS: dict[str, Callable[..., Job]] = {
     "emission, variation": partial(emission, True),
     "raking": partial(raking, False),
     "raking, bounded": partial(raking, True),
-    "transport": transport,
+    "transport": partial(transport, 0),
+    "transport, clusters": partial(transport, 5),
     "logistic": regression,
     "gEUD": plan,
 }
@@ -126,7 +127,7 @@ def race_on(job: Job, rounds: int) -> dict[str, dict]:
         is_right = x is not None and (not job.is_told or task.value(x) <= aim)
         return seconds if is_right and (not hasattr(task, "error") or task.error(x) <= problems.TOLERANCE) else math.inf
 
-    return race({"gpuproj": [{}], **{name: each[1] for name, each in job.peers.items()}}, time_once, rounds, limit=120)
+    return race({"gpuproj": [{}], **{name: each[1] for name, each in job.peers.items()}}, time_once, rounds, limit=150)
 
 
 def growth(name: str, rounds: int) -> list:

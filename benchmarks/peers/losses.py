@@ -102,11 +102,11 @@ def through_cvxpy(task: Regression, solver: str, **settings: float) -> np.ndarra
 
 
 def ipopt(task: Plan, aim: float, memory: int) -> np.ndarray:
-    """Through CasADi, with its quasi-Newton Hessian. The products are SciPy's, which are quicker than CasADi's own."""
+    """Through CasADi, with a quasi-Newton Hessian, or the exact one for a memory of 0. SciPy and BLAS do the products."""
     import casadi
 
     pieces, n, seen = [task.cost, *((B, a) for B, a, _ in task.limits)], task.cost[0].shape[1], {}
-    deadline, found = time.perf_counter() + 3 * PATIENCE, []
+    deadline, found = time.perf_counter() + PATIENCE, []
 
     def at(x: object) -> tuple[np.ndarray, np.ndarray]:
         x = np.array(x).ravel()
@@ -125,6 +125,15 @@ def ipopt(task: Plan, aim: float, memory: int) -> np.ndarray:
                 found.append(x)
         return seen[x.tobytes()]
 
+    dense = [B[B.sum(axis=1) > 0].toarray() for B, _ in pieces] if not memory else []
+
+    def hessian(x: object, _: object, *multipliers: object) -> object:
+        total, factors = np.zeros((n, n)), np.concatenate([np.ravel(each) for each in multipliers])
+        for B, (whole, a), factor, mean, slope in zip(dense, pieces, factors, *at(x), strict=True):
+            rows = B * ((B @ np.ravel(x) / mean) ** (a / 2 - 1) / np.sqrt(whole.shape[0]))[:, None]
+            total += factor * (a - 1) / mean * (rows.T @ rows - np.outer(slope, slope))
+        return casadi.DM(casadi.Sparsity.upper(n), total[np.tril_indices(n)])
+
     class Function(casadi.Callback):
         def __init__(self, name: str, inputs: list, outputs: list, function: object, jacobian: object = None) -> None:
             super().__init__()
@@ -138,10 +147,10 @@ def ipopt(task: Plan, aim: float, memory: int) -> np.ndarray:
             return casadi.Sparsity.dense(*self.inputs[k])
 
         def get_sparsity_out(self, k: int) -> object:
-            return casadi.Sparsity.dense(*self.outputs[k])
+            return casadi.Sparsity.upper(n) if self.function is hessian else casadi.Sparsity.dense(*self.outputs[k])
 
         def eval(self, arguments: list) -> list:
-            return [self.function(arguments[0])]
+            return [self.function(*arguments)]
 
         def has_jacobian(self) -> bool:
             return self.jacobian_of is not None
@@ -150,13 +159,16 @@ def ipopt(task: Plan, aim: float, memory: int) -> np.ndarray:
             return self.jacobian_of
 
     k, x = len(pieces), casadi.MX.sym("x", n)
-    jacobian = Function("slopes", [(n, 1), (k, 1)], [(k, n)], lambda x: at(x)[1])
+    jacobian = Function("slopes", [(n, 1), (k, 1)], [(k, n)], lambda x, _: at(x)[1])
     means = Function("means", [(n, 1)], [(k, 1)], lambda x: at(x)[0], jacobian)
     sizes = {"x": n, "f": 1, "g": k - 1, "lam_x": n, "lam_g": k - 1, "lam_p": 0}
-    stop = Function("stop", [(sizes[name], 1) for name in casadi.nlpsol_out()], [(1, 1)], lambda _: len(found))
-    options = {"hessian_approximation": "limited-memory", "limited_memory_max_history": memory, "max_iter": 10**6}
+    stop = Function("stop", [(sizes[name], 1) for name in casadi.nlpsol_out()], [(1, 1)], lambda *_: len(found))
+    options = {"hessian_approximation": "limited-memory", "limited_memory_max_history": memory} if memory else {}
     options |= {"print_level": 0, "sb": "yes", "tol": 1e-12, "acceptable_iter": 0, "bound_relax_factor": 0}
+    options |= {"max_iter": 10**6, "mu_strategy": "adaptive"}
     settings = {"ipopt": options, "print_time": False, "iteration_callback": stop}
+    if not memory:
+        settings["hess_lag"] = Function("hessian", [(n, 1), (0, 1), (1, 1), (k - 1, 1)], [(n, n)], hessian)
     solver = casadi.nlpsol("plan", "ipopt", {"x": x, "f": means(x)[0], "g": means(x)[1:]}, settings)
     sides = np.array([(limit, np.inf) if a < 0 else (-np.inf, limit) for _, a, limit in task.limits])
     target, _, dose = task.limits[0]

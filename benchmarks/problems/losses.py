@@ -87,10 +87,13 @@ class Transport(NamedTuple):
         return max(abs(plan.sum(1) / self.supply - 1).max(), abs(plan.sum(0) / self.demand - 1).max())
 
 
-def transport(size: int, seed: int = 0) -> Transport:
-    """Squared distances between random points of a square, with ε at 0.3% of the largest."""
+def transport(size: int, clusters: int, seed: int = 0) -> Transport:
+    """The costs are squared distances between points of a square, or of clusters in it. ε is 0.3% of the largest."""
     random = np.random.default_rng(seed)
     sources, sinks = random.random((2, size, 2))
+    if clusters:
+        centres = random.random((clusters, 2))[np.arange(size) % clusters]
+        sources, sinks = centres + 0.1 * sources, centres + 0.1 * sinks
     cost = ((sources[:, None] - sinks) ** 2).sum(axis=2)
     supply, demand = random.uniform(50, 150, (2, size))
     return Transport(cost, supply, demand * supply.sum() / demand.sum(), 0.003 * cost.max())

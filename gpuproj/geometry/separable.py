@@ -25,8 +25,11 @@ class Link:
         return 1.0
 
     @staticmethod
-    def divergence(xp: Namespace, x: Array, origin: Array) -> Array:
-        """Return each variable's share of the objective, for a weight of 1 and but for a constant."""
+    def divergence(xp: Namespace, x: Array, v: Array | None, origin: Array) -> Array:
+        """Return each variable's share of the objective, for a weight of 1 and but for a constant.
+
+        v is given if no bound has moved x.
+        """
         return (x - origin) * (x - origin) / 2
 
 
@@ -44,8 +47,8 @@ class ExponentialLink(Link):
         return x
 
     @staticmethod
-    def divergence(xp: Namespace, x: Array, origin: Array) -> Array:
-        return x * xp.where(x > 0, xp.log(x) - origin - 1, 0.0)
+    def divergence(xp: Namespace, x: Array, v: Array | None, origin: Array) -> Array:
+        return x * xp.where(x > 0, (xp.log(x) if v is None else v) - origin - 1, 0.0)
 
 
 class Divergence(NamedTuple):

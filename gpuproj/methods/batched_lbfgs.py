@@ -9,7 +9,7 @@ from gpuproj.backends.protocol import Backend
 from gpuproj.helpers.arrays import Array, Namespace
 
 # Pairs. More take fewer steps, but each is read twice a step.
-_MEMORY = 8
+MEMORY = 8
 
 
 @dataclass
@@ -28,13 +28,17 @@ class BatchedLBFGS:
     steps: int = 0
 
     @classmethod
-    def empty(cls, backend: Backend, count: int, size: int, dtype: Any) -> Self:
-        full, square = backend.place.full, (count, _MEMORY, _MEMORY)
+    def empty(cls, backend: Backend, count: int, size: int, dtype: Any, pairs: int) -> Self:
+        full, square = backend.place.full, (count, pairs, pairs)
         return cls(
-            backend, rows=full((1 + 2 * _MEMORY, count, size), 0, backend.xp.float32), inverse=full(square, 0, dtype),
-            yy=full(square, 0, dtype), sy=full((count, _MEMORY, 1), 0, dtype),
-            with_d=full((count, 1 + 2 * _MEMORY, 1), 0, dtype), gamma=full((count, 1), 1, dtype),
+            backend, rows=full((1 + 2 * pairs, count, size), 0, backend.xp.float32), inverse=full(square, 0, dtype),
+            yy=full(square, 0, dtype), sy=full((count, pairs, 1), 0, dtype),
+            with_d=full((count, 1 + 2 * pairs, 1), 0, dtype), gamma=full((count, 1), 1, dtype),
         )  # fmt: skip
+
+    @property
+    def _pairs(self) -> int:
+        return self.yy.shape[1]
 
     def take(self, chosen: Array) -> Self:
         """Return the memory of those items."""
@@ -43,20 +47,20 @@ class BatchedLBFGS:
         return replace(self, rows=xp.take(self.rows, chosen, axis=1), **taken)
 
     def direction(self) -> Array:
-        xp, gamma, used = self.backend.xp, self.gamma[:, :, None], 1 + 2 * min(self.steps, _MEMORY)
+        xp, gamma, used = self.backend.xp, self.gamma[:, :, None], 1 + 2 * min(self.steps, self._pairs)
         alpha = self.inverse @ self.with_d[:, 1::2, :]
         of_steps = self.inverse.mT @ (self.sy * alpha + gamma * (self.yy @ alpha - self.with_d[:, 2::2, :]))
-        pairs = xp.reshape(xp.concat([of_steps, -gamma * alpha], axis=2), (-1, 2 * _MEMORY))
+        pairs = xp.reshape(xp.concat([of_steps, -gamma * alpha], axis=2), (-1, 2 * self._pairs))
         return self.backend.combine_items(xp.concat([self.gamma, pairs], axis=1)[:, :used], self.rows[:used, ...])
 
     def room(self) -> list[Array]:
         """Return where to write the new gradient, the step and the change of the gradient, before `update`."""
-        slot = self.steps % _MEMORY
+        slot = self.steps % self._pairs
         return [self.rows[0, ...], self.rows[1 + 2 * slot, ...], self.rows[2 + 2 * slot, ...]]
 
     def update(self, t: Array, size: Array, is_step: bool) -> Array:
         """Take in what was written, after a step of length t. Return the factor that scales a gradient of that size."""
-        slot, used = self.steps % _MEMORY, 1 + 2 * min(self.steps + is_step, _MEMORY)
+        slot, used = self.steps % self._pairs, 1 + 2 * min(self.steps + is_step, self._pairs)
         dots = self.backend.dots_of_items(self.rows[: max(used, 3), ...], 0, 2 + 2 * slot)
         self.with_d[:, :used, 0] = dots[:, :used, 0]
         sy, yy = dots[:, 1 + 2 * slot, 1:], dots[:, 2 + 2 * slot, 1:]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 from gpuproj.backends.protocol import Backend, Pass
 from gpuproj.geometry.separable import Link
 from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, ratio
-from gpuproj.methods.batched_lbfgs import BatchedLBFGS
+from gpuproj.methods.batched_lbfgs import MEMORY, BatchedLBFGS
 
 # Looks at the slope along a line, where bounds put kinks in it. Each is followed by a step of Newton's method.
 _LOOKS = 2
@@ -78,6 +78,7 @@ class DualAscent:
         *,
         exact: bool = False,
         link: Any = Link,
+        pairs: int = MEMORY,
     ) -> None:
         """The rows should have length 1. y is the start, and its memory is reused, as is that of each x and y.
 
@@ -90,7 +91,7 @@ class DualAscent:
         self._v = items.points - matrix.transposed_products(y) / items.weights if v is None else v
         self.x, self._p, self._z = xp.empty_like(self._v), xp.zeros_like(y), xp.zeros_like(y)
         self._next_v, self._next_y = xp.empty_like(self._v), xp.empty_like(y)
-        self._memory = BatchedLBFGS.empty(backend, count, m, y.dtype)
+        self._memory = BatchedLBFGS.empty(backend, count, m, y.dtype, pairs)
         # The factor keeps what the memory holds within float32's range.
         ones = self._length = self._factor = self._next_factor = self._memory.gamma
         self._least_reach = ones / (_EXACT_LONGEST if exact else _LONGEST)
@@ -200,7 +201,7 @@ def _passes_of(link: Any) -> _Passes:
     ) -> Pass:
         v = v - t * image / weights
         x = _within(xp, link.point(xp, v), low, high)
-        return (v, x), (weights * link.divergence(xp, x, points),), ()
+        return (v, x), (weights * link.divergence(xp, x, v if low is None else None, points),), ()
 
     if link.is_linear:
         return _Passes(slopes, moved, _newton, _unless_level)

@@ -152,6 +152,12 @@ class System:
         """Whether every iterate is feasible, since there is no row and no set."""
         return not (self.totals[1] or self.convex)
 
+    @cached_property
+    def may_soften(self) -> bool:
+        """Whether the best point so far can be kept while a softer envelope of some term finds the bound."""
+        has_envelope = any(term.has_map and not term.is_smooth for term in self.terms)
+        return has_envelope and self.has_only_bounds and not self.has_functions
+
     def linearised(self, x: Array) -> "System":
         """The same system with the tangent at x of each of the user's functions."""
         sets, terms = (each.linearised(x) for each in self.all_sets), (term.linearised(x) for term in self.terms)

@@ -110,8 +110,8 @@ class Incumbent:
                 return
 
     def _weigh(self, bounding: Bounding, point: Measurement, is_final: bool) -> None:
-        if self._original.system.has_only_bounds and not bounding.system.has_functions:
-            # The multipliers may go on improving after the points have stopped.
+        if self._original.system.may_soften:
+            # The multipliers go on improving after the points have stopped.
             point = min(point, self.solution or point, key=lambda each: (not each.solves, each.value))
         guess = self.estimate = bounding.guess(point)
         before = bounding.bound

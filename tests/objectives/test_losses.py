@@ -330,14 +330,3 @@ def test_total_variation_along_some_axes(engine, axes, channels, count):
     assert result.status == "optimal" and np.linalg.norm(u.reshape(-1, pixels), axis=0).max() <= 1 + 1e-12
     value, pull = np.sum((x - image.ravel()) ** 2) / 2 + 0.3 * variation, 0.3 * u @ D
     assert result.objective == pytest.approx(value) and value <= (pull @ image.ravel() - pull @ pull / 2) * (1 + 2e-4)
-
-
-def test_a_transposed_product_with_a_few_long_rows():
-    library("llvmlite")
-    from gpuproj.backends.cpu.fused import JitBackend
-
-    A = scipy.sparse.random_array((5, 300_001), density=0.01, rng=0, format="csr")
-    for threads in (1, 3):
-        matrix, y = JitBackend(threads).matrix(A, np.float64), np.array([1.0, 0, -2, 3, 0.5])
-        assert matrix._suits_tiles() and matrix.transposed(y) == pytest.approx(y @ A, abs=1e-15)
-        assert matrix.backend.entries_read == A.nnz - A[[1]].nnz

@@ -21,7 +21,9 @@ _ROW_COST = 6
 # So few vectors are multiplied one by one, which is no slower than filling up the lanes.
 _FEW = 2
 # A transposed product goes tile by tile if there are so many, and a row has so many entries in each.
-_LEAST_TILES, _RUN = 8, 30
+_LEAST_TILES, _RUN = 8, 100
+# A sum is padded from this length on, if a column has so many entries that the copy back costs nothing.
+_LEAST_PADDED, _LONG_COLUMN, _PAGE = 128 * 128, 30, 2**kernels.PAGE_BITS
 
 
 def measured(r: NativeArray, measures: list[float]) -> Residual:
@@ -90,15 +92,34 @@ class JitMatrix(Matrix):
             kernels.transposed_by_tiles(cursors.shape[0], *rows, y, cursors, total)
             self.backend.entries_read += int(self.lengths @ (y != 0))
             return total
+        if self._suits_padding():
+            return self._padded_transposed(y, out)
         sums = self._sums(out)
-        (read,) = kernels.transposed(*self._layout, y, *sums)
+        (read,) = kernels.transposed(*self._layout, y, *sums, None)
         self.backend.entries_read += int(read)
         return self._add_up(*sums, out)
 
+    def _is_plain(self) -> bool:
+        return self._columns is not None and self._words is None and self._width[0] == 1
+
+    def _suits_padding(self) -> bool:
+        n = self.shape[1]
+        return n >= _LEAST_PADDED and n % _PAGE == 0 and self.entries >= _LONG_COLUMN * n and self._is_plain()
+
+    def _padded_transposed(self, y: NativeArray, out: NativeArray | None) -> NativeArray:
+        """A ray down an image whose width is a power of two keeps to a few sets of the cache. Gaps spread it out."""
+        pages = self.shape[1] // _PAGE
+        sums = np.empty((self._count, 1, pages * (_PAGE + LANES)))
+        (read,) = kernels.transposed(*self._layout, y, sums[0], sums[1:], LANES)
+        self.backend.entries_read += int(read)
+        out = np.empty(self.shape[1], self.dtype) if out is None else out
+        out.reshape(pages, _PAGE)[...] = self._add_up(sums[0], sums[1:]).reshape(pages, -1)[:, :_PAGE]
+        return out
+
     def _suits_tiles(self) -> bool:
-        (m, n), is_plain = self.shape, self._columns is not None and self._words is None and self._width[0] == 1
-        tiles = n // kernels.TILE
-        return tiles >= _LEAST_TILES and is_plain and self.dtype == np.float64 and self.entries >= _RUN * m * tiles
+        tiles = self.shape[1] // kernels.TILE
+        is_long = tiles >= _LEAST_TILES and self.entries >= _RUN * self.shape[0] * tiles
+        return is_long and self._is_plain() and self.dtype == np.float64
 
     def products(self, x: NativeArray) -> NativeArray:
         return self._with_block(x, is_transposed=False) if x.shape[0] > _FEW else super().products(x)

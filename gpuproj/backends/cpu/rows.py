@@ -44,6 +44,8 @@ from gpuproj.backends.cpu.windows import LEAST_ROW, over_windows
 _LISTED_ROWS = 256
 # So many entries of a sum stay in a core's own cache.
 TILE = 32_768
+# A padded sum has a gap of one cache line after each page of so many entries.
+PAGE_BITS = 9
 
 
 class _Entries(NamedTuple):
@@ -74,8 +76,8 @@ class _Entries(NamedTuple):
                 total.set(fma(values[entry], x[columns[entry]], total))
         return (sums[0] + sums[1]) + (sums[2] + sums[3])
 
-    def add(self, i: Value, ahead: Value, factor: Value, out: Array) -> None:
-        """Add a multiple of row i to `out`."""
+    def add(self, i: Value, ahead: Value, factor: Value, out: Array, is_padded: bool = False) -> None:
+        """Add a multiple of row i to `out`. Windows take no padding."""
         first, last, values, columns = self.begin[i], self.end[i], self.values, self.columns
         if columns is None:
             for j in in_lanes(0, last - first):
@@ -89,6 +91,7 @@ class _Entries(NamedTuple):
         for group in self._groups(k, last, ahead - first):
             # A row's columns differ, which the compiler cannot know. So the loads may go ahead of their stores.
             places = [columns[entry] for entry in group]
+            places = [place + (place >> PAGE_BITS) * LANES for place in places] if is_padded else places
             sums = [fma(factor, values[entry], out[place]) for entry, place in zip(group, places, strict=True)]
             for place, total in zip(places, sums, strict=True):
                 out[place] = total
@@ -173,7 +176,7 @@ def transposed_by_tiles(
 @Kernel
 def transposed(
     shard: Shard, shards: Array, blocks: Array, begin: Array, end: Array, columns: Array | None, words: Array | None,
-    values: Array, scale: Array, y: Array, total: Array, partial: Array,
+    values: Array, scale: Array, y: Array, total: Array, partial: Array, padding: Value | None,
 ) -> list[Reduction]:  # fmt: skip
     """Each shard adds its rows into its own part of the sum, but for those with a zero in y. Returns their entries."""
     rows, read = _Entries(begin, end, columns, words, values), Sum()
@@ -194,7 +197,7 @@ def transposed(
             listed[count] = i - 1
             for place in span(0, count):
                 row = listed[place]
-                rows.add(row, begin[listed[place + 1]], convert(scale[row], FLOAT64) * y[row], out)
+                rows.add(row, begin[listed[place + 1]], convert(scale[row], FLOAT64) * y[row], out, padding is not None)
                 read.add(end[row] - begin[row])
     return [read]
 

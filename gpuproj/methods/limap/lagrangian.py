@@ -62,7 +62,7 @@ class Lagrangian:
         """`elements` are the sets and the terms. `shift` is the first one of the rows."""
         self._system, self._stack, self._steps, self._change = system, Stack(system), 0, math.inf
         self._least_shift, self._response, self._is_final = MULTIPLIERS.least_shift, 1.0, False
-        self._may_soften = system.has_only_bounds and not all(term.is_smooth for term in system.terms)
+        self._may_soften = system.may_soften
         self.scales = scales_of(system, x, warm.length if warm and warm.length else None)
         self.weight = self._first_weight = MULTIPLIERS.first_distance * self.scales.length / self.scales.gradient
         y = self._stack.full(0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuproj.helpers.arrays import NativeArray, Operand, clip
 from gpuproj.methods.base import Duals
+from gpuproj.methods.batched_lbfgs import MEMORY
 from gpuproj.methods.dual import DualAscent, Items, Measures
 from gpuproj.methods.iterative_scaling import start_for_entropy
 from gpuproj.run.monitor import Monitor
@@ -77,16 +78,18 @@ class Dual(Solver):
         system, xp, divergence = self._system, self._system.xp, self._system.divergence
         assert divergence is not None
         y, matrix, is_bounded = xp.zeros_like(system.lower), system.matrix, system.bounded
+        pairs = MEMORY
         if not divergence.link.is_linear:
             warm = duals_from(self._options.warm, system)
             y, self._scale = start_for_entropy(system, divergence, None if warm is None else warm.y)
             matrix = matrix.view(system.backend, matrix.scale * self._scale)
+            pairs = max(MEMORY, min(DUAL.most_pairs, system.size // (DUAL.entries_a_pair * y.shape[0])))
             # An exponential is above zero by itself.
             is_bounded = bool(xp.any((system.low > 0) | (system.high < math.inf)))
         scale, (below, above), (low, high) = self._scale, system.units, system.box if is_bounded else (None, None)
         rows = scale * system.lower, scale * system.upper, below / scale, above / scale
         items = Items(divergence.origin[None, :], *rows, low, high, divergence.weights)
-        ascent = DualAscent(system.backend, matrix, items, (y / scale)[None, :], link=divergence.link)
+        ascent = DualAscent(system.backend, matrix, items, (y / scale)[None, :], link=divergence.link, pairs=pairs)
         if not divergence.link.is_linear:
             value = sum(float(term.value(ascent.x[0, :], None)) for term in system.terms)
             self._offset = value - float(ascent.measures.objective[0, 0])
