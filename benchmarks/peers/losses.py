@@ -102,7 +102,7 @@ def through_cvxpy(task: Regression, solver: str, **settings: float) -> np.ndarra
 
 
 def ipopt(task: Plan, aim: float, memory: int) -> np.ndarray:
-    """Through CasADi, with a quasi-Newton Hessian, or the exact one for a memory of 0. SciPy and BLAS do the products."""
+    """Through CasADi, with a quasi-Newton Hessian, or for a memory of 0 the exact one. SciPy does the products."""
     import casadi
 
     pieces, n, seen = [task.cost, *((B, a) for B, a, _ in task.limits)], task.cost[0].shape[1], {}

@@ -61,11 +61,20 @@ class DenseSolver(LinearSolver):
         for matrix, _, updates in terms if n else ():
             for owners, groups, u, sign in updates:
                 assert matrix is not None
-                numbers, mixed = backend.place.arange(groups)[:, None], backend.place.full((groups, n), 0, u.dtype)
-                for rows, block in self._blocks(matrix, backend.place.arange(u.shape[0]), u, groups):
-                    mixed += xp.astype(numbers == owners[rows], u.dtype) @ block
+                mixed = self._mixed(matrix, owners, groups, u)
                 hessian += sign * (mixed.T @ mixed)
         self._hessian = xp.reshape(backend.total(xp.reshape(hessian, (-1,)))[0], (n, n))
+
+    def _mixed(self, matrix: Matrix, owners: Array, groups: int, u: Array) -> Array:
+        """Return the sum of each group's rows, with the factors u and on the free columns."""
+        backend, xp = self._backend, self._backend.xp
+        if groups == 1:
+            return xp.take(matrix.without_scale().transposed(xp.astype(u, matrix.dtype)), self._columns)[None, :]
+        numbers = backend.place.arange(groups)[:, None]
+        mixed = backend.place.full((groups, self._columns.shape[0]), 0, u.dtype)
+        for rows, block in self._blocks(matrix, backend.place.arange(u.shape[0]), u, groups):
+            mixed += xp.astype(numbers == owners[rows], u.dtype) @ block
+        return mixed
 
     def _blocks(self, matrix: Matrix, rows: Array, factors: Array, width: int = 0) -> Iterator[tuple[slice, Array]]:
         """Those rows and the free columns, a few rows at a time."""

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuproj.constraints.base import PlacedSet
+from gpuproj.constraints.base import Linearisation, PlacedSet
 from gpuproj.constraints.domain import Domain
+from gpuproj.constraints.gradients import gradients
 from gpuproj.constraints.level_set import SmoothSet
 from gpuproj.geometry.curvature import Curvature, Groups
 from gpuproj.geometry.level_sets import curvature_of, nearest, projection_search
@@ -18,10 +19,21 @@ from gpuproj.geometry.powers import ConcavePower, power_mean
 from gpuproj.geometry.projection import Projection
 from gpuproj.geometry.searches import Search
 from gpuproj.geometry.stacking import Group
-from gpuproj.helpers.arrays import Array, Namespace, NativeArray
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, to_host
 
 
-class MeansBelow(PlacedSet):
+class _Means(PlacedSet):
+    @cached_property
+    def _mean_squares(self) -> NativeArray:
+        """A mean moves all its rows together. So their even sum counts as the unit row, where that is the longer.
+
+        With a stiffer penalty, steps creep along the curved boundary.
+        """
+        sums = Linearisation(self._each(self._sides), gradients(self.matrix, self.parts, self._full(1)))
+        return np.maximum(self.parts.mean_squares(self.matrix), to_host(sums.norms(self.xp)) ** 2 / self.parts.sizes)
+
+
+class MeansBelow(_Means):
     """With an exponent a >= 1, the positive parts of m entries lie in a ball of radius `limit · m^(1 / a)`."""
 
     def __init__(self, group: Group) -> None:
@@ -54,7 +66,7 @@ class MeansBelow(PlacedSet):
         return self._norm.subgradient(z) / self.parts.spread(self._each(self._roots))
 
 
-class MeansAbove(SmoothSet):
+class MeansAbove(_Means, SmoothSet):
     """With an exponent a <= 1, the mean of a z >= 0 is concave."""
 
     def __init__(self, group: Group) -> None:

@@ -95,7 +95,7 @@ class Dual:
     """It gives up unless so many more periods like the last would reach the tolerance. Scans take twenty, unevenly."""
     most_pairs: int = 50
     entries_a_pair: int = 10
-    """An entropy's rows are mostly few and long. L-BFGS then keeps a pair for so many entries of a row, up to the first."""
+    """An entropy's rows are mostly few and long. L-BFGS keeps a pair for so many entries of each, up to the first."""
     stricter: float = 0.01
     """If the verifier rejects its answer, it tries once more with this part of the tolerances."""
 

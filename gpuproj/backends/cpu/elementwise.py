@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuproj.backends.cpu import jit
 from gpuproj.backends.cpu.jit import (
+    LANES,
     Array,
     Kernel,
     LargestMagnitude,
@@ -23,6 +24,8 @@ from gpuproj.backends.tracing import PYTHON, Program, namespace, trace
 from gpuproj.helpers.arrays import NativeArray
 
 SYMBOLS = namespace(where, vars(jit))
+# A pass with so many exponentials iterates, and each step waits for the last. More lanes fill that time.
+_CHAIN, _CHAIN_LANES = 6, 2 * LANES
 
 
 def run_elementwise(function: Callable[..., Any], arguments: Sequence[Any], widest: NativeArray) -> Any:
@@ -116,7 +119,8 @@ def _write_pass(
 ) -> list[Reduction]:
     program = _outline(function, tuple(None if each is None else False for each in inputs))
     reductions = [*(Sum() for _ in program.sums), *(LargestMagnitude() for _ in program.maxima)]
-    for j in in_lanes(*indices):
+    is_chain = sum("exp(" in line for line in program.lines) >= _CHAIN
+    for j in in_lanes(*indices, _CHAIN_LANES if is_chain else LANES):
         entries = [_entries(each, positions[k][j] if k in positions else j) for k, each in enumerate(inputs)]
         vectors, sums, maxima = function(SYMBOLS, *entries)
         for target, vector in zip(out, vectors, strict=True):
