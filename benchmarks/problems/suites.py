@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse
 from peers import linear
 
+import gpuproj
 from gpuproj import Distance, Linear, NormBound, Problem, Quota, Squares, TailMean, TotalVariation, generators
-from problems import sources
+from problems import losses, sources
 from problems.checks import plain
 from problems.sources import PROBLEMS
 
@@ -61,6 +62,28 @@ def with_bounds_as_rows() -> Problem:
     return Problem(A, lower=next(sides), upper=next(sides), minimize=Distance())
 
 
+def penalised(kind: str) -> Problem:
+    """With only bounds, and a term that is not smooth but for the first."""
+    task, random = losses.emission(128, 60, False), np.random.default_rng(0)
+    variation, image = TotalVariation((128, 128)), generators.phantom(128).ravel()
+    X = random.normal(size=(3000, 200))
+    objectives = {
+        "counts and squares": lambda: gpuproj.Poisson(task.R, task.counts, task.background) + 20 * Squares(task.D),
+        "counts": lambda: gpuproj.Poisson(task.R, task.counts, task.background) + 4 * variation,
+        "no background": lambda: gpuproj.Poisson(task.R, random.poisson(task.R @ image)) + 4 * variation,
+        "scan": lambda: Squares(task.R, task.counts - task.background) + 300 * variation,
+        "denoising": lambda: Distance(image + random.normal(0, 0.1, image.size)) + 0.1 * variation,
+        "1-norm": lambda: gpuproj.Norm(X, X @ random.random(200) + random.laplace(size=3000), 1),
+    }
+    return Problem(minimize=objectives[kind](), bounds=(0, None))
+
+
+def transport(clusters: int) -> Problem:
+    task = losses.transport(500, clusters)
+    totals, objective = np.r_[task.supply, task.demand], Linear(task.cost) + task.epsilon * gpuproj.RelativeEntropy()
+    return Problem(task.matrix(), totals, lower=totals, minimize=objective)
+
+
 def suites() -> dict[str, dict[str, Case]]:
     import exact
     import planted
@@ -101,6 +124,11 @@ def suites() -> dict[str, dict[str, Case]]:
             "least squared dose": partial(cold, partial(sparing_the_core, True)),
             "least mean dose": partial(cold, partial(sparing_the_core, False)),
         },
+        "only bounds": {
+            kind: partial(cold, partial(penalised, kind), method="limap")
+            for kind in ("counts and squares", "counts", "no background", "scan", "denoising", "1-norm")
+        },
+        "transport": {str(clusters): partial(cold, partial(transport, clusters)) for clusters in (0, 3, 10)},
         "large feasible": models("large", keep=lambda path: not sources.is_infeasible(path)),
         "large infeasible": models("large", keep=sources.is_infeasible),
         "small models": models("netlib", "infeasible"),
