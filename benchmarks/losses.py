@@ -85,7 +85,7 @@ def regression(scale: float = 1) -> Job:
     def conic(task: problems.Regression, aim: float, **settings: Any) -> np.ndarray:
         return peers.through_cvxpy(task, **settings)
 
-    scs = [{"solver": "SCS", "eps_abs": eps, "eps_rel": eps} for eps in (1e-5, 1e-6, 1e-7, 1e-8)]
+    scs = [{"solver": "SCS", "eps_abs": eps, "eps_rel": eps, "time_limit_secs": 20} for eps in (1e-4, 1e-6, 1e-7)]
     return Job(task, solve, {"Clarabel": (conic, [{"solver": "CLARABEL"}]), "SCS": (conic, scs)})
 
 

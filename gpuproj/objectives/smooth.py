@@ -90,13 +90,14 @@ class _PlacedSmooth(GradientTerm):
         return other
 
     def support(self, u: Array) -> Array:
-        raise NotImplementedError
+        """Its tangent is all in the `cost` and the `constant`."""
+        return 0 * u
 
     def tangent(self, x: Array) -> None:
         return None
 
     def gain(self, x: Array, z: Array, u: Array, part: float, error: Array) -> Array:
-        raise NotImplementedError
+        return 0 * self.xp.sum(u[:0])
 
     def fixed_value(self, x: Array, is_fixed: Array) -> Operand:
         return 0.0
