@@ -99,7 +99,8 @@ class Separable(NamedTuple):
         """Return where its sum with linearᵀx is least, for the variables that it holds back."""
         if not self.entropy:
             return self.centre - ratio(xp, linear, self.weights)
-        v = self.log_prior - linear / self.entropy
+        v = linear / -self.entropy
+        v += self.log_prior
         if not bool(xp.any(self.weights > 0)):
             return xp.exp(v)
         rate = self.weights / self.entropy

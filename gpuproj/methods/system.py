@@ -252,6 +252,10 @@ class System:
         return self.xp.astype(self.backend.place.put(vector), self.matrix.dtype, copy=False)
 
     def within_bounds(self, x: Array) -> Array:
+        if self.bounded and self.matrix.shape[1] >= _MANY_VARIABLES and x.dtype == self.low.dtype:
+            # One pass, since a temporary of this size costs more than its arithmetic.
+            clipped: Array = self.backend.elementwise(clip, x, self.low, self.high)
+            return clipped
         return clip(self.xp, x, self.low, self.high) if self.bounded else x
 
     @cached_property

@@ -86,11 +86,12 @@ def test_fused_kernels_agree_with_the_library(monkeypatch, dtype, shape, size):
 
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize(("shape", "way"), [((5, 300_001), "_suits_tiles"), ((3500, 128 * 128), "_suits_padding")])
-def test_transposed_products_that_are_laid_out_for_the_cache(threads, shape, way):
+def test_products_that_are_laid_out_for_the_cache(threads, shape, way):
     from gpuproj.backends.cpu.fused import JitBackend
 
     A = scipy.sparse.csr_array(scipy.sparse.random(*shape, density=0.01, random_state=np.random.default_rng(0)))
     matrix, y = JitBackend(threads).matrix(A, np.float64), np.arange(shape[0]) % 3 - 1.0
     assert getattr(matrix, way)() and np.allclose(matrix.transposed(y), y @ A, rtol=0, atol=1e-13)
     assert matrix.backend.entries_read == A[y != 0].nnz
+    assert np.allclose(matrix.product(y @ A), A @ (y @ A), rtol=1e-13, atol=1e-11)
     assert np.allclose(matrix.transposed(y, np.empty(shape[1])), y @ A, rtol=0, atol=1e-13)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj.backends.cpu import blocks, vectors
+from gpuproj.backends.cpu import blocks, tiles, vectors
 from gpuproj.backends.cpu import rows as kernels
-from gpuproj.backends.cpu.jit import LANES
+from gpuproj.backends.cpu.jit import LANES, Kernel
 from gpuproj.backends.cpu.windows import windows_of
 from gpuproj.backends.protocol import Matrix, Residual, Selection
 from gpuproj.helpers.arrays import HOST, NativeArray, is_sparse
@@ -20,7 +20,7 @@ SHARD_ENTRIES = 15_000
 _ROW_COST = 6
 # So few vectors are multiplied one by one, which is no slower than filling up the lanes.
 _FEW = 2
-# A transposed product goes tile by tile if there are so many, and a row has so many entries in each.
+# A product goes tile by tile if there are so many, and a row has so many entries in each.
 _LEAST_TILES, _RUN = 8, 100
 # A sum is padded from this length on, if a column has so many entries that the copy back costs nothing.
 _LEAST_PADDED, _LONG_COLUMN, _PAGE = 128 * 128, 30, 2**kernels.PAGE_BITS
@@ -78,20 +78,18 @@ class JitMatrix(Matrix):
 
     def product(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
         out = np.empty(self.shape[0], self.dtype) if out is None else out
-        kernels.product(*self._layout, x.reshape(self._width), out)
+        if self._suits_tiles():
+            sums = self._by_tiles(tiles.product, x, np.zeros((self.backend.threads, out.size)))
+            out[...] = self.scale * sums.sum(axis=0)
+        else:
+            kernels.product(*self._layout, x.reshape(self._width), out)
         self.backend.entries_read += self.entries
         return out
 
     def transposed(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
         if self._suits_tiles():
-            total, cursors = (
-                np.empty(self.shape[1]) if out is None else out,
-                np.empty((self.backend.threads, y.size), int),
-            )
-            rows = self._begin, self._end, self._columns, self._values, self.scale
-            kernels.transposed_by_tiles(cursors.shape[0], *rows, y, cursors, total)
             self.backend.entries_read += int(self.lengths @ (y != 0))
-            return total
+            return self._by_tiles(tiles.transposed, self.scale * y, np.empty(self.shape[1]) if out is None else out)
         if self._suits_padding():
             return self._padded_transposed(y, out)
         sums = self._sums(out)
@@ -117,9 +115,14 @@ class JitMatrix(Matrix):
         return out
 
     def _suits_tiles(self) -> bool:
-        tiles = self.shape[1] // kernels.TILE
-        is_long = tiles >= _LEAST_TILES and self.entries >= _RUN * self.shape[0] * tiles
+        count = self.shape[1] // tiles.TILE
+        is_long = count >= _LEAST_TILES and self.entries >= _RUN * self.shape[0] * count
         return is_long and self._is_plain() and self.dtype == np.float64
+
+    def _by_tiles(self, kernel: Kernel, vector: NativeArray, out: NativeArray) -> NativeArray:
+        cursors = np.empty((self.backend.threads, self.shape[0]), np.int64)
+        kernel(cursors.shape[0], self._begin, self._end, self._columns, self._values, vector, cursors, out)
+        return out
 
     def products(self, x: NativeArray) -> NativeArray:
         return self._with_block(x, is_transposed=False) if x.shape[0] > _FEW else super().products(x)

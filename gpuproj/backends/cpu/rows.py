@@ -42,8 +42,6 @@ from gpuproj.backends.cpu.windows import LEAST_ROW, over_windows
 
 # The rows that count are listed so many at a time, on the stack.
 _LISTED_ROWS = 256
-# So many entries of a sum stay in a core's own cache.
-TILE = 32_768
 # A padded sum has a gap of one cache line after each page of so many entries.
 PAGE_BITS = 9
 
@@ -140,37 +138,6 @@ def product(
         own = x.row(block)
         for i in span(*_in_block(shard, shards, blocks, block)):
             out[i] = scale[i] * rows.dot(i, rows.after(i), own)
-
-
-@Kernel
-def transposed_by_tiles(
-    shard: Shard, begin: Array, end: Array, columns: Array, values: Array, scale: Array, y: Array, cursors: Array,
-    out: Array,
-) -> None:  # fmt: skip
-    """For a few long rows, whose sum is far larger than the cache. Each shard takes its own columns, tile by tile."""
-    (first, last), cursor = shard.part(out.shape[0]), cursors.row(shard.number)
-    for i in span(0, begin.shape[0]):
-        low, high = Variable(begin[i]), Variable(end[i])
-        with loop() as go_on_if:
-            go_on_if(low < high)
-            middle = (low + high) >> 1
-            is_before = columns[middle] < first
-            low.set(where(is_before, middle + 1, low))
-            high.set(where(is_before, high, middle))
-        cursor[i] = low
-    for start in span(first, last, TILE):
-        stop = minimum(start + TILE, last)
-        for j in in_lanes(start, stop):
-            out[j] = 0.0
-        for i in span(0, begin.shape[0]):
-            k, row_end, factor = Variable(cursor[i]), end[i], scale[i] * y[i]
-            with loop() as go_on_if:
-                go_on_if((k < row_end) & (factor != 0))
-                column = columns[k]
-                go_on_if(column < stop)
-                out[column] = fma(factor, values[k], out[column])
-                k += 1
-            cursor[i] = k
 
 
 @Kernel
