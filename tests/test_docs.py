@@ -94,7 +94,7 @@ def test_few_counts(tmp_path):
 
 def test_the_tooth_by_its_likelihood(tmp_path, data):
     library("h5py")
-    assert "Result(optimal" in example(tmp_path, "emission", data / "tooth" / "tooth.h5", "--size", 40)
+    assert "Result(optimal" in example(tmp_path, "emission", data / "tooth" / "tooth.h5", "--size", 80)
 
 
 def test_geud(tmp_path):

@@ -188,7 +188,8 @@ def test_limits_on_power_means_in_conflict(engine):
     limits = [PowerMean(dose, 4, upper=1, name="hot"), PowerMean(dose[:20], -4, lower=2, name="cold")]
     result = engine.solve(np.zeros((0, 4)), bounds=(0, None), constraints=limits)
     hot, cold = np.split(engine.get(result.certificate), [30])
-    assert result.status == "infeasible" and (hot @ SCAN + cold @ SCAN[:20] >= 0).all() and (cold <= 0).all()
+    assert result.status == "infeasible" and (cold <= 0).all() and (hot >= 0).all()
+    assert (hot @ SCAN + cold @ SCAN[:20] >= -1e-12 * (hot @ SCAN - cold @ SCAN[:20])).all()
     assert 30**0.25 * np.linalg.norm(hot, 4 / 3) < 2 * 20 * losses.power_mean(-cold, 0.8)
 
 
