@@ -2,7 +2,18 @@
 
 from gpuproj import generators
 from gpuproj.batch_result import BatchResult
-from gpuproj.constraints import Ball, Cone, Convex, ConvexSet, NormBound, Quota, TailMean
+from gpuproj.constraints import (
+    Ball,
+    Cone,
+    Convex,
+    ConvexSet,
+    ExponentialCone,
+    NormBound,
+    PowerCone,
+    Quota,
+    Semidefinite,
+    TailMean,
+)
 from gpuproj.geometry.shared import SharedMatrix
 from gpuproj.helpers import pickles as _pickles
 from gpuproj.io import read
@@ -45,6 +56,7 @@ __all__ = [
     "Convex",
     "ConvexSet",
     "Distance",
+    "ExponentialCone",
     "Huber",
     "Iterate",
     "Linear",
@@ -53,12 +65,14 @@ __all__ = [
     "Norm",
     "NormBound",
     "Poisson",
+    "PowerCone",
     "PowerMean",
     "Problem",
     "Quadratic",
     "Quota",
     "RelativeEntropy",
     "Result",
+    "Semidefinite",
     "SharedMatrix",
     "Smooth",
     "Squares",

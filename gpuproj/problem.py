@@ -112,8 +112,7 @@ class Problem:
             row_norms = checks.finite_vector("row_norms", row_norms, m, "row", place)
             checks.reject("row_norms", row_norms, row_norms < 0, "row", "a norm cannot be negative")
         for index, constraint in enumerate(convex):
-            if constraint.size not in (None, n):
-                raise ValueError(f"constraints[{index}] is for {constraint.size} variables, but the problem has {n}")
+            constraint._require_size(f"constraints[{index}]", n)
         if names is not None and len(names) != n:
             raise ValueError(f"names must have {n} entries, one for each column of A, not {len(names)}")
         vars(self).update(
@@ -328,7 +327,7 @@ def _checked_constraints(constraints: Any) -> tuple[tuple[Constraint, ...], list
         if is_scipy_constraint(constraint):
             constraint = adapter("scipy_constraints").as_convex(f"constraints[{index}]", constraint)
         if not isinstance(constraint, Constraint):
-            kinds = "Ball, NormBound, TotalVariation, Cone, TailMean, PowerMean, AtMost, Quota, Convex or ConvexSet"
+            kinds = "Ball, NormBound, Cone, Semidefinite, AtMost, Quota, Convex, ConvexSet or another of gpuproj's sets"
             raise TypeError(f"constraints[{index}] must be a {kinds}, not {constraint!r}")
         constraint.require_constraint(f"constraints[{index}]")
         convex.append(constraint)
@@ -346,6 +345,7 @@ def _no_rows(constraints: Sequence[Constraint | Term], bounds: Sequence[Any]) ->
     """A matrix with no rows, as wide as the constraints or the bounds imply, and where their data lives."""
     sizes = [constraint.size for constraint in constraints if constraint.size]
     sizes += [np.size(side) if isinstance(side, list) else side.size for side in bounds if _is_vector(side)]
+    sizes = sizes or [constraint._usual_size for constraint in constraints if constraint._usual_size]
     if not sizes:
         raise ValueError("without A, the number of variables is unknown: give a vector as x0, or in bounds")
     place = first_device([*(constraint.data for constraint in constraints), *bounds])

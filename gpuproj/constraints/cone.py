@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gpuproj.constraints.cones import NARROWER, ConeConstraint, Cones
+from gpuproj.constraints.cones import NARROWER, ConeConstraint, Cones, FromCvxpy
 from gpuproj.geometry.conic import StandardCones, second_order
 from gpuproj.geometry.curvature import Curvature, Groups
-from gpuproj.geometry.projection import Projection, Take
+from gpuproj.geometry.projection import Projection, Take, in_units
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.searches import RootOfSum, Search
 from gpuproj.helpers.arrays import Array, Namespace, NativeArray, ratio
+from gpuproj.helpers.matrices import tolerance_scale
 
 
 class _OntoCones(Projection):
@@ -99,6 +100,22 @@ class _SecondOrder(Cones):
         v = self.projection.offset(z)
         return self.xp.astype(self.projection.levels(v)[1]["norm"], v.dtype) - self.runs.sum(self._interior * v)
 
+    def _cone_units(self) -> Array:
+        """As for a row with all the cone's entries, whose side is the offset of the first."""
+        xp, size = self.xp, self.xp.sqrt(self._squares[0])
+        if self.matrix.has_rows:
+            least = 1 / self.runs.max(1 / xp.astype(self.matrix.least_entries(), size.dtype))
+            size = tolerance_scale(xp, size, least)
+        return size if self.center is None else xp.maximum(size, xp.abs(self.runs.sum(self.center * self._interior)))
+
+    @cached_property
+    def unit(self) -> Array:
+        return self.xp.take(self._cone_units(), self.runs.owners)
+
+    def _misses(self, z: Array, residual: Array) -> tuple[Array, Array]:
+        excess = self.excess(z)
+        return excess, in_units(self.xp, excess, self.runs.max(self.unit))
+
     def admissible(self, y: Array) -> Array:
         # The closed form leaves no rounding of the part within the cone, so once is enough.
         return -self._recession.residual(y)
@@ -133,6 +150,5 @@ class Cone(ConeConstraint):
     _kind, _in_cvxpy = _SecondOrder, "SOC"
 
     @classmethod
-    def _from_cvxpy(cls, B: NativeArray, offset: NativeArray, dims: Any) -> Self | None:
-        rows = sum(dims.soc)
-        return cls(B[:rows], offset[:rows], dims.soc) if rows else None
+    def _from_cvxpy(cls, dims: Any) -> list[FromCvxpy]:
+        return [FromCvxpy.as_they_are(sum(dims.soc), lambda B, offset: cls(B, offset, dims.soc))]

@@ -3,8 +3,9 @@
 import copy
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -37,11 +38,15 @@ class Cones(PlacedSet):
 
     def __init__(self, group: Group) -> None:
         super().__init__(group.backend, group.matrix, group.runs)
-        sizes = [each.sizes for each in group.owners]
+        sizes = self._sizes(group)
         self.runs = Runs(self.backend, np.concatenate(sizes))
         self.center: Array | None = -group.joined("offset")
         self.faces, self._members = Groups(self.runs), Runs(self.backend, [each.size for each in sizes])
         self.has_conic_form = self.standard_form() is not None
+
+    def _sizes(self, group: Group) -> list[NativeArray]:
+        """List the sizes of each part's cones."""
+        return [each.sizes for each in group.owners]
 
     @abstractmethod
     def project(self, v: Array) -> Array:
@@ -63,13 +68,9 @@ class Cones(PlacedSet):
     def projection(self) -> Projection:
         def move_and_excess(v: Array) -> tuple[Array, Array]:
             move = self.project(v) - v
-            return move, 0 * v + self.runs.spread(self.xp.sqrt(self.runs.sum(move * move)))
+            return move, self.xp.abs(move)
 
         return ByFunction(self.runs, move_and_excess, self.center)
-
-    def excess(self, z: Array) -> Array:
-        """Return the distance from each cone."""
-        return self.xp.sqrt(self.runs.sum(self.residual(z) ** 2))
 
     def admissible(self, y: Array) -> Array:
         # Twice, since what is left of a y that lies mostly in the cone is rounding.
@@ -95,7 +96,7 @@ class Cones(PlacedSet):
     def _moved_to(self, center: Array | None) -> Self:
         other = copy.copy(self)
         other.center = center
-        for name in ("projection", "unit", "_cone_units"):
+        for name in ("projection", "unit"):
             vars(other).pop(name, None)
         return other
 
@@ -122,26 +123,48 @@ class Cones(PlacedSet):
         return self.xp.take(self.xp.where(squares > 0, rows / squares, 1.0), self.runs.owners)
 
     @cached_property
-    def _cone_units(self) -> Array:
-        """As for a row with all the cone's entries, whose side is the offset along the `interior`."""
-        xp, size = self.xp, self.xp.sqrt(self._squares[0])
-        if self.matrix.has_rows:
-            least = 1 / self.runs.max(1 / xp.astype(self.matrix.least_entries(), size.dtype))
-            size = tolerance_scale(xp, size, least)
-        return size if self.center is None else xp.maximum(size, xp.abs(self.runs.sum(self.center * self._interior)))
-
-    @cached_property
     def unit(self) -> Operand:
-        return self.xp.take(self._cone_units, self.runs.owners)
+        return self._entry_units()
+
+    def _entry_units(self) -> Array:
+        """Each entry counts as a row, with its offset as the side. One that is always zero goes by its cone."""
+        xp, units = self.xp, self.xp.astype(self.row_norms, self.matrix.dtype)
+        if self.matrix.has_rows:
+            units = tolerance_scale(xp, units, xp.astype(self.matrix.least_entries(), units.dtype))
+        units = units if self.center is None else xp.maximum(units, xp.abs(self.center))
+        least = 1 / self.runs.max(1 / xp.where(units > 0, units, math.inf))
+        return xp.where(units > 0, units, self.runs.spread(xp.where(least < math.inf, least, 0.0)))
+
+    def _misses(self, z: Array, residual: Array) -> tuple[Array, Array]:
+        """Return the excess of each cone, which is its distance, and its violation."""
+        xp = self.xp
+        return xp.sqrt(self.runs.sum(residual * residual)), self._violations(in_units(xp, xp.abs(residual), self.unit))
+
+    def _violations(self, parts: Array) -> Array:
+        """Combine those of each cone's entries."""
+        return self.runs.max(parts)
 
     def linearise(self, x: Array) -> Linearisation:
         """Use one function for all the cones of a part: the distance from them."""
         xp, z = self.xp, self.matrix.product(x)
-        r, excess = self.residual(z), self.excess(z)
+        r = self.residual(z)
         distances = xp.sqrt(self.parts.sum(self.weights * r * r))
         outward = -self.weights * r / self.parts.spread(xp.where(distances > 0, distances, math.inf))
-        members = excess, in_units(xp, excess, self._cone_units)
-        return Linearisation(distances, gradients(self.matrix, self.parts, outward), 0.0, members, self._members)
+        rows = gradients(self.matrix, self.parts, outward)
+        return Linearisation(distances, rows, 0.0, self._misses(z, r), self._members)
+
+
+class FromCvxpy(NamedTuple):
+    """How to make one constraint from the rows that CVXPY gives to its kind."""
+
+    rows: NativeArray
+    """The map from those rows to its own. Its transpose takes the multipliers back."""
+    make: Callable[[NativeArray, NativeArray], "ConeConstraint"]
+    """From B and the offset."""
+
+    @classmethod
+    def as_they_are(cls, count: int, make: Callable[[NativeArray, NativeArray], "ConeConstraint"]) -> "FromCvxpy":
+        return cls(picks(np.arange(count), count), make)
 
 
 class ConeConstraint(OnMatrix, Constraint):
@@ -152,8 +175,8 @@ class ConeConstraint(OnMatrix, Constraint):
     """The name of CVXPY's constraint for this kind, if `_from_cvxpy` takes it."""
 
     def __init__(self, B: Any, offset: Any = 0, sizes: Any = None, *, name: str = "cone") -> None:
-        self._take_matrix(B, offset=offset)
-        self.offset, self.name, rows = self._row_vector("offset", offset, B), name, int(self.B.shape[0])
+        self._take(B, offset, name)
+        rows = int(self.B.shape[0])
         given = np.array([rows][:rows]) if sizes is None else to_host(checks.real_array("sizes", sizes))
         if given.ndim != 1:
             raise ValueError(f"sizes must be a list with the size of each cone, such as [3] * 100, not {sizes!r}")
@@ -163,9 +186,14 @@ class ConeConstraint(OnMatrix, Constraint):
         if self.sizes.sum() != rows:
             raise ValueError(f"sizes add up to {self.sizes.sum()}, but B has {rows} rows")
 
+    def _take(self, B: Any, offset: Any, name: str) -> None:
+        self._take_matrix(B, offset=offset)
+        self.offset = self._row_vector("offset", offset, B)
+        self.name = name
+
     @classmethod
-    def _from_cvxpy(cls, B: NativeArray, offset: NativeArray, dims: Any) -> Self | None:
-        """Take as many of the first rows as CVXPY's `dims` give to this kind, or return `None` if that is none."""
+    def _from_cvxpy(cls, dims: Any) -> list[FromCvxpy]:
+        """List the constraints for the cones of this kind in CVXPY's `dims`."""
         raise NotImplementedError
 
     def as_parts(self) -> list[Part]:

@@ -7,6 +7,7 @@ from typing import Self
 
 from gpuproj.geometry.conic import Conic
 from gpuproj.geometry.curvature import Groups
+from gpuproj.geometry.metric import Metric
 from gpuproj.geometry.primitives import LinearMap, Primitives
 from gpuproj.geometry.runs import Runs
 from gpuproj.helpers.arrays import Array, NativeArray, Operand
@@ -24,10 +25,14 @@ class Block(ABC):
     shows_units = True
     """Whether the size of each column of the matrix goes with the unit of that variable alone."""
     has_conic_form = False
+    dense_blocks: Sequence[int] = ()
+    """The rows of each cone of that form which an interior-point method keeps a dense square for."""
     has_faces = False
     """Whether the multipliers are limited by more than their signs."""
     faces: Groups | None = None
     """If those limits are curved: the groups of multipliers that have one each."""
+    has_metric = False
+    """Whether it knows those limits by a formula. Otherwise a repair finds them by differences."""
     is_function = False
     """Whether it is a user's function of x, which stands in a proof as its tangent at some point."""
 
@@ -42,6 +47,14 @@ class Block(ABC):
     def admissible(self, u: Array) -> Array:
         """Return the nearest multipliers at which the conjugate is finite."""
         return u
+
+    def change_sizes(self, u: Array) -> Array:
+        """Return what a repair measures the change of each multiplier against."""
+        return self.xp.abs(u)
+
+    def metric(self, u: Array) -> Metric:
+        """Say how a repair may change these admissible multipliers, if it `has_metric`."""
+        raise NotImplementedError
 
     def linearised(self, x: Array) -> Self:
         """Return it with its tangent at x, if it `is_function`."""

@@ -30,6 +30,14 @@ def second_order(sizes: NativeArray) -> StandardCones:
     return StandardCones("SecondOrder", list(zip(sizes.tolist())))
 
 
+def exponential(count: int) -> StandardCones:
+    return StandardCones("Exponential", [()] * count)
+
+
+def power(exponents: NativeArray) -> StandardCones:
+    return StandardCones("Power", list(zip(exponents.tolist())))
+
+
 class ConicRows(NamedTuple):
     """`sides − of_z @ z − of_own @ w` lies in the cones, where z is the map's value and w the form's own variables."""
 

@@ -1,5 +1,6 @@
 """The derivative of a projection: a diagonal, and updates of rank one within groups of entries."""
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, cast
 
 from gpuproj.geometry.runs import Runs
@@ -17,6 +18,24 @@ class RankOne(NamedTuple):
 
 Curvature: TypeAlias = tuple[Array, list[RankOne]]
 """A diagonal, and updates of it. Those that are negative do not overlap, and take no more than it has."""
+
+
+class CurvatureMap(NamedTuple):
+    """A curvature as conjugate gradients need it."""
+
+    diagonal: Array
+    """It only serves the preconditioner, so an estimate will do."""
+    times: Callable[[Array], Array]
+
+    @classmethod
+    def of(cls, runs: Runs, curvature: Curvature) -> "CurvatureMap":
+        diagonal, updates = curvature
+        pairs = [(Groups(runs, by_arrow=each.groups != runs.count), each) for each in updates]
+
+        def times(w: Array) -> Array:
+            return sum((each.sign * each.u * groups.totals(each.u * w) for groups, each in pairs), diagonal * w)
+
+        return cls(sum((each.sign * each.u * each.u for each in updates), diagonal), times)
 
 
 class Groups(NamedTuple):

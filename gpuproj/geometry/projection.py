@@ -7,12 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpuproj.geometry.curvature import Curvature, Groups
+from gpuproj.geometry.curvature import Curvature, CurvatureMap, Groups
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.searches import Search
 from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, ratio
 
 Take = Callable[[Array, Array], Array]
+Others = Callable[[Array, Take], dict[str, Array]]
 # With an estimate that is further off than this, Newton's steps do worse than L-BFGS.
 _CURVATURE_ERROR = 0.01
 
@@ -28,6 +29,10 @@ class Projection(ABC):
     searches: ClassVar[bool] = True
     has_room: ClassVar[bool] = False
     """Whether each entry has a side of its own, within which it counts for nothing."""
+    is_costly: ClassVar[bool] = False
+    """Whether it takes far longer than the rest of a step, so that LIMAP should ask for it only once."""
+    suits_a_factor: ClassVar[bool] = True
+    """If not, it has only a `curvature_map`."""
 
     def __init__(self, runs: Runs, center: Operand | None, data: Any) -> None:
         self.runs, self.xp, self.center, self.data = runs, runs.xp, center, data
@@ -42,6 +47,10 @@ class Projection(ABC):
     def others(self, v: Array, take: Take) -> dict[str, Array]:
         """Return further fields of `at`, which depend on v as a whole."""
         return {}
+
+    def with_own_memory(self, like: Array) -> Others:
+        """Return `others` for one caller, whose each call may overwrite what the last one returned."""
+        return self.others
 
     @staticmethod
     @abstractmethod
@@ -79,6 +88,9 @@ class Projection(ABC):
     def curvature(self, v: Array) -> Curvature:
         """The negative derivative of the move. By default, that of a set which limits each entry by itself."""
         return self.xp.astype(self.moves(v) != 0, v.dtype), []
+
+    def curvature_map(self, v: Array) -> CurvatureMap:
+        return CurvatureMap.of(self.runs, self.curvature(v))
 
     def has_curvature(self, v: Array) -> bool:
         """Whether `curvature` is good enough there for Newton's method."""

@@ -11,6 +11,8 @@ from gpuproj.helpers.labels import labels_of_variables, positions_of
 class OnVariables:
     size: int | None = None
     """The number of variables, if its data fixes that."""
+    _usual_size: int | None = None
+    """That which it suggests, if nothing else tells."""
     data: NativeArray = None
     """An array of its own, which tells where a problem without A lives."""
     tensor_device: str | None = None
@@ -19,6 +21,10 @@ class OnVariables:
     """Those of a further matrix of its own, which count towards a pass."""
     _labels: Mapping[str, Any] = {}
     """Of the variables, by the attribute that came with them."""
+
+    def _require_size(self, name: str, n: int) -> None:
+        if self.size not in (None, n):
+            raise ValueError(f"{name} is for {self.size} variables, but the problem has {n}")
 
     def labels(self) -> dict[str, Any]:
         return self._titled_labels()

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 import gpuproj
-from gpuproj.constraints.cones import ConeConstraint
+from gpuproj.constraints.cones import ConeConstraint, FromCvxpy
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import NativeArray
 from gpuproj.objectives import Objective, Term
@@ -17,12 +17,15 @@ from gpuproj.result import Result, Status
 
 # CVXPY takes a matrix for semidefinite if it is within about this part of one.
 _ROUNDING = 1e-10
-_ORDER_OF_CONES = ("SOC", "PSD", "ExpCone", "PowCone3D")
+_ORDER_OF_CONES = ("SOC", "SvecPSD", "ExpCone", "PowCone3D")
 
 
 def kinds_of_cone() -> dict[str, type[ConeConstraint]]:
     """Find the kinds that take one of CVXPY's constraints, by its name and in the order of its rows."""
-    found = {kind._in_cvxpy: kind for kind in ConeConstraint.__subclasses__()}
+    kinds: list[type[ConeConstraint]] = [ConeConstraint]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    found = {vars(kind).get("_in_cvxpy"): kind for kind in kinds}
     return {name: found[name] for name in _ORDER_OF_CONES if name in found}
 
 
@@ -38,14 +41,15 @@ class ConicForm:
         first, second = _opposite_pairs(self._A[:m], b[:m], (np.arange(m) >= equations) & ~as_bounds)
         self._lower[first], self._pairs = -b[second], (first, second)
         self._kept = np.setdiff1d(np.flatnonzero(~as_bounds), second)
+        self._cones: list[tuple[slice, FromCvxpy]] = []
+        for kind in kinds_of_cone().values():
+            if found := [each for each in kind._from_cvxpy(dims) if each.rows.shape[0]]:
+                own = slice(m, m := m + found[0].rows.shape[1])
+                self._cones += [(own, each) for each in found]
 
     def problem(self, c: NativeArray, P: NativeArray, offset: float) -> gpuproj.Problem:
-        A, b, m, kept = self._A, self._b, self._rows, self._kept
-        cones = []
-        for kind in kinds_of_cone().values():
-            if (found := kind._from_cvxpy(-A[m:], b[m:], self._dims)) is not None:
-                cones.append(found)
-                m += found.B.shape[0]
+        A, b, kept = self._A, self._b, self._kept
+        cones = [each.make(-each.rows @ A[own], each.rows @ b[own]) for own, each in self._cones]
         return gpuproj.Problem(
             A[kept], b[kept], lower=self._lower[kept], bounds=self._bounds, constraints=cones,
             minimize=_objective(c, P, offset),
@@ -56,7 +60,10 @@ class ConicForm:
         is_infeasible, duals, (first, second) = result.status is Status.INFEASIBLE, np.zeros(self._b.size), self._pairs
         if (y := result.certificate if is_infeasible else result.multipliers) is None:
             return duals
-        duals[self._kept], duals[self._rows :] = y[: self._kept.size], -y[self._kept.size :]
+        duals[self._kept], y = np.split(y, [self._kept.size])
+        for own, each in self._cones:
+            of_cones, y = np.split(y, [each.rows.shape[0]])
+            duals[own] -= of_cones @ each.rows
         duals[first], duals[second] = np.maximum(duals[first], 0), np.maximum(-duals[first], 0)
         reduced = self._A.T @ duals + (0 if is_infeasible else c + P @ result.x)
         for sign, rows in zip((1, -1), self._behind_bounds, strict=True):

@@ -28,7 +28,7 @@ _POLISH: dict[str, Any] = {"tol": 1e-10, "gap": 1e-11, "max_iter": 500}
 
 
 class GPUPROJ(_ConicSolver):  # type: ignore[misc]
-    """A solver for CVXPY's linear, quadratic and second-order cone problems.
+    """A solver for CVXPY's continuous convex problems.
 
     Parameters
     ----------
@@ -44,7 +44,11 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
     5.0
     """
 
-    SUPPORTED_CONSTRAINTS = [*_ConicSolver.SUPPORTED_CONSTRAINTS, *map(vars(cvxpy).get, kinds_of_cone())]  # noqa: RUF012
+    SUPPORTED_CONSTRAINTS = [*_ConicSolver.SUPPORTED_CONSTRAINTS, *map(vars(cvxpy.constraints).get, kinds_of_cone())]  # noqa: RUF012
+    EXP_CONE_ORDER = (0, 1, 2)
+    # By columns, which is the lower triangle by rows.
+    PSD_TRIANGLE_KIND = cvxpy.utilities.psd_utils.TriangleKind.UPPER
+    PSD_SQRT2_SCALING = True
     # With True, CVXPY 1.9.4 infers bounds for its own variables, and wrongly where zero multiplies an infinite one.
     BOUNDED_VARIABLES = False
 

@@ -90,10 +90,10 @@ class Stack:
         return self.join(of_rows, [each.admissible(own) for each, own in zip(self.blocks, of_blocks, strict=True)])
 
     def change_sizes(self, y: Array) -> Array:
-        """Return what a repair measures each change against: the multiplier itself, unless its term knows better."""
+        """Return what a repair measures each change against: the multiplier itself, unless its block knows better."""
         xp, (of_rows, parts) = self.system.xp, self.cut(y)
-        of_sets = [xp.abs(own) for own in parts[: len(self.sets)]]
-        return xp.concat([xp.abs(of_rows), *of_sets, *(term.change_sizes(u) for term, u in self.of_terms(y))])
+        of_blocks = (each.change_sizes(own) for each, own in zip(self.blocks, parts, strict=True))
+        return xp.concat([xp.abs(of_rows), *of_blocks])
 
     def squares(self, y: Array) -> Array:
         """Σ y_i² / weight_i"""

@@ -89,10 +89,6 @@ class PlacedTerm(Block):
         """Return the distance of each entry from the domain. The value is taken at the nearest point of that."""
         return 0 * z
 
-    def change_sizes(self, u: Array) -> Array:
-        """Return what a repair measures the change of each multiplier against."""
-        return self.xp.abs(u)
-
     def extent(self, u: Array) -> Operand:
         """The sizes of the variables at which `support` multiplies by the matrix, and so rounds."""
         return 0.0

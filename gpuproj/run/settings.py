@@ -188,6 +188,8 @@ class Interior:
     """Larger problems are not looked at. A device is far quicker than its host, so it hands over only small ones."""
     most_fill: float = 1e8
     """Entries of the factor, which then takes up to 2 GiB."""
+    copies_of_a_square: float = 4
+    """The dense block for a cone of matrices is in the factor, and takes as much memory so many times again."""
     entries_a_row: float = 4
     """A row or a variable costs an iteration as much as so many entries."""
     entry_time: float = 40

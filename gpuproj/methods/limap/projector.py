@@ -37,13 +37,14 @@ class Projector:
         self._blocks, self._v, self._at = runs.blocks, system.empty(runs.axes * runs.total), projection.data
         self._search = projection.new_search() if projection.searches else None
         self._keys = [system.empty(runs.total, dtype=system.xp.float64)] if projection.searches else []
+        self._others = projection.with_own_memory(self._v)
 
     def locate(self, z: Array, w: Array, t: Operand, shift: Array | None) -> None:
         """Find v = z + t w + shift − center, and the levels of its projection."""
         backend, projection, search = self._backend, self._projection, self._search
         self._at, out = projection.data, [*self._blocks(self._v), *self._keys]
         self._run(_offsets, _Vectors(self._v, z, w, shift, projection.center), _Numbers(t), out)
-        found = projection.others(self._v, backend.indexed)
+        found = self._others(self._v, backend.indexed)
         if search is not None:
             found["key"] = self._keys[0]
             for name, levels in zip(search.levels, backend.search(search, self._keys[0]), strict=True):

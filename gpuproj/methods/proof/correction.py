@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from gpuproj.backends.protocol import HessianTerm, LinearSolver, Matrix, gram_of
 from gpuproj.geometry.block import Block
+from gpuproj.geometry.metric import Metric
 from gpuproj.helpers.arrays import Array, Namespace, largest, ratio
 from gpuproj.methods.stack import Stack
 
@@ -14,9 +15,11 @@ from gpuproj.methods.stack import Stack
 NEARLY_WRONG = 1e-6
 # A multiplier that a correction shrinks to this part was on its way to zero.
 _VANISHED = 1e-7
+# So is one that is left with this part of what its changes are measured against.
+_NOISE = 1e-14
 _STEPS_BETWEEN_LOOKS = 10
 # The relative step of the differences that find a face. Rounding and curvature then each leave a small error.
-_DIFFERENCE = 1e-6
+DIFFERENCE = 1e-6
 # Added to the diagonal of the normal equations, as a part of it. The larger serve if rounding spoils the factor.
 _DAMPINGS = (1e-14, 1e-11, 1e-8)
 # The most directions to keep with a factor. Without faces, three or four are enough.
@@ -36,33 +39,34 @@ class Change(NamedTuple):
 class Correction:
     """Each change is measured against its multiplier. So zeros stay, and no scaling of rows or columns matters.
 
-    `on_faces`, multipliers at the edge of those that their set or term allows move only along that edge.
+    Multipliers at the edge of those that their set or term allows move only along that edge: always if the block has a
+    formula for that, and otherwise only `on_faces`, where differences find it.
     """
 
     def __init__(self, stack: Stack, y: Array, *, on_faces: bool = False, sizes: Array | None = None) -> None:
         """With `sizes`, changes are measured against those."""
         self._stack, self._y, self._system, self._xp = stack, y, stack.system, stack.system.xp
-        self._on_faces = on_faces and any(each.has_faces for each in stack.blocks)
+        self._is_probed = [on_faces and each.has_faces and not each.has_metric for each in stack.blocks]
         self._sizes, self._normal = stack.change_sizes(y) if sizes is None else sizes, self._xp.zeros_like(y)
-        if self._on_faces:
+        if any(self._is_probed):
             # Uneven, so that it is normal to no curved face.
             probe = y * (1 + self._xp.astype(self._system.backend.place.arange(y.shape[0]), y.dtype) / y.shape[0])
-            along, noise = self._along_faces(probe), _DIFFERENCE**1.5 * self._sizes
+            along, noise = self._along_faces(probe), DIFFERENCE**1.5 * self._sizes
             self._sizes = self._xp.where(self._xp.abs(along) <= noise, 0.0, self._sizes)
             self._normal = self._xp.where(self._xp.abs(probe - along) <= noise, 0.0, probe - along)
 
     def by_iteration(self, g: Array, weights: Array, enough: float, steps: float) -> Change:
         """Take `weights * g` to within `enough` of zero, by conjugate gradients on the least squares (CGLS)."""
         stack, backend, xp = self._stack, self._system.backend, self._xp
-        total, p, r = xp.zeros_like(self._y), xp.zeros_like(self._y), -weights * g
+        total, change, r = xp.zeros_like(self._y), xp.zeros_like(self._y), -weights * g
         squares_before, step, left = backend.place.full((), 0, r.dtype)[()], 0, math.inf
         while step < steps:
             step += 1
-            s = self._sizes * self._along_faces(stack.product(weights * r))
-            (squares,) = backend.total(sums=[backend.dot(s, s)])[1]
-            p, squares_before = backend.elementwise(_conjugate, s, squares, squares_before, p), squares
-            change = self._along_faces(self._sizes * p)
-            q = weights * stack.transposed(change)
+            z = self._along_faces(stack.product(weights * r))
+            steepest = self._weighted(z)
+            (squares,) = backend.total(sums=[backend.dot(z, steepest)])[1]
+            change = backend.elementwise(_conjugate, self._along_faces(steepest), squares, squares_before, change)
+            q, squares_before = weights * stack.transposed(change), squares
             length = ratio(xp, backend.dot(q, r), backend.dot(q, q))
             total, r = total + length * change, r - length * q
             # Small systems are solved in a few steps, after which further ones would only stir the rounding.
@@ -101,32 +105,34 @@ class Correction:
     def hessian_terms(self) -> list[HessianTerm]:
         """Return the terms of the normal equations. A map with no stored entries adds only to their diagonal."""
         stack = self._stack
-        of_rows, of_blocks = stack.split(self._sizes)
+        of_rows = stack.cut(self._sizes)[0]
         if stack.rows.member is not None:
             of_rows = self._system.backend.expand(of_rows, stack.rows.member)
         terms = [HessianTerm(stack.system.matrix, of_rows**2)]
-        for each, sizes, unit in zip(stack.blocks, of_blocks, self._units, strict=True):
-            updates = [] if unit is None or each.faces is None else [each.faces.rank_one(sizes * unit, -1.0)]
-            terms.append(gram_of(each.matrix, sizes**2)._replace(updates=updates))
+        for each, root, metric in zip(stack.blocks, stack.roots, self._metrics, strict=True):
+            updates = [update._replace(u=root * update.u) for update in metric.updates if _is_stored(each.matrix)]
+            terms.append(gram_of(each.matrix, (root * metric.sizes) ** 2)._replace(updates=updates))
         return terms
 
     @cached_property
-    def _units(self) -> list[Array | None]:
-        """For each block whose faces a factor can take: the unit normal of each face, in units of the multipliers."""
-        normals = self._stack.cut(self._sizes * self._normal)[1]
-        return [
-            each.faces.unit(normal) if each.faces is not None and _is_stored(each.matrix) else None
-            for each, normal in zip(self._stack.blocks, normals, strict=True)
-        ]
+    def _metrics(self) -> list[Metric]:
+        """That of each block. A factor can take the curved faces that differences have found."""
+        stack, found = self._stack, []
+        columns = (stack.cut(each)[1] for each in (self._y, self._sizes, self._sizes * self._normal))
+        for each, y, sizes, normal in zip(stack.blocks, *columns, strict=True):
+            if each.has_metric:
+                found.append(each.metric(y))
+            elif each.faces is not None and _is_stored(each.matrix):
+                found.append(Metric.without(each.faces, sizes, each.faces.unit(normal)))
+            else:
+                found.append(Metric(sizes))
+        return found
 
     def _weighted(self, z: Array) -> Array:
         """The least change of the multipliers, with the normals taken out, whose gradient is z."""
-        of_rows, parts = self._stack.cut(self._sizes * z)
-        parts = [
-            part if unit is None or each.faces is None else part - unit * each.faces.totals(unit * part)
-            for each, part, unit in zip(self._stack.blocks, parts, self._units, strict=True)
-        ]
-        return self._sizes * (self._xp.concat([of_rows, *parts]) if parts else of_rows)
+        (of_rows, parts), sizes = self._stack.cut(z), self._stack.cut(self._sizes)[0]
+        parts = [metric.change(part) for metric, part in zip(self._metrics, parts, strict=True)]
+        return self._xp.concat([sizes * (sizes * of_rows), *parts]) if parts else sizes * (sizes * of_rows)
 
     def _factor(self, solver: LinearSolver, chosen: Array) -> Callable[[Array], Array] | None:
         terms = self.hessian_terms()
@@ -142,22 +148,21 @@ class Correction:
         (before, _), (after, parts) = self._stack.cut(self._y), self._stack.cut(y)
         after = xp.where(((before > 0) != (after > 0)) & (rows.lower != rows.upper), 0.0, after)
         y = xp.concat([after, *parts]) if parts else after
-        return xp.where(xp.abs(y) > _VANISHED * xp.abs(self._y), y, 0.0)
+        noise = xp.where(self._sizes > xp.abs(self._y), _NOISE * self._sizes, 0.0)
+        return xp.where(xp.abs(y) > xp.maximum(_VANISHED * xp.abs(self._y), noise), y, 0.0)
 
     def _along_faces(self, w: Array) -> Array:
-        if not self._on_faces:
+        if not any(self._is_probed):
             return w
         stack = self._stack
         (of_rows, parts), (_, own) = stack.split(w), stack.split(self._y)
-        triples = zip(stack.blocks, own, parts, strict=True)
-        return stack.join(
-            of_rows, [_along_face(self._xp, each, y, w) if each.has_faces else w for each, y, w in triples]
-        )
+        found = zip(stack.blocks, self._is_probed, own, parts, strict=True)
+        return stack.join(of_rows, [_along_face(self._xp, each, y, w) if probed else w for each, probed, y, w in found])
 
 
 def _along_face(xp: Namespace, block: Block, y: Array, w: Array) -> Array:
     """w without its part across the face that y lies on. Of w and −w, one leads outside, and is projected back."""
-    h = ratio(xp, _DIFFERENCE * largest(xp, xp.abs(y)), largest(xp, xp.abs(w)))
+    h = ratio(xp, DIFFERENCE * largest(xp, xp.abs(y)), largest(xp, xp.abs(w)))
     forth, back = y + h * w, y - h * w
     return w + ratio(xp, (block.admissible(forth) - forth) - (block.admissible(back) - back), h)
 

@@ -8,6 +8,7 @@ but the column that is furthest off sets the loss for all.
 import math
 
 from gpuproj.helpers.arrays import Array, largest, ratio
+from gpuproj.methods.proof.correction import DIFFERENCE
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 
@@ -21,8 +22,6 @@ _PERIOD, _STAGNANT = 10, 0.9
 _BELOW = 10.0
 # For the line search, on a function whose curvature changes at many small kinks.
 _NEWTON_STEPS = 3
-# The relative step of the difference that finds a face.
-_DIFFERENCE = 1e-6
 
 
 def wanted_signs(system: System) -> Array:
@@ -52,9 +51,7 @@ class Margin:
     def _keep_to_faces(self) -> None:
         """Take out of the change what would leave a norm's ball. A multiplier that loses most of it stays as it is."""
         stack, xp = self._stack, self._stack.system.xp
-        self._change = (
-            stack.admissible(self._y + _DIFFERENCE * self._change) - stack.admissible(self._y)
-        ) / _DIFFERENCE
+        self._change = (stack.admissible(self._y + DIFFERENCE * self._change) - stack.admissible(self._y)) / DIFFERENCE
         self._sizes = xp.where(2 * xp.abs(self._change) < self._sizes, 0.0, self._sizes)
 
     def closed(self) -> Array:

@@ -35,10 +35,12 @@ class Clarabel(DirectSolver):
         self._entries = sum(map(entries_as_sparse, maps))
         most = INTERIOR.most_entries if prepared.system.backend.place is HOST else INTERIOR.most_from_device
         self.is_finished = not (self._entries + self._nodes <= most and has_conic_form(system))
+        self._squares = np.concatenate([[], *(each.dense_blocks for each in system.blocks)])
+        """The orders of the dense blocks that the cones of matrices put into the factor."""
         self._model: ConicModel | None = None
         self._solver: Any = None
         self._is_second = False
-        self._predict(Fill(self._entries, 0), next_step=INTERIOR.model_time * self._entries)
+        self._predict(self._with_squares(Fill(self._entries, 0)), next_step=INTERIOR.model_time * self._entries)
 
     def advance(self, budget: float) -> Candidate:
         if self._model is None:
@@ -58,15 +60,20 @@ class Clarabel(DirectSolver):
         self.expect(self._time)
         # An iteration cannot be cut short.
         least = INTERIOR.least_iterations * self._time / INTERIOR.iterations
+        stored = fill.entries + INTERIOR.copies_of_a_square * self._with_squares(Fill(0, 0)).entries
         is_late = not self._system.goal.has_time_for(max(least, next_step))
-        self.is_finished = self.is_finished or is_late or fill.entries > INTERIOR.most_fill
+        self.is_finished = self.is_finished or is_late or stored > INTERIOR.most_fill
+
+    def _with_squares(self, fill: Fill) -> Fill:
+        entries, multiplications = np.sum(self._squares**2) / 2, np.sum(self._squares**3) / 3
+        return Fill(fill.entries + float(entries), fill.multiplications + float(multiplications))
 
     def _estimate(self, model: ConicModel) -> ConicModel:
         self._entries, nodes = model.A.nnz + model.P.nnz, sum(model.A.shape)
         self._nodes, fill = nodes, Fill(nodes**2 / 2, nodes**3 / 3)
         # If even a dense factor is ordered in an instant, the estimate would take longer.
         is_small = INTERIOR.ordering_wait * INTERIOR.fill_time * fill.entries < DIRECT.instant
-        fill = fill if is_small else estimated_fill(model.triangle())
+        fill = fill if is_small else self._with_squares(estimated_fill(model.triangle()))
         ordering = INTERIOR.ordering_time * self._entries + INTERIOR.fill_time * fill.entries
         self._predict(fill, max(self._time, INTERIOR.ordering_wait * ordering), next_step=ordering)
         return model
@@ -76,6 +83,7 @@ class Clarabel(DirectSolver):
 
         settings, options = clarabel.DefaultSettings(), self.prepared.options
         settings.verbose, settings.max_threads = False, 1
+        settings.chordal_decomposition_enable = False
         settings.tol_gap_abs = settings.tol_gap_rel = min(INTERIOR.tolerance, max(options.gap / 10, 1e-13))
         settings.tol_feas = min(INTERIOR.tolerance, max(options.tol / 10, 1e-13))
         settings.direct_solve_method = "faer" if _is_supernodal(self._fill) else "qdldl"
