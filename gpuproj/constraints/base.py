@@ -76,6 +76,8 @@ class PlacedSet(Block, Placed):
     """Each of the `parts` of `matrix @ x` lies in a closed set. LIMAP sees the map, the projection and the support."""
 
     is_convex = True
+    projection_time = 0.0
+    """The nanoseconds that its projection takes beyond a few passes."""
 
     def __init__(self, backend: Primitives, matrix: LinearMap, parts: Runs | None, sides: NativeArray = 0.0) -> None:
         """`sides` is on the host, with the size of each set's limit."""

@@ -76,6 +76,9 @@ class Cones(PlacedSet):
         # Twice, since what is left of a y that lies mostly in the cone is rounding.
         return super().admissible(super().admissible(y))
 
+    def inwards(self, u: Array) -> Array:
+        return -self._interior / self.runs.spread(self.runs.max(self.xp.abs(self._interior))) * self.has_metric
+
     def support_terms(self, y: Array) -> tuple[Array, None]:
         return 0 * y if self.center is None else y * self.center, None
 

@@ -24,6 +24,8 @@ _ROUNDINGS = 4
 _NEAR = 1e-10
 # With a diagonal of ones, a repair moves an eigenvalue freely if it is above this, and else in proportion.
 _FREE = 1e-2
+# The nanoseconds of a projection: for its calls, for each entry, and for the cube of the order.
+_CALLS_TIME, _ENTRY_TIME, _CUBE_TIME = 1e5, 80, 0.12
 
 
 def _triangle(order: int, count: int) -> tuple[NativeArray, NativeArray]:
@@ -50,6 +52,7 @@ class _Matrices(Cones):
         super().__init__(group)
         self._spectra = Spectra(self.backend, self._order)
         self._eps = float(self.xp.finfo(group.dtype).eps)
+        self.projection_time = _CALLS_TIME + self.runs.total * (_ENTRY_TIME + _CUBE_TIME * self._order)
         self.dense_blocks = [self._order * (self._order + 1) // 2] * self.runs.count
 
     def _sizes(self, group: Group) -> list[NativeArray]:

@@ -16,6 +16,8 @@ from gpuproj.helpers.arrays import Array, NativeArray, clip, ratio
 
 # A slack is surely positive at so many roundings of its terms. Multipliers are put twice as far inside.
 _ROUNDINGS = 4
+# The nanoseconds that a step spends on the projections onto one cone.
+_CONE_TIME = 300
 
 
 class Triples(Cones):
@@ -28,6 +30,7 @@ class Triples(Cones):
         self._exponents = np.concatenate([each._exponents for each in group.owners])
         self._a: Array = group.backend.place.put(self._exponents)
         super().__init__(group)
+        self.projection_time = _CONE_TIME * self.runs.count
         self._allowance = _ROUNDINGS * float(self.xp.finfo(group.dtype).eps)
 
     @abstractmethod

@@ -56,6 +56,10 @@ class Block(ABC):
         """Say how a repair may change these admissible multipliers, if it `has_metric`."""
         raise NotImplementedError
 
+    def inwards(self, u: Array) -> Array:
+        """Return a direction with entries of at most 1 that leads from these multipliers to better conditioned ones."""
+        return 0 * u
+
     def linearised(self, x: Array) -> Self:
         """Return it with its tangent at x, if it `is_function`."""
         return self

@@ -148,6 +148,11 @@ class System:
         return self.has_functions or any(term.is_steep for term in self.terms)
 
     @cached_property
+    def has_costly_sets(self) -> bool:
+        """Whether a projection is most of a step."""
+        return any(not each.is_function and each.projection.is_costly for each in self.all_sets)
+
+    @cached_property
     def has_only_bounds(self) -> bool:
         """Whether every iterate is feasible, since there is no row and no set."""
         return not (self.totals[1] or self.convex)
@@ -210,7 +215,8 @@ class System:
         """The nanoseconds of an ordinary step. It is a model, so that no iterate depends on the machine."""
         entries, rows = self.totals
         fixed = 1e5 * (1 + len(self.convex) + len(self.terms) / 2)
-        return fixed + entries + self.other_entries + 10 * rows + 15 * self.matrix.shape[1]
+        projections = sum(each.projection_time for each in self.all_sets)
+        return fixed + entries + self.other_entries + projections + 10 * rows + 15 * self.matrix.shape[1]
 
     @cached_property
     def size(self) -> int:

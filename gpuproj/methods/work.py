@@ -22,6 +22,8 @@ class Work:
     long_step: float = 2e7
     long_steps: float = 0.5
     """But what a step takes beyond the first figure is products with long rows, which take this part of the model."""
+    product_share: float = 0.2
+    """A product with the Hessian takes this part of a step, which has a line search and the projections."""
 
     def period(self, system: System) -> float:
         return max(self.period_steps, self.period_time / system.step_time)
@@ -34,6 +36,10 @@ class Work:
         """Convert a factorisation's time into steps that leave out so many entries."""
         step = self.step_time(system, skipped)
         return time / (self.slow_steps * min(step, self.long_step) + self.long_steps * max(0, step - self.long_step))
+
+    def of_hessian_product(self, system: System) -> float:
+        """Model the time of a step of conjugate gradients."""
+        return self.product_share * system.step_time
 
     def for_proof(self, work: float, is_last: bool) -> float:
         return max(self.last_proof_steps if is_last else self.proof_steps, self.proof_share * work)

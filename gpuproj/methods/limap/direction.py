@@ -29,6 +29,8 @@ class DirectionRule(ABC):
         self._system, self._backend, self._scale = system, system.backend, scale
         self.stationarity = math.inf
         """The squared length of the projected gradient, in scaled variables."""
+        self.products = 0
+        """Those with the Hessian since the last outer iteration."""
         self._p, self._length = system.empty(system.matrix.shape[1]), 1.0
 
     @abstractmethod

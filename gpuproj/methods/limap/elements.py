@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 from gpuproj.backends.protocol import Backend, HessianTerm, Pass, gram_of
+from gpuproj.geometry.curvature import CurvatureMap
 from gpuproj.geometry.primitives import LinearMap, multiplied
 from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, ratio
 from gpuproj.methods.rows import Rows
@@ -110,9 +111,20 @@ class Element(ABC):
     def update_multipliers(self, factor: float) -> None:
         """Take the multipliers that y implies, and count the objective `factor` times as much."""
 
-    @abstractmethod
+    def gram(self) -> tuple[LinearMap, Array]:
+        """Return the M and the weights for which its Hessian at x is Mᵀ diag(weights) M, if it has that form."""
+        raise NotImplementedError
+
     def hessian(self) -> HessianTerm:
-        """Return its Hessian at x. An operator has none."""
+        """Return its Hessian at x, for a factor. Of an operator that has only the diagonal."""
+        return gram_of(*self.gram())
+
+    def hessian_map(self) -> CurvatureMap:
+        """Return its Hessian at x, for conjugate gradients."""
+        matrix, weights = self.gram()
+        if not matrix.shape[0]:
+            return CurvatureMap(self.xp.zeros_like(self._system.low), self.xp.zeros_like)
+        return CurvatureMap(matrix.column_squares(weights), lambda p: matrix.transposed(weights * matrix.product(p)))
 
     def has_hessian(self) -> bool:
         """Whether that is more than a rough estimate."""
@@ -197,10 +209,10 @@ class RowElement(Element):
         assert self.shift is not None
         self.backend.fused(multiplied, self.y, -factor, out=[self.shift])
 
-    def hessian(self) -> HessianTerm:
+    def gram(self) -> tuple[LinearMap, Array]:
         xp, rows, z = self.xp, self.rows, self.z if self.shift is None else self.z + self.shift
         active = xp.astype((z <= rows.lower) | (z >= rows.upper), z.dtype)
-        return gram_of(self._all, self.on_all_rows(active if rows.weights is None else active * rows.weights))
+        return self._all, self.on_all_rows(active if rows.weights is None else active * rows.weights)
 
 
 def evaluate_elements(backend: Backend, elements: Sequence[Element], t: Operand, measure: bool) -> Sequence[Any]:

@@ -64,7 +64,8 @@ class Lagrangian:
         self._least_shift, self._response, self._is_final = MULTIPLIERS.least_shift, 1.0, False
         self._may_soften = system.may_soften
         self.scales = scales_of(system, x, warm.length if warm and warm.length else None)
-        self.weight = self._first_weight = MULTIPLIERS.first_distance * self.scales.length / self.scales.gradient
+        distance = MULTIPLIERS.costly_distance if system.has_costly_sets else MULTIPLIERS.first_distance
+        self.weight = self._first_weight = distance * self.scales.length / self.scales.gradient
         y = self._stack.full(0)
         duals: list[Array | None] = [None] * len(system.own_terms)
         if warm is not None:
@@ -116,11 +117,16 @@ class Lagrangian:
         is_early = self._steps < MULTIPLIERS.least_steps and not is_newton
         if is_early or not (change > 0 and (is_solved or progress.is_stuck)):
             return None
-        is_slow, self._change = change > MULTIPLIERS.factor**2 * self._change, change
+        before, self._change = self._change, change
+        is_slow = change > MULTIPLIERS.factor**2 * before
         least = self._least_shift * (MULTIPLIERS.newton_shift if is_newton else 1)
         may_fall = is_solved and progress.shifts > least**2 * progress.xx and not self._is_final
         may_fall = may_fall or self.only_multipliers_lag(progress)
-        may_fall = may_fall and self.weight * MULTIPLIERS.weight_range > self._first_weight
+        if not self.weight * MULTIPLIERS.weight_range > self._first_weight:
+            return 1.0
+        is_easy = is_newton and is_solved and self._steps <= MULTIPLIERS.easy_steps and not self._is_final
+        if is_easy and self._system.has_costly_sets and change > MULTIPLIERS.easy_rate**2 * before:
+            return MULTIPLIERS.easy_factor
         return MULTIPLIERS.factor if is_slow and may_fall else 1.0
 
     def only_multipliers_lag(self, progress: Progress) -> bool:

@@ -32,7 +32,7 @@ class LBFGS(DirectionRule):
         self._products = host.unstack(host.reshape(self._read, (-1, 2)), axis=1)
         """Of each row with d, and with the newest y. Those of a row that is not in use are zero."""
         self._gamma, self._factor, self._next_factor = 1.0, 1.0, 1.0
-        self._stretch = 1.0 if system.terms else DIRECTIONS.stretch
+        self._stretch = 1.0 if system.terms or system.has_costly_sets else DIRECTIONS.stretch
 
     def reset(self) -> None:
         self._stored, self._length, self._gamma = 0, 1.0, 1.0

@@ -11,6 +11,10 @@ from gpuproj.methods.system import System
 # The search ends once the slope is this part of the first. The Newton step taken from there is nearly always exact.
 # Where it was not, and f rose, the next search goes on to the second figure.
 _SLOPE_LEFT, _STRICT_SLOPE_LEFT = 0.03, 1e-6
+# Where each look takes a costly projection, the first point with at most this part of the slope is kept as it is.
+_ROUGH_SLOPE_LEFT = 0.9
+# Each look then cuts at least this part off the bracket, or goes at most the inverse times as far.
+_LEAST_PART = 0.25
 _MOST_STEPS = 40
 # Where looking at the slope would make the host wait, this many steps are taken without looking. A thorough
 # search then looks once.
@@ -37,8 +41,9 @@ def line_search(
             _start, descent, reach, min(most, _LONGEST if system.terms else math.inf)
         )
     slope_left = _STRICT_SLOPE_LEFT if strict else _SLOPE_LEFT
-    narrow = _narrow_steep if system.is_steep else _narrow
-    for step in range(1, 1 + (_MOST_STEPS if thorough or backend.reads_are_free else _DEVICE_STEPS)):
+    is_rough = system.has_costly_sets and not strict
+    narrow = _narrow_roughly if is_rough else _narrow_steep if system.is_steep else _narrow
+    for step in range(1, 1 + (_MOST_STEPS if thorough or is_rough or backend.reads_are_free else _DEVICE_STEPS)):
         for element in elements:
             element.locate(t)
         with backend.one_launch():
@@ -49,7 +54,7 @@ def line_search(
             t, settled, *bracket = backend.scalars(narrow, descent, slope_left, *slopes, t, settled, *bracket)
         if backend.reads_are_free and settled:
             break
-        if thorough and step == _DEVICE_STEPS and backend.read(settled)[0]:
+        if (is_rough or (thorough and step == _DEVICE_STEPS)) and backend.read(settled)[0]:
             break
     return t, settled
 
@@ -94,3 +99,17 @@ def _narrow_steep(xp: Namespace, descent: Array, slope_left: Array, slope: Array
     is_first_retreat = (left == 0) & (t > 0) & (t < middle) & (right_slope < math.inf)
     bisects = (settled == 0) & ~(right_slope <= _STEEP * descent) & ~is_first_retreat
     return xp.where(bisects, middle, t), settled, left, left_slope, right, right_slope
+
+
+def _narrow_roughly(
+    xp: Namespace, descent: Array, slope_left: Array, slope: Array, curvature: Array, t: Array, *others: Array
+) -> tuple[Array, ...]:
+    """Keep the first point that meets Wolfe's strong condition, and keep each trial well within the bracket."""
+    following, settled, left, left_slope, right, right_slope = _narrow(
+        xp, descent, slope_left, slope, curvature, t, *others
+    )
+    margin = _LEAST_PART * (right - left)
+    within = xp.where(right_slope > 0, clip(xp, following, left + margin, right - margin), following)
+    within = xp.where(right_slope > 0, within, xp.minimum(within, t / _LEAST_PART))
+    is_kept = (settled > 0) | (xp.abs(slope) <= _ROUGH_SLOPE_LEFT * descent)
+    return xp.where(is_kept, t, within), xp.where(is_kept, 1.0, settled), left, left_slope, right, right_slope

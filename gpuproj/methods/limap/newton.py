@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from gpuproj.backends.protocol import LinearSolver, Pass
 from gpuproj.helpers.arrays import Array, Namespace, clip, ratio
+from gpuproj.methods.limap.conjugate_gradients import ConjugateGradients
 from gpuproj.methods.limap.direction import Direction, DirectionRule, gradient_step, projected_step, with_slope
 from gpuproj.methods.limap.elements import Element
 from gpuproj.methods.limap.settings import DIRECTIONS
@@ -13,10 +14,22 @@ from gpuproj.methods.system import System
 _LEAST_DAMPING = 500
 
 
+class Factorisation:
+    """Newton's equations by a factor, with the interface of `ConjugateGradients`."""
+
+    steps = 0
+
+    def __init__(self, solver: LinearSolver) -> None:
+        self._solver, self.solve_on = solver, solver.solve_on
+
+    def load(self, elements: Sequence[Element], free: Array) -> None:
+        self._solver.load([element.hessian() for element in elements], free)
+
+
 class Newton(DirectionRule):
     """f is piecewise quadratic. Its Hessian is the Gram matrix of the violated rows, plus that of the objective."""
 
-    def __init__(self, system: System, solver: LinearSolver, column_squares: Array, scale: Array) -> None:
+    def __init__(self, system: System, solver: Factorisation | ConjugateGradients, column_squares: Array, scale: Array) -> None:
         super().__init__(system, scale)
         self._solver, self._column_squares = solver, column_squares
         self.reset()
@@ -29,7 +42,8 @@ class Newton(DirectionRule):
         below, above = system.low - x, system.high - x
         room, p = xp.where(d > 0, above, -below), xp.zeros_like(x)
         free = (room > 0) & (self._column_squares > 0)
-        self._solver.load([element.hessian() for element in elements], free)
+        self._solver.load(elements, free)
+        before = self._solver.steps
         shift = self._damping * self._column_squares + DIRECTIONS.barrier * ratio(xp, xp.abs(d), room)
         for _ in range(DIRECTIONS.newton_solves if system.bounded else 1):
             wanted = backend.same(self._solver.solve_on(free, shift, d, xp.where(free, 0.0, p)))
@@ -37,6 +51,7 @@ class Newton(DirectionRule):
             if backend.reads_are_free and bool(xp.all(p == wanted)):
                 break
             free = free & (p == wanted)
+        self.products += self._solver.steps - before
         self._descent, reach = backend.fused(with_slope, p, d, below, above, out=[self._p])
         return self._downhill(x, d, self._descent, reach)
 

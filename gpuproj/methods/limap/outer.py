@@ -33,7 +33,7 @@ class OuterState:
     work: float = 0
     time: float = 0
     """These three are of all that came before."""
-    step_time: float = 0
+    step_time: float = 1
     least_f: float = math.inf
     is_stagnating: bool = False
     stalls: int = 0
@@ -56,11 +56,15 @@ class DescentState(State):
 
     @property
     def work(self) -> float:
-        return self.outer.work + self.age * self.outer.stage.step_cost
+        return self.outer.work + self.age * self.outer.stage.step_cost + self._products_time / self.outer.step_time
 
     @property
     def time(self) -> float:
-        return self.outer.time + self.age * self.outer.step_time
+        return self.outer.time + self.age * self.outer.step_time + self._products_time
+
+    @property
+    def _products_time(self) -> float:
+        return self.outer.stage.rule.products * self.outer.stage.product_time
 
     @property
     def merit(self) -> Any:
@@ -110,6 +114,7 @@ def outer_iteration(system: System, state: DescentState) -> DescentState:
         last = replace(last, least_f=-math.inf if state.failures >= OUTER.failures else math.inf)
     is_stagnating = is_stagnating or state.failures > 0
     last = replace(last, stage=stage, steps=steps, work=state.work, time=state.time, is_stagnating=is_stagnating)
+    stage.rule.products = 0
     return _on_all_rows(system, state.x, last)
 
 

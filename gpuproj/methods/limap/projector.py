@@ -61,7 +61,8 @@ class Projector:
     ) -> Sequence[Array]:  # fmt: skip
         """Write z + t w and y. Return Σ y r, twice the Moreau envelope, the squared change in the shifts, and max y r.
 
-        Given the unit, it also returns the `violation`.
+        Given the unit, it also returns the `violation`. With a shift, that is how far z is from the projection of v,
+        which is no nearer than its own.
         """
         blocks = [block for each in out for block in self._blocks(each)]
         return self._run(_measures, _Vectors(self._v, z, w, shift), _Numbers(t, weights, unit), blocks)
@@ -117,7 +118,11 @@ def _measures(xp: Namespace, kind: type[Projection], vectors: _Vectors, numbers:
     y, change = [weights * block for block in r], _plus(r, vectors.shift)
     squares, value = _inner(y, r), kind.value(xp, vectors.v, r, at)
     envelope = squares if value is None else squares + 2 * weights * value
-    maxima = squares, *(() if numbers.unit is None else _violation(xp, kind, vectors, numbers, at)[2])
+    maxima = [squares]
+    if numbers.unit is not None and vectors.shift[0] is None:
+        maxima += _violation(xp, kind, vectors, numbers, at)[2]
+    elif numbers.unit is not None:
+        maxima.append(in_units(xp, xp.abs(change[0]), numbers.unit))
     return [*_moved(vectors, numbers.t), *y], (squares, envelope, weights * _inner(change, change)), maxima
 
 

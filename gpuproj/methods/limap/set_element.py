@@ -5,6 +5,7 @@ from functools import cached_property
 
 from gpuproj.backends.protocol import HessianTerm, Matrix, Pass, gram_of
 from gpuproj.constraints import PlacedSet
+from gpuproj.geometry.curvature import CurvatureMap
 from gpuproj.geometry.maps import base_of
 from gpuproj.geometry.primitives import LinearMap
 from gpuproj.geometry.projection import Projection
@@ -59,6 +60,11 @@ class ProjectedElement(Element):
         updates = [each._replace(u=self._weights**0.5 * each.u) for each in updates]
         return HessianTerm(self._stored, self._weights * diagonal, updates)
 
+    def hessian_map(self) -> CurvatureMap:
+        matrix, weights, (diagonal, times) = self.matrix, self._weights, self._projection.curvature_map(self._offsets())
+        squares = matrix.column_squares(weights * diagonal)
+        return CurvatureMap(squares, lambda p: matrix.transposed(weights * times(matrix.product(p))))
+
     def has_hessian(self) -> bool:
         return self._projection.has_curvature(self._offsets())
 
@@ -74,7 +80,8 @@ class SetElement(ProjectedElement):
     def __init__(self, system: System, placed: PlacedSet, shift: Array | None = None) -> None:
         super().__init__(system, placed.matrix, placed.projection, placed.weights, shift)
         self._unit, self.may_be_inactive = placed.unit, placed.projection.has_room
-        self._unshifted = self._projector if shift is None else Projector(system, placed.projection)
+        self._is_measured_apart = shift is not None and not placed.projection.is_costly
+        self._unshifted = Projector(system, placed.projection) if self._is_measured_apart else self._projector
 
     def within_reach(self, moved: Array, margin: Array) -> Array:
         if not self.may_be_inactive:
@@ -84,11 +91,11 @@ class SetElement(ProjectedElement):
 
     def locate(self, t: Operand, *, measure: bool = False) -> None:
         super().locate(t)
-        if measure and self._unshifted is not self._projector:
+        if measure and self._is_measured_apart:
             self._unshifted.locate(self.z, self.w, t, None)
 
     def evaluate(self, t: Operand) -> Sequence[Operand]:
-        squares, _, change, most, *found = self._measures(t, self._unit if self.shift is None else None)
+        squares, _, change, most, *found = self._measures(t, None if self._is_measured_apart else self._unit)
         violation = found[0] if found else self._unshifted.violation(self._unit)
         return squares, change, squares, *self.backend.scalars(_root, most), violation
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from gpuproj.backends.protocol import HessianTerm, Pass, gram_of
+from gpuproj.geometry.primitives import LinearMap
 from gpuproj.geometry.scalar import ScalarFunction, once_for_each
 from gpuproj.helpers.arrays import Array, Namespace, Operand
 from gpuproj.methods.limap.elements import Element, SecantElement
@@ -33,8 +34,8 @@ class LossElement(Element):
     def update_multipliers(self, factor: float) -> None:
         self._weight *= factor
 
-    def hessian(self) -> HessianTerm:
-        return gram_of(self.matrix, self._weight * self._term.curvatures_at(self.z))
+    def gram(self) -> tuple[LinearMap, Array]:
+        return self.matrix, self._weight * self._term.curvatures_at(self.z)
 
 
 class _Passes(NamedTuple):
@@ -72,8 +73,8 @@ class GradientElement(SecantElement):
     def update_multipliers(self, factor: float) -> None:
         self._weight *= factor
 
-    def hessian(self) -> HessianTerm:
-        return gram_of(self.matrix, self._weight * self._term.curvatures_at(self.z))
+    def gram(self) -> tuple[LinearMap, Array]:
+        return self.matrix, self._weight * self._term.curvatures_at(self.z)
 
     def has_hessian(self) -> bool:
         return self._term.has_curvatures

@@ -13,12 +13,13 @@ from gpuproj.backends.protocol import HessianTerm, LinearSolver, Matrix
 from gpuproj.geometry.maps import Gathered, entries_as_sparse
 from gpuproj.geometry.primitives import LinearMap
 from gpuproj.helpers.arrays import Array
+from gpuproj.methods.limap.conjugate_gradients import ConjugateGradients
 from gpuproj.methods.limap.direction import DirectionRule
 from gpuproj.methods.limap.elements import Element
 from gpuproj.methods.limap.function import Function
 from gpuproj.methods.limap.lagrangian import Lagrangian
 from gpuproj.methods.limap.lbfgs import LBFGS
-from gpuproj.methods.limap.newton import Newton
+from gpuproj.methods.limap.newton import Factorisation, Newton
 from gpuproj.methods.limap.settings import DIRECTIONS
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
@@ -38,6 +39,8 @@ class Stage:
     """Of a step of Newton's method. Infinite if that is out of the question, or not yet known."""
     step_cost: float = 1
     """In ordinary steps."""
+    product_time: float = 0
+    """Of a step of conjugate gradients, if those solve Newton's equations."""
 
     @property
     def kinds(self) -> int:
@@ -56,6 +59,7 @@ def first_stage(system: System, memory: int | None) -> Stage:
     first = most if is_whole else min(most, max(DIRECTIONS.most_memory // 2, large))
     looks = max(DIRECTIONS.first_steps, DIRECTIONS.look_time * system.size / system.step_time)
     until = min(DIRECTIONS.unscaled_steps, looks if system.terms else math.inf)
+    until = min(until, DIRECTIONS.steps_before_products if system.has_costly_sets else math.inf)
     return Stage(LBFGS(system, memory or first, system.column_scale), until, memory or most)
 
 
@@ -75,12 +79,17 @@ def next_stage(system: System, stage: Stage, now: Situation) -> Stage:
     is_unscaled = stage.column_squares is None and system.column_scale is None
     stage, squares, scale = _with_scale(system, stage, now.lagrangian)
     until = DIRECTIONS.stage_growth * now.steps
+    if isinstance(stage.rule, LBFGS) and _suits_conjugate_gradients(system, now.function):
+        rule = Newton(system, ConjugateGradients(system), squares, scale)
+        until = now.steps + max(DIRECTIONS.newton_steps, DIRECTIONS.newton_share * now.steps)
+        product_time = WORK.of_hessian_product(system)
+        return replace(stage, rule=rule, until=until, newton_time=system.step_time, product_time=product_time)
     if isinstance(stage.rule, LBFGS) and (system.terms or not is_unscaled):
         stage = _with_newton_time(system, stage, now)
         cost, wait = _cost_and_wait(system, stage.newton_time, now.function.skipped)
         if stage.solver is not None and (now.work >= wait or (now.is_stalled and cost < math.inf)):
             until = now.steps + max(DIRECTIONS.newton_steps, DIRECTIONS.newton_share * now.steps / cost)
-            return replace(stage, rule=Newton(system, stage.solver, squares, scale), until=until, step_cost=cost)
+            return replace(stage, rule=Newton(system, Factorisation(stage.solver), squares, scale), until=until, step_cost=cost)
         if now.lagrangian is None and not now.is_stalled:
             return replace(stage, until=wait)
         # The cost falls as fewer rows and variables count, so it is looked at again.
@@ -90,6 +99,12 @@ def next_stage(system: System, stage: Stage, now: Situation) -> Stage:
         # So many pairs are worth more than a fresh scale.
         return replace(stage, until=until)
     return replace(stage, rule=LBFGS(system, stage.memory, scale), until=until, step_cost=1)
+
+
+def _suits_conjugate_gradients(system: System, function: Function) -> bool:
+    if all(each.projection.suits_a_factor for each in system.all_sets) or system.has_functions:
+        return False
+    return not system.backend.anywhere(not all(each.has_hessian() for each in function.others))
 
 
 def _with_scale(system: System, stage: Stage, lagrangian: Lagrangian | None) -> tuple[Stage, Array, Array]:
@@ -120,7 +135,8 @@ def _cost_and_wait(system: System, time: float, skipped: float) -> tuple[float, 
 def _linear_solver(system: System, others: Sequence[Element]) -> LinearSolver | None:
     maps = [each.matrix for each in (*system.all_sets, *(term for term in system.terms if not term.is_smooth))]
     copied = sum(_copied_entries(each) for each in maps if not isinstance(each, Matrix))
-    if not Stack(system, with_terms=True).is_stored or copied > DIRECTIONS.most_copied:
+    suits_a_factor = all(each.projection.suits_a_factor for each in system.all_sets)
+    if not (suits_a_factor and Stack(system, with_terms=True).is_stored) or copied > DIRECTIONS.most_copied:
         return None
     every = system.backend.place.full(system.matrix.shape[0], 1, system.matrix.dtype)
     terms = [HessianTerm(system.matrix, every), *(element.hessian() for element in others)]

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple, cast
 
 from gpuproj.backends.protocol import HessianTerm, Matrix, Pass
+from gpuproj.geometry.curvature import CurvatureMap
 from gpuproj.geometry.maps import Identity
 from gpuproj.geometry.primitives import multiplied
 from gpuproj.helpers.arrays import Array, Namespace, Operand
@@ -137,6 +138,11 @@ class QuadraticElement(Element):
         if not self.term.has_map:
             return HessianTerm(None, self._weight * self.term.weights)
         return HessianTerm(cast(Matrix, self.term.matrix), float(self._weight * self.term.factor))
+
+    def hessian_map(self) -> CurvatureMap:
+        term, factor = self.term, self._weight * self._diagonal
+        diagonal = self._weight * term.curvatures() + self.xp.zeros_like(self.z)
+        return CurvatureMap(diagonal, lambda p: factor * (term.matrix.product(p) if term.has_map else p))
 
 
 def _line(xp: Namespace, p: Array, gradient: Array, curved: Array, diagonal: Array, weight: Array) -> Pass:

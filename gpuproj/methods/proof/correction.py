@@ -17,6 +17,8 @@ NEARLY_WRONG = 1e-6
 _VANISHED = 1e-7
 # So is one that is left with this part of what its changes are measured against.
 _NOISE = 1e-14
+# Along a curved boundary, one correction aims to leave between these parts of the residual.
+_MOST_GAIN, _LEAST_GAIN = 1e-8, 1e-2
 _STEPS_BETWEEN_LOOKS = 10
 # The relative step of the differences that find a face. Rounding and curvature then each leave a small error.
 DIFFERENCE = 1e-6
@@ -34,6 +36,14 @@ class Change(NamedTuple):
     steps: int
     left: float
     """The largest weighted residual, as the iteration saw it."""
+
+
+class Aim(NamedTuple):
+    weights: Array
+    enough: float
+    """The weighted residual to stop at."""
+    part: float
+    """The largest weighted residual now, over the largest as a part of its column's size."""
 
 
 class Correction:
@@ -54,6 +64,25 @@ class Correction:
             along, noise = self._along_faces(probe), DIFFERENCE**1.5 * self._sizes
             self._sizes = self._xp.where(self._xp.abs(along) <= noise, 0.0, self._sizes)
             self._normal = self._xp.where(self._xp.abs(probe - along) <= noise, 0.0, probe - along)
+
+    def aim(self, g: Array, sizes: Array, chosen: Array, enough: float) -> Aim:
+        """Say how to take the chosen columns of g to within `enough` of their `sizes`.
+
+        Where a small multiplier may change by far more than itself, its column has to count for that much less. And
+        along a curved boundary, a change misses by about its square anyway.
+        """
+        stack, xp = self._stack, self._xp
+        if not any(each.has_metric for each in stack.blocks):
+            return Aim(xp.where(chosen, ratio(xp, 1.0, sizes), 0.0), enough, 1.0)
+        weights = xp.where(chosen, ratio(xp, 1.0, xp.maximum(sizes, stack.reach(self._sizes)[0])), 0.0)
+        is_off = chosen & (xp.abs(g) > enough * sizes)
+        worst, own, least = self._system.backend.read(
+            xp.max(xp.abs(weights * g)),
+            xp.max(xp.where(chosen, ratio(xp, xp.abs(g), sizes), 0.0)),
+            xp.min(xp.where(is_off, weights * sizes, 1.0)),
+        )
+        enough = max(enough * max(least, _NOISE), _MOST_GAIN * worst, min(worst, _LEAST_GAIN) * worst)
+        return Aim(weights, enough, worst / own if own else 1.0)
 
     def by_iteration(self, g: Array, weights: Array, enough: float, steps: float) -> Change:
         """Take `weights * g` to within `enough` of zero, by conjugate gradients on the least squares (CGLS)."""

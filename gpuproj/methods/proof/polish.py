@@ -45,8 +45,9 @@ def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | No
         if check.dual_residual <= allowed:
             break
         cancelled = cancelled | (dual_residuals(system, g) > 0) | (open_ended & (xp.abs(g) <= NEARLY_WRONG * sums[0]))
-        weights = xp.where(cancelled, ratio(xp, 1.0, sums[0]), 0.0)
-        y, taken, _ = Correction(stack, y).by_iteration(g, weights, allowed / 16, steps - spent)
+        correction = Correction(stack, y)
+        aim = correction.aim(g, sums[0], cancelled, allowed / 16)
+        y, taken, _ = correction.by_iteration(g, aim.weights, aim.enough, steps - spent)
         spent += taken + 1
         if system.convex:
             # Reflected in the edge of their cone, multipliers land inside it, with room for the next correction.

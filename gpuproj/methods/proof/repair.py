@@ -16,6 +16,7 @@ from gpuproj.methods.proof.correction import NEARLY_WRONG, Correction
 from gpuproj.methods.proof.duality import BOUND_TOLERANCE, reduced_costs
 from gpuproj.methods.proof.farkas import dual_tolerance
 from gpuproj.methods.proof.margin import Margin, wanted_signs
+from gpuproj.methods.proof.room import with_room
 from gpuproj.methods.proof.shrinking import by_shrinking, can_shrink
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
@@ -35,6 +36,8 @@ _CONVERGING = 1e-5
 _MOST_MARGIN, _LEAST_MARGIN = 1e-2, 1e-11
 # Twelve digits of an image's differences take conjugate gradients about so many steps, and fewer give nothing.
 _SHRINKING_STEPS = 500
+# Moving multipliers into their cones may cost this part of a small loss.
+_ROOM = 0.25
 
 
 class Repair:
@@ -44,6 +47,7 @@ class Repair:
         self._system, self._stack = system, Stack(system, with_terms=True)
         self._steps = self.spent = 0.0
         """The steps that the last repair took."""
+        self._step_cost = WORK.product_share if system.has_costly_sets else 1.0
 
     def candidates(
         self, x: Array, y: Array, most_loss: float, small_loss: float, steps: float, is_last: bool
@@ -53,6 +57,7 @@ class Repair:
         A margin may lower the bound by `most_loss`. Without a cheap factor, a `Margin` gives the first candidate, and
         aims at `small_loss`. The exact rounds then follow only if `is_last`.
         """
+        steps = steps / self._step_cost
         self._steps, self.spent, (stack, y) = steps, 0.0, self._stack.on_support(y)
         costs = reduced_costs(stack, x, y)
         if not bool(self._system.xp.any(costs.is_open)):
@@ -72,8 +77,11 @@ class Repair:
             shrunk, self.spent = by_shrinking(stack, y, max(steps, _SHRINKING_STEPS))
             if shrunk is not None:
                 yield stack.on_all_rows(shrunk)
-        for turn, each in enumerate(losses, 1):
-            found = self._rounds(stack, x, y, each, steps / 2 if turn < len(losses) else 0.0)
+        starts = [(each, y) for each in losses]
+        if any(each.has_metric for each in stack.sets):
+            starts.insert(0, (losses[0], with_room(stack, x, y, costs, _ROOM * small_loss)))
+        for turn, (loss, start) in enumerate(starts, 1):
+            found = self._rounds(stack, x, start, loss, self._steps / 2 if turn < len(starts) else 0.0)
             if found is not None:
                 yield stack.on_all_rows(found)
 
@@ -115,10 +123,10 @@ class Repair:
                 chosen, worst_before = (chosen & ~has_sign) | costs.is_open, worst
             if worst <= allowed or is_over or not worst < math.inf:
                 return y if worst <= max(allowed, BOUND_TOLERANCE) else None
-            misses, weights = costs.g - margin * self._signs * sizes, xp.where(chosen, ratio(xp, 1.0, sizes), 0.0)
-            enough = max(allowed / 16, margin / 2)
-            y, left = self._corrected(Correction(stack, y, on_faces=True), misses, weights, enough, steps_kept)
-            y, is_solved = stack.admissible(y), left <= max(_UNSOLVED * worst, 2 * enough, allowed)
+            correction, misses = Correction(stack, y, on_faces=True), costs.g - margin * self._signs * sizes
+            aim = correction.aim(misses, sizes, chosen, max(allowed / 16, margin / 2))
+            y, left = self._corrected(correction, misses, aim.weights, aim.enough, steps_kept)
+            y, is_solved = stack.admissible(y), left <= max(_UNSOLVED * worst * aim.part, 2 * aim.enough, allowed)
         return None
 
     def _corrected(
@@ -136,7 +144,7 @@ class Repair:
             ):
                 self._steps += steps
         self._steps -= cost + change.steps + 1
-        self.spent += cost + change.steps + 1
+        self.spent += self._step_cost * (cost + change.steps + 1)
         return change.y, change.left
 
     def _cost(self, correction: Correction, chosen: Array) -> float:
@@ -150,7 +158,7 @@ class Repair:
     @cached_property
     def _solver(self) -> LinearSolver | None:
         system, stack = self._system, self._stack
-        if not stack.is_stored:
+        if not stack.is_stored or system.has_costly_sets:
             return None
         ones = stack.full(1)
         return system.backend.solver(
