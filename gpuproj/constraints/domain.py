@@ -3,12 +3,18 @@
 import math
 
 from gpuproj.constraints.base import Linearisation, PlacedSet, Slab
+from gpuproj.geometry.conic import Conic, between, on_host
 from gpuproj.helpers.arrays import Array, ratio
 from gpuproj.helpers.matrices import ENTRY_RANGE
 
 
 class Domain(Slab):
     """Its entries are met, and take part in a proof, as rows do."""
+
+    has_conic_form = True
+
+    def conic_form(self) -> Conic:
+        return Conic(between(*(on_host(side, self.matrix.shape[0]) for side in (self._lower, self._upper))))
 
     def support_terms(self, y: Array) -> tuple[Array, None]:
         return y * self.xp.where(y > 0, self._upper, self.xp.where(y < 0, self._lower, 0 * y)), None

@@ -10,6 +10,7 @@ import numpy as np
 from gpuproj.constraints.base import Linearisation, PlacedSet
 from gpuproj.constraints.domain import Domain
 from gpuproj.constraints.gradients import gradients
+from gpuproj.geometry.conic import Conic, on_host
 from gpuproj.geometry.level_sets import LARGE_EXCESS, Support, onto_level_set
 from gpuproj.geometry.projection import Projection
 from gpuproj.geometry.scalar import ScalarFunction
@@ -72,6 +73,11 @@ class _LevelSets(SmoothSet):
         self._function, self._data, self._limits = function, data, limits
         self.domain = Domain(self.backend, self.matrix, *function.domain(self.xp, *data), self.parts)
         self._support = Support(function, self.parts, data, limits)
+        self.has_conic_form = self.has_many_cones = function.has_epigraph
+
+    def conic_form(self) -> Conic:
+        epigraph = self._function.epigraph(*(on_host(each, self.parts.total) for each in self._data))
+        return epigraph.summed(self.parts).at_most(self._limits)
 
     @cached_property
     def projection(self) -> Projection:

@@ -5,6 +5,7 @@ from typing import Any
 
 from gpuproj.constraints.base import Constraint, PlacedSet
 from gpuproj.geometry import conic
+from gpuproj.geometry.affine import norm_epigraph
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.norms import PLAIN_ORDERS, VectorNorm, checked_order
 from gpuproj.geometry.projection import Projection
@@ -94,7 +95,7 @@ class NormBalls(PlacedSet):
     def __init__(self, group: Group, center: Array | None, radii: list[float], order: float) -> None:
         super().__init__(group.backend, group.matrix, group.runs, radii)
         self._center, self._norm = center, VectorNorm(self.parts, order)
-        self.has_conic_form = order in PLAIN_ORDERS
+        self.has_conic_form, self.has_many_cones = True, order not in PLAIN_ORDERS
         self._radii: Array = group.backend.place.put(radii, group.dtype)
 
     @cached_property
@@ -105,6 +106,9 @@ class NormBalls(PlacedSet):
         return 0 * y if self._center is None else y * self._center, self._radii * self.price(y)
 
     def conic_form(self) -> conic.Conic:
+        if self.has_many_cones:
+            center = conic.on_host(self._center, self.parts.total)
+            return norm_epigraph(self.parts, self._norm.order, center).at_most(self._sides)
         return conic.norms(self.parts, self._norm.order, self._center, radii=self._sides)
 
     def recession(self) -> PlacedSet:

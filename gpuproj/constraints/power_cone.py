@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuproj.constraints.cones import FromCvxpy
 from gpuproj.constraints.triples import TripleConstraint, Triples
-from gpuproj.geometry.conic import StandardCones, power
+from gpuproj.geometry.conic import StandardCones, power_cones
 from gpuproj.geometry.triples import Shape, Slack, Triple, entries_of, root
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import HOST, Array, Namespace, NativeArray, clip, ratio
@@ -104,7 +104,7 @@ class _PowerCones(Triples):
         return np.tile([1, 1, 0], self.runs.count) / math.sqrt(2)
 
     def standard_form(self) -> StandardCones:
-        return power(self._exponents)
+        return power_cones(self._exponents)
 
     def contains(self, v: Array, errors: Array) -> Array:
         xp, (r, s, t) = self.xp, entries_of(self.xp, v)

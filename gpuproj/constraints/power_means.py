@@ -12,6 +12,8 @@ from gpuproj.constraints.base import Linearisation, PlacedSet
 from gpuproj.constraints.domain import Domain
 from gpuproj.constraints.gradients import gradients
 from gpuproj.constraints.level_set import SmoothSet
+from gpuproj.geometry.affine import Epigraph, Expressions, norm_epigraph, totals
+from gpuproj.geometry.conic import NONNEGATIVE, Conic, exponential, power_cones
 from gpuproj.geometry.curvature import Curvature, Groups
 from gpuproj.geometry.level_sets import curvature_of, nearest, projection_search
 from gpuproj.geometry.norms import PositivePartNorm
@@ -23,6 +25,8 @@ from gpuproj.helpers.arrays import Array, Namespace, NativeArray, to_host
 
 
 class _Means(PlacedSet):
+    has_conic_form = has_many_cones = True
+
     @cached_property
     def _mean_squares(self) -> NativeArray:
         """A mean moves all its rows together. So their even sum counts as the unit row, where that is the longer.
@@ -55,6 +59,10 @@ class MeansBelow(_Means):
 
     def price(self, y: Array) -> Array:
         return self._each(self._roots) * self._norm.dual().of(y)
+
+    def conic_form(self) -> Conic:
+        epigraph = norm_epigraph(self.parts, self._norm.order, 0.0, of_positive_parts=True)
+        return epigraph.at_most(self._sides * self._roots)
 
     def recession(self) -> PlacedSet:
         return self._slab(-math.inf, 0.0)
@@ -92,6 +100,21 @@ class MeansAbove(_Means, SmoothSet):
         xp, a, sizes = self.xp, self._exponent, self.xp.abs(y)
         mean = 1 / self.parts.max(1 / sizes) if a == 1 else power_mean(self.parts, sizes, a / (a - 1))
         return self._each(self.parts.sizes) * xp.where(mean < math.inf, mean, 0.0)
+
+    def conic_form(self) -> Conic:
+        """With the limit L, each w is within L (z / L)^a, or L (1 + log(z / L)), and their mean has to reach L."""
+        runs, a = self.parts, self._exponent
+        s = Expressions(runs.total, runs.total)
+        (w,), z, limit = s.own, s.z, s.constant(self._sides[runs.on_host])
+        if a == 1:
+            cones = s.within(NONNEGATIVE, z, z - w)
+        elif a > 0:
+            cones = s.within(power_cones(np.full(runs.total, a)), z, limit, w)
+        elif a < 0:
+            cones = s.within(power_cones(np.full(runs.total, 1 / (1 - a))), w, z, limit)
+        else:
+            cones = s.within(exponential(runs.total), w - limit, limit, z)
+        return Epigraph(s, [cones], totals(runs, w - limit if a < 0 else limit - w)).at_most(np.zeros(runs.count))
 
     def recession(self) -> PlacedSet:
         return self._slab(0.0, math.inf)

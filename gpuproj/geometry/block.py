@@ -25,6 +25,8 @@ class Block(ABC):
     shows_units = True
     """Whether the size of each column of the matrix goes with the unit of that variable alone."""
     has_conic_form = False
+    has_many_cones = False
+    """Whether that form has an exponential or a power cone for about each row, which makes it costly."""
     dense_blocks: Sequence[int] = ()
     """The rows of each cone of that form which an interior-point method keeps a dense square for."""
     has_faces = False

@@ -34,7 +34,7 @@ def exponential(count: int) -> StandardCones:
     return StandardCones("Exponential", [()] * count)
 
 
-def power(exponents: NativeArray) -> StandardCones:
+def power_cones(exponents: NativeArray) -> StandardCones:
     return StandardCones("Power", list(zip(exponents.tolist())))
 
 

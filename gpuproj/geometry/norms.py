@@ -14,7 +14,7 @@ from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.searches import RootOfSum, Search, Threshold
 from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, ratio
 
-# The orders that have formulas of their own, and a conic form.
+# The orders that have formulas of their own, and need no power cones.
 PLAIN_ORDERS = (1, 2, math.inf)
 # A sum of powers that has overflowed counts as this, since an infinite excess would look like a breakdown.
 _LARGE = 1e300

@@ -6,7 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, ratio
+from gpuproj.geometry.affine import Epigraph
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, clip, ratio
 
 Made = TypeVar("Made")
 # Newton's method squares an error of 0.3 so many times to reach the last digit.
@@ -27,7 +28,7 @@ class ScalarFunction(ABC):
     """False if it calls a user's functions, which no kernel can."""
     is_differentiable = False
     """If so, LIMAP follows its derivative wherever the bounds keep z away from the edge of the domain."""
-    is_strictly_convex = False
+    is_strictly_convex = has_epigraph = False
 
     @abstractmethod
     def value(self, xp: Namespace, z: Array, *data: Any) -> Array:
@@ -60,6 +61,10 @@ class ScalarFunction(ABC):
     def curvature(self, xp: Namespace, z: Array, *data: Any) -> Array:
         """Return h″(z). It is needed only if h `is_differentiable`."""
         return 0 * z
+
+    def epigraph(self, *data: NativeArray) -> Epigraph:
+        """Describe h of each entry for an interior-point method, if it `has_epigraph`. The data is on the host."""
+        raise NotImplementedError
 
     def has_kinks(self, xp: Namespace, least: Array, most: Array, *data: Any) -> bool:
         """Say whether h′ may jump between those values of z."""

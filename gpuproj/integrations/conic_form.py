@@ -12,6 +12,7 @@ import gpuproj
 from gpuproj.constraints.cones import ConeConstraint, FromCvxpy
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import NativeArray
+from gpuproj.integrations.conic_terms import Model, Rewriting
 from gpuproj.objectives import Objective, Term
 from gpuproj.result import Result, Status
 
@@ -30,12 +31,15 @@ def kinds_of_cone() -> dict[str, type[ConeConstraint]]:
 
 
 class ConicForm:
-    def __init__(self, A: NativeArray, b: NativeArray, dims: Any) -> None:
+    def __init__(self, A: NativeArray, b: NativeArray, c: NativeArray, P: NativeArray, dims: Any) -> None:
         """`dims` is CVXPY's record of how many rows each kind of cone has."""
-        self._A, self._b, self._dims = scipy.sparse.csr_array(A, copy=True), b, dims
+        S = -scipy.sparse.csr_array(A)
+        S.eliminate_zeros()
+        self.rewriting = Rewriting(Model(S, b, c, P, dims))
+        S, b, self._c, self._P, dims = self.rewriting.model
+        self._A, self._b = -S, b
         equations, inequalities = dims.zero, dims.nonneg
-        self._A.eliminate_zeros()
-        m = self._rows = equations + inequalities
+        m = equations + inequalities
         self._lower = np.where(np.arange(m) < equations, b[:m], -np.inf)
         self._bounds, self._behind_bounds, as_bounds = _bounds_among(self._A[:m], self._lower, b[:m])
         first, second = _opposite_pairs(self._A[:m], b[:m], (np.arange(m) >= equations) & ~as_bounds)
@@ -47,39 +51,42 @@ class ConicForm:
                 own = slice(m, m := m + found[0].rows.shape[1])
                 self._cones += [(own, each) for each in found]
 
-    def problem(self, c: NativeArray, P: NativeArray, offset: float) -> gpuproj.Problem:
+    def problem(self, offset: float) -> gpuproj.Problem:
         A, b, kept = self._A, self._b, self._kept
         cones = [each.make(-each.rows @ A[own], each.rows @ b[own]) for own, each in self._cones]
         return gpuproj.Problem(
             A[kept], b[kept], lower=self._lower[kept], bounds=self._bounds, constraints=cones,
-            minimize=_objective(c, P, offset),
+            minimize=_objective(self.rewriting, self._c, self._P, offset),
         )  # fmt: skip
 
-    def duals(self, result: Result, c: NativeArray, P: NativeArray) -> NativeArray:
+    def duals(self, result: Result) -> NativeArray:
         """One for each row of A: from the multipliers, or from a certificate of infeasibility."""
         is_infeasible, duals, (first, second) = result.status is Status.INFEASIBLE, np.zeros(self._b.size), self._pairs
         if (y := result.certificate if is_infeasible else result.multipliers) is None:
-            return duals
+            return self.rewriting.duals(duals, [], is_certificate=True)
         duals[self._kept], y = np.split(y, [self._kept.size])
         for own, each in self._cones:
             of_cones, y = np.split(y, [each.rows.shape[0]])
             duals[own] -= of_cones @ each.rows
         duals[first], duals[second] = np.maximum(duals[first], 0), np.maximum(-duals[first], 0)
-        reduced = self._A.T @ duals + (0 if is_infeasible else c + P @ result.x)
+        tangents = list(result.tangents or ()) if is_infeasible else self.rewriting.tangents(result.x, result.tangents)
+        reduced = self._A.T @ duals + self.rewriting.gradient(tangents)
+        reduced += 0 if is_infeasible else self._c + self._P @ result.x
         for sign, rows in zip((1, -1), self._behind_bounds, strict=True):
             columns = np.flatnonzero((sign * reduced > 0) & (rows >= 0))
             duals[rows[columns]] = -reduced[columns] / self._A.data[self._A.indptr[rows[columns]]]
-        return duals
+        return self.rewriting.duals(duals, tangents, is_infeasible)
 
 
-def _objective(c: NativeArray, P: NativeArray, offset: float) -> Objective | None:
+def _objective(rewriting: Rewriting, c: NativeArray, P: NativeArray, offset: float) -> Objective | None:
     terms: list[Term] = [gpuproj.Linear(c)] if c.any() else []
     P = _without_rounded_rows(P)
     if P.count_nonzero() > np.count_nonzero(P.diagonal()) or (P.diagonal() < 0).any():
         terms = [gpuproj.Quadratic((P + P.T) / 2, c)]
     elif P.count_nonzero():
         terms.append(gpuproj.Distance(0, P.diagonal()))
-    return Objective(tuple((1.0, term) for term in terms), offset) if terms else None
+    weighted = (*rewriting.terms, *((1.0, term) for term in terms))
+    return Objective(weighted, offset + rewriting.constant, _shift=rewriting.constant) if weighted else None
 
 
 def _without_rounded_rows(P: NativeArray) -> NativeArray:

@@ -1,7 +1,7 @@
 """gpuproj as a solver for CVXPY: `problem.solve(solver=GPUPROJ())`."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -25,6 +25,14 @@ _STATUSES = {
 # CVXPY's users expect many digits of a small model, where they cost next to nothing.
 _SMALL = 500
 _POLISH: dict[str, Any] = {"tol": 1e-10, "gap": 1e-11, "max_iter": 500}
+
+
+class _Answer(NamedTuple):
+    result: Result
+    x: NativeArray
+    """With all of CVXPY's helper variables."""
+    value: float
+    duals: NativeArray
 
 
 class GPUPROJ(_ConicSolver):  # type: ignore[misc]
@@ -84,18 +92,20 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
 
     def solve_via_data(
         self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
-    ) -> tuple[Result, float, NativeArray]:
+    ) -> _Answer:
         c, dims, cache = data[_keys.C], data[self.DIMS], {} if solver_cache is None else solver_cache
         P = scipy.sparse.csr_array(data.get(_keys.P, (c.size, c.size)))
-        form = ConicForm(data[_keys.A], data[_keys.B], dims)
-        problem = form.problem(c, P, data[_keys.OFFSET])
+        form = ConicForm(data[_keys.A], data[_keys.B], c, P, dims)
+        problem, columns = form.problem(data[_keys.OFFSET]), form.rewriting.columns
         given: dict[str, Any] = (
             {"verbose": verbose, "compromise": False}
             | self._keywords
             | {k: v for k, v in solver_opts.items() if k != "use_quad_obj"}
         )
+        if np.shape(start := given.get("x0")) == c.shape:
+            given["x0"] = np.asarray(start)[columns]
         last = cache.get(self.name()) if warm_start else None
-        result = gpuproj.solve(problem, **({"x0": last} if last and last.x.size == c.size else {}) | given)
+        result = gpuproj.solve(problem, **({"x0": last} if last and last.x.size == columns.size else {}) | given)
         is_small = sum(problem.shape) + data[_keys.B].size - dims.zero - dims.nonneg <= _SMALL
         if result.success and is_small and not {*_POLISH, "time_limit", "dtype", "callback"} & set(given):
             given |= _POLISH | {"x0": result, "progress": False, "verbose": False}
@@ -104,10 +114,11 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
             is_better = polished.violation <= _POLISH["tol"] and (polished.gap or 0) <= max(result.gap or 0, 1e-9)
             result = replace(polished if is_better else result, status=result.status, message=result.message, **totals)
         cache[self.name()] = None if result.certificate is not None else result
-        return result, data[_keys.OFFSET] if result.objective is None else result.objective, form.duals(result, c, P)
+        value = data[_keys.OFFSET] if result.objective is None else result.objective
+        return _Answer(result, form.rewriting.point(result.x), value, form.duals(result))
 
-    def invert(self, solution: tuple[Result, float, NativeArray], inverse_data: Any) -> Any:
-        (result, value, duals), zero = solution, inverse_data[self.DIMS].zero
+    def invert(self, solution: _Answer, inverse_data: Any) -> Any:
+        (result, x, value, duals), zero = solution, inverse_data[self.DIMS].zero
         status = _keys.OPTIMAL if result.success else _STATUSES.get(result.status, _keys.USER_LIMIT)
         stats = {_keys.SOLVE_TIME: result.seconds, _keys.NUM_ITERS: result.iterations, _keys.EXTRA_STATS: result}
         dual_values, utilities = dict[int, Any](), _solvers.utilities
@@ -117,9 +128,7 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
             return cvxpy.reductions.solution.failure_solution(
                 status, stats, dual_values if status == _keys.INFEASIBLE else {}
             )
-        return cvxpy.reductions.solution.Solution(
-            status, value, {inverse_data[self.VAR_ID]: result.x}, dual_values, stats
-        )
+        return cvxpy.reductions.solution.Solution(status, value, {inverse_data[self.VAR_ID]: x}, dual_values, stats)
 
 
 def _is_same(a: Any, b: Any) -> bool:

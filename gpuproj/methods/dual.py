@@ -103,11 +103,20 @@ class DualAscent:
     def steps(self) -> int:
         return self._memory.steps
 
+    def of_sets(self) -> list[Array]:
+        """List the multipliers of the sets that x is kept in."""
+        return []
+
     def step(self) -> None:
         backend, items = self._backend, self.items
         sides = self.y, self._z, items.lower, items.upper, self._length
         descent, reach = backend.fused_items(_direction, self._memory.direction(), self._factor, *sides, out=[self._p])
         image = self._matrix.transposed_products(self._p)
+        self._arrive(image, self._search(image, descent, reach))
+
+    def _search(self, image: Array, descent: Array, reach: Array) -> Array:
+        """Return the length of the step."""
+        backend, items = self._backend, self.items
         t, *bracket = backend.item_scalars(_start, descent, reach, self._least_reach)
         is_straight, passes = items.low is None and self._link.is_linear, self._passes
         for _ in range(1 if is_straight else _EXACT_LOOKS if self._is_exact else _LOOKS):
@@ -117,7 +126,13 @@ class DualAscent:
                 t, moves = backend.item_scalars(passes.unless_level, descent, along[0], before, t)
                 if not backend.read(backend.xp.max(moves))[0]:
                     break
-        self._arrive(image, t)
+        return t
+
+    def _move(self, image: Array, t: Array, is_step: bool) -> Array:
+        """Write the next v and x, and return the objective there."""
+        items = self.items
+        moved = self._v, image, t, items.weights, items.low, items.high, items.points
+        return self._backend.fused_items(self._passes.moved, *moved, out=[self._next_v, self.x])[0]
 
     def keep(self, chosen: Array) -> None:
         """Go on with only those items."""
@@ -137,8 +152,7 @@ class DualAscent:
     def _arrive(self, image: Array, t: Array, is_step: bool = True) -> None:
         """Move by t along the direction, whose product with the transpose is `image`, and measure there."""
         backend, items = self._backend, self.items
-        moved = self._v, image, t, items.weights, items.low, items.high, items.points
-        (objective,) = backend.fused_items(self._passes.moved, *moved, out=[self._next_v, self.x])
+        objective = self._move(image, t, is_step)
         before, self._z = self._z, self._matrix.products(self.x)
         self._length, self._factor = self._memory.gamma, self._next_factor
         found = self.y, self._p, t, before, self._z, *items[1:5], self._length, self._factor

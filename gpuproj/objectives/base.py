@@ -276,6 +276,8 @@ class Objective(Summand):
     constant: float = 0.0
     sense: int = 1
     """−1 if this is the negative of what a model file maximises. Results are then in the file's terms."""
+    _shift: float = 0.0
+    """The part of the constant that an adapter made by rewriting the terms. That must not widen the gap."""
 
     def as_objective(self) -> "Objective":
         return self

@@ -3,11 +3,13 @@
 import math
 from typing import Any
 
+from gpuproj.geometry.affine import Epigraph, Expressions
+from gpuproj.geometry.conic import ZERO, exponential
 from gpuproj.geometry.scalar import ScalarFunction, wright_omega
 from gpuproj.geometry.separable import Separable
 from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, Namespace, Operand, place_of, ratio
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, place_of, ratio
 from gpuproj.helpers.foreign import tensor_device
 from gpuproj.objectives.loss import PlacedLoss, SeparableLoss
 from gpuproj.objectives.quadratic import flat
@@ -15,7 +17,7 @@ from gpuproj.objectives.quadratic import flat
 
 class _Divergence(ScalarFunction):
     vectors = ("prior",)
-    is_differentiable = True
+    is_differentiable = has_epigraph = True
 
     def value(self, xp: Namespace, z: Array, *data: Array) -> Array:
         """Near its prior z needs `log1p` for its digits, and near zero it needs `log`."""
@@ -41,6 +43,12 @@ class _Divergence(ScalarFunction):
 
     def domain(self, xp: Namespace, *data: Array) -> tuple[Operand, Operand]:
         return 0.0, xp.where(data[0] > 0, math.inf, data[0])
+
+    def epigraph(self, *data: NativeArray) -> Epigraph:
+        s, is_free = Expressions(data[0].size, data[0].size), data[0] > 0
+        (t,), z, prior = s.own, s.z, s.constant(data[0])
+        curved = s.within(exponential(is_free.sum()), (prior - z - t)[is_free], z[is_free], prior[is_free])
+        return Epigraph(s, [curved, s.within(ZERO, z[~is_free], t[~is_free])], t)
 
     def centre(self, xp: Namespace, *data: Array) -> Operand:
         return data[0]

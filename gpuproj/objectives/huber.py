@@ -2,15 +2,19 @@
 
 from typing import Any
 
+import numpy as np
+
+from gpuproj.geometry.affine import Epigraph, Expressions, times
+from gpuproj.geometry.conic import NONNEGATIVE, second_order
 from gpuproj.geometry.scalar import ScalarFunction
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, place_of
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, clip, place_of
 from gpuproj.objectives.loss import SeparableLoss
 
 
 class _Huber(ScalarFunction):
     vectors = ("target", "delta")
-    is_differentiable = True
+    is_differentiable = has_epigraph = True
 
     def value(self, xp: Namespace, z: Array, *data: Array) -> Array:
         slope = self.derivative(xp, z, *data)
@@ -34,6 +38,15 @@ class _Huber(ScalarFunction):
 
     def slope_range(self, xp: Namespace, *data: Array) -> tuple[Operand, Operand]:
         return -data[1], data[1]
+
+    def epigraph(self, *data: NativeArray) -> Epigraph:
+        """The difference over delta is split into a part w that costs its square, and a rest that costs its size."""
+        target, delta = data
+        s = Expressions(target.size, *[target.size] * 3)
+        (w, square, size), half = s.own, s.constant(0.5)
+        rest = times(1 / delta, s.z - s.constant(target)) - w
+        cones = s.within(second_order(np.full(target.size, 3)), square + half, square - half, w)
+        return Epigraph(s, [cones, s.within(NONNEGATIVE, size - rest, size + rest)], times(delta**2, square + size))
 
     def centre(self, xp: Namespace, *data: Array) -> Operand:
         return data[0]

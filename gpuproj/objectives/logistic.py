@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from gpuproj.geometry.affine import Epigraph, Expressions, times
+from gpuproj.geometry.conic import exponential
 from gpuproj.geometry.scalar import ScalarFunction, wright_omega
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, place_of, ratio
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, clip, place_of, ratio
 from gpuproj.objectives.loss import SeparableLoss
 
 # The proximal map starts within log 2 of its answer, and Newton's method then takes so many steps.
@@ -17,7 +19,7 @@ class _Softplus(ScalarFunction):
     """w log(1 + exp(s z)), with the sign s = 1 − 2 label."""
 
     vectors = ("labels", "weights")
-    is_differentiable = is_strictly_convex = True
+    is_differentiable = is_strictly_convex = has_epigraph = True
 
     def value(self, xp: Namespace, z: Array, *data: Array) -> Array:
         labels, weights = data
@@ -55,6 +57,14 @@ class _Softplus(ScalarFunction):
     def slope_range(self, xp: Namespace, *data: Array) -> tuple[Operand, Operand]:
         labels, weights = data
         return -weights * labels, weights * (1 - labels)
+
+    def epigraph(self, *data: NativeArray) -> Epigraph:
+        """exp(−t) + exp(s z − t) <= 1"""
+        labels, weights = data
+        s, cones = Expressions(labels.size, *[labels.size] * 2), exponential(labels.size)
+        (t, share), one = s.own, s.constant(1.0)
+        rows = [s.within(cones, -t, one, share), s.within(cones, times(1 - 2 * labels, s.z) - t, one, one - share)]
+        return Epigraph(s, rows, times(weights, t))
 
     def centre(self, xp: Namespace, *data: Array) -> Operand:
         return 2 * data[0] - 1

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from gpuproj.constraints.base import PlacedSet
 from gpuproj.constraints.domain import Domain
 from gpuproj.constraints.level_set import level_set
+from gpuproj.geometry.conic import Conic, on_host
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.primitives import LinearMap, absolute_product, constant_rows
 from gpuproj.geometry.projection import Proximal
@@ -61,6 +62,7 @@ class PlacedLoss(GradientTerm):
         xp, self._each_factor = self.xp, group.factors
         self.function, self.data = function, [group.joined(name) for name in function.vectors]
         self.factors, self._kind = self.parts.each(group.factors, group.dtype), type(group.owners[0]).__name__
+        self.has_conic_form = self.has_many_cones = function.has_epigraph
         self._edges = function.domain(xp, *self.data)
         low, high = (self._on_rows(edge) for edge in self._edges)
         least, most, is_clear = low, high, True
@@ -130,6 +132,10 @@ class PlacedLoss(GradientTerm):
     def proximal(self) -> Proximal:
         step = self.parts.each(self._each_factor * self._mean_squares, self.matrix.dtype)
         return proximal_map(self.function, self.parts, step, self.data)
+
+    def conic_form(self) -> Conic:
+        epigraph = self.function.epigraph(*(on_host(each, self.parts.total) for each in self.data))
+        return epigraph.summed(self.parts).as_term(self._each_factor)
 
     def domain(self) -> PlacedSet:
         found = Domain(self.backend, self.matrix, *self._edges, self.parts)

@@ -6,6 +6,7 @@ from typing import Any
 
 from gpuproj.constraints.norms import NormBound
 from gpuproj.geometry import conic
+from gpuproj.geometry.affine import norm_epigraph
 from gpuproj.geometry.curvature import Groups
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.norms import PLAIN_ORDERS, OntoBall, VectorNorm, checked_order
@@ -59,7 +60,7 @@ class PlacedNorm(PlacedTerm):
         self._radii, self._factors = factors, group.backend.place.put(factors, group.dtype)
         self._center, self._norm = center, norm
         self._dual_ball = self._norm.dual().ball(None, self._radii, group.dtype, inside=True)
-        self.has_conic_form = norm.order in PLAIN_ORDERS
+        self.has_conic_form, self.has_many_cones = True, norm.order not in PLAIN_ORDERS
         self.faces = Groups(self.parts) if 1 < norm.order < math.inf else None
 
     def proximal(self) -> OntoBall:
@@ -118,6 +119,9 @@ class PlacedNorm(PlacedTerm):
         return self._of(xp.where(is_constant, self._offset(self.matrix.product(x)), 0.0))
 
     def conic_form(self) -> conic.Conic:
+        if self.has_many_cones:
+            center = conic.on_host(self._center, self.parts.total)
+            return norm_epigraph(self.parts, self._norm.order, center).as_term(self._radii)
         return conic.norms(self.parts, self._norm.order, self._center, factors=self._radii)
 
     def slopes(self) -> Array:

@@ -3,8 +3,10 @@
 import math
 from typing import Any
 
+from gpuproj.geometry.affine import Epigraph, Expressions
+from gpuproj.geometry.conic import NONNEGATIVE, exponential
 from gpuproj.geometry.scalar import ScalarFunction
-from gpuproj.helpers.arrays import Array, Namespace, Operand, ratio
+from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, ratio
 from gpuproj.objectives.loss import SeparableLoss
 
 # A mean that has rounded to zero would be infinitely bad, so the proximal map keeps it this part of the background.
@@ -13,7 +15,7 @@ _LEAST_MEAN = 1e-6
 
 class _Deviance(ScalarFunction):
     vectors = ("counts", "background")
-    is_differentiable = True
+    is_differentiable = has_epigraph = True
 
     def value(self, xp: Namespace, z: Array, *data: Array) -> Array:
         """Near its count a mean needs `log1p` for its digits, and near zero it needs `log`."""
@@ -49,6 +51,13 @@ class _Deviance(ScalarFunction):
 
     def domain(self, xp: Namespace, *data: Array) -> tuple[Operand, Operand]:
         return -data[1], math.inf
+
+    def epigraph(self, *data: NativeArray) -> Epigraph:
+        counts, background = data
+        s, is_seen = Expressions(counts.size, counts.size), counts > 0
+        (t,), mean, c = s.own, s.z + s.constant(background), s.constant(counts)
+        curved = s.within(exponential(is_seen.sum()), (mean - c - t)[is_seen], c[is_seen], mean[is_seen])
+        return Epigraph(s, [curved, s.within(NONNEGATIVE, mean[~is_seen], (t - mean)[~is_seen])], t)
 
     def centre(self, xp: Namespace, *data: Array) -> Operand:
         counts, background = data

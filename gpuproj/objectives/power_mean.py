@@ -5,6 +5,8 @@ from typing import Any
 
 from gpuproj.constraints.base import Constraint
 from gpuproj.constraints.power_means import MeansAbove, MeansBelow
+from gpuproj.geometry.affine import norm_epigraph
+from gpuproj.geometry.conic import Conic
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.norms import PositivePartNorm
 from gpuproj.geometry.primitives import LinearMap
@@ -87,7 +89,10 @@ class _Means(PlacedNorm):
         exponent = group.owners[0].exponent
         factors = group.factors / group.runs.sizes ** (1 / exponent)
         super().__init__(group, None, PositivePartNorm(group.runs, exponent), factors)
-        self.has_conic_form = False
+        self.has_many_cones = True
+
+    def conic_form(self) -> Conic:
+        return norm_epigraph(self.parts, self._norm.order, 0.0, of_positive_parts=True).as_term(self._radii)
 
     def _towards_ball(self, u: Array) -> Array:
         """Leave it to the scaling that follows. Multipliers near zero would not survive a step along the normal."""

@@ -23,7 +23,7 @@ from gpuproj.helpers.matrices import (
     with_values_as,
 )
 from gpuproj.methods.system import Goal, System
-from gpuproj.objectives import Linear, PlacedTerm, Term
+from gpuproj.objectives import Linear, Objective, PlacedTerm, Term
 from gpuproj.problem import Problem, cache_of, tensor_device_of
 from gpuproj.run.backends import Backends
 from gpuproj.run.options import Options
@@ -76,6 +76,12 @@ class Original(NamedTuple):
     """The objective's own constant."""
     has_rounded_side: bool
     """Whether an empty row missed a side by mere rounding, which now counts as zero."""
+    shift: float = 0.0
+    """The part of the offset that was within the terms, as the user wrote them."""
+
+    def scale_of(self, value: float) -> float:
+        """Return what a gap is relative to, given the part of the terms that x can change."""
+        return min(abs(value), abs(value + self.shift))
 
 
 class Prepared(NamedTuple):
@@ -123,8 +129,10 @@ def prepare_original(problem: Problem, backend: Backend, goal: Goal, keep: bool,
         backend, matrix.view(backend, scale), unit_lower, unit_upper, loaded.floor, low, high, bounded,
         _weights(problem, backend), convex, goal, terms,
     )  # fmt: skip
-    offset = 0.0 if problem.minimize is None else problem.minimize.constant
-    return Original(matrix.view(backend), loaded, lower, upper, unmet, system, offset, bool(has_rounded_side.any()))
+    objective, is_rounded = problem.minimize or Objective(()), bool(has_rounded_side.any())
+    return Original(
+        matrix.view(backend), loaded, lower, upper, unmet, system, objective.constant, is_rounded, objective._shift
+    )
 
 
 def _in_float32(problem: Problem, original: Original, backend: Backend, x0: Array) -> System:

@@ -52,9 +52,7 @@ class ConjugateGradients:
         return p
 
 
-def _advance(
-    xp: Namespace, p: Array, r: Array, direction: Array, image: Array, inverse: Array, length: Array
-) -> Pass:
+def _advance(xp: Namespace, p: Array, r: Array, direction: Array, image: Array, inverse: Array, length: Array) -> Pass:
     r = r - length * image
     return (p + length * direction, r), (r * inverse * r,), ()
 

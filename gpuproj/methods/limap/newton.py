@@ -29,7 +29,9 @@ class Factorisation:
 class Newton(DirectionRule):
     """f is piecewise quadratic. Its Hessian is the Gram matrix of the violated rows, plus that of the objective."""
 
-    def __init__(self, system: System, solver: Factorisation | ConjugateGradients, column_squares: Array, scale: Array) -> None:
+    def __init__(
+        self, system: System, solver: Factorisation | ConjugateGradients, column_squares: Array, scale: Array
+    ) -> None:
         super().__init__(system, scale)
         self._solver, self._column_squares = solver, column_squares
         self.reset()

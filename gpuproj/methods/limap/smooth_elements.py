@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from gpuproj.backends.protocol import HessianTerm, Pass, gram_of
+from gpuproj.backends.protocol import Pass
 from gpuproj.geometry.primitives import LinearMap
 from gpuproj.geometry.scalar import ScalarFunction, once_for_each
 from gpuproj.helpers.arrays import Array, Namespace, Operand

@@ -89,7 +89,9 @@ def next_stage(system: System, stage: Stage, now: Situation) -> Stage:
         cost, wait = _cost_and_wait(system, stage.newton_time, now.function.skipped)
         if stage.solver is not None and (now.work >= wait or (now.is_stalled and cost < math.inf)):
             until = now.steps + max(DIRECTIONS.newton_steps, DIRECTIONS.newton_share * now.steps / cost)
-            return replace(stage, rule=Newton(system, Factorisation(stage.solver), squares, scale), until=until, step_cost=cost)
+            return replace(
+                stage, rule=Newton(system, Factorisation(stage.solver), squares, scale), until=until, step_cost=cost
+            )
         if now.lagrangian is None and not now.is_stalled:
             return replace(stage, until=wait)
         # The cost falls as fewer rows and variables count, so it is looked at again.

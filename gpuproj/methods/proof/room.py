@@ -16,7 +16,9 @@ def with_room(stack: Stack, x: Array, y: Array, costs: ReducedCosts, loss: float
     """Return y moved inwards, as far as lowers the bound by at most that loss."""
     system, xp, (of_rows, parts) = stack.system, stack.system.xp, stack.cut(y)
     inwards = xp.concat([0 * of_rows, *(each.inwards(own) for each, own in zip(stack.blocks, parts, strict=True))])
-    price = xp.sum(stack.support(inwards)) - xp.sum(stack.support(0 * y)) - system.backend.dot(inwards, stack.product(x))
+    price = (
+        xp.sum(stack.support(inwards)) - xp.sum(stack.support(0 * y)) - system.backend.dot(inwards, stack.product(x))
+    )
     (price,) = system.backend.total(sums=[price])[1]
     needed = xp.max(xp.where(costs.is_open, ratio(xp, xp.abs(costs.g), system.column_norms), 0.0))
     return y + xp.minimum(_MOST_ROOM * needed, loss / xp.abs(price)) * inwards

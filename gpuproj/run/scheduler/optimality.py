@@ -14,7 +14,7 @@ from gpuproj.run.scheduler.restarts import Restarts
 from gpuproj.run.scheduler.turns import Phase, Turns
 from gpuproj.run.settings import SCHEDULE
 from gpuproj.run.solvers.base import Candidate, Proposal
-from gpuproj.run.solvers.dual import Dual, suits_the_dual
+from gpuproj.run.solvers.dual import Dual, needs_the_dual, suits_the_dual
 from gpuproj.run.solvers.iterative import Iterative
 from gpuproj.run.solvers.minimisation import Minimisation
 from gpuproj.run.verify import has_no_minimiser, unmet_empty_row
@@ -23,11 +23,14 @@ from gpuproj.run.verify import has_no_minimiser, unmet_empty_row
 def find_best_point(turns: Turns) -> Phase:
     """Try a quick direct solver and the dual method, and then run LIMAP until no further start is worth it."""
     best, (is_hopeless, _) = turns.best, unmet_empty_row(turns.prepared.original)
+    dual_goes_first = not is_hopeless and needs_the_dual(turns.prepared)
+    if dual_goes_first:
+        yield from _ascend(turns)
     if not is_hopeless:
         yield from turns.call_direct(with_objective=True)
     if best.certificate is not None:
         return
-    if not is_hopeless and suits_the_dual(turns.prepared):
+    if not (is_hopeless or dual_goes_first) and suits_the_dual(turns.prepared):
         yield from _ascend(turns)
     restarts = Restarts(turns.prepared, best)
     turns.monitor.set_alarm(SCHEDULE.wind_down)

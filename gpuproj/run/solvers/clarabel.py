@@ -15,7 +15,7 @@ from gpuproj.methods.stack import Stack
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.settings import DIRECT, INTERIOR
 from gpuproj.run.solvers.base import Candidate, DirectSolver, in_a_thread
-from gpuproj.run.solvers.conic_model import ConicModel, has_conic_form
+from gpuproj.run.solvers.conic_model import ConicModel, conic_blocks, has_conic_form
 
 
 class Clarabel(DirectSolver):
@@ -29,13 +29,16 @@ class Clarabel(DirectSolver):
     def __init__(self, prepared: Prepared) -> None:
         super().__init__(prepared)
         system = self._system = prepared.original.system
-        maps = [system.matrix, *(each.matrix for each in system.blocks)]
-        self._nodes = system.matrix.shape[1] + sum(each.shape[0] for each in maps)
+        blocks = conic_blocks(system)
+        maps = [system.matrix, *(each.matrix for each in blocks)]
+        curved = sum(each.matrix.shape[0] for each in blocks if each.has_many_cones)
+        self._nodes = system.matrix.shape[1] + sum(each.shape[0] for each in maps) + INTERIOR.nodes_a_cone * curved
+        self._iterations = INTERIOR.iterations * (INTERIOR.with_many_cones if curved else 1)
         # The model has a copy of a shared matrix for each use of it.
         self._entries = sum(map(entries_as_sparse, maps))
         most = INTERIOR.most_entries if prepared.system.backend.place is HOST else INTERIOR.most_from_device
         self.is_finished = not (self._entries + self._nodes <= most and has_conic_form(system))
-        self._squares = np.concatenate([[], *(each.dense_blocks for each in system.blocks)])
+        self._squares = np.concatenate([[], *(each.dense_blocks for each in blocks)])
         """The orders of the dense blocks that the cones of matrices put into the factor."""
         self._model: ConicModel | None = None
         self._solver: Any = None
@@ -56,10 +59,10 @@ class Clarabel(DirectSolver):
         linear = fill.entries + self._entries + INTERIOR.entries_a_row * self._nodes
         each = INTERIOR.supernodal_time if _is_supernodal(fill) else INTERIOR.multiplication_time
         iteration = INTERIOR.entry_time * linear + each * fill.multiplications
-        self._fill, self._time = fill, min(most, INTERIOR.iterations * iteration)
+        self._fill, self._time = fill, min(most, self._iterations * iteration)
         self.expect(self._time)
         # An iteration cannot be cut short.
-        least = INTERIOR.least_iterations * self._time / INTERIOR.iterations
+        least = INTERIOR.least_iterations * self._time / self._iterations
         stored = fill.entries + INTERIOR.copies_of_a_square * self._with_squares(Fill(0, 0)).entries
         is_late = not self._system.goal.has_time_for(max(least, next_step))
         self.is_finished = self.is_finished or is_late or stored > INTERIOR.most_fill
@@ -117,8 +120,12 @@ class Clarabel(DirectSolver):
             self.ray = system.adopt(x)
             return Candidate(ray=self.ray)
         of_rows, of_sets, of_terms = model.multipliers(duals)
+        if is_infeasible := status.endswith("PrimalInfeasible"):
+            # The cones of a loss keep to its domain as well.
+            pairs = zip(system.sets, of_sets, strict=True)
+            of_sets = [own if each.of_term is None else own + of_terms[each.of_term] for each, own in pairs]
         y = Stack(system).join(system.adopt(of_rows), [*map(system.adopt, of_sets)])
-        if status.endswith("PrimalInfeasible"):
+        if is_infeasible:
             return Candidate(None, y)
         tangents = [None if u is None else system.adopt(u) for u in of_terms]
         # The user gets x in the working precision, so that is what has to be verified.

@@ -3,17 +3,28 @@
 import numpy as np
 import scipy.sparse
 
+from gpuproj.geometry.block import Block
 from gpuproj.geometry.conic import Conic, between, on_host, picks
 from gpuproj.geometry.maps import as_sparse
 from gpuproj.helpers.arrays import HOST, NativeArray, to_host
 from gpuproj.helpers.matrices import stacked_rows, with_scaled_rows
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
+from gpuproj.objectives import PlacedTerm
 
 
 def has_conic_form(system: System) -> bool:
     is_stored = Stack(system, with_terms=True).is_stored
     return is_stored and all(each.has_conic_form for each in system.convex + system.terms)
+
+
+def conic_blocks(system: System) -> list[Block]:
+    """List the sets and the terms that have a form of their own. The others are a cost and a diagonal."""
+    return [*system.sets, *(term for term in system.terms if _has_own_form(term))]
+
+
+def _has_own_form(term: PlacedTerm) -> bool:
+    return term.has_map or term.has_many_cones
 
 
 class ConicModel:
@@ -26,7 +37,7 @@ class ConicModel:
             (None, Conic(between(on_host(system.low, n), on_host(system.high, n)))),
             (rows, Conic(between(on_host(system.lower, m), on_host(system.upper, m)))),
         ]
-        blocks += [(as_sparse(each.matrix), each.conic_form()) for each in Stack(system, with_terms=True).blocks]
+        blocks += [(as_sparse(each.matrix), each.conic_form()) for each in conic_blocks(system)]
         self._forms = [(n if M is None else M.shape[0], form) for M, form in blocks]
         firsts = np.cumsum([n, *(form.costs.size for _, form in blocks)])
         width, pieces = int(firsts[-1]), []
@@ -72,7 +83,8 @@ class ConicModel:
                 found[-1] += 0 if each.of_z is None else each.of_z.T @ own
         pairs = zip(found, self._forms, strict=True)
         of_terms = iter([own if form.rows else None for own, (_, form) in pairs][2 + len(system.sets) :])
-        tangents = [next(of_terms) if term.has_map else None for term in system.terms]
+        found_for = [next(of_terms) if _has_own_form(term) else None for term in system.terms]
+        tangents = [u if term.has_map else None for term, u in zip(system.terms, found_for, strict=True)]
         return found[1], found[2 : 2 + len(system.sets)], tangents
 
 

@@ -52,7 +52,7 @@ class Assessment(NamedTuple):
 def assess(original: Original, point: Measurement, bound: Bound | None, tolerances: Tolerances) -> Assessment:
     system, x, images, value = original.system, point.x, point.images, point.value
     xp, backend = system.xp, system.backend
-    objective, scale = value + original.offset, abs(value - system.fixed_value)
+    objective, scale = value + original.offset, original.scale_of(value - system.fixed_value)
     allowed = max(tolerances.gap * scale, tolerances.abs_gap)
     if bound is None or not math.isfinite(value):
         return Assessment(point, objective, -math.inf, math.inf, False, allowed, 0.0)
