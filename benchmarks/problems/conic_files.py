@@ -1,4 +1,4 @@
-"""Readers for the models with cones: CBLIB's `.cbf` and SDPLIB's `.dat-s`, as far as those collections use the formats."""
+"""Readers for the models with cones: CBLIB's `.cbf` and SDPLIB's `.dat-s`, as far as those use the formats."""
 
 import csv
 import gzip

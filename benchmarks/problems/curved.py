@@ -1,4 +1,4 @@
-"""Thirteen textbook models that need exponential, power or semidefinite cones. A `scale` of 10 has ten times the data."""
+"""Thirteen textbook models with exponential, power or semidefinite cones. A `scale` of 10 has ten times the data."""
 
 from collections.abc import Callable
 from typing import Any

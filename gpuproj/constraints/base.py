@@ -76,6 +76,8 @@ class PlacedSet(Block, Placed):
     """Each of the `parts` of `matrix @ x` lies in a closed set. LIMAP sees the map, the projection and the support."""
 
     is_convex = True
+    slows_limap = False
+    """Whether LIMAP takes several times its usual steps beside it."""
     projection_time = 0.0
     """The nanoseconds that its projection takes beyond a few passes."""
 

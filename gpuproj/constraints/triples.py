@@ -24,7 +24,7 @@ class Triples(Cones):
     """A subclass gives the `Shape`, and describes the dual cone, in which the negatives of the multipliers lie."""
 
     _shape: ClassVar[Shape]
-    has_metric = True
+    has_metric = slows_limap = True
 
     def __init__(self, group: Group) -> None:
         self._exponents = np.concatenate([each._exponents for each in group.owners])

@@ -4,6 +4,7 @@ An expression is a row of a sparse matrix: its constant, its factors on z, and i
 So the sums, the products and the indexing of SciPy's arrays do what they should.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,14 +21,14 @@ class Expressions:
         """`size` is that of z, and the others are those of the form's own vectors."""
         starts = np.cumsum([1, size, *own])
         self._size, self._width, self.own_size = size, int(starts[-1]), sum(own)
-        self.z, *self.own = (picks(np.arange(a, b), self._width) for a, b in zip(starts, starts[1:], strict=False))
+        self.z, *self.own = (picks(np.arange(a, b), self._width) for a, b in itertools.pairwise(starts))
 
     def constant(self, values: NativeArray) -> NativeArray:
         """Return a vector of numbers. One number stands for as many as z has."""
         return picks(np.zeros(np.size(values) if np.ndim(values) else self._size, int), self._width, values)
 
     def within(self, cones: StandardCones, *entries: NativeArray) -> ConicRows:
-        """Say that the expressions lie in the cones. If several vectors are given, each cone takes one entry of each."""
+        """Say that the expressions lie in the cones. Of several vectors, each cone takes one entry of each."""
         order = np.arange(len(entries) * entries[0].shape[0]).reshape(len(entries), -1).T.ravel()
         rows = scipy.sparse.vstack(entries, format="csr")[order]
         sides = rows[:, [0]].toarray().ravel()
@@ -51,9 +52,9 @@ class Epigraph(NamedTuple):
     values: NativeArray
 
     def as_term(self, factors: NativeArray) -> Conic:
-        """The values have to be among the form's own variables."""
-        costs = factors @ self.values
-        return Conic(self._filled(), costs[costs.size - self.symbols.own_size :])
+        """Leave out the constant, which no multiplier depends on."""
+        _, slopes, costs = np.split(factors @ self.values, [1, 1 + self.symbols.z.shape[0]])
+        return Conic(self._filled(), costs, slopes=slopes)
 
     def at_most(self, limits: NativeArray) -> Conic:
         room = self.symbols.within(NONNEGATIVE, self.symbols.constant(limits) - self.values)

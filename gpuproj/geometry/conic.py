@@ -55,6 +55,8 @@ class Conic(NamedTuple):
     curvatures: NativeArray = 0.0
     quadratic: float = 0.0
     """The value also has ½ xᵀz times this factor, where the map is symmetric."""
+    slopes: NativeArray = None
+    """And it has slopesᵀz."""
 
 
 def on_host(values: Any, size: int) -> NativeArray:

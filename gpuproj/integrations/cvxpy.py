@@ -9,7 +9,7 @@ import scipy.sparse
 import gpuproj
 from gpuproj.helpers.arrays import NativeArray
 from gpuproj.helpers.extras import require
-from gpuproj.integrations.conic_form import ConicForm, kinds_of_cone
+from gpuproj.integrations.conic.form import ConicForm, kinds_of_cone
 from gpuproj.result import Result, Status
 
 cvxpy = require("cvxpy", "cvxpy", "The solver for CVXPY")
@@ -102,7 +102,7 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
             | self._keywords
             | {k: v for k, v in solver_opts.items() if k != "use_quad_obj"}
         )
-        if np.shape(start := given.get("x0")) == c.shape:
+        if np.shape(start := given.get("x0", 0)) == c.shape:
             given["x0"] = np.asarray(start)[columns]
         last = cache.get(self.name()) if warm_start else None
         result = gpuproj.solve(problem, **({"x0": last} if last and last.x.size == columns.size else {}) | given)

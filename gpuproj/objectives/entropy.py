@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from gpuproj.geometry.affine import Epigraph, Expressions
+from gpuproj.geometry.affine import Epigraph, Expressions, times
 from gpuproj.geometry.conic import ZERO, exponential
 from gpuproj.geometry.scalar import ScalarFunction, wright_omega
 from gpuproj.geometry.separable import Separable
@@ -45,10 +45,13 @@ class _Divergence(ScalarFunction):
         return 0.0, xp.where(data[0] > 0, math.inf, data[0])
 
     def epigraph(self, *data: NativeArray) -> Epigraph:
-        s, is_free = Expressions(data[0].size, data[0].size), data[0] > 0
-        (t,), z, prior = s.own, s.z, s.constant(data[0])
-        curved = s.within(exponential(is_free.sum()), (prior - z - t)[is_free], z[is_free], prior[is_free])
-        return Epigraph(s, [curved, s.within(ZERO, z[~is_free], t[~is_free])], t)
+        """w <= −u log u, with u = z / prior"""
+        (prior,) = data
+        s, is_free = Expressions(prior.size, prior.size), prior > 0
+        (w,), part = s.own, times(1 / prior[is_free], s.z[is_free])
+        curved = s.within(exponential(is_free.sum()), w[is_free], part, s.constant(1.0)[is_free])
+        rows = [curved, s.within(ZERO, s.z[~is_free], w[~is_free])]
+        return Epigraph(s, rows, s.constant(prior) - s.z - times(prior, w))
 
     def centre(self, xp: Namespace, *data: Array) -> Operand:
         return data[0]

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from gpuproj.geometry.affine import Epigraph, Expressions
-from gpuproj.geometry.conic import NONNEGATIVE, exponential
+from gpuproj.geometry.affine import Epigraph, Expressions, times
+from gpuproj.geometry.conic import NONNEGATIVE, ZERO, exponential
 from gpuproj.geometry.scalar import ScalarFunction
 from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, ratio
 from gpuproj.objectives.loss import SeparableLoss
@@ -53,11 +53,14 @@ class _Deviance(ScalarFunction):
         return -data[1], math.inf
 
     def epigraph(self, *data: NativeArray) -> Epigraph:
+        """exp w <= μ / c"""
         counts, background = data
         s, is_seen = Expressions(counts.size, counts.size), counts > 0
-        (t,), mean, c = s.own, s.z + s.constant(background), s.constant(counts)
-        curved = s.within(exponential(is_seen.sum()), (mean - c - t)[is_seen], c[is_seen], mean[is_seen])
-        return Epigraph(s, [curved, s.within(NONNEGATIVE, mean[~is_seen], (t - mean)[~is_seen])], t)
+        (w,), mean = s.own, s.z + s.constant(background)
+        part = times(1 / counts[is_seen], mean[is_seen])
+        curved = s.within(exponential(is_seen.sum()), w[is_seen], s.constant(1.0)[is_seen], part)
+        rows = [curved, s.within(NONNEGATIVE, mean[~is_seen]), s.within(ZERO, w[~is_seen])]
+        return Epigraph(s, rows, mean - s.constant(counts) - times(counts, w))
 
     def centre(self, xp: Namespace, *data: Array) -> Operand:
         counts, background = data

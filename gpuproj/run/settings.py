@@ -79,6 +79,8 @@ class Direct:
     least_warm_steps: float = 30
     """With an objective LIMAP seldom ends in fewer steps, so a solver that is predicted to take less goes first. The
     second is for a start from an earlier result."""
+    least_steps_with_triples: float = 2000
+    """The same with exponential or power cones, whose entries are mostly of very different sizes."""
     fixed_time: float = 1e6
     """What handing over the smallest model takes."""
     instant: float = 5e6

@@ -110,7 +110,8 @@ class Multipliers:
     easy_steps: int = 2
     easy_rate: float = 0.1
     easy_factor: float = 0.3
-    """If so few Newton steps have led to an update which leaves more than the second part, the weight falls to the third."""
+    """Beside a cone of matrices: if so few Newton steps have led to an update that leaves more than the second part of
+    the last change, the weight falls to the third part."""
     least_shift: float = 0.003
     newton_shift: float = 0.03
     """But not once the shifts are this short beside x: a larger penalty then only slows L-BFGS. Newton's method goes

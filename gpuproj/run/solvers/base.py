@@ -92,6 +92,8 @@ class DirectSolver(Solver):
         """
         options, system, time = self.prepared.options, self.prepared.system, DIRECT.fixed_time + time
         steps = min(DIRECT.least_steps if options.warm is None else DIRECT.least_warm_steps, options.max_iter)
+        if options.warm is None and any(each.slows_limap for each in system.all_sets):
+            steps = min(DIRECT.least_steps_with_triples, options.max_iter)
         is_quick = bool(system.terms) and options.callback is None and time <= steps * system.step_time
         self.wait = 0.0 if is_quick else DIRECT.share * time
 

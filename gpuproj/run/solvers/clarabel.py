@@ -119,8 +119,8 @@ class Clarabel(DirectSolver):
         if status.endswith("DualInfeasible"):
             self.ray = system.adopt(x)
             return Candidate(ray=self.ray)
-        of_rows, of_sets, of_terms = model.multipliers(duals)
-        if is_infeasible := status.endswith("PrimalInfeasible"):
+        of_rows, of_sets, of_terms = model.multipliers(duals, is_infeasible := status.endswith("PrimalInfeasible"))
+        if is_infeasible:
             # The cones of a loss keep to its domain as well.
             pairs = zip(system.sets, of_sets, strict=True)
             of_sets = [own if each.of_term is None else own + of_terms[each.of_term] for each, own in pairs]

@@ -55,6 +55,8 @@ class ConicModel:
         diagonal = np.concatenate([weights, *(on_host(form.curvatures, form.costs.size) for _, form in blocks)])
         P = picks(np.arange(width), width, diagonal)
         for M, form in blocks:
+            if form.slopes is not None:
+                self.q[:n] += form.slopes @ M
             if form.quadratic:
                 upper = scipy.sparse.triu(M, format="csr")
                 upper.resize(P.shape)
@@ -73,11 +75,13 @@ class ConicModel:
             [[self.P, None], [self.A, scipy.sparse.csc_array((self.b.size,) * 2)]], format="csc"
         )
 
-    def multipliers(self, duals: NativeArray) -> tuple[NativeArray, list[NativeArray], list[NativeArray | None]]:
+    def multipliers(
+        self, duals: NativeArray, is_certificate: bool
+    ) -> tuple[NativeArray, list[NativeArray], list[NativeArray | None]]:
         """Return those of the unit rows, of each block of sets, and of each term. A term with no rows gets `None`."""
         found, start, system, duals = [], 0, self._system, self._unit * duals
         for size, form in self._forms:
-            found.append(np.zeros(size))
+            found.append(np.zeros(size) + on_host(None if is_certificate else form.slopes, size))
             for each in form.rows:
                 own, start = duals[start : start + each.sides.size], start + each.sides.size
                 found[-1] += 0 if each.of_z is None else each.of_z.T @ own

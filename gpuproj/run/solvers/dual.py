@@ -35,7 +35,8 @@ def _can_take(prepared: Prepared) -> bool:
 def needs_the_dual(prepared: Prepared) -> bool:
     """Say whether it goes before any other solver.
 
-    An entropy's curvature varies so widely that LIMAP takes far more steps. And a costly projection is best made seldom.
+    An entropy's curvature varies so widely that LIMAP takes far more steps. And the dual method takes the
+    fewest projections, which counts where those are costly.
     """
     system = prepared.original.system
     return _can_take(prepared) and (bool(system.separable.entropy) or system.has_costly_sets)

@@ -12,7 +12,8 @@ import gpuproj
 from gpuproj.constraints.cones import ConeConstraint, FromCvxpy
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import NativeArray
-from gpuproj.integrations.conic_terms import Model, Rewriting
+from gpuproj.integrations.conic.rewriting import Rewriting
+from gpuproj.integrations.conic.structure import Model
 from gpuproj.objectives import Objective, Term
 from gpuproj.result import Result, Status
 
