@@ -76,6 +76,49 @@ def tail_mean(values, fraction):
     return np.sort(values)[::-1] @ np.clip(k - np.arange(values.size), 0, 1) / k
 
 
+CURVED = (gpuproj.ExponentialCone, gpuproj.PowerCone, gpuproj.Semidefinite)
+
+
+def map_of(cone, n):
+    return np.eye(n) if cone.B is None else dense(cone.B)
+
+
+def in_cones(cone, z, room):
+    """Whether each entry of z can move by its room to lie in the cones. For a matrix, the diagonal moves."""
+    if isinstance(cone, gpuproj.Semidefinite):
+        Z, R = (each.reshape(-1, cone.order, cone.order) for each in (z, room))
+        roots = np.sqrt(np.diagonal(R, axis1=1, axis2=2))
+        pairs, raised = roots[:, :, None] * roots[:, None, :], (Z + Z.mT) / 2 + np.eye(cone.order) * R
+        units = np.sqrt(abs(np.diagonal(raised, axis1=1, axis2=2)))
+        units = np.where(units > 0, units, 1e-150)
+        least = np.linalg.eigvalsh(raised / units[:, :, None] / units[:, None, :]).min()
+        return (abs(Z - Z.mT) <= 2 * np.maximum(pairs, R)).all() and least >= -1e-14
+    (r, s, t), (dr, ds, dt) = z.reshape(-1, 3).T, room.reshape(-1, 3).T
+    if isinstance(cone, gpuproj.PowerCone):
+        a, r, s = cone.exponent, r + dr, s + ds
+        return (r >= 0).all() and (s >= 0).all() and (r**a * s ** (1 - a) >= abs(t) - dt).all()
+    r, t, best = r - dr, t + dt, np.clip(r - dr, np.maximum(s - ds, 0), s + ds)
+    with np.errstate(all="ignore"):
+        return ((best >= 0) & (t >= 0) & np.where(best > 0, r <= best * (np.log(t) - np.log(best)), r <= 0)).all()
+
+
+def holds(cone, x, tol):
+    """By the manual's rule, but for its stricter treatment of large entries and of those that are always zero."""
+    B = map_of(cone, x.size)
+    z, units = B @ x + cone.offset, np.maximum(np.linalg.norm(B, axis=1), abs(cone.offset))
+    return in_cones(cone, z, tol * np.where(units > 0, units, 1e-6 * units.max()) + 1e-15 * abs(B) @ abs(x))
+
+
+def in_dual_cones(cone, u):
+    if isinstance(cone, gpuproj.Semidefinite):
+        U = u.reshape(-1, cone.order, cone.order)
+        return in_cones(cone, (U + U.mT).ravel(), 0 * u)
+    a, b, c = u.reshape(-1, 3).T
+    if isinstance(cone, gpuproj.PowerCone):
+        return in_cones(cone, np.c_[a / cone.exponent, b / (1 - cone.exponent), c].ravel(), 0 * u)
+    return in_cones(cone, np.c_[a - b, -a, c].ravel(), np.c_[1e-13 * abs(a), 0 * a, 0 * a].ravel())
+
+
 def signed_limits(constraint):
     return [(sign, limit) for sign, limit in ((1, constraint.upper), (-1, constraint.lower)) if limit is not None]
 
@@ -87,6 +130,9 @@ def excess(constraint, x):
         return np.linalg.norm(x - c.center) - c.radius
     if isinstance(c, TotalVariation):
         return np.linalg.norm((differences(c.shape) @ x).reshape(len(c.shape), -1), axis=0).sum() - (c.bound or 0)
+    if isinstance(c, CURVED):
+        z = map_of(c, x.size) @ x + c.offset
+        return next((room for room in np.geomspace(1e-12, 1e3, 61) if in_cones(c, z, room + 0 * z)), INF)
     z = c.B @ x
     if isinstance(c, gpuproj.AtMost):
         return c.factor * summand(c.term).value(z).sum() - c.limit
@@ -120,6 +166,13 @@ def blocks(constraint, n):
         for run in np.split(y, np.cumsum(c.sizes)[:-1]):
             assert np.linalg.norm(run[1:]) <= -run[0] * (1 + 1e-12)
         return -y @ c.offset
+
+    def of_curved_cones(y):
+        assert in_dual_cones(c, -y)
+        return -np.sum(y * c.offset)
+
+    if isinstance(c, CURVED):
+        return [(map_of(c, n), of_curved_cones)]
 
     def of_tail(y, sign, limit):
         assert (sign * y >= 0).all() and (isinstance(c, TailMean) or not y.any())
@@ -167,6 +220,12 @@ def value(objective, x):
         return np.linalg.norm(term.B @ x - term.center, term.order) if isinstance(term, Norm) else excess(term, x)
 
     return sum(factor * of(term) for factor, term in objective.terms)
+
+
+def size_of(objective, x):
+    """Of what a linear objective or a distance is added up from."""
+    term = objective.terms[0][1]
+    return abs(term.c) @ abs(x) if isinstance(term, Linear) else np.sum(term.weights * (x**2 + term.point**2))
 
 
 def by_clarabel(problem):
@@ -303,6 +362,11 @@ def assert_is_ray(problem, v):
             for head, *others in np.split(z, np.cumsum(c.sizes)[:-1]):
                 *rest, top = np.sort(np.abs([0, *others]))
                 assert head >= top and (head - top) * (head + top) >= np.sum(np.square(rest))
+        elif isinstance(c, CURVED):
+            B = map_of(c, v.size)
+            z, errors = np.where(abs(B @ v) <= 1e-12 * (abs(B) @ abs(v)), 0, B @ v), 1e-14 * abs(B) @ abs(v)
+            is_matrix = isinstance(c, gpuproj.Semidefinite)
+            assert in_cones(c, z, errors * (1 - np.resize(np.eye(c.order), z.size)) if is_matrix else 0 * z)
         elif isinstance(c, TailMean):
             for sign, _ in signed_limits(c):
                 assert tail_mean(sign * (c.B @ v), c.fraction) <= 1e-12 * (abs(c.B) @ abs(v)).max()

@@ -37,7 +37,11 @@ OF_TERMS = {"center": np.arange(8.0), "upper": np.arange(8.0) - 4, "c": SIGNS, "
 OF_TERMS |= {"counts": np.arange(8.0) % 3, "background": 2, "labels": np.arange(8) % 2, "target": np.arange(8.0)}
 OF_TERMS |= {"prior": 1 + np.arange(8.0)}
 # What one class needs in place of those.
+_SYMMETRIC = B[[0, 1, 1, 2, 3, 4, 4, 5]]
 OF_KINDS = {
+    (gpuproj.ExponentialCone, True): {"B": B[:6], "offset": np.tile([-3.0, 3, 4], 2)},
+    (gpuproj.PowerCone, True): {"B": B[:6], "offset": np.tile([4.0, 4, 0], 2), "exponent": np.array([0.3, 0.5])},
+    (gpuproj.Semidefinite, True): {"B": _SYMMETRIC, "offset": np.tile([4.0, 0, 0, 4], 2), "size": 2},
     (gpuproj.PowerMean, True): {"exponent": 3, "lower": None},
     (gpuproj.PowerMean, False): {"exponent": 3, "upper": None},
     (gpuproj.RelativeEntropy, False): {"B": B * np.sign(B @ SIGNS)[:, None]},

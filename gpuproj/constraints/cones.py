@@ -25,6 +25,8 @@ from gpuproj.helpers.matrices import tolerance_scale
 NARROWER = 1e-9
 # The error of an entry of a product, in roundings of the sum of its terms' sizes.
 _ROUNDINGS = 4
+# An entry that is always zero gets this part of its cone's least tolerance. The others can gain the root of that.
+_ALWAYS_ZERO = 1e-6
 
 
 class Cones(PlacedSet):
@@ -40,7 +42,8 @@ class Cones(PlacedSet):
         super().__init__(group.backend, group.matrix, group.runs)
         sizes = self._sizes(group)
         self.runs = Runs(self.backend, np.concatenate(sizes))
-        self.center: Array | None = -group.joined("offset")
+        offsets = group.joined("offset")
+        self.center = -offsets if bool(self.xp.any(offsets != 0)) else None
         self.faces, self._members = Groups(self.runs), Runs(self.backend, [each.size for each in sizes])
         self.has_conic_form = self.standard_form() is not None
 
@@ -117,13 +120,13 @@ class Cones(PlacedSet):
     @cached_property
     def _squares(self) -> tuple[Array, Array]:
         """The sum of the squares of each cone's entries of B, and the number of its rows that have any."""
-        norms = self.xp.astype(self.row_norms, self.matrix.dtype)
+        norms = self.xp.astype(self.matrix.row_norms(), self.matrix.dtype)
         return self.runs.sum(norms * norms), self.runs.sum(self.xp.astype(norms > 0, norms.dtype))
 
     @cached_property
-    def weights(self) -> Array:
+    def weights(self) -> Operand:
         squares, rows = self._squares
-        return self.xp.take(self.xp.where(squares > 0, rows / squares, 1.0), self.runs.owners)
+        return self.runs.each(to_host(self.xp.where(squares > 0, rows / squares, 1.0)), self.matrix.dtype)
 
     @cached_property
     def unit(self) -> Operand:
@@ -131,21 +134,17 @@ class Cones(PlacedSet):
 
     def _entry_units(self) -> Array:
         """Each entry counts as a row, with its offset as the side. One that is always zero goes by its cone."""
-        xp, units = self.xp, self.xp.astype(self.row_norms, self.matrix.dtype)
+        xp, units = self.xp, self.xp.astype(self.matrix.row_norms(), self.matrix.dtype)
         if self.matrix.has_rows:
             units = tolerance_scale(xp, units, xp.astype(self.matrix.least_entries(), units.dtype))
         units = units if self.center is None else xp.maximum(units, xp.abs(self.center))
         least = 1 / self.runs.max(1 / xp.where(units > 0, units, math.inf))
-        return xp.where(units > 0, units, self.runs.spread(xp.where(least < math.inf, least, 0.0)))
+        return xp.where(units > 0, units, self.runs.spread(xp.where(least < math.inf, _ALWAYS_ZERO * least, 0.0)))
 
     def _misses(self, z: Array, residual: Array) -> tuple[Array, Array]:
         """Return the excess of each cone, which is its distance, and its violation."""
-        xp = self.xp
-        return xp.sqrt(self.runs.sum(residual * residual)), self._violations(in_units(xp, xp.abs(residual), self.unit))
-
-    def _violations(self, parts: Array) -> Array:
-        """Combine those of each cone's entries."""
-        return self.runs.max(parts)
+        xp, runs = self.xp, self.runs
+        return xp.sqrt(runs.sum(residual * residual)), runs.max(in_units(xp, xp.abs(residual), self.unit))
 
     def linearise(self, x: Array) -> Linearisation:
         """Use one function for all the cones of a part: the distance from them."""

@@ -11,11 +11,11 @@ from gpuproj.constraints.cones import ConeConstraint, Cones, FromCvxpy
 from gpuproj.geometry.conic import ZERO, Conic, ConicRows, StandardCones, on_host, picks
 from gpuproj.geometry.maps import as_sparse
 from gpuproj.geometry.metric import Metric
-from gpuproj.geometry.projection import Projection
+from gpuproj.geometry.projection import Projection, in_units
 from gpuproj.geometry.spectra import OntoSemidefinite, Spectra, Spectrum, diagonals, finite, symmetric_part
 from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import Array, NativeArray, along_rows, place_of, ratio
+from gpuproj.helpers.arrays import Array, NativeArray, Operand, along_rows, place_of, ratio
 from gpuproj.helpers.foreign import tensor_device
 
 # The error of an eigenvalue, in roundings of the largest.
@@ -141,13 +141,31 @@ class _Matrices(Cones):
         return Metric(self.change_sizes(y), along)
 
     @cached_property
-    def unit(self) -> Array:
-        """Each entry goes by the diagonal, so that the tolerance is a limit on an eigenvalue."""
-        units = diagonals(self.backend, self._spectra.matrices(self._entry_units()))
-        return self.xp.reshape(self._pairs(units), (-1,))
+    def _diagonal_units(self) -> Array:
+        return self.xp.asarray(diagonals(self.backend, self._spectra.matrices(self._entry_units())), copy=True)
 
-    def _violations(self, parts: Array) -> Array:
-        return self.xp.sqrt(along_rows(self.xp.sum, self.xp.reshape(parts * parts, (self.runs.count, -1))))
+    @cached_property
+    def unit(self) -> Operand:
+        """Each entry goes by the diagonal, so that the tolerance is a limit on an eigenvalue."""
+        xp, units = self.xp, self._diagonal_units
+        least, most = self.backend.read(xp.min(units), xp.max(units))
+        return least if least == most else xp.reshape(self._pairs(units), (-1,))
+
+    def _misses(self, z: Array, residual: Array) -> tuple[Array, Array]:
+        """The excess is the size of the least eigenvalue, or half the difference of two mirror images.
+
+        In those units, either that or the length of the whole residual bounds the violation.
+        """
+        xp, runs, matrices = self.xp, self.runs, self._spectra.matrices(residual)
+        skew = runs.max(xp.reshape(xp.abs(matrices - matrices.mT), (-1,))) / 2
+        excess = xp.maximum(skew, -self._spectra.of(self.projection.offset(z)).values[:, 0])
+        by_length = xp.sqrt(runs.sum(in_units(xp, xp.abs(residual), self.unit) ** 2))
+        by_excess = in_units(xp, excess, along_rows(xp.min, self._diagonal_units))
+        return excess, xp.minimum(by_length, by_excess) + 0 * by_length
+
+    def price(self, y: Array) -> Array:
+        """It is that of adding a multiple of the identity."""
+        return -self._members.sum(along_rows(self.xp.sum, diagonals(self.backend, self._spectra.matrices(y))))
 
 
 class Semidefinite(ConeConstraint):

@@ -80,6 +80,10 @@ class Block(ABC):
         return self.parts.on_all_axes(self.parts.each(1 / self._mean_squares, self.matrix.dtype))
 
     @cached_property
+    def root_weights(self) -> Operand:
+        return self.weights**0.5
+
+    @cached_property
     def column_squares(self) -> Array:
         """The diagonal of `matrixᵀ diag(weights) matrix`."""
         return self.matrix.column_squares(self._full(0) + self.weights)

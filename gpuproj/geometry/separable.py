@@ -70,7 +70,7 @@ class Separable(NamedTuple):
 
     @classmethod
     def sum_of(cls, xp: Namespace, found: Sequence["Separable"], zeros: Array) -> "Separable":
-        if len(found) == 1 and found[0].entropy:
+        if len(found) == 1:
             return found[0]
         weights, entropy = sum((each.weights for each in found), zeros), sum(each.entropy for each in found)
         centre = sum((ratio(xp, each.weights, weights) * each.centre for each in found), zeros)

@@ -10,9 +10,6 @@ from gpuproj.geometry.projection import ByFunction
 from gpuproj.geometry.runs import Runs
 from gpuproj.helpers.arrays import Array, Namespace, ratio
 
-# The verifier looks at a point and at its multipliers in turn, and at each several times.
-_REMEMBERED = 2
-
 
 def symmetric_part(matrices: Array) -> Array:
     half = matrices / 2
@@ -72,24 +69,23 @@ class Spectrum(NamedTuple):
 
 
 class Spectra:
-    """It remembers the latest decompositions, since a comparison costs next to nothing beside one."""
+    """It remembers the latest decomposition, since a comparison costs next to nothing beside one."""
 
     def __init__(self, backend: Primitives, order: int) -> None:
         self._backend, self.order = backend, order
-        self._latest: list[tuple[Array, Spectrum]] = []
+        self._latest: tuple[Array, Spectrum] | None = None
 
     def matrices(self, v: Array) -> Array:
         return self._backend.xp.reshape(v, (-1, self.order, self.order))
 
     def of(self, v: Array) -> Spectrum:
         backend, xp = self._backend, self._backend.xp
-        matches = backend.read(*(xp.all(v == earlier) for earlier, _ in self._latest)) if self._latest else []
-        if any(matches):
-            self._latest.insert(0, self._latest.pop(matches.index(1)))
-        else:
-            del self._latest[_REMEMBERED - 1 :]
-            self._latest.insert(0, (xp.asarray(v, copy=True), Spectrum.of(backend, self.matrices(v))))
-        return self._latest[0][1]
+        if self._latest is None or not backend.read(xp.all(v == self._latest[0]))[0]:
+            # The old one's memory is free for the new one.
+            self._latest = None
+            spectrum = Spectrum.of(backend, self.matrices(v))
+            self._latest = xp.asarray(v, copy=True), spectrum
+        return self._latest[1]
 
 
 class OntoSemidefinite(ByFunction):

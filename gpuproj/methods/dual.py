@@ -128,7 +128,7 @@ class DualAscent:
                     break
         return t
 
-    def _move(self, image: Array, t: Array, is_step: bool) -> Array:
+    def _move(self, image: Array, t: Array) -> Array:
         """Write the next v and x, and return the objective there."""
         items = self.items
         moved = self._v, image, t, items.weights, items.low, items.high, items.points
@@ -152,7 +152,7 @@ class DualAscent:
     def _arrive(self, image: Array, t: Array, is_step: bool = True) -> None:
         """Move by t along the direction, whose product with the transpose is `image`, and measure there."""
         backend, items = self._backend, self.items
-        objective = self._move(image, t, is_step)
+        objective = self._move(image, t)
         before, self._z = self._z, self._matrix.products(self.x)
         self._length, self._factor = self._memory.gamma, self._next_factor
         found = self.y, self._p, t, before, self._z, *items[1:5], self._length, self._factor

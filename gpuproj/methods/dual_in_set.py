@@ -39,17 +39,18 @@ class AscentInSet(DualAscent):
     def __init__(self, backend: Backend, matrix: BlockMap, items: Items, y: Array, own: PlacedSet) -> None:
         self._set = own
         self._tried: float
-        self._last_move: Array
-        """The last step that was tried, and the projection's move from there."""
+        """The last step that was tried. Its v and its x are in `_next_v` and `_next_x`."""
+        self._next_x: Array | None = None
         super().__init__(backend, matrix, items, y)
 
     def of_sets(self) -> list[Array]:
-        return [-self.items.weights * self._last_move]
+        return [self.items.weights * (self._v[0, :] - self.x[0, :])]
 
-    def _try(self, image: Array, t: float) -> None:
-        xp, v = self._backend.xp, self._next_v
+    def _try(self, image: Array, t: float) -> Array:
+        v, self._tried = self._next_v, t
         v[...] = self._v - (t / self.items.weights) * image
-        self._last_move, self._tried = self._set.residual(xp.reshape(v, (-1,))), t
+        self._next_x = v + self._set.residual(v[0, :])
+        return self._next_x
 
     def _search(self, image: Array, descent: Array, reach: Array) -> Array:
         backend = self._backend
@@ -57,8 +58,7 @@ class AscentInSet(DualAscent):
         low, high, longest = 0.0, math.inf, 1 / most if most else math.inf
         t = min(1.0, longest) if first > 0 else 0.0
         for _ in range(_MOST_LOOKS):
-            self._try(image, t)
-            (fall,) = backend.read(backend.dot(image[0, :], self.x[0, :] - self._next_v[0, :] - self._last_move))
+            (fall,) = backend.read(backend.dot(image[0, :], (self.x - self._try(image, t))[0, :]))
             if abs(first - fall) <= _SLOPE_LEFT * first or t == 0 or (t == longest and fall < first):
                 break
             low, high = (t, high) if fall < first else (low, t)
@@ -69,9 +69,7 @@ class AscentInSet(DualAscent):
                 t = min(chord, t / _LEAST_PART, longest)
         return 0 * descent + self._tried
 
-    def _move(self, image: Array, t: Array, is_step: bool) -> Array:
-        if not is_step:
-            self._try(image, 0.0)
-        self.x[...] = self._next_v + self._last_move
+    def _move(self, image: Array, t: Array) -> Array:
+        self.x, self._next_x = self._try(image, 0.0) if self._next_x is None else self._next_x, None
         away = self.x[0, :] - self.items.points[0, :]
         return 0 * t + self.items.weights * self._backend.dot(away, away) / 2

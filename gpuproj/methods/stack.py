@@ -6,7 +6,7 @@ from typing import Any
 
 from gpuproj.geometry.block import Block
 from gpuproj.geometry.primitives import absolute
-from gpuproj.helpers.arrays import Array
+from gpuproj.helpers.arrays import Array, Operand
 from gpuproj.methods.rows import Rows, all_rows, some_rows
 from gpuproj.methods.system import System
 from gpuproj.objectives import PlacedTerm
@@ -22,7 +22,7 @@ class Stack:
         self.system, self.rows, self.sets, self._with_terms = system, rows or all_rows(system), system.sets, with_terms
         self.terms = [term for term in system.own_terms if with_terms and term.has_map]
         self.blocks: list[Block] = [*self.sets, *self.terms]
-        self.roots = [*(each.weights**0.5 for each in self.sets), *[1.0] * len(self.terms)]
+        self.roots = [*(each.root_weights for each in self.sets), *[1.0] * len(self.terms)]
 
     def full(self, value: float) -> Array:
         """Return multipliers that all have this value."""
@@ -36,7 +36,7 @@ class Stack:
     def split(self, y: Array) -> tuple[Array, list[Array]]:
         """The multipliers of the unit rows, and those of each block in its own units."""
         of_rows, parts = self.cut(y)
-        return of_rows, [root * part for root, part in zip(self.roots, parts, strict=True)]
+        return of_rows, [part if _is_one(root) else root * part for root, part in zip(self.roots, parts, strict=True)]
 
     def cut(self, vector: Array) -> tuple[Array, list[Array]]:
         """`split` with no change of units."""
@@ -47,7 +47,7 @@ class Stack:
         return vector[: self.rows.matrix.shape[0]], parts
 
     def join(self, of_rows: Array, of_blocks: Sequence[Array]) -> Array:
-        parts = [y / root for y, root in zip(of_blocks, self.roots, strict=True)]
+        parts = [y if _is_one(root) else y / root for y, root in zip(of_blocks, self.roots, strict=True)]
         return self.system.xp.concat([of_rows, *parts]) if parts else of_rows
 
     def on_support(self, y: Array) -> tuple["Stack", Array]:
@@ -133,3 +133,7 @@ class Stack:
         if self._with_terms:
             reach = reach + system.over_terms(term.column_norms * xp.sqrt(dot(u, u)) for term, u in of_terms)
         return reach, reach
+
+
+def _is_one(root: Operand) -> bool:
+    return type(root) is float and root == 1

@@ -104,6 +104,8 @@ class System:
     @cached_property
     def cost(self) -> Array:
         """The linear part of the objective."""
+        if len(self.terms) == 1 and self.backend.is_alone and not isinstance(cost := self.terms[0].cost, float):
+            return cost
         return self.over_terms(term.cost for term in self.own_terms)
 
     @cached_property

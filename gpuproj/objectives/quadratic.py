@@ -205,8 +205,9 @@ class PlacedQuadratic(PlacedTerm):
     ) -> None:  # fmt: skip
         """`precision` is that of the entries of P."""
 
+        zeros = backend.place.full(n, 0, dtype)
+
         def full(vector: NativeArray, by: float) -> Array:
-            zeros = backend.place.full(n, 0, dtype)
             return zeros if vector is None else zeros + backend.place.put(by * vector, dtype)
 
         super().__init__(backend, P or Identity(backend, n, dtype))

@@ -146,7 +146,7 @@ class Bounding:
         for y in (each for each in (latest, proving) if each is not None):
             y = without_slack_rows(self._original, point, y, self._tolerances.gap)
             is_checked = self.bound is not None and not system.backend.anywhere(bool(system.xp.any(y != self.bound.y)))
-            if (bound := self.bound if is_checked else check_bound(self._original, point.x, y)) is not None:
+            if (bound := self.bound if is_checked else self._checked(point.x, y)) is not None:
                 yield bound
 
     def _by_gap(self, point: Measurement, tolerances: Tolerances) -> tuple[Assessment, Array | None]:
@@ -192,9 +192,12 @@ class Bounding:
         is_lagging = is_lagging and outside.entries.are_allowed
         return inner, max(outer, 2.0) if is_lagging else outer
 
+    def _checked(self, x: Array, y: Array) -> Bound | None:
+        return check_bound(self._original, x, y, self._tolerances.gap)
+
     def check(self, x: Array, y: Array) -> None:
         """Keep what these multipliers prove, if it is the best so far."""
-        bound = check_bound(self._original, x, y)
+        bound = self._checked(x, y)
         if bound is not None and not _level(self.bound) > _level(bound):
             self.bound = bound
 

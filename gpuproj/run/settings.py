@@ -203,7 +203,7 @@ class Interior:
     least_iterations: float = 3
     """It usually takes the first number. It is not started unless the time limit leaves room for the second."""
     nodes_a_cone: int = 4
-    with_many_cones: float = 2
+    with_many_cones: float = 1.5
     """A loss has so many rows and variables for each entry. Their cones take so many times the iterations."""
     model_time: float = 300
     """For each entry, to build the model and to estimate its factor."""

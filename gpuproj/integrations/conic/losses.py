@@ -22,19 +22,18 @@ def logarithms(structure: Structure) -> Spelling:
     """With a constant s, the most that r can be is s log(t / s). That is a Poisson loss, less a linear term."""
     (S, b, c, *_), cones = structure.model, structure.cones
     is_suitable = structure.is_positive_constant(cones[:, 1]) & (structure.lengths[cones[:, 2]] > 0)
-    cones, helpers = structure.pushed_up(is_suitable & (b[cones[:, 2]] >= 0))
+    cones, helpers = structure.pushed_up(is_suitable & (b[cones[:, 2]] >= 0), or_idle=True)
     (r, s, t), weights = cones.T, -c[helpers.columns] / helpers.values
     counts, sums = weights * b[s], np.ones(t.size) @ S[t]
     # If the model has the sum of the means as well, the loss takes it in. Otherwise any scale will do.
     share = c @ sums / max(sums @ sums, _TINY)
-    scale = (
-        np.full(t.size, share) if share > 0 and abs(c - share * sums) @ abs(sums) < abs(c) @ abs(sums) / 2 else weights
-    )
+    has_means = share > 0 and abs(c - share * sums) @ abs(sums) < abs(c) @ abs(sums) / 2
+    scale = np.full(t.size, share) if has_means else np.where(weights > 0, weights, weights.max(initial=0))
     B, background = scipy.sparse.diags_array(scale) @ S[t], scale * b[t]
     return Spelling(
         helpers.columns, cones.ravel(), B, lambda B: (1.0, gpuproj.Poisson(B, counts, background)),
         cost=weights @ S[r] - scale @ S[t],
-        constant=weights @ b[r] + np.sum(counts - background - counts * np.log(weights / scale)),
+        constant=weights @ b[r] + np.sum(counts - background - xlogy(counts, weights / scale)),
         values=lambda x: (b[s] * np.log(np.maximum(S[t] @ x + b[t], _TINY) / b[s]) - S[r] @ x - b[r]) / helpers.values,
         slope=lambda z: 1 - counts / np.maximum(z + background, _TINY),
         duals=lambda tangent: _on_dual_boundary(-weights, scale * (1 - tangent)), domain=t, scale=scale,

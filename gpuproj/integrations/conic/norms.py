@@ -21,7 +21,8 @@ def absolute_values(structure: Structure) -> Spelling:
     B, center = scipy.sparse.diags_array(halves) @ (P - Q), halves * (q - p)
     return Spelling(
         helpers, rows.ravel(), B, lambda B: (1.0, gpuproj.Norm(B, center, 1)), cost=halves @ (P + Q),
-        constant=halves @ (p + q), values=lambda x: np.maximum(P @ x + p, Q @ x + q), slope=lambda z: np.sign(z - center),
+        constant=halves @ (p + q), values=lambda x: np.maximum(P @ x + p, Q @ x + q),
+        slope=lambda z: np.sign(z - center),
         duals=lambda tangent: (halves * np.array([1 + tangent, 1 - tangent]) / values).ravel(),
     )  # fmt: skip
 

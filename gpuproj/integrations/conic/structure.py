@@ -69,10 +69,16 @@ class Structure:
     def is_positive_constant(self, rows: NativeArray) -> NativeArray:
         return (self.lengths[rows] == 0) & (self.model.b[rows] > 0)
 
-    def pushed_up(self, is_suitable: NativeArray) -> tuple[NativeArray, "Entries"]:
-        """Of those cones, find each whose first entry has a variable of its own, whose cost makes that entry rise."""
-        c, cones = self.model.c, self.cones[is_suitable]
-        found = self.pick(cones[:, 0], lambda j, a: (self.uses[j] == 1) & ~self.is_curved[j] & (c[j] * a < 0))
+    def pushed_up(self, is_suitable: NativeArray, *, or_idle: bool = False) -> tuple[NativeArray, "Entries"]:
+        """Of those cones, find each whose first entry has a variable of its own, whose cost makes that entry rise.
+
+        With `or_idle`, one with no cost will do beside those.
+        """
+        c, cones, is_own = self.model.c, self.cones[is_suitable], (self.uses == 1) & ~self.is_curved
+        found = self.pick(cones[:, 0], lambda j, a: is_own[j] & (c[j] * a < 0))
+        if or_idle and (found.columns >= 0).any():
+            idle = self.pick(cones[:, 0], lambda j, _: is_own[j] & (c[j] == 0))
+            found = Entries(*(np.where(found.columns >= 0, *pair) for pair in zip(found, idle, strict=True)))
         return cones[found.columns >= 0], found.at(found.columns >= 0)
 
     def maxima(self, is_wanted: NativeArray) -> "Maxima":

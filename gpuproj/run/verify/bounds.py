@@ -13,8 +13,8 @@ from gpuproj.methods.proof.farkas import ROUNDINGS, SAFETY, dual_tolerance
 from gpuproj.methods.stack import Stack
 from gpuproj.run.prepare import Original
 
-# Rounding that is this part of a bound is not worth the copy of the matrix that a closer estimate takes.
-_NEGLIGIBLE = 1e-11
+# Rounding that is this part of a bound, or the second part of the gap, is not worth the memory of a closer estimate.
+_NEGLIGIBLE, _NEGLIGIBLE_IN_GAP = 1e-11, 1e-4
 # Huge multipliers that cancel each other would hide a whole cost within their twelve digits. So the sums that make up
 # the reduced costs may be only so many times the objective's own slopes, which leaves those five digits.
 _MOST_GROWTH = 5e7
@@ -34,7 +34,7 @@ class Bound(NamedTuple):
     """For each column that cancels, what to take off as well for each unit of its variable."""
 
 
-def check_bound(original: Original, x: Array, y: Array) -> Bound | None:
+def check_bound(original: Original, x: Array, y: Array, gap: float = 0.0) -> Bound | None:
     """Return the bound, if every column that points at an infinite bound cancels. x says which bounds are far."""
     system, xp, whole = original.system, original.system.xp, Stack(original.system, with_terms=True)
     backend, y = system.backend, whole.admissible(y)
@@ -45,7 +45,10 @@ def check_bound(original: Original, x: Array, y: Array) -> Bound | None:
         rounding = rounding_by_norms(whole, y, _extent(whole, x, y, costs.lowest, system.is_uncurved), size)
         if not math.isfinite(value - rounding):
             return None
-        if rounding <= _NEGLIGIBLE * abs(value - system.fixed_value) and not bool(xp.any(system.may_run_off)):
+        negligible = max(_NEGLIGIBLE, _NEGLIGIBLE_IN_GAP * min(gap, _NEGLIGIBLE_IN_GAP))
+        if rounding <= negligible * original.scale_of(value - system.fixed_value) and not bool(
+            xp.any(system.may_run_off)
+        ):
             return Bound(y, value, size, rounding)
 
     stack, used = whole.on_support(y)
