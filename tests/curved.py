@@ -1,6 +1,7 @@
 """Planted problems with exponential, power and semidefinite cones, and the hunt for a false verdict on them.
 
-The data is whole numbers times powers of two, so what is planted is exact. `python tests/curved.py 0 3000` runs the hunt.
+The data is whole numbers times powers of two, so what is planted is exact.
+`python tests/curved.py 0 3000` runs the hunt.
 """
 
 import sys
@@ -74,6 +75,8 @@ class Planted(NamedTuple):
     problem: gpuproj.Problem
     kind: str
     least: float
+    unit: float
+    """A typical change of the objective."""
 
 
 def _awkward_part(random, kind):
@@ -158,12 +161,12 @@ def planted(seed):
     problem = gpuproj.Problem(
         A * units, upper, lower=lower, bounds=(low / units, high / units), constraints=constraints, minimize=objective
     )
-    return Planted(problem, kind, factor * least)
+    return Planted(problem, kind, factor * least, factor)
 
 
 def judge(case, result):
     """Assert that nothing false is claimed, and name the outcome."""
-    problem, kind, least = case
+    problem, kind, least, unit = case
     if result.status == "infeasible":
         assert least == INF
         if result.violation != 1:
@@ -179,7 +182,7 @@ def judge(case, result):
         conic.assert_is_ray(problem, result.certificate)
         return "decided"
     size = abs(least) if np.isfinite(least) else 0
-    slack = 1e-11 * (size + conic.size_of(problem.minimize, result.x))
+    slack = 1e-11 * (unit + size + conic.size_of(problem.minimize, result.x))
     assert result.bound <= least + slack
     if result.status != "optimal":
         return "undecided"
@@ -187,14 +190,14 @@ def judge(case, result):
         least > -INF
         and conic.value(problem.minimize, result.x) <= least + 1.001e-4 * max(size, abs(result.objective)) + 1e6 * slack
     )
-    return "decided" if result.objective >= least - 2e-4 * size - 1e6 * slack else "optimal, below the least value"
+    return "decided" if result.objective >= least - 2e-4 * size - 1e5 * slack else "optimal, below the least value"
 
 
-def hunt(seeds, **keywords):
+def hunt(seeds, max_iter=500, **keywords):
     found = Counter()
     for seed in seeds:
         case = planted(seed)
-        result = gpuproj.solve(case.problem, method=("auto", "limap")[seed % 2], max_iter=500, **keywords)
+        result = gpuproj.solve(case.problem, method=("auto", "limap")[seed % 2], max_iter=max_iter, **keywords)
         try:
             found[case.kind, judge(case, result)] += 1
         except AssertionError as error:

@@ -80,7 +80,9 @@ class Cones(PlacedSet):
         return super().admissible(super().admissible(y))
 
     def inwards(self, u: Array) -> Array:
-        return -self._interior / self.runs.spread(self.runs.max(self.xp.abs(self._interior))) * self.has_metric
+        if not self.has_metric:
+            return 0 * u
+        return -self._interior / self.runs.spread(self.runs.max(self.xp.abs(self._interior)))
 
     def support_terms(self, y: Array) -> tuple[Array, None]:
         return 0 * y if self.center is None else y * self.center, None

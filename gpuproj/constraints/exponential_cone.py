@@ -20,6 +20,8 @@ from gpuproj.helpers.arrays import Array, Namespace, NativeArray, clip, ratio
 _MOST_RATIO, _MOST_HEIGHT = 1e100, 1e290
 # The root is within this distance of the first guess, since a and b fall no faster than the cube of a logarithm.
 _REACH, _HALVINGS = 24.0, 7
+# The last entry of a multiplier is at least this part of the first, so that no product in a proof rounds it to zero.
+_LEAST_PART = 1e-150
 # A point that is its own image under the gradient of the cone's barrier, and so lies well inside the dual cone too.
 _CENTRE = np.array([-1.051383945, 0.556409619, 1.258967884])
 
@@ -116,7 +118,8 @@ class _ExponentialCones(Triples):
         return interleaved(xp, (r, xp.maximum(r, s), t))
 
     def _dual_slack(self, y: Triple) -> Slack:
-        return _dual_slack(self.xp, *y)
+        value, size = _dual_slack(self.xp, *y)
+        return Slack(self.xp.where(y[2] >= -_LEAST_PART * y[0], value, -math.inf), size)
 
     def _dual_normal(self, y: Triple) -> Triple:
         xp, (u, _, w) = self.xp, y
@@ -124,7 +127,7 @@ class _ExponentialCones(Triples):
 
     def _inside_dual(self, y: Triple, part: float) -> Triple:
         xp, (u, v, w) = self.xp, y
-        u = xp.where(w > 0, u, 0.0)
+        w = xp.maximum(w, -2 * _LEAST_PART * u)
         slack = _dual_slack(xp, u, v, w)
         return u, v + xp.maximum(part * slack.size - slack.value, 0.0), w
 

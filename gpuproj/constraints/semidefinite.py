@@ -12,7 +12,7 @@ from gpuproj.geometry.conic import ZERO, Conic, ConicRows, StandardCones, on_hos
 from gpuproj.geometry.maps import as_sparse
 from gpuproj.geometry.metric import Metric
 from gpuproj.geometry.projection import Projection, in_units
-from gpuproj.geometry.spectra import OntoSemidefinite, Spectra, Spectrum, diagonals, finite, symmetric_part
+from gpuproj.geometry.spectra import OntoSemidefinite, Spectra, Spectrum, diagonals, symmetric_part, tamed
 from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers import checks
 from gpuproj.helpers.arrays import Array, NativeArray, Operand, along_rows, place_of, ratio
@@ -101,7 +101,7 @@ class _Matrices(Cones):
 
     def _least_values(self, matrices: Array) -> tuple[Array, Array]:
         """Return the least eigenvalue of each equilibrated matrix, and the most that rounding has changed it by."""
-        values = self.xp.linalg.eigvalsh(finite(self.xp, self._equilibrated(matrices)))
+        values = self.xp.linalg.eigvalsh(tamed(self.xp, self._equilibrated(matrices)))
         return values[:, 0], self._eps * (_ROUNDINGS * values[:, -1] + math.sqrt(self._order))
 
     def contains(self, v: Array, errors: Array) -> Array:

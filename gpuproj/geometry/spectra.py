@@ -8,7 +8,9 @@ from gpuproj.geometry.curvature import CurvatureMap
 from gpuproj.geometry.primitives import Primitives
 from gpuproj.geometry.projection import ByFunction
 from gpuproj.geometry.runs import Runs
-from gpuproj.helpers.arrays import Array, Namespace, ratio
+from gpuproj.helpers.arrays import Array, Namespace, along_rows, ratio
+
+_NEGLIGIBLE = 1e-37
 
 
 def symmetric_part(matrices: Array) -> Array:
@@ -21,9 +23,10 @@ def diagonals(backend: Primitives, matrices: Array) -> Array:
     return backend.xp.reshape(matrices, (-1, order * order))[:, :: order + 1]
 
 
-def finite(xp: Namespace, matrices: Array) -> Array:
-    """Put zeros in place of what has overflowed, which LAPACK would raise an error for."""
-    return xp.where(xp.abs(matrices) < math.inf, matrices, 0.0)
+def tamed(xp: Namespace, matrices: Array) -> Array:
+    """Put zeros for what has overflowed, and for what is negligible beside 1. LAPACK would raise an error for those."""
+    sizes = xp.abs(matrices)
+    return xp.where((sizes > _NEGLIGIBLE) & (sizes < math.inf), matrices, 0.0)
 
 
 class Spectrum(NamedTuple):
@@ -40,7 +43,11 @@ class Spectrum(NamedTuple):
     def of(cls, backend: Primitives, matrices: Array) -> "Spectrum":
         """Decompose the symmetric parts. It makes the host wait."""
         xp = backend.xp
-        values, vectors = xp.linalg.eigh(finite(xp, symmetric_part(matrices)))
+        symmetric = symmetric_part(matrices)
+        sizes = along_rows(xp.max, xp.reshape(xp.abs(symmetric), (matrices.shape[0], -1)))[:, None]
+        symmetric = tamed(xp, ratio(xp, symmetric, sizes[:, :, None]))
+        values, vectors = xp.linalg.eigh(symmetric)
+        values = sizes * values
         counts = (xp.count_nonzero(each) for each in (xp.min(values, axis=0) < 0, xp.max(values, axis=0) > 0))
         negative, positive = map(int, backend.read(*counts))
         return cls(xp, values, vectors, negative, positive)

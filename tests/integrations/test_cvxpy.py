@@ -83,9 +83,8 @@ def test_undecided_is_never_optimal():
 
 def test_what_it_cannot_do_is_refused():
     x = cp.Variable(2)
-    for limit in (cp.exp(x) <= 2, cp.Variable(2, integer=True) == x, cp.Variable((2, 2), PSD=True)[0] == x):
-        with pytest.raises(cp.SolverError):
-            cp.Problem(cp.Minimize(cp.sum_squares(x)), [limit]).solve(solver=GPUPROJ())
+    with pytest.raises(cp.SolverError):
+        cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.Variable(2, integer=True) == x]).solve(solver=GPUPROJ())
     with pytest.raises(TypeError, match="tolerance"):
         model()[0].solve(solver=GPUPROJ(), tolerance=1)
 

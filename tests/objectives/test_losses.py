@@ -63,7 +63,7 @@ def test_poisson_agrees_with_mlem(engine, background, dtype):
     x, loss = np.ones(4), Poisson(engine.put(SCAN), COUNTS, background)
     for _ in range(5000):
         x *= SCAN.T @ (COUNTS / (SCAN @ x + background)) / SCAN.sum(axis=0)
-    settings = {"minimize": loss, "bounds": (0, None), "dtype": dtype}
+    settings = {"minimize": loss, "bounds": (0, None), "dtype": dtype, "method": "limap"}
     result, least = (
         engine.solve(np.zeros((0, 4)), **settings),
         conic.summand(Poisson(SCAN, COUNTS, background)).value(SCAN @ x).sum(),

@@ -127,7 +127,10 @@ class Clarabel(DirectSolver):
         y = Stack(system).join(system.adopt(of_rows), [*map(system.adopt, of_sets)])
         if is_infeasible:
             return Candidate(None, y)
-        tangents = [None if u is None else system.adopt(u) for u in of_terms]
+        tangents = [
+            None if u is None or not term.has_map else system.adopt(u)
+            for term, u in zip(system.terms, of_terms, strict=True)
+        ]
         # The user gets x in the working precision, so that is what has to be verified.
         point = working.within_bounds(working.adopt(x))
         return Candidate(point, None, Duals(x, y, tangents) if system.terms else None, is_final=True)

@@ -87,8 +87,7 @@ class ConicModel:
                 found[-1] += 0 if each.of_z is None else each.of_z.T @ own
         pairs = zip(found, self._forms, strict=True)
         of_terms = iter([own if form.rows else None for own, (_, form) in pairs][2 + len(system.sets) :])
-        found_for = [next(of_terms) if _has_own_form(term) else None for term in system.terms]
-        tangents = [u if term.has_map else None for term, u in zip(system.terms, found_for, strict=True)]
+        tangents = [next(of_terms) if _has_own_form(term) else None for term in system.terms]
         return found[1], found[2 : 2 + len(system.sets)], tangents
 
 

@@ -62,7 +62,9 @@ def test_all_smooth_terms_together(costs, always_updating, form):
     assert launches <= 30 and (waits, allocations) == (2, 0)
 
 
-@pytest.mark.parametrize("feature", [each for each in BUILT_IN if each.kind not in SMOOTH], ids=str)
+@pytest.mark.parametrize(
+    "feature", [each for each in BUILT_IN if each.kind not in (*SMOOTH, gpuproj.Semidefinite)], ids=str
+)
 def test_any_number_of_sets_or_norms_of_one_kind(costs, always_updating, feature):
     """Beside an objective, which costs most."""
     found = []
@@ -86,3 +88,13 @@ def test_a_loss_costs_no_more_than_a_norm(costs, always_updating):
     kinds = (gpuproj.Poisson, gpuproj.RelativeEntropy, gpuproj.Logistic, gpuproj.Huber, gpuproj.PowerMean)
     for kind in kinds:
         assert (np.array(cost_of(table.Feature(kind, False).make(SPARSE, lambda value: value))) <= norm).all(), kind
+
+
+def test_any_number_of_matrices_of_one_order(costs, always_updating):
+    """The library's eigendecomposition allocates and waits. Each look along a line takes one."""
+    found = []
+    for count in (2, 40):
+        cones = [table.Feature(gpuproj.Semidefinite, True).make(SPARSE, lambda value: value)] * count
+        found.append(costs(**beside_rows(minimize=gpuproj.Distance(table.FAR), constraints=cones), steps=4))
+    launches, waits, _ = np.max(found, axis=0)
+    assert launches <= 200 and waits <= 25
