@@ -106,3 +106,12 @@ def test_raking(tmp_path):
     population, sample, raked = map(float, re.search(r"population (\d+), sample (\d+), raked (\d+)", out).groups())
     assert re.findall(r"Result\((\w+)", out) == ["optimal", "infeasible"] and "carried by: smsa" in out
     assert abs(raked - population) < abs(sample - population) / 4
+
+
+@pytest.mark.parametrize("is_real", [False, True])
+def test_correlation(tmp_path, request, is_real):
+    files = [request.getfixturevalue("data") / "correlation" / "Rocky_Mountain_Region_CORR.mat"] if is_real else []
+    out = example(tmp_path, "correlation", *files)
+    before, after = map(float, re.search(r"least eigenvalue: (\S+) before, (\S+) after", out).groups())
+    assert re.findall(r"Result\((\w+)", out) == ["optimal", "infeasible"] and "entry (0, 40)" in out
+    assert before < -0.01 and after > -1e-12 and float(re.search(r"within the blocks (\S+)", out)[1]) <= 1e-6

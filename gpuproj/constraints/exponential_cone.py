@@ -127,7 +127,7 @@ class _ExponentialCones(Triples):
 
     def _inside_dual(self, y: Triple, part: float) -> Triple:
         xp, (u, v, w) = self.xp, y
-        w = xp.maximum(w, -2 * _LEAST_PART * u)
+        u = xp.where(w >= -2 * _LEAST_PART * u, u, 0.0)
         slack = _dual_slack(xp, u, v, w)
         return u, v + xp.maximum(part * slack.size - slack.value, 0.0), w
 

@@ -21,7 +21,7 @@ from gpuproj.helpers.foreign import tensor_device
 # The error of an eigenvalue, in roundings of the largest.
 _ROUNDINGS = 4
 # Multipliers that are this near to their cone get there by their diagonal alone, so that a zero elsewhere stays.
-_NEAR = 1e-10
+_NEAR = 1e-12
 # With a diagonal of ones, a repair moves an eigenvalue freely if it is above this, and else in proportion.
 _FREE = 1e-2
 # The nanoseconds of a projection: for its calls, for each entry, and for the cube of the order.

@@ -126,7 +126,7 @@ class Lagrangian:
             return 1.0
         is_easy = is_newton and is_solved and self._steps <= MULTIPLIERS.easy_steps and not self._is_final
         if is_easy and self._system.has_costly_sets and change > MULTIPLIERS.easy_rate**2 * before:
-            return MULTIPLIERS.easy_factor
+            return MULTIPLIERS.factor
         return MULTIPLIERS.factor if is_slow and may_fall else 1.0
 
     def only_multipliers_lag(self, progress: Progress) -> bool:

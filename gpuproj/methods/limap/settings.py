@@ -72,9 +72,9 @@ class Directions:
     so without a working set that is only this part of its cost in ordinary steps, and at least the second."""
     most_copied: float = 1e6
     """A map that is no stored matrix, such as the differences of an image, is made one only up to so many entries."""
-    steps_before_products: float = 20
-    residual_left: float = 0.05
-    most_products: int = 100
+    steps_before_products: float = 10
+    residual_left: float = 0.1
+    most_products: int = 50
     """Beside a cone of matrices, Newton's method starts after the first number of steps. Its conjugate gradients end at
     this part of their first residual, or after so many products."""
     newton_solves: int = 4
@@ -92,7 +92,7 @@ class Directions:
 class Multipliers:
     first_distance: float = 0.03
     """At first the objective draws x this part of a typical length away from the constraints."""
-    costly_distance: float = 0.5
+    costly_distance: float = 1.5
     """The same beside a cone of matrices, whose boundary curves so sharply that a large penalty shortens every step."""
     inner_tolerance: float = 0.3
     """They are updated once the projected gradient is this part of what the update would make it."""
@@ -109,9 +109,8 @@ class Multipliers:
     """An update should cut the change in them to this part. If it does not, the objective's weight is cut to it."""
     easy_steps: int = 2
     easy_rate: float = 0.1
-    easy_factor: float = 0.3
     """Beside a cone of matrices: if so few Newton steps have led to an update that leaves more than the second part of
-    the last change, the weight falls to the third part."""
+    the last change, the weight is cut whatever the shifts are."""
     least_shift: float = 0.003
     newton_shift: float = 0.03
     """But not once the shifts are this short beside x: a larger penalty then only slows L-BFGS. Newton's method goes

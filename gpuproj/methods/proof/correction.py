@@ -72,7 +72,7 @@ class Correction:
         along a curved boundary, a change misses by about its square anyway.
         """
         stack, xp = self._stack, self._xp
-        if not any(each.has_metric for each in stack.blocks):
+        if not any(each.has_metric for each in self._system.all_sets):
             return Aim(xp.where(chosen, ratio(xp, 1.0, sizes), 0.0), enough, 1.0)
         weights = xp.where(chosen, ratio(xp, 1.0, xp.maximum(sizes, stack.reach(self._sizes)[0])), 0.0)
         is_off = chosen & (xp.abs(g) > enough * sizes)
@@ -81,7 +81,9 @@ class Correction:
             xp.max(xp.where(chosen, ratio(xp, xp.abs(g), sizes), 0.0)),
             xp.min(xp.where(is_off, weights * sizes, 1.0)),
         )
-        enough = max(enough * max(least, _NOISE), _MOST_GAIN * worst, min(worst, _LEAST_GAIN) * worst)
+        enough *= max(least, _NOISE)
+        if self._system.has_costly_sets:
+            enough = max(enough, _MOST_GAIN * worst, min(worst, _LEAST_GAIN) * worst)
         return Aim(weights, enough, worst / own if own else 1.0)
 
     def by_iteration(self, g: Array, weights: Array, enough: float, steps: float) -> Change:

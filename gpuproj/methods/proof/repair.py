@@ -24,6 +24,8 @@ from gpuproj.methods.work import WORK
 
 # Each round drops the multipliers that vanished, and takes in the columns that have turned the wrong way.
 _ROUNDS = 12
+# Where a cone's boundary touches the solutions of the equations, each round gains only a fixed factor.
+_CURVED_ROUNDS = 25
 # A correction that leaves this part of the worst column has met equations that the multipliers cannot solve.
 _UNSOLVED = 0.1
 # Multipliers that grow would make any column look cancelled, so it counts as at most so many times its first size.
@@ -78,7 +80,7 @@ class Repair:
             if shrunk is not None:
                 yield stack.on_all_rows(shrunk)
         starts = [(each, y) for each in losses]
-        if any(each.has_metric for each in stack.sets):
+        if any(each.has_metric for each in self._system.all_sets):
             starts.insert(0, (losses[0], with_room(stack, x, y, costs, _ROOM * small_loss)))
         for turn, (loss, start) in enumerate(starts, 1):
             found = self._rounds(stack, x, start, loss, self._steps / 2 if turn < len(starts) else 0.0)
@@ -101,7 +103,8 @@ class Repair:
         system, xp, allowed = self._system, self._system.xp, dual_tolerance(stack)
         is_unbounded = system.may_run_off
         chosen, most, is_solved, worst_before = xp.zeros_like(is_unbounded), None, True, math.inf
-        for turn in range(_ROUNDS + 1):
+        rounds = _CURVED_ROUNDS if any(each.has_metric for each in system.all_sets) else _ROUNDS
+        for turn in range(rounds + 1):
             costs = reduced_costs(stack, x, y)
             sizes = stack.reach(y)[0] + xp.abs(system.cost) + xp.abs(costs.g - costs.linear)
             most = _MOST_GROWTH * sizes if most is None else most
@@ -112,7 +115,7 @@ class Repair:
                 largest(xp, xp.where(counts, parts, 0.0)), system.backend.dot(sizes, self._to_bounds(x))
             )
             margin = min(_MOST_MARGIN, worst, loss / unit_loss if unit_loss else math.inf) if loss else 0.0
-            is_over = turn == _ROUNDS or self._steps <= steps_kept or (loss > 0 and margin < _LEAST_MARGIN)
+            is_over = turn == rounds or self._steps <= steps_kept or (loss > 0 and margin < _LEAST_MARGIN)
             if is_solved:
                 nearly = max(min(NEARLY_WRONG, worst), margin)
                 chosen = chosen | costs.is_open | (is_unbounded & (parts <= nearly))
