@@ -15,6 +15,7 @@ nav:
       - Sets and dose-volume limits: sets.md
       - The best point: objectives.md
       - Losses: losses.md
+      - Exponential, power and semidefinite cones: cones.md
       - Many projections: batches.md
       - A PyTorch layer: layer.md
       - Other libraries: integrations.md

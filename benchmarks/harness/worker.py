@@ -1,6 +1,6 @@
 """A process that solves the cases of `problems/suites.py` on request, with any checkout of gpuproj.
 
-A change to gpuproj is a dotted name and a value: a field of a settings object gets that value, and a function is
+A change to gpuproj is a dotted name and a value: a constant or a field of a settings object gets that value, and a function is
 replaced by one that only returns it.
 """
 
@@ -70,6 +70,8 @@ def _changed(name: str, value: Any = ..., used: list[str] | None = None) -> Iter
 
     if dataclasses.is_dataclass(owner):
         patch = mock.patch.object(type(owner), attribute, property(lambda _: read()))
+    elif not callable(original):
+        patch = mock.patch.object(owner, attribute, read())
     else:
         patch = mock.patch.object(owner, attribute, lambda *args: read()(*args) if value is ... else value)
     with patch:

@@ -12,7 +12,7 @@ from peers import linear
 
 import gpuproj
 from gpuproj import Distance, Linear, NormBound, Problem, Quota, Squares, TailMean, TotalVariation, generators
-from problems import losses, sources
+from problems import conic_files, losses, sources
 from problems.checks import plain
 from problems.sources import PROBLEMS
 
@@ -85,6 +85,7 @@ def transport(clusters: int) -> Problem:
 
 
 def suites() -> dict[str, dict[str, Case]]:
+    import curved
     import exact
     import planted
     import projections
@@ -106,6 +107,10 @@ def suites() -> dict[str, dict[str, Case]]:
     def hunt(make: Callable[[int], Problem], count: int, **keywords: Any) -> dict[str, Case]:
         options = {"max_iter": _HUNT_ITERATIONS, "method": "limap", "kernels": "library"} | keywords
         return {str(seed): partial(cold, partial(make, seed), **options) for seed in range(count)}
+
+    def cones(**keywords: Any) -> dict[str, Case]:
+        paths = conic_files.least_values(data / "cones")
+        return {path.name.split(".")[0]: partial(cold, partial(conic_files.read, path), **keywords) for path in paths}
 
     nearest = {name: PROBLEMS[name] for name in ("zlatev-20", "random", "tg119-tight")}
     nearest["tomography"] = partial(generators.tomography, 96, 60)
@@ -140,6 +145,8 @@ def suites() -> dict[str, dict[str, Case]]:
         "quadratic programs": programs(),
         "quadratic programs, LIMAP alone": programs(method="limap"),
         "cut short": programs(max_iter=_FEW_ITERATIONS),
+        "cones": cones(compromise=False),
+        "planted cones": hunt(lambda seed: curved.planted(seed).problem, _PLANTED),
         "planted optima": hunt(lambda seed: planted.planted(seed).problem, _PLANTED),
         "projections": hunt(projection, _EXACT),
         "projections in float32": hunt(projection, _EXACT, dtype="float32"),
