@@ -3,7 +3,7 @@
 Each time includes CVXPY's compilation of a fresh model. The default may hand a model to Clarabel or HiGHS, and the
 table says who decided. An answer counts if it misses no constraint by more than 1e-4 of its constant side or of 1, and
 its objective is within 2e-4 of the first that counted. One of gpuproj's that is `optimal` and does not count is wrong.
-In a lead, a miss counts as the limit, or as the other's time if that is longer. A model that no peer solves is left out.
+In a lead, a miss counts as the limit, or as the other's time if that is longer. One that no peer solves is left out.
 """
 
 import argparse

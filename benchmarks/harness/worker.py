@@ -1,7 +1,7 @@
 """A process that solves the cases of `problems/suites.py` on request, with any checkout of gpuproj.
 
-A change to gpuproj is a dotted name and a value: a constant or a field of a settings object gets that value, and a function is
-replaced by one that only returns it.
+A change to gpuproj is a dotted name and a value: a constant or a field of a settings object gets that value, and a
+function is replaced by one that only returns it.
 """
 
 import contextlib
