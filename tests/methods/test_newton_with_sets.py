@@ -109,7 +109,8 @@ def test_a_set_of_the_users_gets_newton_steps_only_if_its_curvature_can_be_estim
     monkeypatch.setattr(Newton, "direction", lambda *arguments: steps.append(1) or direction(*arguments))
     tune(monkeypatch, DIRECTIONS, unscaled_steps=5, wait=0)
     point = 2 * C[0]
-    result = gpuproj.solve(constraints=[Box() if is_box else Turned()], minimize=Distance(point), gap=1e-9, tol=1e-9)
+    own = Box() if is_box else Turned()
+    result = gpuproj.solve(constraints=[own], minimize=Distance(point), method="limap", gap=1e-9, tol=1e-9)
     assert bool(steps) == is_box
     assert_allclose(result.x, point.clip(-1, 1) if is_box else Q.T @ (Q @ point).clip(-1, 1), atol=1e-4)
 
