@@ -49,12 +49,15 @@ def miss(constraint: Any) -> float:
     return np.max(constraint.violation()) / max([1.0, *sides])
 
 
+UNSOLVED = {"seconds": math.inf, "value": None, "is_wrong": False, "by": "-"}
+
+
 def run(name: str, scale: float, seed: int, settings: dict[str, Any], least: float | None) -> dict[str, Any]:
     model, started = MODELS[name](np.random.default_rng(seed), scale), time.perf_counter()
     try:
         model.solve(**settings)
     except cp.SolverError:
-        return {"seconds": math.inf, "value": None, "is_wrong": False, "by": "-"}
+        return UNSOLVED
     seconds, is_optimal = time.perf_counter() - started, model.status == "optimal"
     value = float(model.objective.value) if is_optimal else None
     counts = is_optimal and max(map(miss, model.constraints), default=0) <= 1e-4
@@ -72,6 +75,8 @@ def run(name: str, scale: float, seed: int, settings: dict[str, Any], least: flo
 def measure(name: str, solvers: list[str], options: argparse.Namespace) -> dict[str, Any]:
     """The median run of each. They take turns, and one that misses is not run again."""
     runs: dict[str, list[dict[str, Any]]] = {solver: [] for solver in solvers}
+    if not options.patience:
+        runs["Clarabel"].append(UNSOLVED)
     for _ in range(options.rounds):
         for solver, done in runs.items():
             if not done or done[-1]["seconds"] < math.inf:
@@ -89,7 +94,7 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS)[1:], default=["default", "LIMAP", "SCS", "OSQP"])
     parser.add_argument("--scale", type=float, default=1, help="10 for ten times the data")
     parser.add_argument("--limit", type=float, default=10, help="seconds for each run")
-    parser.add_argument("--patience", type=float, default=10, help="Clarabel gets so many times that")
+    parser.add_argument("--patience", type=float, default=10, help="Clarabel gets so many times that; 0 skips it")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seed", type=int, default=0)
     add_output(parser)
@@ -105,9 +110,8 @@ def main() -> None:
 
     def lead(solver: str, peers: list[str]) -> float:
         pairs = ((min(each[peer]["seconds"] for peer in peers), each[solver]["seconds"]) for each in results.values())
-        return statistics.geometric_mean(
-            a / (b if b < math.inf else max(options.limit, a)) for a, b in pairs if a < math.inf
-        )
+        leads = [a / (b if b < math.inf else max(options.limit, a)) for a, b in pairs if a < math.inf]
+        return statistics.geometric_mean(leads) if leads else math.nan
 
     rows = [
         [name, *(each[s]["seconds"] for s in solvers), each.get("default", {}).get("by")]

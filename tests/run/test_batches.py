@@ -297,7 +297,7 @@ def test_a_hard_item_leaves_time_for_the_others(monkeypatch):
 
     never_ending.__kwdefaults__ = solve.__kwdefaults__
     monkeypatch.setitem(vars(sys.modules["gpuproj.project"]), "solve", never_ending)
-    problem = Problem([[0, 1]], 9, constraints=[gpuproj.NormBound(np.diag([2, 3]), 0, 2)])
+    problem = Problem([[0, 1]], 9, constraints=[gpuproj.NormBound(2 * np.eye(2), 0, 2)])
     batch = gpuproj.project(problem, [[-3, 4], [3, 4], [-4, 3], [4, 3]], time_limit=5000)
     assert list(batch.status) == ["time_limit", "optimal"] * 2 and "time limit" in batch[0].message
     assert batch.x[1::2] == pytest.approx(np.array([[0.6, 0.8], [0.8, 0.6]]), abs=1e-4)
