@@ -17,10 +17,10 @@ _SIDES = {"F": (-np.inf, np.inf), "L+": (0, np.inf), "L-": (-np.inf, 0), "L=": (
 
 
 def read(path: Path) -> gpuproj.Problem:
-    with (gzip.open if path.suffix == ".gz" else open)(path, "rt", encoding="utf-8-sig") as file:
+    with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rt", encoding="utf-8-sig") as file:
         lines = [line.strip() for line in file]
     try:
-        return _cbf(lines) if ".cbf" in path.suffixes else _sdpa(lines)
+        return _cbf(lines) if ".cbf" in path.name.lower() else _sdpa(lines)
     except (StopIteration, IndexError, KeyError, ValueError) as error:
         raise ValueError(f"{path.name} is cut short, or has what this reader does not know: {error!r}") from error
 
