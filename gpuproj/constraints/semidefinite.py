@@ -122,8 +122,16 @@ class _Matrices(Cones):
             nearest = self._pairs(filled) * self._spectra.of(y).negative_part() + (dual - dual.mT) / 2
             dual = xp.where(is_far[:, None, None], nearest, dual)
             least, rounding = self._least_values(dual)
+        rounding = rounding + self._rounding_of_skew_part(dual)
         growth = xp.where(least >= rounding, 0.0, 2 * rounding - least)[:, None]
         return -xp.reshape(self._with_diagonal(dual, (1 + growth) * diagonals(self.backend, dual)), (-1,))
+
+    def _rounding_of_skew_part(self, matrices: Array) -> Array:
+        """Bound the change of an equilibrated eigenvalue when mirror images that nearly cancel are rounded."""
+        xp = self.xp
+        skew = xp.where(matrices == -matrices.mT, 0.0, xp.abs(matrices - matrices.mT))
+        parts = ratio(xp, skew, self._pairs(diagonals(self.backend, matrices)))
+        return self._eps * _ROUNDINGS * xp.max(xp.sum(parts, axis=2), axis=1)
 
     def change_sizes(self, u: Array) -> Array:
         matrices = self._spectra.matrices(self.xp.abs(u))

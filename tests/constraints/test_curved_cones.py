@@ -301,3 +301,9 @@ def test_a_public_model(data, monkeypatch, name):
     if result.status == "optimal":
         assert result.objective == pytest.approx(least, rel=1e-4) and result.bound <= least + 1e-6 * abs(least)
         assert all(conic.holds(each, result.x, 1e-6) for each in problem.constraints)
+
+
+def test_multipliers_stay_in_their_cone_when_a_large_skew_part_is_rounded():
+    cone = gpuproj.Semidefinite(2)
+    y = placed(cone, Engine("numpy-library")).admissible(-np.array([1e-3, 0.065, -0.065 - 1e-9, 2.5e-16]))
+    assert all(conic.in_dual_cones(cone, -factor * y) for factor in np.linspace(1, 2, 50))
