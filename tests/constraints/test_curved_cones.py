@@ -304,6 +304,6 @@ def test_a_public_model(data, monkeypatch, name):
 
 
 def test_multipliers_stay_in_their_cone_when_a_large_skew_part_is_rounded():
-    cone = gpuproj.Semidefinite(2)
+    cone = Semidefinite(2, np.eye(4))
     y = placed(cone, Engine("numpy-library")).admissible(-np.array([1e-3, 0.065, -0.065 - 1e-9, 2.5e-16]))
     assert all(conic.in_dual_cones(cone, -factor * y) for factor in np.linspace(1, 2, 50))
