@@ -20,6 +20,8 @@ from gpuproj.helpers.foreign import tensor_device
 
 # The error of an eigenvalue, in roundings of the largest.
 _ROUNDINGS = 4
+# That of the difference between two entries of a ray's image, in roundings of their terms.
+_MIRROR_ROUNDINGS = 16
 # Multipliers that are this near to their cone get there by their diagonal alone, so that a zero elsewhere stays.
 _NEAR = 1e-12
 # With a diagonal of ones, a repair moves an eigenvalue freely if it is above this, and else in proportion.
@@ -111,6 +113,12 @@ class _Matrices(Cones):
         lowered = self._with_diagonal(matrices, xp.where(diagonal == 0, 0.0, diagonal - errors[:, None]))
         least, rounding = self._least_values(lowered)
         return is_symmetric & (least >= rounding)
+
+    def holds_ray(self, z: Array, sizes: Array, tolerance: float) -> Array:
+        """Mirror images have to agree by their own terms, since a large diagonal would hide any difference."""
+        xp, matrices, own = self.xp, self._spectra.matrices(z), self._spectra.matrices(sizes)
+        is_symmetric = xp.all(xp.abs(matrices - matrices.mT) <= _MIRROR_ROUNDINGS * self._eps * (own + own.mT))
+        return is_symmetric & super().holds_ray(z, sizes, tolerance)
 
     def admissible(self, y: Array) -> Array:
         xp, dual = self.xp, self._spectra.matrices(-y)

@@ -307,3 +307,8 @@ def test_multipliers_stay_in_their_cone_when_a_large_skew_part_is_rounded():
     cone = Semidefinite(2, np.eye(4))
     y = placed(cone, Engine("numpy-library")).admissible(-np.array([1e-3, 0.065, -0.065 - 1e-9, 2.5e-16]))
     assert all(conic.in_dual_cones(cone, -factor * y) for factor in np.linspace(1, 2, 50))
+
+
+def test_a_large_diagonal_does_not_hide_that_a_ray_is_not_symmetric():
+    cones, z = placed(Semidefinite(2, np.eye(4)), Engine("numpy-library")), np.array([1, 1e-20, 0, 1])
+    assert not cones.holds_ray(z, z, 1e-13) and cones.holds_ray(z[[0, 1, 1, 3]], z[[0, 1, 1, 3]], 1e-13)
