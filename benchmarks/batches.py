@@ -26,7 +26,7 @@ GAP = 1e-4
 
 
 def bounds_of(items: Items, y: np.ndarray) -> np.ndarray:
-    (problem, points, lower, upper), g = items, y @ items.problem.A
+    (problem, points, lower, upper, _), g = items, y @ items.problem.A
     x = (points - g).clip(*problem.bounds)
     return ((x - points) ** 2 / 2 + g * x).sum(axis=1) - (y * np.where(y > 0, upper, np.where(y < 0, lower, 0))).sum(
         axis=1
@@ -35,7 +35,7 @@ def bounds_of(items: Items, y: np.ndarray) -> np.ndarray:
 
 def share_right(items: Items, x: np.ndarray, bounds: np.ndarray) -> float:
     """Of the first items. A peer's point is first clipped to the bounds."""
-    A, (points, lower, upper) = scipy.sparse.csr_array(items.problem.A), (each[: len(x)] for each in items[1:])
+    A, (points, lower, upper) = scipy.sparse.csr_array(items.problem.A), items.part(slice(len(x)))[1:4]
     x = x.clip(*items.problem.bounds)
     side, values = (x @ A.T).clip(lower, upper), ((x - points) ** 2).sum(axis=1) / 2
     is_met = (abs(x @ A.T - side) <= TOL * np.maximum(row_sizes(A), abs(side))).all(axis=1)
@@ -43,17 +43,14 @@ def share_right(items: Items, x: np.ndarray, bounds: np.ndarray) -> float:
 
 
 def by_gpuproj(items: Items) -> gpuproj.BatchResult:
-    problem = gpuproj.Problem(items.problem.A, bounds=items.problem.bounds)
-    return gpuproj.project(problem, items.points, lower=items.lower, upper=items.upper)
+    problem = gpuproj.Problem(items.problem.A, bounds=items.problem.bounds, constraints=items.problem.constraints)
+    return gpuproj.project(problem, items.points, lower=items.lower, upper=items.upper, matrix=items.matrices)
 
 
 def by_loop(pool: ProcessPoolExecutor, name: str, items: Items, sample: int, bounds: np.ndarray) -> float:
     """Infinite if it gets more than a tenth wrong."""
     parts = np.array_split(np.arange(min(sample, len(items.points))), CORES)
-    jobs = [
-        pool.submit(loops.timed, name, items._replace(**{k: getattr(items, k)[part] for k in items._fields[1:]}))
-        for part in parts
-    ]
+    jobs = [pool.submit(loops.timed, name, items.part(part)) for part in parts]
     x, set_up, each = zip(*(job.result() for job in jobs), strict=True)
     if share_right(items, np.vstack(x), bounds) < 0.9:
         return math.inf

@@ -1,16 +1,47 @@
 """What `project` returns."""
 
+import math
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuproj.display.report import Findings
-from gpuproj.helpers.arrays import NativeArray, place_of
+from gpuproj.helpers.arrays import NativeArray, place_of, to_host
 from gpuproj.helpers.foreign import native
 from gpuproj.result import Result, Status
+
+
+class SetLabel(NamedTuple):
+    name: str
+    members: int
+    place: int
+    """Among the `values`."""
+
+
+class SetLines(NamedTuple):
+    """The sets' lines of each item's report."""
+
+    labels: Sequence[SetLabel]
+    values: NativeArray
+    """A row for each item. For each set it has how many members are violated, the worst excess, and its share."""
+
+    def of_item(self, k: int) -> tuple[list[tuple[str, int, int, float]], list[float]]:
+        own = to_host(self.values[k, :]).reshape(-1, 3)[[each.place for each in self.labels]].tolist()
+        lines = [(name, members, int(row[0]), row[1]) for (name, members, _), row in zip(self.labels, own, strict=True)]
+        return lines, [row[2] for row in own]
+
+
+class Proofs(NamedTuple):
+    """Of the items that the batch proved infeasible."""
+
+    places: NativeArray
+    """On the host: each such item's row in the two arrays."""
+    certificates: NativeArray
+    conflicts: NativeArray
+    """The size of each row's multiplier, on unit rows."""
 
 
 class Details(NamedTuple):
@@ -27,6 +58,8 @@ class Details(NamedTuple):
     groups: NativeArray | None
     backend: str
     kernels: str
+    sets: SetLines | None = None
+    proofs: Proofs | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,18 +106,27 @@ class BatchResult:
         if (k := k % len(self)) in details.alone:
             return details.alone[k]
         own, y = details.figures[k], native(self.multipliers[k, :])
-        with (place := place_of(y)).active():
-            findings = Findings(
-                details.groups, details.excess[k, :], details.violated[k, :], None, [], (), place.xp.abs(y)
-            )
-        names = ["passes", "violation", "objective", "gap"]
+        lines, shares = ([], []) if details.sets is None else details.sets.of_item(k)
+        excess, conflict, prices = details.excess[k, :], None, None
+        fields: dict[str, Any] = {"certificate": None, "gap": float(own.gap)}
+        if details.proofs is not None and own.is_infeasible:
+            row = int(details.proofs.places[k])
+            conflict = details.proofs.conflicts[row, :]
+            fields = {"certificate": details.proofs.certificates[row, :], "gap": math.inf}
+        else:
+            fields |= {"multipliers": self.multipliers[k, :], "_warm": ([None], 0.0, 0.0, 0.0), "tangents": (None,)}
+            with (place := place_of(y)).active():
+                prices = place.xp.abs(y[: excess.shape[0]])
+        findings = Findings(details.groups, excess, details.violated[k, :], conflict, lines, shares, prices)
+        latest = {"passes": own.passes, "violation": own.violation, "objective": own.objective, "gap": fields["gap"]}
+        history = np.rec.fromrecords([tuple(latest.values())], names=list(latest))  # type: ignore[call-overload]
         return Result(
             x=self.x[k, :], status=self.status[k], message=details.describe(own), violation=float(own.violation),
             max_residual=float(own.max_residual), iterations=int(own.iterations), passes=float(own.passes),
-            seconds=self.seconds / len(self), history=np.rec.fromrecords([tuple(own[names])], names=names),  # type: ignore[call-overload]
-            certificate=None, method="dual", backend=details.backend, kernels=details.kernels, _findings=findings,
-            objective=float(own.objective), bound=float(own.bound), gap=float(own.gap),
-            multipliers=self.multipliers[k, :], _warm=([None], 0.0, 0.0, 0.0), tangents=(None,),
+            seconds=self.seconds / len(self), history=history,
+            method="newton" if getattr(own, "is_by_newton", False) else "dual", backend=details.backend,
+            kernels=details.kernels, _findings=findings, objective=float(own.objective), bound=float(own.bound),
+            **fields,
         )  # fmt: skip
 
     def __repr__(self) -> str:

@@ -12,10 +12,19 @@ from gpuproj.constraints import Constraint
 from gpuproj.geometry.shared import copied_rows, taken, whole_and_rows
 from gpuproj.geometry.stacking import name_of
 from gpuproj.helpers import checks
-from gpuproj.helpers.arrays import NativeArray, Place, first_device, home_of_operator, is_operator, place_of, to_host
+from gpuproj.helpers.arrays import (
+    NativeArray,
+    Place,
+    first_device,
+    home_of_operator,
+    is_operator,
+    is_sparse,
+    place_of,
+    to_host,
+)
 from gpuproj.helpers.foreign import adapter, as_given, is_scipy_constraint, native, tensor_device, wants_gradient
 from gpuproj.helpers.labels import Labels, labels_of_variables, positions_of, require_one_order
-from gpuproj.helpers.matrices import stored_entries
+from gpuproj.helpers.matrices import put_csr, stored_entries
 from gpuproj.objectives import Objective, Term
 
 _Part = TypeVar("_Part", Constraint, Term)
@@ -232,14 +241,55 @@ class Problem:
         return f"Problem({self.shape[0]} rows, {self.shape[1]} variables{convex}{objective})"
 
 
+def with_matrix(problem: Problem, A: Any, prepared: dict[Any, Any] | None = None) -> Problem:
+    """Return the problem with another A, and with its vectors where that lives. `prepared` is to be its cache.
+
+    If it had no rows, then A may have any number, with no sides.
+    """
+    other, (A, device), (m, n) = copy.copy(problem), taken("matrix", A), problem.shape
+    A = copied_rows(A)
+    if A.shape[1] != n or A.shape[0] != (m or A.shape[0]):
+        raise ValueError(f"matrix takes the place of A, so it must have shape ({m or 'm'}, {n}), not {tuple(A.shape)}")
+    place = home_of_operator(A, [problem.upper]) if is_operator(A) else place_of(A)
+    vars(other).update(A=A, row_norms=None, _place=place, _prepared={} if prepared is None else prepared)
+    vars(other).update(_tensor_device=problem._tensor_device or device, _rounded=problem._rounded - {"A"})
+    with place.active():
+        if m:
+            own = {name: getattr(problem, name) for name in ("lower", "upper", "weights")}
+            vars(other).update({name: None if each is None else place.put(each) for name, each in own.items()})
+        else:
+            far = place.full(int(A.shape[0]), math.inf, place.xp.float64)
+            vars(other).update(lower=-far, upper=far, weights=None, groups=None)
+            vars(other)["_labels"] = problem._labels._replace(rows=None)
+        vars(other)["bounds"] = tuple(map(place.put, problem.bounds))
+    return other
+
+
+def moved_to(problem: Problem, place: Place) -> Problem:
+    """Return the problem with its stored matrices at that place. One whose A is an operator stays where it is."""
+    if is_operator(problem.A) or (place.library, place.device) == (problem._place.library, problem._place.device):
+        return problem
+
+    def moved(matrix: NativeArray) -> NativeArray:
+        return put_csr(place, matrix) if is_sparse(matrix) else place.put(matrix)
+
+    with place.active():
+        other, constraints = with_matrix(problem, moved(problem.A)), list(map(copy.copy, problem.constraints))
+        for own in map(vars, constraints):
+            if own.get("B") is not None and whole_and_rows(own["B"])[1] is None and not is_operator(own["B"]):
+                own["B"] = moved(own["B"])
+    vars(other).update(constraints=tuple(constraints), _rounded=problem._rounded)
+    return other
+
+
 def home_of(problem: Problem) -> Place:
     """Where its data lives, and its answer goes."""
     return problem._place
 
 
-def tensor_device_of(problem: Problem) -> str | None:
-    """If its data came as tensors, where its answer goes as one."""
-    return problem._tensor_device
+def tensor_device_of(problem: Any) -> str | None:
+    """If it is a problem whose data came as tensors, where its answer goes as one."""
+    return problem._tensor_device if isinstance(problem, Problem) else None
 
 
 def labels_of(problem: Problem) -> Labels:

@@ -11,14 +11,14 @@ import numpy as np
 from gpuproj.backends.choice import BackendChoice, open_communicator
 from gpuproj.backends.communicator import Communicator
 from gpuproj.batch_result import BatchResult
-from gpuproj.problem import Problem
+from gpuproj.helpers.foreign import on_current_stream, tensor_device
+from gpuproj.problem import Problem, tensor_device_of
 from gpuproj.run.backends import within_time_limit
 from gpuproj.run.batch.driver import opened, project_items
 from gpuproj.run.batch.gradients import Gradients, pull_back
-from gpuproj.run.batch.inputs import Batch, read_batch
+from gpuproj.run.batch.inputs import Batch, Given, read_batch
 from gpuproj.run.options import Options, resolve_options
 from gpuproj.run.outcome import interruptible
-from gpuproj.run.prepare import Loaded
 from gpuproj.solve import solve
 
 # The backward projection has no active set to get right, so its tolerances are so many times looser, up to the second.
@@ -32,6 +32,8 @@ def project(
     upper: Any = None,
     lower: Any = None,
     bounds: Any = None,
+    matrix: Any = None,
+    metric: Any = None,
     backend: BackendChoice = None,
     kernels: str = "auto",
     compromise: bool = True,
@@ -59,6 +61,12 @@ def project(
     upper, lower, bounds
         In place of the problem's own: a number, a vector for all items, or an array with a row for each. `bounds` is a
         tuple `(low, high)` of those, in which `None` is no bound. An item whose sides cross is `infeasible`.
+    matrix
+        In place of A: one for all items, in any form that A may take, or a dense array of shape (K, m, n). If the
+        problem has no rows, it may have any number.
+    metric
+        The M of the distance `½ (x − point)ᵀ M (x − point)`. It is a positive definite matrix, or for a diagonal one a
+        vector of positive numbers, or an array with such a row for each item.
     x0
         An earlier batch of as many items, whose multipliers are the start.
     max_iter, time_limit
@@ -68,7 +76,7 @@ def project(
     comm
         An mpi4py communicator. Every rank passes the whole batch, solves its share of the items, and gets all answers.
     backend, kernels, compromise, tol, gap, abs_gap, threads
-        As for `solve`.
+        As for `solve`. Without `backend` or `kernels`, a small batch on a GPU is solved on the host.
 
     Returns
     -------
@@ -89,44 +97,43 @@ def project(
     [[0.5, 0.5], [0.0, -1.0]]
     """
     started = time.perf_counter()
-    with interruptible(), open_communicator(comm) as ranks, np.errstate(all="ignore"):
-        batch = read_batch(problem, points, upper, lower, bounds, x0)
+    stream = on_current_stream(tensor_device(points, matrix, upper, lower) or tensor_device_of(problem))
+    with interruptible(), open_communicator(comm) as ranks, np.errstate(all="ignore"), stream:
+        batch = read_batch(problem, Given(points, upper, lower, bounds, matrix, metric), x0)
         options = _options(
-            problem, started, backend=backend, kernels=kernels, tol=tol, gap=gap, abs_gap=abs_gap, max_iter=max_iter,
-            time_limit=time_limit, threads=threads, compromise=compromise, progress=progress,
+            batch.problem, started, backend=backend, kernels=kernels, tol=tol, gap=gap, abs_gap=abs_gap,
+            max_iter=max_iter, time_limit=time_limit, threads=threads, compromise=compromise, progress=progress,
         )  # fmt: skip
         return _project(batch, options, ranks)[0]
 
 
-def project_for_layer(batch: Batch, **settings: Any) -> tuple[BatchResult, Loaded]:
-    """Project a batch that the layer has read. Also return the matrix as it was then."""
+def project_for_layer(batch: Batch, **settings: Any) -> tuple[BatchResult, int]:
+    """Project a batch that the layer has read. Also return the version of its matrix."""
     options, ranks = _options(batch.problem, time.perf_counter(), **settings), Communicator()
     with interruptible(), np.errstate(all="ignore"):
         return _project(batch, options, ranks)
 
 
-def _project(batch: Batch, options: Options, ranks: Communicator) -> tuple[BatchResult, Loaded]:
-    def attempt(options: Options) -> tuple[BatchResult, Loaded]:
+def _project(batch: Batch, options: Options, ranks: Communicator) -> tuple[BatchResult, int]:
+    def attempt(options: Options) -> tuple[BatchResult, int]:
         with opened(batch, options, ranks) as original:
-            return project_items(batch, original, options, ranks, solve), original.loaded
+            return project_items(batch, original, options, ranks, solve), original.loaded.version
 
     return within_time_limit(attempt, options, ranks)
 
 
 def gradients_of(
-    problem: Problem, points: Any, x: Any, multipliers: Any, incoming: Any, *, upper: Any = None, lower: Any = None,
-    bounds: Any = None, forward: Loaded | None = None, **settings: Any,
-) -> tuple[Gradients, BatchResult]:  # fmt: skip
+    batch: Batch, x: Any, multipliers: Any, incoming: Any, version: int | None = None, **settings: Any
+) -> tuple[Gradients, BatchResult]:
     """Return the vector-Jacobian product of `project` at its answers, and the batch that found it.
 
-    `forward` is the matrix that those answers are for.
+    `version` is that of the matrix that those answers are for.
     """
-    options, ranks = _options(problem, time.perf_counter(), **settings | {"progress": False}), Communicator()
+    options, ranks = _options(batch.problem, time.perf_counter(), **settings | {"progress": False}), Communicator()
     first_aim = options.first_aim and (_eased(options.first_aim[0]), _eased(options.first_aim[1]))
     options = dataclasses.replace(options, tol=_eased(options.tol), gap=_eased(options.gap), first_aim=first_aim)
-    batch = read_batch(problem, points, upper, lower, bounds)
     with np.errstate(all="ignore"), opened(batch, options, ranks) as original:
-        if forward is not None and not forward.is_same_as(original.loaded):
+        if version not in (None, original.loaded.version):
             raise RuntimeError("A was changed in place after the forward pass, so the gradients would be wrong")
         inner = functools.partial(project_items, original=original, options=options, ranks=ranks, solve=solve)
         return pull_back(batch, original, x, multipliers, incoming, inner)

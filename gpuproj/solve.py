@@ -9,11 +9,12 @@ import numpy as np
 
 from gpuproj.backends.choice import BackendChoice, open_communicator
 from gpuproj.constraints import Constraint
+from gpuproj.helpers.foreign import on_current_stream, tensor_device
 from gpuproj.methods import Method
 from gpuproj.objectives import Objective, Term
 from gpuproj.objectives.domains import within_domains
 from gpuproj.objectives.masks import with_finite_points
-from gpuproj.problem import Problem, as_problem
+from gpuproj.problem import Problem, as_problem, tensor_device_of
 from gpuproj.result import Iterate, Result
 from gpuproj.run.backends import open_backends, within_time_limit
 from gpuproj.run.driver import drive
@@ -121,8 +122,9 @@ def solve(
     optimal [0.5 0.5]
     """
     started = time.perf_counter()
+    stream = on_current_stream(tensor_device(A, upper, lower, x0) or tensor_device_of(A))
     # Overflow and NaN are noticed by the loop, which gives them a status.
-    with interruptible(), open_communicator(comm) as ranks, np.errstate(all="ignore"):
+    with interruptible(), open_communicator(comm) as ranks, np.errstate(all="ignore"), stream:
         problem = as_problem(
             A, x0.x if isinstance(x0, Result) else x0, upper=upper, lower=lower, bounds=bounds, weights=weights,
             constraints=constraints, minimize=minimize, groups=groups, row_norms=row_norms,

@@ -1,8 +1,10 @@
 """Layers that project, each as a function from points, loads and an incoming gradient to the answer and two gradients.
 
-The loads are the sides of the equations. The other sides and the bounds are the same in every item.
+The loads are the sides of the equations. The other sides and the bounds are the same in every item. Where each item has
+its own matrix, the loads are its upper sides.
 """
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -25,11 +27,14 @@ def split(items: Items) -> tuple[np.ndarray, ...]:
     return A[is_equation], others, *sides
 
 
-def _in_torch(forward: Callable[[Any, Any], Any]) -> Layer:
+def _in_torch(forward: Callable[..., Any], items: Items) -> Layer:
+    """If the items have their own matrices, those are a third input, and get gradients too."""
     import torch
 
     def run(points: np.ndarray, loads: np.ndarray, incoming: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        inputs, started = [torch.tensor(each, requires_grad=True) for each in (points, loads)], time.perf_counter()
+        own = [] if items.matrices is None else [items.matrices[: len(points)]]
+        inputs = [torch.tensor(each, requires_grad=True) for each in (points, loads, *own)]
+        started = time.perf_counter()
         x = forward(*inputs)
         seconds = time.perf_counter() - started
         x.backward(torch.tensor(incoming))
@@ -50,7 +55,9 @@ def by_gpuproj(items: Items) -> Layer:
         lower, upper = (torch.cat([loads, side.expand(len(loads), -1)], 1) for side in others)
         return layer(points, lower=lower, upper=upper)
 
-    return _in_torch(forward)
+    if items.matrices is not None:
+        return _in_torch(lambda p, h, G: layer(p, upper=h, matrix=G), items)
+    return _in_torch(forward, items)
 
 
 def _one_sided(items: Items) -> tuple[np.ndarray, ...]:
@@ -71,7 +78,38 @@ def by_qpth(items: Items, eps: float) -> Layer:
         torch.cat([E, F]),
         QPFunction(eps=eps, verbose=-1, check_Q_spd=False),
     )
-    return _in_torch(lambda p, b: solve(eye, -p, G, limits, both, torch.cat([b, fixed.expand(len(b), -1)], 1)))
+    if items.matrices is not None:
+        return _in_torch(lambda p, h, G: solve(eye, -p, G, h, torch.empty(0), torch.empty(0)), items)
+    return _in_torch(lambda p, b: solve(eye, -p, G, limits, both, torch.cat([b, fixed.expand(len(b), -1)], 1)), items)
+
+
+def by_moreau(items: Items, solver: str, tolerance: float = 1e-8) -> Layer:
+    import moreau
+    import torch
+    from moreau.torch import Solver
+
+    E, F, fixed, G, limits = _one_sided(items)
+    n, rows, sides, balls = E.shape[1], [E, F, G], [fixed, limits], items.problem.constraints
+    for ball in balls:
+        rows, sides = [*rows, np.zeros((1, n)), np.eye(n)], [*sides, [ball.radius], ball.center]
+    A = scipy.sparse.csr_array(np.vstack(rows) if items.matrices is None else np.ones(items.matrices.shape[1:]))
+    cones = moreau.Cones(num_zero_cones=len(E) + len(F), num_nonneg_cones=len(G), so_cone_dims=[n + 1] * len(balls))
+    accuracy = moreau.IPMSettings(tol_feas=tolerance, tol_gap_abs=tolerance, tol_gap_rel=tolerance)
+    pattern = torch.arange(n + 1), torch.arange(n), torch.tensor(A.indptr).long(), torch.tensor(A.indices).long()
+    ones, values, sides = map(torch.tensor, (np.ones(n), A.data, np.concatenate(sides)))
+
+    @functools.cache
+    def solver_for(count: int) -> Any:
+        settings = moreau.Settings(solver=solver, batch_size=count, enable_grad=True, ipm_settings=accuracy)
+        return Solver(n, A.shape[0], *pattern, cones, settings)
+
+    def forward(points: Any, loads: Any, matrices: Any = None) -> Any:
+        solve, count = solver_for(len(points)).solve, len(points)
+        if matrices is not None:
+            return solve(ones.expand(count, -1), matrices.flatten(1), -points, loads).x
+        return solve(ones, values, -points, torch.cat([loads, sides.expand(count, -1)], 1)).x
+
+    return _in_torch(forward, items)
 
 
 def by_cvxpylayers(items: Items, **solver_args: Any) -> Layer:
@@ -84,9 +122,10 @@ def by_cvxpylayers(items: Items, **solver_args: Any) -> Layer:
         scipy.sparse.csr_array(E) @ x == loads,
         scipy.sparse.csr_array(G) @ x <= limits,
         *[F @ x == fixed] * bool(len(F)),
+        *(cp.norm(x - ball.center) <= ball.radius for ball in items.problem.constraints),
     ]
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - point)), rows), [point, loads], [x])
-    return _in_torch(lambda p, b: layer(p, b, solver_args=solver_args)[0])
+    return _in_torch(lambda p, b: layer(p, b, solver_args=solver_args)[0], items)
 
 
 def by_pinet(items: Items, steps: int, sigma: float) -> Layer:
@@ -114,9 +153,21 @@ def by_pinet(items: Items, steps: int, sigma: float) -> Layer:
     return run
 
 
+def takes(name: str, items: Items, setting: dict[str, Any]) -> bool:
+    """Say whether that layer, as it is set up here, takes the items' ball or their own matrices."""
+    if items.problem.constraints:
+        return name in ("gpuproj", "cvxpylayers") or setting.get("solver") == "ipm"
+    return items.matrices is None or name in ("gpuproj", "Moreau", "qpth")
+
+
 # The module that each needs, and its settings, from the quickest to the most exact.
 LAYERS = {
     "gpuproj": ("torch", by_gpuproj, [{}]),
+    "Moreau": (
+        "moreau",
+        by_moreau,
+        [{"solver": "active_set"}, {"solver": "ipm", "tolerance": 1e-6}, {"solver": "ipm"}],
+    ),
     "qpth": ("qpth", by_qpth, [{"eps": 1e-6}, {"eps": 1e-12}]),
     "cvxpylayers": ("cvxpylayers", by_cvxpylayers, [{"solve_method": "Clarabel"}, {"eps": 1e-7, "max_iters": 3000}]),
     "Pinet": (

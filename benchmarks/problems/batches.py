@@ -1,15 +1,16 @@
-"""Batches of nearest points that share a matrix. The power grids are from the IEEE PES Power Grid Library."""
+"""Batches of nearest points for the batch and the layer. The power grids are from the IEEE PES Power Grid Library."""
 
 import gzip
 import re
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from gpuproj import Problem, generators
+from gpuproj import Ball, Problem, generators, project
 from problems.sources import data_folder
 
 
@@ -19,6 +20,11 @@ class Items(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     """These three have a row for each item."""
+    matrices: np.ndarray | None = None
+    """One for each item, in place of A."""
+
+    def part(self, items: Any) -> "Items":
+        return Items(self.problem, *(None if each is None else each[items] for each in self[1:]))
 
 
 def dense(count: int = 1024, n: int = 100, seed: int = 0) -> Items:
@@ -93,9 +99,47 @@ def scans(size: int, angles: int, count: int) -> Items:
     return Items(slices[0], np.zeros((count, size * size)), *sides)
 
 
+def in_a_ball(make: Callable[[], Items]) -> Items:
+    """The ball is centred on the mean answer. Its radius is nine tenths of the median distance from there."""
+    problem, points, lower, upper, _ = make()
+    x = project(problem, points, lower=lower, upper=upper).x
+    ball = Ball(x.mean(axis=0), 0.9 * np.median(np.linalg.norm(x - x.mean(axis=0), axis=1)))
+    return Items(Problem(problem.A, bounds=problem.bounds, constraints=[ball]), points, lower, upper)
+
+
+def own_matrices(count: int = 1024, n: int = 10, m: int = 20) -> Items:
+    """Random inequalities that zero meets, as a safety filter has."""
+    random = np.random.default_rng(0)
+    matrices, upper = random.normal(size=(count, m, n)), random.uniform(0.1, 1, (count, m))
+    return Items(
+        Problem(np.zeros((m, n))), random.normal(size=(count, n)), np.full((count, m), -np.inf), upper, matrices
+    )
+
+
+def with_conflicts(name: str, share: float) -> Items:
+    """That share of the items is infeasible. A grid's loads are too high, and the dense batch has one more row."""
+    problem, points, lower, upper, _ = BATCHES[name]()
+    is_spoilt, random = np.arange(len(points))[:, None] % 10 < 10 * share, np.random.default_rng(1)
+    if name != "dense":
+        factors = np.where(is_spoilt & (lower == upper), random.uniform(2.5, 3, is_spoilt.shape), 1)
+        return Items(problem, points, factors * lower, factors * upper)
+    # A sum of ten rows, half of them equations, has to reach a value that their sides allow, or that they do not.
+    weights = np.isin(np.arange(upper.shape[1]), np.arange(0, upper.shape[1], 10)) * random.uniform(
+        0.5, 1, upper.shape[1]
+    )
+    least = upper @ weights[:, None] + np.where(is_spoilt, 1, -40) * random.uniform(0.5, 1.5, is_spoilt.shape)
+    sides = np.hstack([lower, least]), np.hstack([upper, least + np.inf])
+    return Items(Problem(np.vstack([problem.A, weights @ problem.A])), points, *sides)
+
+
 BATCHES = {
     "dense": dense,
     **{f"grid {buses}": partial(grid, buses) for buses in (118, 1354, 2869)},
     "scans 64": partial(scans, 64, 24, 32),
     "scans 128": partial(scans, 128, 45, 16),
+}
+FOR_LAYERS = {
+    **{name: make for name, make in BATCHES.items() if "scans" not in name},
+    **{f"{name}, ball": partial(in_a_ball, BATCHES[name]) for name in ("dense", "grid 118", "grid 1354")},
+    "own matrices": own_matrices,
 }

@@ -48,10 +48,10 @@ class CsrMatrix(Matrix):
         self.backend.entries_read += self.entries
         return self._multiply(self._At, self.scale * y)
 
-    def products(self, x: NativeArray) -> NativeArray:
+    def products(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
         return self.scale * self._with_block(self.stored, x)
 
-    def transposed_products(self, y: NativeArray) -> NativeArray:
+    def transposed_products(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
         return self._with_block(self._At, self.scale * y)
 
     def _with_block(self, A: NativeArray, x: NativeArray) -> NativeArray:

@@ -23,11 +23,11 @@ class DenseMatrix(Matrix):
         self.backend.entries_read += self.entries
         return (self.scale * y) @ self.stored
 
-    def products(self, x: NativeArray) -> NativeArray:
+    def products(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
         self.backend.entries_read += x.shape[0] * self.entries
         return self.scale * (x @ self.stored.T)
 
-    def transposed_products(self, y: NativeArray) -> NativeArray:
+    def transposed_products(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
         self.backend.entries_read += y.shape[0] * self.entries
         return (self.scale * y) @ self.stored
 

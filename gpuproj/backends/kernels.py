@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from gpuproj.geometry.searches import Search
 from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Operand, Place, along_rows, clip, largest, to_host
@@ -163,17 +163,43 @@ class ItemKernels(VectorKernels):
             target[...] = xp.astype(vector, target.dtype, copy=False)
         return reduced
 
-    def item_scalars(self, function: Callable[..., Any], *columns: Array) -> Sequence[Array]:
-        """`scalars` for columns with a number for each item."""
+    def item_scalars(self, function: Callable[..., Any], *columns: Any) -> Sequence[Array]:
+        """`scalars` for columns with a number for each item. After the first, some may be numbers."""
         return tuple(function(self.xp, *columns))
 
-    def dots_of_items(self, rows: Array, first: int, second: int) -> Array:
-        """`dots` for `rows[:, k, :]` as entry k of the result, in float64."""
+    def for_steps(self) -> Self:
+        """Return kernels that may reuse the memory of the columns that they return. Those hold for three steps."""
+        return self
+
+    def dots_of_items(self, rows: Array, first: int, second: int, out: Array) -> None:
+        """Write `dots` for `rows[:, k, :]` into `out[k]`, which has two columns."""
         xp = self.xp
         pairs = xp.stack([rows[first, ...], rows[second, ...]], axis=2)
-        return xp.astype(xp.permute_dims(rows, (1, 0, 2)) @ pairs, xp.float64)
+        out[...] = xp.astype(xp.permute_dims(rows, (1, 0, 2)) @ pairs, out.dtype)
 
-    def combine_items(self, factors: Array, rows: Array) -> Array:
-        """`factors[k] @ rows[:, k, :]` as row k of the result."""
+    def combine_items(self, factors: Array, rows: Array, out: Array) -> Array:
+        """Write `factors[k] @ rows[:, k, :]` into row k of `out`, and return that. Each array may be any view."""
         xp = self.xp
-        return (xp.astype(factors, rows.dtype)[:, None, :] @ xp.permute_dims(rows, (1, 0, 2)))[:, 0, :]
+        out[...] = (xp.astype(factors, rows.dtype, copy=False)[:, None, :] @ xp.permute_dims(rows, (1, 0, 2)))[:, 0, :]
+        return out
+
+    def multiply(self, a: Array, b: Array, out: Array | None = None) -> Array:
+        """Return `a @ b` for two dense matrices. It may be written into `out`."""
+        return a @ b
+
+    def add_grams(self, rows: Array, weights: Array, out: Array) -> None:
+        """Add `rowsᵀ diag(weights[k]) rows` to `out[k]`. The rows are one matrix, or a stack with one for each item."""
+        xp = self.xp
+        if rows.ndim == 2:
+            used = self.positions(xp.any(weights != 0, axis=0))
+            rows, weights = xp.take(rows, used, axis=0), xp.take(weights, used, axis=1)
+        out += (rows * weights[:, :, None]).mT @ rows
+
+    def solve_items(self, matrices: Array, right: Array) -> Array:
+        """Solve a positive definite system for each item. The matrices may be overwritten."""
+        solutions: Array = self.xp.linalg.solve(matrices, right[:, :, None])
+        return solutions[:, :, 0]
+
+    def free_bytes(self) -> float | None:
+        """Return the memory that is free on a device, or `None` on the host."""
+        return None

@@ -16,6 +16,8 @@ _PROBES = 32
 _SIGN_PROBES = 16
 # Projectors often compute in float32, whatever they are given.
 _ADJOINT_TOLERANCE = 1e-3
+# A verdict rests on the products with a block, so those must agree with single ones to so many roundings.
+_BLOCK_ROUNDINGS = 100
 
 
 class Operator(Matrix):
@@ -36,6 +38,42 @@ class Operator(Matrix):
     def transposed(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
         self.backend.entries_read += 1
         return self._apply("rmatvec", self.scale * y)
+
+    def products(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        return self.scale * self._apply_to_block("matmat", x) if self._takes_blocks("matmat") else super().products(x)
+
+    def transposed_products(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        if self._takes_blocks("rmatmat"):
+            return self._apply_to_block("rmatmat", self.scale * y)
+        return super().transposed_products(y)
+
+    def _apply_to_block(self, name: str, rows: NativeArray) -> NativeArray:
+        xp = self.backend.xp
+        self.backend.entries_read += rows.shape[0]
+        image = xp.asarray(getattr(self._A, name)(xp.asarray(rows.T, copy=True)))
+        # Into a new array, since the operator may reuse its own, and passes over items want each row in one piece.
+        found = xp.empty(
+            (rows.shape[0], self.shape[name == "rmatmat"]), dtype=self.dtype, device=self.backend.place.device
+        )
+        found[...] = xp.astype(image.T, self.dtype, copy=False)
+        return found
+
+    def _takes_blocks(self, name: str) -> bool:
+        """Try it on two columns. SciPy gives every operator a `matmat`, which may pass its `matvec` a wrong shape."""
+
+        def agrees() -> bool:
+            xp, random, single = self.backend.xp, np.random.default_rng(3), name.replace("matmat", "matvec")
+            probes = [self._probe(random, self.shape[name == "matmat"]) for _ in range(2)]
+            expected = xp.stack([self._apply(single, each) for each in probes])
+            try:
+                error = xp.abs(self._apply_to_block(name, xp.stack(probes)) - expected)
+            except Exception:  # The user's code may fail in any way on what it was never meant for.
+                return False
+            is_single = bool(xp.all(xp.astype(xp.astype(expected, xp.float32), expected.dtype) == expected))
+            eps = float(xp.finfo(xp.float32 if is_single else xp.float64).eps)
+            return bool(xp.sum(error) <= _BLOCK_ROUNDINGS * eps * xp.sum(xp.abs(expected)))
+
+        return hasattr(self._A, name) and self._once(name, agrees)
 
     def select(self, selection: Selection) -> Matrix:
         raise TypeError("the rows of an operator cannot be selected")

@@ -96,11 +96,11 @@ class Matrix(ABC):
     @abstractmethod
     def transposed(self, y: Array, out: Array | None = None) -> Array: ...
 
-    def products(self, x: Array) -> Array:
-        """With each row of x, as the rows of the result."""
+    def products(self, x: Array, out: Array | None = None) -> Array:
+        """With each row of x, as the rows of the result. That may be written into `out`."""
         return self._for_each(self.product, x)
 
-    def transposed_products(self, y: Array) -> Array:
+    def transposed_products(self, y: Array, out: Array | None = None) -> Array:
         return self._for_each(self.transposed, y)
 
     def _for_each(self, multiply: Callable[[Array], Array], rows: Array) -> Array:

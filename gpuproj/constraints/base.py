@@ -118,6 +118,10 @@ class PlacedSet(Block, Placed):
         """Subgradients of those, one after another."""
         raise NotImplementedError
 
+    def away(self, z: Array) -> Array:
+        """Return a direction that takes each tight limit of a set past its side, from a z on its boundary."""
+        return self.projection.offset(z)
+
     def narrowed(self) -> "PlacedSet":
         """Return a recession cone slightly inside this one, if this one is curved."""
         return self
@@ -171,11 +175,12 @@ class PlacedSet(Block, Placed):
         excess, sides = self.excess(z), self.backend.place.put(+self._sides, z.dtype)
         if self.backend.reads_are_free and parts.count == 1 and float(excess[0]) <= 0:
             # The gradient of a set that is met counts for nothing.
-            return Linearisation(excess, xp.zeros_like(x)[None, :], sides, parts=self._one_each)
-        return Linearisation(excess, gradients(self.matrix, parts, self.outward(z)), sides, parts=self._one_each)
+            return Linearisation(excess, xp.zeros_like(x)[None, :], sides, parts=self.members)
+        return Linearisation(excess, gradients(self.matrix, parts, self.outward(z)), sides, parts=self.members)
 
     @cached_property
-    def _one_each(self) -> Runs:
+    def members(self) -> Runs:
+        """What the report counts for each set. By default that is the set itself."""
         return Runs(self.backend, np.ones(self.parts.count))
 
     def _each(self, values: NativeArray) -> Array:
@@ -218,6 +223,12 @@ class Constraint(OnVariables, ABC):
     @abstractmethod
     def as_parts(self) -> list[Part]:
         """List its sets. A limit on both sides makes two, and a map with no rows none."""
+
+    @property
+    def _has_derivative(self) -> bool:
+        """Whether its projection is gpuproj's own, with a known derivative. A batch and the layer need that."""
+        # A user's function is stacked with no other, which a variant of its own ensures.
+        return self.is_convex and self.has_projection and all(type(p.variant) is not object for p in self.as_parts())
 
     def on_tensors(self, device: str) -> "Constraint":
         """The same for a problem that came as tensors, which a user's own functions then get."""

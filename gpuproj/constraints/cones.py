@@ -44,7 +44,7 @@ class Cones(PlacedSet):
         self.runs = Runs(self.backend, np.concatenate(sizes))
         offsets = group.joined("offset")
         self.center = -offsets if bool(self.xp.any(offsets != 0)) else None
-        self.faces, self._members = Groups(self.runs), Runs(self.backend, [each.size for each in sizes])
+        self.faces, self.members = Groups(self.runs), Runs(self.backend, [each.size for each in sizes])
         self.has_conic_form = self.standard_form() is not None
 
     def _sizes(self, group: Group) -> list[NativeArray]:
@@ -84,11 +84,14 @@ class Cones(PlacedSet):
             return 0 * u
         return -self._interior / self.runs.spread(self.runs.max(self.xp.abs(self._interior)))
 
+    def away(self, z: Array) -> Array:
+        return -self._interior
+
     def support_terms(self, y: Array) -> tuple[Array, None]:
         return 0 * y if self.center is None else y * self.center, None
 
     def price(self, y: Array) -> Array:
-        return -self._members.sum(self.runs.sum(y * self._interior))
+        return -self.members.sum(self.runs.sum(y * self._interior))
 
     def conic_form(self) -> Conic:
         size, cones = self.runs.total, self.standard_form()
@@ -155,7 +158,7 @@ class Cones(PlacedSet):
         distances = xp.sqrt(self.parts.sum(self.weights * r * r))
         outward = -self.weights * r / self.parts.spread(xp.where(distances > 0, distances, math.inf))
         rows = gradients(self.matrix, self.parts, outward)
-        return Linearisation(distances, rows, 0.0, self._misses(z, r), self._members)
+        return Linearisation(distances, rows, 0.0, self._misses(z, r), self.members)
 
 
 class FromCvxpy(NamedTuple):
@@ -199,6 +202,10 @@ class ConeConstraint(OnMatrix, Constraint):
     def _from_cvxpy(cls, dims: Any) -> list[FromCvxpy]:
         """List the constraints for the cones of this kind in CVXPY's `dims`."""
         raise NotImplementedError
+
+    @property
+    def _has_derivative(self) -> bool:
+        return self._kind.projection is not Cones.projection
 
     def as_parts(self) -> list[Part]:
         return [Part(self._kind, self, self.B)] if self.sizes.size else []

@@ -64,7 +64,7 @@ class SmoothSet(PlacedSet):
         move = 0 * z if is_met else self.residual(z)
         distances = xp.sqrt(parts.sum(move * move))
         rows = gradients(self.matrix, parts, ratio(xp, -move, parts.spread(distances)))
-        return Linearisation(distances, rows, members=(xp.maximum(excess, outside), violations), parts=self._one_each)
+        return Linearisation(distances, rows, members=(xp.maximum(excess, outside), violations), parts=self.members)
 
 
 class _LevelSets(SmoothSet):

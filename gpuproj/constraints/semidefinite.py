@@ -181,7 +181,7 @@ class _Matrices(Cones):
 
     def price(self, y: Array) -> Array:
         """It is that of adding a multiple of the identity."""
-        return -self._members.sum(along_rows(self.xp.sum, diagonals(self.backend, self._spectra.matrices(y))))
+        return -self.members.sum(along_rows(self.xp.sum, diagonals(self.backend, self._spectra.matrices(y))))
 
 
 class Semidefinite(ConeConstraint):

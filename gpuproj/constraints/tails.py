@@ -40,6 +40,9 @@ class PlacedTails(PlacedSet):
     def support_terms(self, y: Array) -> tuple[Array, Array | None]:
         return self._limit * y, None
 
+    def away(self, z: Array) -> Array:
+        return 0 * z + self._sign
+
     def _not_beyond(self, is_limited: Any = True) -> PlacedSet:
         """The directions that take no entry further out, in the sets for which `is_limited` holds."""
         lower, upper = (np.where(is_limited & (self._signs == sign), 0, sign * math.inf) for sign in (-1, 1))

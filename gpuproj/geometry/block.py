@@ -10,6 +10,7 @@ from gpuproj.geometry.curvature import Groups
 from gpuproj.geometry.metric import Metric
 from gpuproj.geometry.primitives import LinearMap, Primitives
 from gpuproj.geometry.runs import Runs
+from gpuproj.geometry.stacking import Group
 from gpuproj.helpers.arrays import Array, NativeArray, Operand
 
 
@@ -22,6 +23,8 @@ class Block(ABC):
 
     positions: Sequence[int] = ()
     """Where each part comes among the user's sets, or among the user's terms."""
+    group: Group
+    """What it was placed from."""
     shows_units = True
     """Whether the size of each column of the matrix goes with the unit of that variable alone."""
     has_conic_form = False

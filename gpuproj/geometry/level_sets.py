@@ -16,6 +16,8 @@ from gpuproj.helpers.arrays import Array, Namespace, NativeArray, clip, ratio
 
 # The relative step of the difference that finds the best multiplier for a support, and what its noise calls for.
 _DIFFERENCE, _NOISE = 1e-6, 1e4
+# So that no slope is rounded out of its range.
+_ABOVE_EDGE = 1 + 1e-15
 # An infinite excess would look like a breakdown, so a method is told of no more than this.
 LARGE_EXCESS = 1e30
 
@@ -126,7 +128,7 @@ class Support:
     """The support function is the least of λ (limit + Σ h*(y / λ)) over λ > 0. So any λ gives a valid upper bound."""
 
     def __init__(self, function: ScalarFunction, runs: Runs, data: Sequence[Array], limits: NativeArray) -> None:
-        self._function, self._runs, self._data = function, runs, data
+        self._function, self._runs, self._data, self._limits = function, runs, data, limits
         self._search = _support_search(function)(runs, data, limits, np.abs(limits))
 
     def multipliers(self, y: Array) -> Array:
@@ -134,7 +136,18 @@ class Support:
         runs, xp, search = self._runs, self._runs.xp, self._search
         keys = xp.astype(y, xp.float64)
         found = runs.backend.search(search, keys) if self._function.is_compiled else search.by_library(keys)
-        return xp.where(runs.max(xp.abs(keys)) > 0, found[0], 0.0)
+        return xp.where(runs.max(xp.abs(keys)) > 0, self._or_least(keys, found[0]), 0.0)
+
+    def _or_least(self, y: Array, found: Array) -> Array:
+        """Try the least λ that keeps the slopes in range, where the search has stopped one difference short of it."""
+        runs, xp = self._runs, self._runs.xp
+        least, most = self._function.slope_range(xp, *self._data)
+        edge = _ABOVE_EDGE * runs.max(ratio(xp, xp.abs(y), xp.abs(xp.where(y > 0, most + 0 * y, least))))
+        if not xp.any(is_near := (found <= (1 + 3 * _DIFFERENCE) * edge) & (edge > 0)):
+            return found
+        limits = runs.backend.place.put(self._limits)
+        at_edge, at_found = (each * limits + runs.sum(self.of_entries(y, each)) for each in (edge, found))
+        return xp.where(is_near & (at_edge < at_found), edge, found)
 
     def of_entries(self, y: Array, multipliers: Array) -> Array:
         """Return λ h*(y / λ) for each entry."""

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -29,6 +30,13 @@ class Identity:
 
     def transposed(self, y: Array, out: Array | None = None) -> Array:
         return self.product(y, out)
+
+    def products(self, x: Array, out: Array | None = None) -> Array:
+        """Unlike `product`, it may return its argument."""
+        return x if self.scale is None else self.scale * x
+
+    def transposed_products(self, y: Array, out: Array | None = None) -> Array:
+        return self.products(y)
 
     def mapped(self, function: Callable[[Any, Array], Array]) -> Self:
         """Only for magnitudes."""
@@ -71,6 +79,12 @@ class Gathered:
         if self._between is None:
             return self.summed(y, out)
         return self.base.transposed(self.summed(y, self._between), out)
+
+    def products(self, x: Array, out: Array | None = None) -> Array:
+        return self._backend.xp.take(self.base.products(x), self._positions, axis=1)
+
+    def transposed_products(self, y: Array, out: Array | None = None) -> Array:
+        return self.base.transposed_products(self._picks.transposed_products(y))
 
     def summed(self, y: Array, out: Array | None = None) -> Array:
         """Give each row of the base the sum of y over its copies."""
@@ -175,10 +189,23 @@ class Differences:
         self._backend.fused(_backward, *self._behind, self._sign, out=[out])
         return out
 
+    def products(self, x: Array, out: Array | None = None) -> Array:
+        return self._stored.products(x, out)
+
+    def transposed_products(self, y: Array, out: Array | None = None) -> Array:
+        return self._stored.transposed_products(y, out)
+
+    @cached_property
+    def _stored(self) -> LinearMap:
+        """For many images, whose products share the cost of reading it."""
+        A = self.as_sparse() if self._sign < 0 else abs(self.as_sparse())
+        return self._backend.matrix(A if self._backend.has_sparse else A.toarray(), self.dtype)
+
     def mapped(self, function: Callable[[Any, Array], Array]) -> Self:
         """Only for magnitudes."""
         other = copy.copy(self)
         other._sign = 1.0
+        vars(other).pop("_stored", None)
         return other
 
     def as_sparse(self) -> NativeArray:

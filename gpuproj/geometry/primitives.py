@@ -6,7 +6,15 @@ from typing import Any, Protocol
 from gpuproj.helpers.arrays import Array, Namespace, NativeArray, Place
 
 
-class LinearMap(Protocol):
+class BlockMap(Protocol):
+    """It multiplies a vector for each item at once. Those are the rows, and the result may be written into `out`."""
+
+    def products(self, x: Array, out: Array | None = None) -> Array: ...
+
+    def transposed_products(self, y: Array, out: Array | None = None) -> Array: ...
+
+
+class LinearMap(BlockMap, Protocol):
     shape: tuple[int, int]
     dtype: Any
     has_rows: bool

@@ -1,5 +1,6 @@
 """Sets or terms of one kind as one, on one map, so that a step costs the same calls however many there are."""
 
+import copy
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from gpuproj.geometry.maps import Differences, Gathered, Identity, Image
 from gpuproj.geometry.primitives import LinearMap, Primitives
 from gpuproj.geometry.ranges import Limits
+from gpuproj.geometry.repeated import Repeated, RepeatedRuns
 from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.shared import copied_rows, whole_and_rows
 from gpuproj.helpers.arrays import HOST, Array, NativeArray, is_operator, is_sparse
@@ -61,6 +63,19 @@ class Group:
         self.setting, self.backend, self.dtype = setting, setting.backend, setting.dtype
         self.owners, self.factors = [part.owner for part in parts], np.array([part.factor for part in parts], float)
         self._sources, self._is_stored = [part.source for part in parts], parts[0].is_stored
+        self._place = parts[0].place
+
+    def placed(self) -> Any:
+        found = self._place(self)
+        found.group = self
+        return found
+
+    def repeated(self, items: int) -> "Group":
+        """Return the same parts once for each item of a batch, on the map that is loaded already."""
+        other, runs = copy.copy(self), RepeatedRuns(self.runs, items)
+        other.owners, other.factors = self.owners * items, np.tile(self.factors, items)
+        vars(other).update(runs=runs, matrix=Repeated(self.matrix, runs))
+        return other
 
     @cached_property
     def runs(self) -> Runs:
@@ -134,7 +149,7 @@ def place_all(setting: Setting, parts: Sequence[Part]) -> list[Any]:
     groups: dict[Hashable, list[int]] = {}
     for position, part in enumerate(parts):
         groups.setdefault((part.place, part.variant, _form(setting, part, position)), []).append(position)
-    placed = [parts[each[0]].place(Group(setting, [parts[k] for k in each])) for each in groups.values()]
+    placed = [Group(setting, [parts[k] for k in each]).placed() for each in groups.values()]
     for each, positions in zip(placed, groups.values(), strict=True):
         each.positions = positions
     return placed

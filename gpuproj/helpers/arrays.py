@@ -1,6 +1,7 @@
 """Which library and device an array lives on, and how it moves between them."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
@@ -142,6 +143,18 @@ def along_rows(reduce: Callable[..., Array], values: Array) -> Array:
         rest = [reduce(values[:, whole * _PIECE :], axis=1)[:, None]] if values.shape[1] % _PIECE else []
         values = place.xp.concat([reduce(pieces, axis=2), *rest], axis=1)
     return reduce(values, axis=-1)
+
+
+def of_items(xp: Namespace, value: Any, chosen: Array) -> Any:
+    """Take the chosen items' rows. A number or a vector is shared by all items, and stays as it is."""
+    return xp.take(value, chosen, axis=0) if getattr(value, "ndim", 0) >= 2 else value
+
+
+def columns_of(array: Array, widths: Sequence[int]) -> list[Array]:
+    """Cut a matrix into blocks of so many columns."""
+    ends = itertools.accumulate(widths)
+    # The standard allows no slice to start at the end.
+    return [array[:, end - width : end] if width else array[:, :0] for end, width in zip(ends, widths, strict=True)]
 
 
 def first_true(mask: Array) -> int | None:

@@ -56,6 +56,11 @@ def in_float64(device: str | None) -> Any:
     return contextlib.nullcontext() if device is None else _adapter_at(device).in_float64()
 
 
+def on_current_stream(device: str | None) -> Any:
+    """Return a context in which CuPy launches on the stream that the tensors' library is using."""
+    return contextlib.nullcontext() if device is None else _adapter_at(device).on_current_stream(device)
+
+
 def on_arrays(operator: Any, device: str | None) -> Any:
     """An operator that came beside tensors is taken to work on them, unless it is SciPy's or CuPy's."""
     is_own = hasattr(operator, "matvec") and hasattr(operator, "rmatvec") and hasattr(operator, "shape")

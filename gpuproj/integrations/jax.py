@@ -1,5 +1,6 @@
 """JAX's arrays, as NumPy or CuPy arrays on the same memory, and back. A solve cannot be traced or differentiated."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,11 @@ jax = require("jax", "jax", "Working with JAX arrays")
 
 def in_float64() -> Any:
     return jax.enable_x64(True)
+
+
+def on_current_stream(device: str) -> Any:
+    """JAX shows no stream. DLPack orders its work and CuPy's."""
+    return contextlib.nullcontext()
 
 
 def device_name(array: Any) -> str:
@@ -65,6 +71,12 @@ class TensorOperator:
 
     def rmatvec(self, y: NativeArray) -> NativeArray:
         return self._apply(self._operator.rmatvec, y)
+
+    def matmat(self, columns: NativeArray) -> NativeArray:
+        return self._apply(self._operator.matmat, columns)
+
+    def rmatmat(self, columns: NativeArray) -> NativeArray:
+        return self._apply(self._operator.rmatmat, columns)
 
     def _apply(self, product: Any, vector: NativeArray) -> NativeArray:
         with in_float64():

@@ -1,7 +1,8 @@
 """PyTorch's tensors, as NumPy or CuPy arrays on the same memory, and back. Only `Projection` has gradients."""
 
 import contextlib
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -27,16 +28,24 @@ def from_tensor(tensor: Any) -> NativeArray:
         return _dense(tensor)
     if tensor.ndim != 2 or tensor.dense_dim():
         return _dense(tensor.to_dense())
-    sparse = _cupy("cupyx.scipy.sparse") if tensor.is_cuda else scipy.sparse
     if tensor.layout == torch.sparse_csr:
-        index = map(_dense, (tensor.col_indices(), tensor.crow_indices()))
-        return sparse.csr_array((_values(tensor), *index), shape=tuple(tensor.shape))
+        return csr_of(tensor.values(), tensor.col_indices(), tensor.crow_indices(), tensor.shape[1])
     entries = tensor.to_sparse_coo().coalesce()
-    return sparse.coo_array((_values(entries), tuple(_dense(entries.indices()))), shape=tuple(tensor.shape))
+    parts = _floats(entries.values()), tuple(_dense(entries.indices()))
+    return _sparse_module(tensor).coo_array(parts, shape=tuple(tensor.shape))
 
 
-def _values(sparse: Any) -> NativeArray:
-    values = _dense(sparse.values())
+def csr_of(values: Any, columns: Any, row_starts: Any, width: int) -> NativeArray:
+    parts = _floats(values.detach()), _dense(columns), _dense(row_starts)
+    return _sparse_module(values).csr_array(parts, shape=(len(row_starts) - 1, width))
+
+
+def _sparse_module(tensor: Any) -> Any:
+    return _cupy("cupyx.scipy.sparse") if tensor.is_cuda else scipy.sparse
+
+
+def _floats(tensor: Any) -> NativeArray:
+    values = _dense(tensor)
     return values.astype(float) if values.dtype.kind in "biu" else values
 
 
@@ -82,6 +91,34 @@ def widest_float(device: str) -> Any:
         return torch.float32
 
 
+class _Stream(NamedTuple):
+    """In the protocol that CuPy asks for, which older versions of PyTorch lack."""
+
+    pointer: int
+
+    def __cuda_stream__(self) -> tuple[int, int]:
+        return 0, self.pointer
+
+
+def _current_stream(device: str) -> tuple[int, int] | None:
+    """The number of a CUDA device, and PyTorch's stream there."""
+    own = torch.device(device)
+    return (own.index, torch.cuda.current_stream(own).cuda_stream) if own.type == "cuda" else None
+
+
+@contextlib.contextmanager
+def on_current_stream(device: str) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        if (found := _current_stream(device)) is not None:
+            (number, pointer), cuda = found, _cupy("cupy").cuda
+            stack.enter_context(cuda.Device(number))
+            if (before := cuda.get_current_stream()).ptr != pointer:
+                # A problem that was made earlier may still be on its way there.
+                before.synchronize()
+                stack.enter_context(cuda.Stream.from_external(_Stream(pointer)))
+        yield
+
+
 class TensorOperator:
     """An operator that works on tensors, for a solve that works on arrays."""
 
@@ -93,7 +130,16 @@ class TensorOperator:
         return to_tensor(vector, self._device).to(self._dtype or widest_float(self._device))
 
     def matvec(self, x: NativeArray) -> NativeArray:
-        return from_tensor(torch.as_tensor(self._operator.matvec(self._tensor(x))))
+        return self._apply("matvec", x)
 
     def rmatvec(self, y: NativeArray) -> NativeArray:
-        return from_tensor(torch.as_tensor(self._operator.rmatvec(self._tensor(y))))
+        return self._apply("rmatvec", y)
+
+    def matmat(self, columns: NativeArray) -> NativeArray:
+        return self._apply("matmat", columns)
+
+    def rmatmat(self, columns: NativeArray) -> NativeArray:
+        return self._apply("rmatmat", columns)
+
+    def _apply(self, name: str, array: NativeArray) -> NativeArray:
+        return from_tensor(torch.as_tensor(getattr(self._operator, name)(self._tensor(array))))

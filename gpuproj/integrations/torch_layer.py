@@ -1,67 +1,38 @@
 """A PyTorch layer whose output meets hard constraints. `gpuproj.integrations.torch` hands it out."""
 
-import contextlib
 import inspect
-from typing import Any, NamedTuple
-
-import numpy as np
+import math
+from collections.abc import Callable
+from typing import Any, Self
 
 from gpuproj.batch_result import BatchResult
-from gpuproj.helpers.arrays import to_host
-from gpuproj.helpers.checks import is_rounded
-from gpuproj.helpers.extras import require
-from gpuproj.helpers.foreign import as_given
-from gpuproj.integrations.torch import widest_float
-from gpuproj.problem import Problem, detached_from, has_rounded_data
-from gpuproj.project import gradients_of, project, project_for_layer
-from gpuproj.run.batch.inputs import Batch, read_batch, split_bounds
-from gpuproj.run.prepare import Loaded
+from gpuproj.geometry.shared import SharedMatrix
+from gpuproj.helpers import checks
+from gpuproj.helpers.arrays import HOST, Place, is_operator, is_sparse, place_of
+from gpuproj.helpers.extras import is_installed
+from gpuproj.helpers.matrices import checked_matrix, stored_arrays
+from gpuproj.integrations import torch_operators
+from gpuproj.integrations.torch import to_tensor, torch, widest_float
+from gpuproj.integrations.torch_gradients import Project
+from gpuproj.integrations.torch_operators import Call, Inputs
+from gpuproj.integrations.torch_operators import ProjectionFailed as ProjectionFailed
+from gpuproj.problem import Problem, detached_from, home_of, moved_to
+from gpuproj.project import project
+from gpuproj.run.batch.inputs import Given, in_order, split_bounds
+from gpuproj.run.batch.matrix_inputs import form_of_metric, require_no_labels
+from gpuproj.run.batch.sets import set_rows
 
-torch = require("torch", "torch", "The projection layer")
-_Function: Any = torch.autograd.Function
 _Module: Any = torch.nn.Module
-
-# The active set has to be right. At `solve`'s own gap a gradient can be off by a third.
-_TIGHT = {"tol": 1e-9, "gap": 1e-8}
-# Redundant equations whose data was rounded to float32 agree no better than this.
-_ROUNDED = {"tol": 1e-6, "gap": 1e-6}
-_OWN = ("problem", "points", "upper", "lower", "bounds", "x0", "comm")
-
-
-class ProjectionFailed(RuntimeError):
-    """The error for an item that is not `optimal`.
-
-    Parameters
-    ----------
-    message
-        Which item it is, and why it failed.
-    item
-        The item's place in the flattened batch.
-    batch
-        The results of all items.
-
-    Examples
-    --------
-    >>> import torch
-    >>> try:
-    ...     Projection(gpuproj.Problem([[1]], upper=-1, bounds=(0, 1)))(torch.zeros(1))
-    ... except ProjectionFailed as error:
-    ...     print(error.batch[error.item].status)
-    infeasible
-    """
-
-    def __init__(self, message: str, item: int = 0, batch: BatchResult | None = None) -> None:
-        super().__init__(message)
-        self.item, self.batch = item, batch
+_OWN = ("problem", "points", "upper", "lower", "bounds", "matrix", "metric", "x0", "comm")
 
 
 class Projection(_Module):  # type: ignore[misc]
-    """The point nearest to its input that meets the problem's rows and bounds, with exact gradients.
+    """The point nearest to its input that meets the problem's rows, bounds and sets, with exact gradients.
 
     Parameters
     ----------
     problem
-        With no sets and no objective. Its own data is constant.
+        With no objective, and only gpuproj's own convex sets. Its own data is constant.
     on_failure
         "raise" gives `ProjectionFailed` for an item that is not `optimal`. With "mask", that item gets its best point
         and a zero gradient, and `last.success` says which it is. An item with a NaN is then no error either.
@@ -76,16 +47,19 @@ class Projection(_Module):  # type: ignore[misc]
     [0.5, 0.5]
     """
 
+    _device: str | None = None
+    """Where it was last moved to."""
+
     def __init__(self, problem: Problem, *, on_failure: str = "raise", **settings: Any) -> None:
         super().__init__()
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, such as Problem(A, upper), not {type(problem).__name__}")
-        if problem.constraints:
-            raise ValueError(f"Projection has gradients for rows and bounds, and not for {problem.constraints[0]!r}")
+        for each in (each for each in problem.constraints if not each._has_derivative):
+            raise ValueError(f"Projection has gradients through gpuproj's own convex sets, and not for {each!r}")
         if problem.minimize is not None:
             raise ValueError("Projection finds nearest points, so the problem cannot have minimize")
         for name in detached_from(problem):
-            remedy = "detach it" if name == "A" else "pass it to the layer's call, or detach it"
+            remedy = f"pass it to the layer's call{' as matrix' if name == 'A' else ''}, or detach it"
             raise ValueError(f"the problem's {name} requires a gradient, which it would not get: {remedy}")
         if on_failure not in ("raise", "mask"):
             raise ValueError(f'on_failure must be "raise" or "mask", not {on_failure!r}')
@@ -95,116 +69,152 @@ class Projection(_Module):  # type: ignore[misc]
         self.last: BatchResult | None = None
         """Of the latest call, with its leading axes flattened."""
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
-    def forward(self, points: Any, *, upper: Any = None, lower: Any = None, bounds: Any = None) -> Any:
-        """`points` has shape (..., n). Sides and bounds replace the problem's, and broadcast with its leading axes."""
+    def forward(
+        self, points: Any, *, upper: Any = None, lower: Any = None, bounds: Any = None, matrix: Any = None,
+        metric: Any = None,
+    ) -> Any:  # fmt: skip
+        """`points` has shape (..., n). The others are as in `project`, and broadcast with its leading axes."""
         if not (isinstance(points, torch.Tensor) and points.is_floating_point()):
             raise TypeError(f"points must be a tensor of floats, not {getattr(points, 'dtype', type(points).__name__)}")
-        low, high = (None, None) if bounds is None else split_bounds(bounds)
-        settings: dict[str, Any] = _TIGHT
-        if is_rounded((lower, upper)):
-            settings = _ROUNDED
-        elif has_rounded_data(self.problem) or is_rounded((low, high)):
-            # Mostly such data is consistent all the same.
-            first_aim = tuple(self.settings.get(name) or tight for name, tight in _TIGHT.items())
-            settings = _ROUNDED | {"first_aim": first_aim}
-        call = _Call(self.problem, settings | self.settings, bounds is not None, self.on_failure == "mask")
-        return _Project.apply(self, call, points, lower, upper, low, high)
+        inputs, (m, n, of_sets) = (
+            _inputs(self.problem, Given(points, upper, lower, bounds, matrix, metric)),
+            self._sizes,
+        )
+        if matrix is not None:
+            if inputs.matrix.ndim < 2 if inputs.columns is None else matrix.shape[1] != n:
+                raise ValueError(f"matrix takes the place of A, so it must have shape ({m or 'm'}, {n})")
+            m = inputs.matrix.shape[-2] if inputs.columns is None else inputs.row_starts.shape[0] - 1
+        has_n_items = any(axes[-1:] == (n,) for axes in inputs._replace(metric=None).leading_axes("diagonal"))
+        form = "diagonal" if metric is None else form_of_metric(tuple(inputs.metric.shape), n, has_n_items)
+        if torch.compiler.is_compiling():
+            x = torch_operators.project(self._handle, m + of_sets, form, *inputs)[0]
+        else:
+            if self._device == str(points.device):
+                self._move_problem()
+            call = self._call.fixed()
+            x = Project.apply(call.handle, m + of_sets, form, *inputs)[0]
+        # A copy, since the backward pass needs x as it is.
+        return x.to(_output_type(points), copy=True).to(points.device)
 
     def extra_repr(self) -> str:
         return f"{self.problem!r}, on_failure={self.on_failure!r}"
 
+    def _apply(self, fn: Callable[[Any], Any], *arguments: Any, **keywords: Any) -> Self:
+        """PyTorch calls it for `to`, `cuda` and `cpu`."""
+        home = home_of(self.problem)
+        before = torch.empty(0, device=(self._device or f"cuda:{home.device.id}") if home.library == "cupy" else "cpu")
+        if (device := fn(before).device) != before.device:
+            self._device = str(device)
+            self._move_problem()
+        super()._apply(fn, *arguments, **keywords)
+        return self
+
+    def _move_problem(self) -> None:
+        """Bring its matrices to the layer's device, unless they are there."""
+        place = HOST if self.settings.get("backend") == "numpy" else _place_for(str(self._device))
+        is_affected = "cupy" in (place.library, home_of(self.problem).library)
+        if is_affected and (moved := moved_to(self.problem, place)) is not self.problem:
+            self.problem = moved
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "problem":
+            self._call = Call(self, set_rows(value))
+            # Plain numbers, which the compiler can read.
+            self._sizes, self._handle = (*value.shape, self._call.set_rows), self._call.handle
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "last": None}
+        """A problem that was moved is stored from the host, and goes back at the first call on that device."""
+        state = {name: value for name, value in super().__getstate__().items() if name not in ("_call", "_handle")}
+        return {**state, "last": None, "problem": moved_to(self.problem, HOST) if self._device else self.problem}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.problem = state["problem"]
 
 
-class _Call(NamedTuple):
-    problem: Problem
-    settings: dict[str, Any]
-    has_bounds: bool
-    masks: bool
-
-    def require_success(self, found: BatchResult, axes: tuple[int, ...], which: str) -> None:
-        if (failed := np.flatnonzero(found.status != "optimal")).size and not self.masks:
-            item, others = int(failed[0]), f", like {failed.size - 1} more" if failed.size > 1 else ""
-            place = tuple(map(int, np.unravel_index(item, axes))) if len(axes) > 1 else item
-            text = f"the {which} of item {place} is {found.status[item]}{others}. {found[item].message}"
-            raise ProjectionFailed(f'{text} With on_failure="mask", the other items go on.', item, found)
+def _place_for(device: str) -> Place:
+    return place_of(torch.empty(0, device=device)) if device.startswith("cuda") and is_installed("cupy") else HOST
 
 
-class _Layout(NamedTuple):
-    """What the gradient for a tensor has to look like."""
+def _inputs(problem: Problem, given: Given) -> Inputs:
+    """Return copies, since the backward pass needs them as they are now."""
+    device = given.points.device
+    device = device if device.type in ("cpu", "cuda") or widest_float(str(device)) == torch.float64 else "cpu"
+    low, high = (None, None) if given.bounds is None else split_bounds(given.bounds)
+    if given.bounds is not None:
+        low, high = -math.inf if low is None else low, math.inf if high is None else high
+    others = [given.lower, given.upper, low, high, given.matrix, given.metric]
+    if not all(_is_plain(each) for each in others):
+        others = _as_tensors(problem, given._replace(bounds=None if given.bounds is None else (low, high)), str(device))
 
-    shape: tuple[int, ...]
-    dtype: Any
-    device: Any
+    def copied(value: Any) -> Any:
+        if value is None:
+            return None
+        if isinstance(value, int | float):
+            return torch.full((1,), value, dtype=torch.float64, device=device)
+        return torch.atleast_1d(value).to(device, copy=True)
 
-
-class _Saved(NamedTuple):
-    """What the backward pass needs beside tensors. The batch has its own copy of the inputs."""
-
-    call: _Call
-    batch: Batch
-    matrix: Loaded
-    layouts: list[_Layout | None]
-    """For the points, the sides and the bounds, or `None` where no gradient is wanted."""
-
-
-class _Project(_Function):  # type: ignore[misc]
-    @staticmethod
-    def forward(context: Any, layer: Projection, call: _Call, *inputs: Any) -> Any:
-        points, lower, upper, *bounds = inputs
-        with _on_current_stream(points):
-            pair = tuple(bounds) if call.has_bounds else None
-            batch = read_batch(call.problem, points, upper, lower, pair, for_layer=True, masks=call.masks)
-            # The answers stay in float64 for the backward pass, on a device that has it.
-            found, matrix = project_for_layer(batch._replace(tensor_device=_working_device(points)), **call.settings)
-        layer.last = found
-        call.require_success(found, batch.axes, "projection")
-        wanted = zip(context.needs_input_grad[2:], inputs, strict=True)
-        layouts = [_Layout(each.shape, each.dtype, each.device) if is_wanted else None for is_wanted, each in wanted]
-        context.saved = _Saved(call, batch, matrix, layouts)
-        context.save_for_backward(found.x, found.multipliers, found.success)
-        # A copy, so that an operation in place on the output leaves `last` as it is.
-        x = found.x.to(_output_type(points), copy=True).to(points.device)
-        return x.reshape(*batch.axes, points.shape[-1]).detach()
-
-    @staticmethod
-    def backward(context: Any, incoming: Any) -> tuple[Any, ...]:
-        return None, None, *_PullBack.apply(context.saved, incoming, *context.saved_tensors)
+    return Inputs(given.points.to(device, copy=True), *map(copied, others))
 
 
-class _PullBack(_Function):  # type: ignore[misc]
-    @staticmethod
-    def forward(_: Any, saved: _Saved, incoming: Any, x: Any, y: Any, success: Any) -> Any:
-        (call, batch, matrix, layouts), data = saved, saved.batch.data
-        incoming = incoming.reshape(x.shape).to(x.device)
-        # A loss scaler looks for an overflow in the gradients, so it is passed on.
-        is_finite = torch.isfinite(incoming).all(dim=1, keepdim=True)
-        usable = torch.where(is_finite & success[:, None], incoming, 0)
-        sides = {"lower": data.lower, "upper": data.upper, "bounds": (data.low, data.high)}
-        with _on_current_stream(incoming):
-            found, inner = gradients_of(
-                call.problem, data.points, x, y, usable, **sides, forward=matrix, **call.settings
-            )
-        call.require_success(inner, batch.axes, "backward projection")
-        is_kept = torch.as_tensor(to_host(inner.success), device=x.device)[:, None]
-
-        def shaped(gradient: Any, layout: _Layout) -> Any:
-            own = torch.where(is_kept, as_given(gradient, str(x.device)), 0)
-            own = torch.where(is_finite | ~success[:, None], own, torch.nan).reshape(*batch.axes, own.shape[1])
-            return own.sum_to_size(layout.shape).to(layout.dtype).to(layout.device)
-
-        return tuple(layout and shaped(gradient, layout) for gradient, layout in zip(found, layouts, strict=True))
-
-    @staticmethod
-    def backward(*_: Any) -> None:
-        raise RuntimeError("Projection has no second derivative")
+def _is_plain(value: Any) -> bool:
+    is_dense = isinstance(value, torch.Tensor) and value.layout == torch.strided
+    return is_dense or value is None or isinstance(value, int | float)
 
 
-def _working_device(points: Any) -> str:
-    """Return the device of the points, or the host if that one has no float64."""
-    return str(points.device) if widest_float(str(points.device)) == torch.float64 else "cpu"
+@torch.compiler.disable  # type: ignore[untyped-decorator]
+def _as_tensors(problem: Problem, given: Given, device: str) -> list[Any]:
+    """List the fields of `Inputs` after the points, from arrays, tables, lists and sparse matrices."""
+
+    def foreign(value: Any) -> Any:
+        return None if isinstance(value, torch.Tensor) else value
+
+    pair = given.bounds or (None, None)
+    bounds = None if given.bounds is None else tuple(map(foreign, pair))
+    arrays = in_order(
+        problem, Given(0.0, foreign(given.upper), foreign(given.lower), bounds, None, foreign(given.metric))
+    )
+    names, values = (
+        ("lower", "upper", "bounds[0]", "bounds[1]", "metric"),
+        (given.lower, given.upper, *pair, given.metric),
+    )
+    *sides, metric = (
+        to_tensor(arrays[name].copy(), device)
+        if foreign(value) is not None
+        else value
+        if value is None
+        else value.to_dense()
+        for name, value in zip(names, values, strict=True)
+    )
+    matrix, *pattern = _matrix_tensors(given.matrix, device)
+    return [*sides, matrix, metric, *pattern]
+
+
+def _matrix_tensors(matrix: Any, device: str) -> list[Any]:
+    """Return a dense matrix, or a sparse one's entries, the starts of its rows and its columns."""
+    if matrix is None or (isinstance(matrix, torch.Tensor) and matrix.layout == torch.strided):
+        return [matrix]
+    if is_operator(matrix) or isinstance(matrix, SharedMatrix):
+        raise TypeError(
+            "the layer takes matrix as a tensor or an array. An operator or a SharedMatrix goes in the problem"
+        )
+    if isinstance(matrix, torch.Tensor):
+        if matrix.ndim != 2 or matrix.dense_dim():
+            raise TypeError("a matrix for each item must be dense")
+        if matrix.layout == torch.sparse_csr:
+            return [matrix.values(), matrix.crow_indices(), matrix.col_indices()]
+        entries = matrix.to_sparse_coo().coalesce()
+        rows, columns = entries.indices()
+        return [entries.values(), torch.searchsorted(rows, torch.arange(len(matrix) + 1, device=rows.device)), columns]
+    require_no_labels(matrix)
+    arrays = (
+        [checks.real_array("matrix", matrix)]
+        if not is_sparse(matrix)
+        else stored_arrays(checked_matrix("matrix", matrix))
+    )
+    values, *pattern = (to_tensor(each.copy(), device) for each in arrays)
+    return [values, *pattern[::-1]]
 
 
 def _output_type(points: Any) -> Any:
@@ -212,26 +222,3 @@ def _output_type(points: Any) -> Any:
     kind = points.device.type
     is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
     return torch.promote_types(points.dtype, torch.float32) if is_cast else points.dtype
-
-
-class _Stream(NamedTuple):
-    """In the protocol that CuPy asks for, which older versions of PyTorch lack."""
-
-    pointer: int
-
-    def __cuda_stream__(self) -> tuple[int, int]:
-        return 0, self.pointer
-
-
-def _current_stream(tensor: Any) -> tuple[int, int] | None:
-    """The device, and PyTorch's stream there."""
-    return (tensor.device.index, torch.cuda.current_stream(tensor.device).cuda_stream) if tensor.is_cuda else None
-
-
-def _on_current_stream(tensor: Any) -> contextlib.ExitStack:
-    stack = contextlib.ExitStack()
-    if (found := _current_stream(tensor)) is not None:
-        cuda = require("cupy", "cuda13", "A tensor on a CUDA device").cuda
-        stack.enter_context(cuda.Device(found[0]))
-        stack.enter_context(cuda.Stream.from_external(_Stream(found[1])))
-    return stack

@@ -1,83 +1,102 @@
 """L-BFGS for many items at once, in the compact form of Byrd, Nocedal and Schnabel. Each array has a row for each."""
 
+import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from gpuproj.backends.protocol import Backend
+from gpuproj.backends.protocol import Backend, Pass
+from gpuproj.geometry.primitives import multiplied
 from gpuproj.helpers.arrays import Array, Namespace
 
 # Pairs. More take fewer steps, but each is read twice a step.
 MEMORY = 8
 
 
-@dataclass
 class BatchedLBFGS:
-    backend: Backend
-    rows: Array
-    """The gradient d, and then s_0, y_0, s_1 and so on. They only shape the direction, so float32 will do."""
-    inverse: Array
-    """R⁻¹, where R_ij = s_iᵀy_j for i no later than j."""
-    yy: Array
-    sy: Array
-    with_d: Array
-    """The inner product of each of the `rows` with d."""
-    gamma: Array
-    """The length of a plain gradient step."""
-    steps: int = 0
+    """No call allocates, but for `take`."""
 
-    @classmethod
-    def empty(cls, backend: Backend, count: int, size: int, dtype: Any, pairs: int) -> Self:
-        full, square = backend.place.full, (count, pairs, pairs)
-        return cls(
-            backend, rows=full((1 + 2 * pairs, count, size), 0, backend.xp.float32), inverse=full(square, 0, dtype),
-            yy=full(square, 0, dtype), sy=full((count, pairs, 1), 0, dtype),
-            with_d=full((count, 1 + 2 * pairs, 1), 0, dtype), gamma=full((count, 1), 1, dtype),
-        )  # fmt: skip
-
-    @property
-    def _pairs(self) -> int:
-        return self.yy.shape[1]
+    def __init__(self, backend: Backend, count: int, size: int, dtype: Any, pairs: int) -> None:
+        xp, full = backend.xp, backend.place.full
+        self._backend, self._pairs, self.steps = backend, pairs, 0
+        self._slots = xp.astype(backend.place.arange(pairs), dtype)
+        self._rows = full((1 + 2 * pairs, count, size), 0, xp.float32)
+        """The gradient d, and then s_0, y_0, s_1 and so on. They only shape the direction, so float32 will do."""
+        self._inverse = full((count, pairs, pairs), 0, dtype)
+        """R⁻¹, where R_ij = s_iᵀy_j for i no later than j."""
+        self._yy, self._sy = full((count, pairs, pairs), 0, dtype), full((count, pairs), 0, dtype)
+        self._dots = full((count, 1 + 2 * pairs, 2), 0, dtype)
+        """Of each of the rows, with d and with the latest y."""
+        self.gamma = full((count, 1), 1, dtype)
+        """The length of a plain gradient step."""
+        self._direction, self._factors = full((count, size), 0, xp.float32), full((count, 1 + 2 * pairs), 0, dtype)
+        self._first, self._second = xp.empty_like(self._sy), xp.empty_like(self._sy)
 
     def take(self, chosen: Array) -> Self:
         """Return the memory of those items."""
-        xp, names = self.backend.xp, ("inverse", "yy", "sy", "with_d", "gamma")
-        taken: dict[str, Any] = {name: xp.take(getattr(self, name), chosen, axis=0) for name in names}
-        return replace(self, rows=xp.take(self.rows, chosen, axis=1), **taken)
+        xp, other = self._backend.xp, copy.copy(self)
+        other._rows = xp.take(self._rows, chosen, axis=1)
+        for name in ("_inverse", "_yy", "_sy", "_dots", "gamma"):
+            setattr(other, name, xp.take(getattr(self, name), chosen, axis=0))
+        # These are written before they are read.
+        for name in ("_direction", "_factors", "_first", "_second"):
+            setattr(other, name, getattr(self, name)[: chosen.shape[0], :])
+        return other
 
     def direction(self) -> Array:
-        xp, gamma, used = self.backend.xp, self.gamma[:, :, None], 1 + 2 * min(self.steps, self._pairs)
-        alpha = self.inverse @ self.with_d[:, 1::2, :]
-        of_steps = self.inverse.mT @ (self.sy * alpha + gamma * (self.yy @ alpha - self.with_d[:, 2::2, :]))
-        pairs = xp.reshape(xp.concat([of_steps, -gamma * alpha], axis=2), (-1, 2 * self._pairs))
-        return self.backend.combine_items(xp.concat([self.gamma, pairs], axis=1)[:, :used], self.rows[:used, ...])
+        backend, factors, used = self._backend, self._factors, 1 + 2 * min(self.steps, self._pairs)
+        alpha = self._times(self._inverse.mT, self._dots[:, 1::2, 0], self._first)
+        inner = self._times(self._yy, alpha, self._second)
+        given = alpha, inner, self._sy, self._dots[:, 2::2, 0], self.gamma
+        backend.fused_items(_inner, *given, out=[inner, factors[:, 2::2]])
+        self._times(self._inverse, inner, factors[:, 1::2])
+        factors[:, :1] = self.gamma
+        return backend.combine_items(factors[:, :used], self._rows[:used, ...], self._direction)
+
+    def _times(self, matrices: Array, vectors: Array, out: Array) -> Array:
+        """Multiply each item's vector by its matrix, from the left."""
+        return self._backend.combine_items(vectors, self._backend.xp.permute_dims(matrices, (1, 0, 2)), out)
 
     def room(self) -> list[Array]:
         """Return where to write the new gradient, the step and the change of the gradient, before `update`."""
         slot = self.steps % self._pairs
-        return [self.rows[0, ...], self.rows[1 + 2 * slot, ...], self.rows[2 + 2 * slot, ...]]
+        return [self._rows[0, ...], self._rows[1 + 2 * slot, ...], self._rows[2 + 2 * slot, ...]]
 
     def update(self, t: Array, size: Array, is_step: bool) -> Array:
         """Take in what was written, after a step of length t. Return the factor that scales a gradient of that size."""
-        slot, used = self.steps % self._pairs, 1 + 2 * min(self.steps + is_step, self._pairs)
-        dots = self.backend.dots_of_items(self.rows[: max(used, 3), ...], 0, 2 + 2 * slot)
-        self.with_d[:, :used, 0] = dots[:, :used, 0]
-        sy, yy = dots[:, 1 + 2 * slot, 1:], dots[:, 2 + 2 * slot, 1:]
-        self.gamma, factor, pivot, kept = self.backend.item_scalars(_pair, sy, yy, t, self.gamma, size)
+        slot, used = self.steps % self._pairs, 1 + 2 * min(self.steps + 1, self._pairs)
+        self._backend.dots_of_items(self._rows[:used, ...], 0, 2 + 2 * slot, self._dots[:, :used, :])
+        sy, yy = self._dots[:, 1 + 2 * slot, 1:], self._dots[:, 2 + 2 * slot, 1:]
+        self.gamma, factor, pivot, kept = self._backend.item_scalars(_pair, sy, yy, t, self.gamma, size)
         if is_step:
-            self._remember(slot, dots[:, :used, 1:], pivot[:, :, None], kept[:, :, None])
+            self._remember(slot, pivot, kept)
             self.steps += 1
         return factor
 
-    def _remember(self, slot: int, with_y: Array, pivot: Array, kept: Array) -> None:
+    def _remember(self, slot: int, pivot: Array, kept: Array) -> None:
         """Add a pair. One with a pivot of zero has no effect, and an item that could take no step forgets all."""
-        inverse, pairs = self.inverse, with_y.shape[1] // 2
-        inverse[:, slot, :] = inverse[:, :, slot] = 0
-        inverse *= kept
-        inverse[:, :, slot : slot + 1] = -pivot * (inverse[:, :, :pairs] @ with_y[:, 1::2, :])
-        inverse[:, slot, slot], self.sy[:, slot, 0] = pivot[:, 0, 0], with_y[:, 1 + 2 * slot, 0]
-        self.yy[:, slot, :pairs] = self.yy[:, :pairs, slot] = with_y[:, 2::2, 0]
+        backend, inverse, with_s = self._backend, self._inverse, self._dots[:, 1::2, 1]
+        flat = backend.xp.reshape(inverse, (-1, self._pairs**2))
+        backend.fused_items(multiplied, flat, kept, out=[flat])
+        # The pair that leaves is the oldest. So it has a part only in this slot's entry, which is replaced.
+        column = self._times(inverse.mT, with_s, self._first)
+        out = inverse[:, :, slot], inverse[:, slot, :], self._yy[:, :, slot], self._yy[:, slot, :], self._sy
+        given = column, pivot, with_s, self._dots[:, 2::2, 1], self._sy, self._slots, float(slot)
+        backend.fused_items(_with_pair, *given, out=out)
+
+
+def _inner(xp: Namespace, alpha: Array, yy_alpha: Array, sy: Array, yd: Array, gamma: Array) -> Pass:
+    """Return what R⁻ᵀ turns into the factors of the steps, and the factors of the changes of the gradient."""
+    return (sy * alpha + gamma * (yy_alpha - yd), -gamma * alpha), (), ()
+
+
+def _with_pair(
+    xp: Namespace, column: Array, pivot: Array, with_s: Array, with_y: Array, sy: Array, slots: Array, slot: Array
+) -> Pass:
+    """Return the new column and row of R⁻¹, those of YᵀY, and the new diagonal of R."""
+    is_new, pivot = slots == slot, pivot + 0 * with_y
+    of_inverse = xp.where(is_new, pivot, -pivot * column), xp.where(is_new, pivot, 0.0)
+    return (*of_inverse, with_y, with_y, xp.where(is_new, with_s, sy)), (), ()
 
 
 def _pair(xp: Namespace, sy: Array, yy: Array, t: Array, gamma: Array, size: Array) -> Sequence[Any]:

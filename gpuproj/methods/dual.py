@@ -7,12 +7,15 @@ that y's sign names. A step keeps each multiplier on its side of zero (Andrew an
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from gpuproj.backends.protocol import Backend, Pass
+from gpuproj.geometry.primitives import BlockMap
 from gpuproj.geometry.separable import Link
-from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, ratio
+from gpuproj.helpers.arrays import Array, Namespace, Operand, clip, of_items, ratio
 from gpuproj.methods.batched_lbfgs import MEMORY, BatchedLBFGS
+from gpuproj.methods.item_matrices import matrix_for
+from gpuproj.methods.step_lengths import bracketed_newton
 
 # Looks at the slope along a line, where bounds put kinks in it. Each is followed by a step of Newton's method.
 _LOOKS = 2
@@ -20,16 +23,10 @@ _LOOKS = 2
 _EXACT_LOOKS, _LEVEL = 80, 1e-3
 # An entropy's slope is smooth, so Newton's step from where this part of the first slope is left needs no further look.
 _NEARLY_LEVEL = 0.5
-# The most that one look multiplies the step by, and the longest step: of a search that may overshoot, and an exact one.
-_LEAP, _LONGEST, _EXACT_LONGEST = 10.0, 1e6, 1e12
+# The longest step: of a search that may overshoot, and an exact one.
+_LONGEST, _EXACT_LONGEST = 1e6, 1e12
 # A multiplier that a step shrinks to this part was meant to reach zero.
 _VANISHED = 1e-14
-
-
-class BlockMap(Protocol):
-    def products(self, x: Array) -> Array: ...
-
-    def transposed_products(self, y: Array) -> Array: ...
 
 
 class Items(NamedTuple):
@@ -47,7 +44,7 @@ class Items(NamedTuple):
     weights: Operand = 1.0
 
     def taken(self, xp: Namespace, chosen: Array) -> "Items":
-        return Items(*(xp.take(each, chosen, axis=0) if getattr(each, "ndim", 0) == 2 else each for each in self))  # type: ignore[arg-type]
+        return Items(*(of_items(xp, each, chosen) for each in self))
 
 
 class Measures(NamedTuple):
@@ -64,7 +61,7 @@ class Measures(NamedTuple):
 
 
 class DualAscent:
-    """Nothing here makes the host wait, but for an exact line search."""
+    """A step allocates nothing, and makes the host wait only for an exact line search."""
 
     measures: Measures
 
@@ -86,12 +83,15 @@ class DualAscent:
         """
         self._link = link
         self._is_exact, self._passes = exact or not link.is_linear, _passes_of(self._link)
+        # An exact search returns so many columns that it would overwrite those of the step.
+        backend = backend if self._is_exact else backend.for_steps()
         xp, (count, m) = backend.xp, y.shape
         self._backend, self._matrix, self.items, self.y = backend, matrix, items, y
         self._v = items.points - matrix.transposed_products(y) / items.weights if v is None else v
         self.x, self._p, self._z = xp.empty_like(self._v), xp.zeros_like(y), xp.zeros_like(y)
         self._next_v, self._next_y = xp.empty_like(self._v), xp.empty_like(y)
-        self._memory = BatchedLBFGS.empty(backend, count, m, y.dtype, pairs)
+        self._image, self._next_z = xp.empty_like(self._v), xp.empty_like(y)
+        self._memory = BatchedLBFGS(self._backend, count, m, y.dtype, pairs)
         # The factor keeps what the memory holds within float32's range.
         ones = self._length = self._factor = self._next_factor = self._memory.gamma
         self._least_reach = ones / (_EXACT_LONGEST if exact else _LONGEST)
@@ -111,7 +111,7 @@ class DualAscent:
         backend, items = self._backend, self.items
         sides = self.y, self._z, items.lower, items.upper, self._length
         descent, reach = backend.fused_items(_direction, self._memory.direction(), self._factor, *sides, out=[self._p])
-        image = self._matrix.transposed_products(self._p)
+        image = self._matrix.transposed_products(self._p, self._image)
         self._arrive(image, self._search(image, descent, reach))
 
     def _search(self, image: Array, descent: Array, reach: Array) -> Array:
@@ -142,18 +142,21 @@ class DualAscent:
             return xp.take(array, chosen, axis=0)
 
         self.items, self._memory = self.items.taken(xp, chosen), self._memory.take(chosen)
+        self._matrix = matrix_for(self._matrix, chosen)
         self.measures = Measures(*map(take, self.measures))
         self.x, self.y, self._v, self._z = map(take, (self.x, self.y, self._v, self._z))
         self._length, self._factor, self._next_factor = map(take, (self._length, self._factor, self._next_factor))
         # These are the same for all items, or are written before they are read.
         self._least_reach, self._p = self._least_reach[:count, :], self._p[:count, :]
         self._next_v, self._next_y = self._next_v[:count, :], self._next_y[:count, :]
+        self._image, self._next_z = self._image[:count, :], self._next_z[:count, :]
 
     def _arrive(self, image: Array, t: Array, is_step: bool = True) -> None:
         """Move by t along the direction, whose product with the transpose is `image`, and measure there."""
         backend, items = self._backend, self.items
         objective = self._move(image, t)
-        before, self._z = self._z, self._matrix.products(self.x)
+        before = self._z
+        self._z, self._next_z = self._matrix.products(self.x, self._next_z), before
         self._length, self._factor = self._memory.gamma, self._next_factor
         found = self.y, self._p, t, before, self._z, *items[1:5], self._length, self._factor
         out = self._next_y, *self._memory.room()
@@ -218,29 +221,13 @@ def _passes_of(link: Any) -> _Passes:
         return (v, x), (weights * link.divergence(xp, x, v if low is None else None, points),), ()
 
     if link.is_linear:
-        return _Passes(slopes, moved, _newton, _unless_level)
+        return _Passes(slopes, moved, bracketed_newton, _unless_level)
     return _Passes(slopes, moved, _newton_on_logarithm, _last_if_nearly_level)
 
 
 def _start(xp: Namespace, descent: Array, reach: Array, least_reach: Array) -> Sequence[Array]:
     longest = xp.where(descent > 0, 1 / xp.maximum(reach, least_reach), 0.0)
     return xp.minimum(longest, 1.0), 0 * longest, longest, 0 * longest
-
-
-def _newton(
-    xp: Namespace, descent: Array, fall: Array, curvature: Array, t: Array, left: Array, right: Array, is_closed: Array
-) -> Sequence[Array]:
-    """Take Newton's step within a bracket. Its right end is the longest step, until a slope is negative."""
-    is_rising = fall < descent
-    left, right, is_closed = (
-        xp.where(is_rising, t, left),
-        xp.where(is_rising, right, t),
-        xp.where(is_rising, is_closed, 1.0),
-    )
-    newton = xp.where(curvature > 0, t + ratio(xp, descent - fall, curvature), xp.where(is_rising, _LEAP * t, 0.0))
-    chord = xp.where(is_rising | (left > 0), (left + right) / 2, t * ratio(xp, descent, fall))
-    beyond = xp.where(is_closed > 0, chord, right)
-    return xp.where(newton > right, beyond, xp.where(newton > left, newton, chord)), left, right, is_closed
 
 
 def _unless_level(xp: Namespace, descent: Array, fall: Array, t: Array, following: Array) -> Sequence[Array]:
@@ -255,7 +242,7 @@ def _newton_on_logarithm(
     """Far past its root, the fall is exponential in t. Newton's method for its logarithm then takes one step."""
     is_far = fall > 2 * descent
     flatter = curvature * ratio(xp, fall - descent, fall * xp.log(ratio(xp, fall, descent)))
-    return _newton(xp, descent, fall, xp.where(is_far, flatter, curvature), *others)
+    return bracketed_newton(xp, descent, fall, xp.where(is_far, flatter, curvature), *others)
 
 
 def _last_if_nearly_level(xp: Namespace, descent: Array, fall: Array, t: Array, following: Array) -> Sequence[Array]:

@@ -6,8 +6,9 @@ import math
 
 from gpuproj.backends.protocol import Backend, Matrix
 from gpuproj.constraints import PlacedSet
+from gpuproj.geometry.primitives import BlockMap
 from gpuproj.helpers.arrays import Array
-from gpuproj.methods.dual import BlockMap, DualAscent, Items
+from gpuproj.methods.dual import DualAscent, Items
 
 # Each look along a line takes a projection, so the first point with at most this part of the slope is kept.
 _SLOPE_LEFT = 0.9
@@ -23,11 +24,11 @@ class RowsAndBounds:
         self._backend, self._matrix, self._is_marked = backend, matrix, is_marked
         self.marked = backend.positions(is_marked)
 
-    def products(self, x: Array) -> Array:
+    def products(self, x: Array, out: Array | None = None) -> Array:
         xp = self._backend.xp
         return xp.concat([self._matrix.product(x[0, :]), xp.take(x[0, :], self.marked)])[None, :]
 
-    def transposed_products(self, y: Array) -> Array:
+    def transposed_products(self, y: Array, out: Array | None = None) -> Array:
         m = self._matrix.shape[0]
         image = self._matrix.transposed(y[0, :m])
         return (image + self._backend.expand(y[0, m:], self._is_marked) if self.marked.shape[0] else image)[None, :]

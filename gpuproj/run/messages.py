@@ -11,7 +11,7 @@ from gpuproj.result import Status
 from gpuproj.run.options import Options
 
 # Beyond this relative gap, the message warns that x has not reached the least violation.
-_CONVERGED_GAP = 1e-6
+CONVERGED_GAP = 1e-6
 # From this share of a time limit, the message mentions the compiling.
 _NOTABLE_SHARE = 0.1
 _ENDINGS = {
@@ -26,7 +26,9 @@ BY_TOLERANCE = (
 ROUNDED_SIDE = (
     " A row with no nonzero entry has a side that is only rounding beside the other sides, and that counts as zero."
 )
-
+ON_THE_HOST = (
+    ' The batch is too small to pay for the launches on a GPU, so the host solved it. backend="cupy" forces the GPU.'
+)
 
 GIVE_BOUNDS = (
     " The objective looks near its least value, but variables with no bound stand in the way of a proof."
@@ -69,11 +71,11 @@ def solution(options: Options, violation: float) -> str:
     return f"Found a solution: the violation is {violation:.2g}, which meets {rule} {options.tol:g}."
 
 
-def no_solution(problem: Problem, gap: float) -> str:
-    rows = "constraints" if problem.constraints else "rows"
-    if not all(each.is_convex for each in problem.constraints):
+def no_solution(gap: float, has_sets: bool, is_convex: bool = True) -> str:
+    rows = "constraints" if has_sets else "rows"
+    if not is_convex:
         compromise = "x is the nearest point to the constraints that was found, in the sum of squares."
-    elif gap <= _CONVERGED_GAP:
+    elif gap <= CONVERGED_GAP:
         compromise = f"x is the point within the bounds that is nearest to the {rows}, in the sum of squares."
     else:
         compromise = f"The least sum of squared distances to the {rows} is at most {100 * gap:.2g}% below that of x."

@@ -68,7 +68,8 @@ def _result(
     elif point.solves:
         message = messages.solution(options, violation)
     elif proof is not None:
-        y, message = proof.y, messages.no_solution(problem, proof.gap)
+        is_convex = all(each.is_convex for each in problem.constraints)
+        y, message = proof.y, messages.no_solution(proof.gap, bool(problem.constraints), is_convex)
     else:
         message = messages.undecided(problem.constraints, options, status, violation)
         if status is Status.STALLED and (worst := worst_row(prepared.original, point)):

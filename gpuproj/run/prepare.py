@@ -1,5 +1,6 @@
 """Turn a problem into the unit-row system that the methods work on."""
 
+import itertools
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -33,6 +34,7 @@ from gpuproj.run.sides import without_far_sides, without_rounded_sides
 _SAFE_FLOAT32_NORM = 1e12
 # An operator whose product with a fixed vector stays within this part of each row's norm is taken to be unchanged.
 _SAME_PRODUCT = 1e-4
+_OPERATORS = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,10 @@ class Loaded:
         xp = self.matrix.backend.xp
         return self.norms / xp.sqrt(xp.maximum(xp.astype(self.matrix.lengths, xp.float64), 1.0))
 
-    def is_same_as(self, other: "Loaded") -> bool:
-        """Say whether both are of the same entries. An operator that is unchanged keeps its `Loaded`."""
-        return self is other or (not is_operator(self.A) and self.signature == other.signature)
+    @cached_property
+    def version(self) -> int:
+        """The same for the same entries. An operator that is unchanged keeps its `Loaded`, and so its number."""
+        return next(_OPERATORS) if is_operator(self.A) else hash(tuple(self.signature))
 
 
 class Original(NamedTuple):

@@ -107,6 +107,12 @@ class Batches:
     chunk_bytes: float = 2**28
     bytes_an_entry: float = 240
     """A chunk takes up to the first. An item takes the second for each row and each variable."""
+    device_share: float = 0.5
+    """On a device it takes up to this share of the memory that is free."""
+    least_lines: float = 50_000
+    least_entries: float = 5e6
+    """Over all its items, a batch with fewer rows and variables and fewer entries takes the host about 15 ms. So do the
+    thousand launches that a device would need."""
     chunk_time: float = 3e8
     """The nanoseconds that a chunk's solves with the equations' factor may take, since nothing cuts them short."""
     strictness: float = 0.5
@@ -148,8 +154,42 @@ class Batches:
     turn_share: float = 0.5
     """With a time limit, an item that others wait for gets so many steps, which are enough for most, and at most this
     share of the time that is left. Each later turn is so many times as long."""
+    moderate: float = 1e6
+    """Multipliers that are more than so many times the pull of the metric have diverged, and are no start."""
     working_set_from: float = 5000
     """Entries in the null space, from which only the rows that some item violates are used."""
+
+
+@dataclass(frozen=True)
+class BatchNewton:
+    """Penalties are relative to the metric."""
+
+    most_variables: int = 256
+    most_work: float = 4e7
+    """Up to so many variables, and multiplications for its matrix, each item has a dense factor."""
+    most_variables_first: int = 24
+    """With a matrix for each item and up to so many variables, it goes before the dual method."""
+    bytes_an_entry: float = 32
+    """Of an item's dense matrices."""
+    with_factor: tuple[float, float] = 100, 100
+    without_factor: tuple[float, float] = 10, 5
+    """The first penalty, and its growth at each update. Conjugate gradients slow down as it grows."""
+    most: float = 1e10
+    most_for_compromise: float = 1e8
+    most_with_sets: float = 1e8
+    projection_error: float = 2e-13
+    """That of a set's search, as a part of its point. Times the penalty, it also has to stay below the gap."""
+    bounds_weight: float = 1e3
+    """In a compromise the bounds count so many times as much as the rows, so that their multipliers settle at once."""
+    most_steps: int = 80
+    most_products: int = 3000
+    setbacks: int = 2
+    """An item lags after so many steps, products of conjugate gradients, or setbacks in a row."""
+    cancelled: float = 4e-16
+    noise: float = 1e-13
+    """A compromise is done when its forces cancel to the first part. Those below the second part are dropped."""
+    clear_violation: float = 10
+    """A compromise that misses by less than so many times the tolerance may have a solution beside it."""
 
 
 @dataclass(frozen=True)
@@ -230,4 +270,4 @@ class Scaling:
 
 
 SCHEDULE, RESTARTS, PRESOLVE, SCALING, BATCH = Schedule(), Restarts(), Presolve(), Scaling(), Batches()
-DIRECT, DUAL, SIMPLEX, INTERIOR = Direct(), Dual(), Simplex(), Interior()
+DIRECT, DUAL, SIMPLEX, INTERIOR, BATCH_NEWTON = Direct(), Dual(), Simplex(), Interior(), BatchNewton()

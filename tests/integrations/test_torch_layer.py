@@ -49,14 +49,16 @@ def test_gradcheck(seed):
 def test_the_pull_back_on_every_backend(engine):
     """Against a dense solve, with the active set read off the point."""
     from gpuproj.project import gradients_of
+    from gpuproj.run.batch.inputs import Given, read_batch
 
     random = np.random.default_rng(1)
     A, (points, incoming) = random.normal(size=(6, 8)), 2 * random.normal(size=(2, 4, 8))
     problem = Problem(engine.put(scipy.sparse.csr_array(A)), [0, 1, 1, 1, 1, 1], lower=[0, *[-INF] * 5], bounds=(-1, 1))
     settings = {"tol": 1e-9, "gap": 1e-8, "kernels": engine.kernels}
     batch = gpuproj.project(problem, engine.put(points), **settings)
-    found, _ = gradients_of(problem, engine.put(points), batch.x, batch.multipliers, engine.put(incoming), **settings)
-    of_points, lower, upper, low, high = map(engine.get, found)
+    given = read_batch(problem, Given(engine.put(points)))
+    found, _ = gradients_of(given, batch.x, batch.multipliers, engine.put(incoming), **settings)
+    of_points, lower, upper, low, high, _ = map(engine.get, found)
     for k, x in enumerate(engine.get(batch.x)):
         is_active = np.append(A @ x >= [-1e-7, *[1 - 1e-7] * 5], abs(x) >= 1 - 1e-7)
         normals, expected = np.vstack([A, np.eye(8)])[is_active], np.zeros(14)
@@ -105,7 +107,7 @@ def test_in_a_model_that_is_compiled_copied_and_stored():
     assert expected.abs().sum() > 0.1
     for other in (fresh, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         assert other[1].last is None and torch.allclose(gradient(other), expected)
-    assert torch.allclose(gradient(model, torch.compile(model, backend="aot_eager")), expected)
+    assert torch.allclose(gradient(model, torch.compile(model, backend="aot_eager", fullgraph=True)), expected)
 
 
 def test_an_item_that_fails():
@@ -132,7 +134,7 @@ def test_an_overflow_in_the_gradient_is_passed_on():
         (lambda: Projection(Problem(gpuproj.SharedMatrix(tensor([[1, 1]])), 1)), "problem's A requires a gradient"),
         (lambda: Projection(SIMPLEX.replace(upper=tensor([1]))), "upper requires a gradient.*pass it to the layer"),
         (lambda: Projection(Problem([[1]], bounds=(0, tensor([1])))), "bounds requires a gradient"),
-        (lambda: Projection(Problem([[1]], constraints=[gpuproj.Ball(0, 1)])), "not for Ball"),
+        (lambda: Projection(Problem([[1]], constraints=[gpuproj.Quota([[1]], 0.5, upper=1)])), "not for Quota"),
         (lambda: Projection(SIMPLEX.replace(minimize=gpuproj.Distance())), "minimize"),
         (lambda: Projection(SIMPLEX, on_failure="skip"), "on_failure"),
         (lambda: Projection(SIMPLEX, tolerance=1), "no setting 'tolerance'"),
@@ -155,9 +157,9 @@ def test_a_second_derivative_is_refused():
 
 
 def test_both_passes_run_on_pytorchs_stream(double, monkeypatch):
-    monkeypatch.setattr("gpuproj.integrations.torch_layer._current_stream", lambda _: (0, 1234))
+    monkeypatch.setattr("gpuproj.integrations.torch._current_stream", lambda _: (0, 1234))
     # PyTorch cannot take the double's arrays.
-    monkeypatch.setattr("gpuproj.integrations.torch_layer.as_given", lambda array, _: torch.tensor(array.get()))
+    monkeypatch.setattr("gpuproj.integrations.torch_operators.as_given", lambda array, _: torch.tensor(array.get()))
     points = tensor([[1, 0.5, -1]])
     Projection(SIMPLEX, backend="cupy", kernels="library")(points)[0, 0].backward()
     assert points.grad[0].tolist() == pytest.approx([0.5, -0.5, 0], abs=1e-6)

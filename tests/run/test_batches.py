@@ -108,11 +108,19 @@ def test_answers_that_are_known():
     assert (len(none), none.x.shape, none.multipliers.shape, list(none)) == (0, (0, 2), (0, 1), [])
 
 
-def test_with_sets_every_item_goes_to_the_single_solver():
-    batch = gpuproj.project(Problem([[0, 1]], 9, constraints=[gpuproj.Ball(0, 1)]), [[3, 4], [0, 2]], gap=1e-8)
+class Disc(gpuproj.ConvexSet):
+    def project(self, z):
+        return z / max(1, np.linalg.norm(z))
+
+    def support(self, y):
+        return np.linalg.norm(y)
+
+
+def test_with_a_set_of_the_users_every_item_goes_to_the_single_solver():
+    batch = gpuproj.project(Problem([[0, 1]], 9, constraints=[Disc()]), [[3, 4], [0, 2]], gap=1e-8)
     assert batch.x == pytest.approx(np.array([[0.6, 0.8], [0, 1]]), abs=1e-4) and batch.success.all()
     assert batch.multipliers.shape == (2, 3)
-    cut = gpuproj.project(Problem([[0, 1]], 9, constraints=[gpuproj.Ball(0, 1)]), [[3, 4]], time_limit=0)
+    cut = gpuproj.project(Problem([[0, 1]], 9, constraints=[Disc()]), [[3, 4]], time_limit=0)
     assert list(cut.status) == ["time_limit"] and cut.violation[0] == cut[0].violation == cut.gap[0] == INF
 
 
@@ -176,14 +184,14 @@ def test_a_steps_launches_and_reads_do_not_depend_on_the_items(double, monkeypat
     def counted(self):
         double.ledger.reset()
         step(self)
-        found.add((double.ledger.launches, double.ledger.waits))
+        found.add((double.ledger.launches, double.ledger.waits, double.ledger.allocations))
 
     monkeypatch.setattr(DualAscent, "step", counted)
     for count in (2, 40):
         problem, points, sides = items(count=count)
         gpuproj.project(problem, points, **sides, backend="cupy", kernels="fused", max_iter=5)
-    ((launches, waits),) = found
-    assert launches <= 220 and waits == 0
+    ((launches, waits, allocations),) = found
+    assert launches <= 30 and waits == allocations == 0
 
 
 @pytest.mark.parametrize("has_equations", [False, True])
@@ -297,7 +305,7 @@ def test_a_hard_item_leaves_time_for_the_others(monkeypatch):
 
     never_ending.__kwdefaults__ = solve.__kwdefaults__
     monkeypatch.setitem(vars(sys.modules["gpuproj.project"]), "solve", never_ending)
-    problem = Problem([[0, 1]], 9, constraints=[gpuproj.NormBound(2 * np.eye(2), 0, 2)])
+    problem = Problem([[0, 1]], 9, constraints=[Disc(np.eye(2))])
     batch = gpuproj.project(problem, [[-3, 4], [3, 4], [-4, 3], [4, 3]], time_limit=5000)
     assert list(batch.status) == ["time_limit", "optimal"] * 2 and "time limit" in batch[0].message
     assert batch.x[1::2] == pytest.approx(np.array([[0.6, 0.8], [0.8, 0.6]]), abs=1e-4)

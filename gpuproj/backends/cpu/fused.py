@@ -96,22 +96,25 @@ class JitBackend(ScipyBackend):
 
     def item_scalars(self, function: Callable[..., Any], *columns: NativeArray) -> Sequence[NativeArray]:
         if columns[0].size == 1:
-            return list(np.array(self.scalars(function, *(each.item() for each in columns))).reshape(-1, 1, 1))
+            return list(np.array(self.scalars(function, *(np.ravel(each)[0] for each in columns))).reshape(-1, 1, 1))
         return super().item_scalars(function, *columns)
 
-    def dots_of_items(self, rows: NativeArray, first: int, second: int) -> NativeArray:
+    def dots_of_items(self, rows: NativeArray, first: int, second: int, out: NativeArray) -> None:
         if rows.shape[1] == 1:
-            return self.dots(rows[:, 0], first, second).reshape(1, -1, 2)
-        out, shards = np.empty((rows.shape[1], rows.shape[0], 2)), self._shards(rows.size // _MEMORY_ENTRIES)
-        vectors.dots_of_items(shards, rows, rows[first], rows[second], out)
-        return out
+            out[0] = self.dots(rows[:, 0], first, second).reshape(-1, 2)
+        else:
+            vectors.dots_of_items(self._shards(rows.size // _MEMORY_ENTRIES), rows, rows[first], rows[second], out)
 
-    def combine_items(self, factors: NativeArray, rows: NativeArray) -> NativeArray:
-        out, factors = np.empty(rows.shape[1:], rows.dtype), factors.astype(rows.dtype)
-        if rows.shape[1] == 1:
+    def combine_items(self, factors: NativeArray, rows: NativeArray, out: NativeArray) -> NativeArray:
+        shards = self._shards(rows.size // _MEMORY_ENTRIES)
+        if not rows.size:
+            out[...] = 0
+        elif rows.strides[0] == rows.itemsize:
+            vectors.products_of_items(shards, rows.transpose(1, 2, 0), factors, out)
+        elif rows.shape[1] == 1:
             self.combine(factors[0], rows[:, 0], out[0])
         else:
-            vectors.combine_items(self._shards(rows.size // _MEMORY_ENTRIES), factors, rows, out)
+            vectors.combine_items(shards, factors.astype(rows.dtype, copy=False), rows, out)
         return out
 
     def leave_cores_to_blas(self) -> None:

@@ -121,6 +121,9 @@ class ScipyBackend(ArrayApiBackend):
     def combine(self, factors: NativeArray, rows: NativeArray, out: NativeArray) -> NativeArray:
         return np.dot(factors.astype(rows.dtype, copy=False), rows, out=out)
 
+    def multiply(self, a: NativeArray, b: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        return np.matmul(a, b, out=out)
+
     def dot(self, a: NativeArray, b: NativeArray) -> NativeArray:
         # BLAS would wake its threads for a long vector, which costs more than they save and oversubscribes MPI ranks.
         return a.dot(b) if a.ndim == 1 and a.size <= 10_000 else np.einsum("...i,...i->...", a, b)

@@ -124,19 +124,25 @@ class JitMatrix(Matrix):
         kernel(cursors.shape[0], self._begin, self._end, self._columns, self._values, vector, cursors, out)
         return out
 
-    def products(self, x: NativeArray) -> NativeArray:
-        return self._with_block(x, is_transposed=False) if x.shape[0] > _FEW else super().products(x)
+    def products(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        return self._with_block(x, out, is_transposed=False) if x.shape[0] > _FEW else super().products(x)
 
-    def transposed_products(self, y: NativeArray) -> NativeArray:
-        return self._with_block(y, is_transposed=True) if y.shape[0] > _FEW else super().transposed_products(y)
+    def transposed_products(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        return self._with_block(y, out, is_transposed=True) if y.shape[0] > _FEW else super().transposed_products(y)
 
-    def _with_block(self, x: NativeArray, is_transposed: bool) -> NativeArray:
+    def _with_block(self, x: NativeArray, out: NativeArray | None, is_transposed: bool) -> NativeArray:
         count = x.shape[0]
         self.backend.entries_read += count * self.entries
+        out = np.empty((count, self.shape[is_transposed])) if out is None else out
+        if self._columns is None and is_transposed:
+            return np.matmul(self.scale * x if self.is_scaled else x, self.stored, out=out)
         if self._columns is None:
-            return (self.scale * x) @ self.stored if is_transposed else self.scale * (x @ self.stored.T)
+            np.matmul(x, self.stored.T, out=out)
+            if self.is_scaled:
+                out *= self.scale
+            return out
         shards = max(1, min(self.backend.threads, -(-count // LANES), count * self.entries // SHARD_ENTRIES))
-        out, room = np.empty((count, self.shape[is_transposed])), blocks.aligned_room(shards, self.shape[1])
+        room = blocks.aligned_room(shards, self.shape[1])
         kernel = blocks.transposed_products if is_transposed else blocks.products
         kernel(shards, self._begin, self._end, self._columns, self._values, self.scale, x, out, room)
         return out

@@ -21,6 +21,7 @@ from gpuproj.backends.cpu.jit import (
     maximum,
     minimum,
     span,
+    where,
 )
 
 # Of each vector, so many bytes are handled together: few enough for three to stay in the first-level cache.
@@ -84,11 +85,12 @@ def dots_of_items(shard: Shard, rows: Array, a: Array, b: Array, out: Array) -> 
 
 
 def _combine(factors: Array, rows: Array, out: Array, first: Operand, last: Value, *item: Value) -> None:
-    """Of an odd number of rows."""
-    factor = factors[0]
+    """Two rows a turn. Of an odd number, the first goes alone."""
+    alone = factors.shape[0] & 1
+    factor = where(alone > 0, factors[0], 0)
     for j in in_lanes(first, last):
         out[j] = factor * rows[0, *item, j]
-    for row in span(1, factors.shape[0], 2):
+    for row in span(alone, factors.shape[0], 2):
         one, other = factors[row], factors[row + 1]
         for j in in_lanes(first, last, _TURN_BYTES // out.dtype.itemsize):
             out[j] += fma(one, rows[row, *item, j], other * rows[row + 1, *item, j])
@@ -104,6 +106,16 @@ def combine(shard: Shard, factors: Array, rows: Array, out: Array) -> None:
 def combine_items(shard: Shard, factors: Array, rows: Array, out: Array) -> None:
     for item in span(*shard.part(rows.shape[1])):
         _combine(factors.row(item), rows, out.row(item), 0, rows.shape[2], item)
+
+
+@Kernel
+def products_of_items(shard: Shard, matrices: Array, x: Array, out: Array) -> None:
+    for item in span(*shard.part(x.shape[0])):
+        for row in span(0, out.shape[1]):
+            total = Sum()
+            for j in in_lanes(0, x.shape[1]):
+                total.add_product(matrices[item, row, j], x[item, j])
+            out[item, row] = total.value
 
 
 @Kernel

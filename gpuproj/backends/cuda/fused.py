@@ -1,12 +1,14 @@
 """CuPy, with gpuproj's own CUDA kernels."""
 
 import contextlib
+import copy
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import cupy
 
+from gpuproj.backends.cuda import items
 from gpuproj.backends.cuda.launch import (
     MOST_BLOCKS,
     blocks_for,
@@ -52,6 +54,8 @@ class CudaBackend(CusparseBackend):
         self.scratch = cupy.empty(MOST_RESULTS * MOST_BLOCKS, cupy.float64), cupy.zeros(MOST_BLOCKS, cupy.uint32)
         self._scalars = ScalarBuffer()
         self._passes = Passes(self.scratch, self._scalars)
+        self._claim: Callable[[int, int], NativeArray] = items.new_columns
+        self._room = cupy.empty(0)
 
     def sparse_matrix(self, A: NativeArray, dtype: Any) -> Matrix:
         return CudaMatrix(self, put_csr(self.place, A), dtype)
@@ -75,8 +79,31 @@ class CudaBackend(CusparseBackend):
     def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[NativeArray]:
         return self._passes.add(function, 1, arguments, ())
 
+    def for_steps(self) -> Self:
+        other = copy.copy(self)
+        other._claim = items.ColumnRing().claim
+        return other
+
+    def fused_items(
+        self, function: Callable[..., Pass], *arguments: Any, out: Sequence[NativeArray] = ()
+    ) -> Sequence[NativeArray]:
+        return items.run_item_pass(function, arguments, out, self.scratch, self._claim)
+
     def item_scalars(self, function: Callable[..., Any], *columns: NativeArray) -> Sequence[NativeArray]:
-        return tuple(run_elementwise(function, columns))
+        return self.fused_items(function, *columns)
+
+    def dots_of_items(self, rows: NativeArray, first: int, second: int, out: NativeArray) -> None:
+        items.run_dots(rows, first, second, out, self.scratch)
+
+    def combine_items(self, factors: NativeArray, rows: NativeArray, out: NativeArray) -> NativeArray:
+        items.run_combine(factors, rows, out)
+        return out
+
+    def room(self, rows: int, columns: int) -> NativeArray:
+        """Return a float64 matrix that holds until the next call."""
+        if self._room.size < rows * columns:
+            self._room = cupy.empty(rows * columns)
+        return self._room[: rows * columns].reshape((rows, columns))
 
     def one_launch(self) -> contextlib.AbstractContextManager[None]:
         return self._passes

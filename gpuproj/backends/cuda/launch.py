@@ -7,16 +7,25 @@ from typing import Any
 import cupy
 
 from gpuproj.backends.compile_time import compiling_or_loading
-from gpuproj.backends.cuda.source import Call, Source, elementwise_source, file_source, pass_source, search_source
+from gpuproj.backends.cuda.source import (
+    Call,
+    Source,
+    elementwise_source,
+    file_source,
+    item_file_source,
+    item_pass_source,
+    pass_source,
+    search_source,
+)
 from gpuproj.backends.tracing import Program
 from gpuproj.geometry.searches import Search
 
 # As in common.cu.
-BLOCK = 256
+BLOCK, WARP = 256, 32
 # Enough to fill any device. Beyond it a block takes several turns, and the partial results of a reduction stay few.
 MOST_BLOCKS = 4096
 # In a reduction each thread takes about this many values, to outweigh the cost of combining them.
-_VALUES_A_THREAD = 4
+VALUES_A_THREAD = 4
 
 
 def blocks_for(threads: int) -> int:
@@ -25,7 +34,7 @@ def blocks_for(threads: int) -> int:
 
 def parts_for(size: int, runs: int = 1) -> int:
     """The blocks for each of `runs` reductions over `size` values. Runs of several blocks must fit in the scratch."""
-    return max(1, min(blocks_for(size // _VALUES_A_THREAD), MOST_BLOCKS // runs))
+    return max(1, min(blocks_for(size // VALUES_A_THREAD), MOST_BLOCKS // runs))
 
 
 def optional(vector: Any, stand_in: Any) -> tuple[int, Any]:
@@ -69,6 +78,19 @@ def _elementwise_kernel(function: Callable[..., Any], kinds: tuple[Any, ...]) ->
 @functools.cache
 def pass_kernel(calls: tuple[Call, ...]) -> Any:
     return _module(pass_source(calls)).get_function("pass")
+
+
+@functools.cache
+def memory_kernel(name: str, real: Any) -> Any:
+    return _module(item_file_source("memory", real.name)).get_function(name)
+
+
+@functools.cache
+def item_pass_kernel(function: Callable[..., Any], kinds: tuple[Any, ...], out: tuple[Any, ...]) -> tuple[Any, int]:
+    """Also return the number of its results."""
+    names = tuple(kind.name if isinstance(kind, cupy.dtype) else kind for kind in kinds)
+    source, count = item_pass_source(function, names, tuple(dtype.name for dtype in out))
+    return _module(source).get_function("item_pass"), count
 
 
 @functools.cache

@@ -82,6 +82,13 @@ class CusparseBackend(ArrayApiBackend):
         """By the device's whole memory, and not by what is free, so that results repeat."""
         return math.isqrt(int(_NEWTON_SHARE * cupy.cuda.runtime.memGetInfo()[1]) // _NEWTON_BYTES)
 
+    def free_bytes(self) -> float:
+        """What CuPy's pool holds in reserve is free too."""
+        return float(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())
+
+    def multiply(self, a: NativeArray, b: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        return a @ b if out is None or not (a.size and b.size) else cupy.dot(a, b, out=out)
+
     def sparse_matrix(self, A: NativeArray, dtype: Any) -> Matrix:
         return CusparseMatrix(self, put_csr(self.place, A), dtype)
 

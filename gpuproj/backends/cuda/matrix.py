@@ -6,14 +6,13 @@ from typing import Any, Self
 
 import cupy
 
-from gpuproj.backends.cuda.launch import BLOCK, blocks_for, launch, optional, row_kernel
+from gpuproj.backends.cuda.launch import BLOCK, WARP, blocks_for, launch, optional, row_kernel
 from gpuproj.backends.dense import DenseMatrix
 from gpuproj.backends.protocol import Backend, Matrix, Residual, Selection
 from gpuproj.geometry.primitives import multiplied
 from gpuproj.helpers.arrays import NativeArray, place_of
 from gpuproj.helpers.matrices import csr, least_entries
 
-_WARP = 32
 # A line gets as many threads as leaves each this many entries, on average.
 _ENTRIES_A_LANE = 2
 # A line that would give its threads more entries each than this gets a whole block.
@@ -27,21 +26,23 @@ class _Lines:
         self.A, self.lengths = A, A.indptr[1:] - A.indptr[:-1]
         mean = A.data.size / max(1, int(cupy.count_nonzero(self.lengths)))
         self._lanes = 1
-        while self._lanes < _WARP and self._lanes * _ENTRIES_A_LANE < mean:
+        while self._lanes < WARP and self._lanes * _ENTRIES_A_LANE < mean:
             self._lanes *= 2
         longest = self._lanes * _MOST_ENTRIES_A_LANE
         self._long = cupy.flatnonzero(self.lengths > longest)
-        self._threads = self._lanes, longest, self._long.size, self._long
+        self._long_lines = longest, self._long.size, self._long
 
     def mapped(self, function: Callable[[Any, NativeArray], NativeArray]) -> "_Lines":
         other, A, place = copy.copy(self), self.A, place_of(self.A)
         other.A = csr(place, function(place.xp, A.data), A.indices, A.indptr, A.shape)
         return other
 
-    def launch(self, name: str, real: Any, lines: int, *arguments: Any) -> None:
+    def launch(self, name: str, real: Any, lines: int, *arguments: Any, items: int = 1) -> None:
+        """With several items, those share out a line's threads."""
+        lanes = max(1, self._lanes >> (items.bit_length() - 1))
         kernel = row_kernel(name, real, self.A.data.dtype, self.A.indices.dtype)
-        blocks = blocks_for(max(lines * self._lanes, self._long.size * BLOCK))
-        launch(kernel, blocks, self.A.indptr, self.A.indices, self.A.data, *self._threads, *arguments)
+        blocks = blocks_for(max(lines * lanes, items * self._long.size * BLOCK))
+        launch(kernel, blocks, self.A.indptr, self.A.indices, self.A.data, lanes, *self._long_lines, *arguments)
 
 
 class CudaMatrix(Matrix):
@@ -111,19 +112,26 @@ class CudaMatrix(Matrix):
         launch(kernel, blocks_for(y.size), *self._chosen, self.scale, y, multipliers)
         return self._times_transpose(multipliers, out)
 
-    def products(self, x: NativeArray) -> NativeArray:
-        return self.scale * self._with_block(self._rows.A, x)
+    def products(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        return self._with_block(self._rows, x, None, self.scale, out)
 
-    def transposed_products(self, y: NativeArray) -> NativeArray:
-        return self._with_block(self._transpose().A, self.scale * y)
+    def transposed_products(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        return self._with_block(self._transpose(), y, self.scale, None, out)
 
-    def _with_block(self, A: NativeArray, x: NativeArray) -> NativeArray:
-        """Not for a selection."""
-        self.backend.entries_read += x.shape[0] * self.entries
-        out = cupy.empty((A.shape[0], x.shape[0]), self.dtype)
-        kernel = row_kernel("block_product", self.dtype, A.data.dtype, A.indices.dtype)
-        launch(kernel, blocks_for(out.size), A.indptr, A.indices, A.data, *out.shape, x.T, out)
-        return out.T
+    def _with_block(
+        self, lines: _Lines, x: NativeArray, before: NativeArray | None, after: NativeArray | None,
+        out: NativeArray | None,
+    ) -> NativeArray:  # fmt: skip
+        """Scale the entries of x, multiply, and scale the results. Not for a selection."""
+        backend, (items, width), count = self.backend, x.shape, lines.A.shape[0]
+        backend.entries_read += items * self.entries
+        out = cupy.empty((items, count), self.dtype) if out is None else out
+        # With the items side by side, neighbouring threads read neighbouring values.
+        columns = backend.room(width, items)
+        backend.fused_items(multiplied, x, 1.0 if before is None else before, out=[columns.T])
+        given = count, items, columns, *optional(after, columns), out
+        lines.launch("block_product", self.dtype, count * items, *given, items=items)
+        return out
 
     def sweep(
         self, x: NativeArray, lower: NativeArray, upper: NativeArray, floor: NativeArray | None = None
@@ -163,6 +171,8 @@ class CudaMatrix(Matrix):
 class CublasMatrix(DenseMatrix):
     """cuBLAS already reads a dense matrix at the speed of memory."""
 
+    backend: Any
+
     def __init__(self, backend: Backend, A: NativeArray, dtype: Any) -> None:
         super().__init__(backend, A, dtype)
         self._scaled = cupy.empty(self.shape[0], dtype)
@@ -182,6 +192,20 @@ class CublasMatrix(DenseMatrix):
             return out
         self.backend.entries_read += self.entries
         return cupy.dot(self._times_scale(y, self._scaled), self.stored, out=out)
+
+    def products(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        self.backend.entries_read += x.shape[0] * self.entries
+        out = self.backend.multiply(x, self.stored.T, out)
+        if self.is_scaled:
+            self.backend.fused_items(multiplied, out, self.scale, out=[out])
+        return out
+
+    def transposed_products(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        self.backend.entries_read += y.shape[0] * self.entries
+        scaled = self.backend.room(*y.shape) if self.is_scaled else y
+        if self.is_scaled:
+            self.backend.fused_items(multiplied, y, self.scale, out=[scaled])
+        return self.backend.multiply(scaled, self.stored, out)
 
     def _times_scale(self, vector: NativeArray, out: NativeArray) -> NativeArray:
         if not self.is_scaled:

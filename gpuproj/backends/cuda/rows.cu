@@ -130,19 +130,20 @@ extern "C" __global__ void transposed(LINES, SELECTION, const REAL* __restrict__
     sum_columns(PASS_ON, term, out);
 }
 
-// out = A @ x, where x and out have a column for each of `items`. Neighbouring threads share an entry of A.
+// Row k of out is scale * (A @ x[:, k]). Neighbouring lines are one row of A with different items.
 extern "C" __global__ void block_product(
-    const INDEX* __restrict__ indptr, const INDEX* __restrict__ indices, const VALUE* __restrict__ values, Int count,
-    Int items, const REAL* __restrict__ x, REAL* out
+    LINES, Int count, Int items, const double* __restrict__ x, Int is_scaled, const REAL* scale, REAL* out
 ) {
-    for_share(count * items, gridDim.x, [&](Int place) {
-        const Int row = place / items, item = place - row * items;
-        double sum = 0;
-        for (Int entry = indptr[row]; entry < indptr[row + 1]; ++entry) {
-            sum += double(values[entry]) * x[indices[entry] * items + item];
-        }
-        out[place] = REAL(sum);
-    });
+    auto line_at = [&](Int place) {
+        const Int row = place / items, item = place - row * items, begin = indptr[row], end = indptr[row + 1];
+        return Line{item * count + row, row, begin, end, item, end - begin > longest};
+    };
+    sum_lines(
+        count * items, long_count * items, lanes, line_at,
+        [&](Int k) { return line_at(long_lines[k / items] * items + k % items); },
+        [&](const Line& line, Int entry) { return double(values[entry]) * x[indices[entry] * items + line.offset]; },
+        [&](const Line& line, double sum) { out[line.place] = REAL(is_scaled ? scale[line.row] * sum : sum); }
+    );
 }
 
 // out[i] = sum over j of (factor A[i, j])^2

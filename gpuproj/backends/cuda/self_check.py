@@ -45,6 +45,7 @@ def exercise(backend: Backend) -> dict[str, NativeArray]:
         "the memory": [backend.combine(np.arange(3.0), points, backend.xp.zeros_like(d))],
         "passes in one launch": _together(backend, z, w, put(rows)),
         "searches": [level for search in searches for level in backend.search(search, abs(z))],
+        "passes over items": _over_items(backend, put(random.normal(size=(3, 5, _ROWS))), z),
         "elementwise work": backend.elementwise(_mixture, z, w, side[0], 0.5),
     }
     return {name: np.concatenate([to_host(part).ravel() for part in parts]) for name, parts in results.items()}
@@ -57,6 +58,18 @@ def _together(backend: Backend, z: NativeArray, w: NativeArray, rows: NativeArra
         second = backend.fused(_reductions, short, backend.indexed(w, rows), 2.0, None, out=[0 * short])
         last = backend.scalars(_mixture, first[0], second[1], second[2], 0.5)
     return [*first, *second, last[0], written]
+
+
+def _over_items(backend: Backend, rows: NativeArray, z: NativeArray) -> list[NativeArray]:
+    """On rows for one thread, for a warp, and for several blocks."""
+    found: list[NativeArray] = []
+    for size in (3, 200, _ROWS):
+        own, dots, written = rows[:, :, :size], 0 * rows[0, :, :6].reshape((5, 3, 2)), 0 * rows[:2, :, :size]
+        found += backend.fused_items(_reductions, own[0, ...], z[:size], own[1, :, :1], None, out=[written[0, ...]])
+        backend.dots_of_items(own, 2, 0, dots)
+        backend.combine_items(dots[:, :, 1], own, written[1, ...])
+        found += [dots, written]
+    return found
 
 
 def _mixture(

@@ -117,6 +117,43 @@ def _traced(call: Call, prefix: str) -> _Traced:
     return _Traced([*parameters, f"double* {prefix}results"], trace(call.function, inputs, _CUDA), real)
 
 
+def item_file_source(name: str, real: str) -> Source:
+    """`<name>.cu`, which follows items.cu."""
+    return _with_common(_read("items") + _read(name), {"REAL": real})
+
+
+def item_pass_source(function: Callable[..., Any], kinds: tuple[Any, ...], out: tuple[str, ...]) -> tuple[Source, int]:
+    """The kernel `item_pass(ITEMS, *inputs, *outputs, results, stride)`, and the number of its results.
+
+    `kinds` has the dtype of each array, "number" or `None`. An array comes with its strides for items and for entries.
+    """
+    parameters, inputs = ["ITEMS"], list[tuple[str, bool] | None]()
+    entry = "{0}[item * {0}_item + j * {0}_entry].value".format
+
+    def array(name: str, dtype: str) -> str:
+        return f"Strided<{_C_TYPES[dtype]}>* {name}, Int {name}_item, Int {name}_entry"
+
+    for k, kind in enumerate(kinds):
+        parameters += [] if kind is None else [f"double a{k}" if kind == "number" else "const " + array(f"a{k}", kind)]
+        inputs.append(kind and (f"a{k}" if kind == "number" else entry(f"a{k}"), False))
+    parameters += [*(array(f"out{k}", dtype) for k, dtype in enumerate(out)), "Strided<double>* results, Int stride"]
+    program = trace(function, inputs, _CUDA)
+    # A function of columns has no vectors. Each of its results is a sum of one term.
+    vectors, sums = program.outputs[: len(out)], [*program.outputs[len(out) :], *program.sums]
+    count = len(sums) + len(program.maxima)
+    lines = [*program.lines, *(f"{entry(f'out{k}')} = {value.text};" for k, value in enumerate(vectors))]
+    lines += [f"found[{k}] += {value.text};" for k, value in enumerate(sums)]
+    lines += [f"found[{k}] = Larger()(found[{k}], {value.text});" for k, value in enumerate(program.maxima, len(sums))]
+    code = [
+        f'extern "C" __global__ void item_pass({", ".join(parameters)}) {{',
+        "auto visit = [&](Int item, Int j, double* found) {", *lines, "};",
+        "auto finish = [&](Int item, double* found) {",
+        f"for (int k = 0; k < {count}; ++k) results[k * stride + item].value = found[k];", "};",
+        f"for_items<{len(sums)}, {max(count, 1)}>(FOR_ITEMS, visit, finish);", "}\n",
+    ]  # fmt: skip
+    return _with_common(_read("items") + "\n".join(code), {"REAL": "float64"}), count
+
+
 def search_source(kind: type[Search]) -> Source:
     """search.cu, for that kind of search."""
     body = {name: "\n".join(lines) for name, lines in trace_search(kind, _CUDA).items()}

@@ -1,20 +1,21 @@
-"""The dual method on some items, until each is done, lags or meets a limit."""
+"""The dual method or Newton's on some items, until each is done, lags or meets a limit."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuproj.backends.compile_time import keep_kernels
 from gpuproj.backends.protocol import Backend
 from gpuproj.helpers.arrays import Array, NativeArray, to_host
-from gpuproj.methods.dual import DualAscent, Measures
+from gpuproj.methods.batched_newton.method import BatchedNewton
+from gpuproj.methods.dual import DualAscent
 from gpuproj.run.settings import BATCH
 from gpuproj.run.solvers.dual import StoppingRule
 
 
 class Aim(NamedTuple):
-    """Where the dual method stops. Each is a number, and `tol` may have one for each item on the host."""
+    """Where a method stops. Each is a number, and `tol` may have one for each item on the host."""
 
     tol: NativeArray
     gap: float
@@ -32,16 +33,21 @@ class Ascended(NamedTuple):
 
 
 def ascend(
-    backend: Backend, ascent: DualAscent, offsets: Array, aim: Aim, most_steps: NativeArray, is_over: Callable[[], bool]
-) -> Ascended:
-    """Take steps until every item has left. A look is one read by the host, however many items there are."""
-    xp, count = backend.xp, ascent.y.shape[0]
+    backend: Backend, ascent: DualAscent | BatchedNewton, offsets: Array, aim: Aim, most_steps: NativeArray,
+    is_over: Callable[[], bool], rule: Any = None,
+) -> Ascended:  # fmt: skip
+    """Take steps until every item has left. A look is one read by the host, however many items there are.
+
+    The `rule` judges the method's measures. By default it is that of the dual method.
+    """
+    xp, count = backend.xp, offsets.shape[0]
     tolerances = np.broadcast_to(aim.tol, count)
-    live, added, stride = np.arange(count), to_host(offsets)[:, 0], 1 if backend.reads_are_free else BATCH.steps_a_read
+    live, added = np.arange(count), to_host(offsets)[:, 0]
+    stride = BATCH.steps_a_read if isinstance(ascent, DualAscent) and not backend.reads_are_free else 1
     steps, is_done, parts = np.zeros(count, int), np.zeros(count, bool), list[tuple[NativeArray, Array, Array]]()
-    rule, interrupt = StoppingRule(count), None
+    rule, interrupt = rule or StoppingRule(count), None
     while live.size:
-        found = Measures(*to_host(xp.concat([*ascent.measures], axis=1)).T)
+        found = type(ascent.measures)._make(to_host(xp.concat([*ascent.measures], axis=1)).T)
         allowed = np.maximum(aim.gap * (found.objective + added[live]), aim.abs_gap)
         is_met, is_lagging = rule.look(ascent.steps, live, found, tolerances[live], allowed)
         is_cut = (ascent.steps >= most_steps[live]) | (is_over() or interrupt is not None)
@@ -51,7 +57,8 @@ def ascend(
             gone, kept = (backend.place.put(np.flatnonzero(mask)) for mask in (leaves, ~leaves))
             parts.append((live[leaves], xp.take(ascent.x, gone, axis=0), xp.take(ascent.y, gone, axis=0)))
             steps[live[leaves]], is_done[live[leaves]], live = ascent.steps, is_met[leaves], live[~leaves]
-            ascent.keep(kept)
+            if live.size:
+                ascent.keep(kept)
         try:
             for _ in range(int(min(stride, most_steps[live].min() - ascent.steps)) if live.size else 0):
                 ascent.step()

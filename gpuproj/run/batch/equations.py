@@ -1,6 +1,7 @@
 """One factorisation of the equations, which all items share. Nothing here is trusted: every answer is verified."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy.sparse.linalg
 from gpuproj.backends.cpu.fill import estimated_fill
 from gpuproj.backends.cpu.library import ScipyBackend
 from gpuproj.backends.protocol import Backend
-from gpuproj.helpers.arrays import Array, NativeArray, Place, to_host
+from gpuproj.helpers.arrays import HOST, Array, NativeArray, Place, place_of, to_host
 from gpuproj.run.settings import BATCH
 
 # A direction with less than this part of the largest singular value is a redundant equation's, or rounding.
@@ -30,6 +31,10 @@ _FACTOR, _SOLVE, _LINE = 0.3, 3, 10
 _GRAM, _EIGENVALUES = 0.04, 0.15
 # Entries of a factor, which then takes about 1 GB. The estimate can be so many times too high, as it is on power grids.
 _MOST_FILL, _OVERESTIMATE = 2e7, 8
+# A device gets the pseudo-inverse of sparse equations if it has at most so many entries, which take 400 MB.
+_MOST_INVERSE = 5e7
+# The host finds it in pieces of so many entries.
+_PIECE = 2**20
 
 
 class Equations(ABC):
@@ -38,7 +43,7 @@ class Equations(ABC):
     basis: NativeArray
     """On the host: orthonormal columns that span the null space."""
     item_time: float
-    """The predicted nanoseconds of either call below, for each item."""
+    """The host's predicted nanoseconds for either call below, for each item."""
 
     @abstractmethod
     def least_step(self, residuals: Array) -> Array:
@@ -58,12 +63,14 @@ def factorised(E: NativeArray, other_rows: int, backend: Backend, precision: flo
     most = BATCH.most_reduced // (n + other_rows)
     if n - k > most:
         return None
+    if not k:
+        return _NoEquations(n)
     is_dense = n * n * k <= BATCH.dense_work or (
         E.nnz > BATCH.dense_share * k * n and n * n * k <= BATCH.most_dense_work
     )
     found: Equations | None = None
     if is_dense and _SVD * k * n * (min(k, n) + n) + _BASIS * n * n <= budget:
-        found = _DenseEquations(E.toarray(), backend.place, max(_REDUNDANT, precision))
+        found = _by_svd(E.toarray(), backend.place, max(_REDUNDANT, precision))
     elif not is_dense and np.sum(np.bincount(E.indices) ** 2.0) <= BATCH.most_normal_entries:
         found = _sparse_equations(E, most, backend, budget)
     return found if found is not None and found.basis.shape[1] <= most else None
@@ -80,7 +87,8 @@ def _sparse_equations(E: NativeArray, most: int, backend: Backend, budget: float
     # Redundant equations make the null space larger than their number says.
     while (budget := budget - _sampling_time(samples, n, factor.nnz / 2)) >= 0:
         if found.sample_null_space(samples):
-            return found
+            fits = k * n <= _MOST_INVERSE and n * found.item_time <= budget
+            return found.inverted() if fits and not backend.reads_are_free else found
         if samples > most:
             break
         samples *= 2
@@ -91,12 +99,31 @@ def _sampling_time(samples: int, n: int, fill: float) -> float:
     return samples * (_SOLVE * (fill + _LINE * n) + samples * (_GRAM * n + _EIGENVALUES * samples))
 
 
+class _NoEquations(Equations):
+    """A dense metric needs a basis all the same."""
+
+    def __init__(self, n: int) -> None:
+        self.basis, self.item_time = np.eye(n), 0.0
+
+    def least_step(self, residuals: Array) -> Array:
+        place = place_of(residuals)
+        return place.full((residuals.shape[0], len(self.basis)), 0, residuals.dtype)
+
+    def multipliers(self, g: Array) -> Array:
+        return g[:, :0]
+
+
+def _by_svd(E: NativeArray, place: Place, redundant: float) -> Equations:
+    U, values, V = np.linalg.svd(E, full_matrices=E.shape[0] < E.shape[1])
+    rank = np.count_nonzero(values > redundant * values[0])
+    return _DenseEquations(place.put(U[:, :rank] / values[:rank] @ V[:rank]), V[rank:].T)
+
+
 class _DenseEquations(Equations):
-    def __init__(self, E: NativeArray, place: Place, redundant: float) -> None:
-        U, values, V = np.linalg.svd(E, full_matrices=E.shape[0] < E.shape[1])
-        rank = np.count_nonzero(values > redundant * values[0])
-        self.basis, self.item_time = V[rank:].T, _GRAM * E.size
-        self._inverse: Array = place.put(U[:, :rank] / values[:rank] @ V[:rank])
+    def __init__(self, inverse: Array, basis: NativeArray) -> None:
+        """`inverse` is the transpose of the pseudo-inverse."""
+        self._inverse, self.basis = inverse, basis
+        self.item_time = _GRAM * inverse.shape[0] * inverse.shape[1] if place_of(inverse) is HOST else 0.0
 
     def least_step(self, residuals: Array) -> Array:
         return residuals @ self._inverse
@@ -106,7 +133,7 @@ class _DenseEquations(Equations):
 
 
 class _SparseEquations(Equations):
-    """Its factor is on the host, so a device sends it a chunk's residuals once, and the multipliers' once a round."""
+    """Its factor is on the host. A device that has no room for the inverse sends it the residuals once a round."""
 
     def __init__(self, E: NativeArray, factor: Any, backend: Backend) -> None:
         host = backend if isinstance(backend, ScipyBackend) else ScipyBackend()
@@ -122,6 +149,14 @@ class _SparseEquations(Equations):
         is_kept = squares > _LEFT_OVER * n
         self.basis = vectors.T @ (directions[:, is_kept] / np.sqrt(squares[is_kept]))
         return bool(np.count_nonzero(~is_kept) >= _SPARE_SAMPLES // 2)
+
+    def inverted(self) -> Equations:
+        """Return the same with a dense pseudo-inverse at the backend's place."""
+        n = self._E.shape[1]
+        rows = max(1, _PIECE // n)
+        # By the multipliers of each variable, since redundant equations cannot meet each side by itself.
+        units: Iterator[Any] = (np.eye(min(rows, n - first), n, first) for first in range(0, n, rows))
+        return _DenseEquations(self._place.xp.concat(list(map(self.multipliers, units))).T, self.basis)
 
     def _refined(self, sides: NativeArray, g: NativeArray) -> tuple[NativeArray, NativeArray]:
         """y and Eᵀy with E (Eᵀy − g) = sides, by the corrected normal equations. `None` for g is zero."""

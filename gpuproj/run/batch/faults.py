@@ -29,13 +29,14 @@ class _Finding(NamedTuple):
     is_crossed: bool = False
 
 
-def find_faults(xp: Namespace, data: ItemData, has_huge_points: bool, masks: bool) -> dict[int, Fault]:
+def find_faults(xp: Namespace, data: ItemData, has_huge_points: bool, masks: bool, may_hold: bool) -> dict[int, Fault]:
     """Return the first fault of each item that has one.
 
-    A fault that all items share is an error. So is any but crossed sides, unless the caller `masks` such items.
+    A fault that all items share is an error. So is any but crossed sides, unless the caller `masks` such items. An
+    infinite entry of a point is a fault unless the metric `may_hold` it at a bound.
     """
     found: dict[int, tuple[str, bool, NativeArray]] = {}
-    for text, unit, mask, is_crossed in _findings(xp, data, has_huge_points):
+    for text, unit, mask, is_crossed in _findings(xp, data, has_huge_points, may_hold):
         if (flat := first_true(mask)) is None:
             continue
         if mask.ndim == 1 or not (is_crossed or masks):
@@ -57,17 +58,22 @@ def without_faults(data: ItemData, faults: dict[int, Fault], home: Place) -> Ite
     is_faulty = np.isin(np.arange(count), list(faults))
     if is_faulty.all():
         no_sides, no_bounds = (home.full(each.shape[-1], math.inf, xp.float64) for each in (data.lower, data.low))
-        return ItemData(xp.zeros_like(data.points), -no_sides, no_sides, -no_bounds, no_bounds, None)
+        return ItemData(xp.zeros_like(data.points), -no_sides, no_sides, -no_bounds, no_bounds)
     sources = home.put(np.where(is_faulty, np.argmin(is_faulty), np.arange(count)))
     own: list[Any] = [each if each is None or each.ndim == 1 else xp.take(each, sources, axis=0) for each in data]
     return ItemData(*own)
 
 
-def _findings(xp: Namespace, data: ItemData, has_huge_points: bool) -> Iterator[_Finding]:
-    points, lower, upper, low, high, _ = data
+def _findings(xp: Namespace, data: ItemData, has_huge_points: bool, may_hold: bool) -> Iterator[_Finding]:
+    points, lower, upper, low, high = data[:5]
     if has_huge_points:
-        is_bad = xp.isnan(points) | is_unstopped(xp, points, low, high)
+        is_bad = xp.isnan(points) | (is_unstopped(xp, points, low, high) if may_hold else xp.isinf(points))
         yield _Finding("points has a NaN or an infinity", "column", is_bad)
+    if data.weights is not None:
+        is_bad = ~((data.weights > 0) & xp.isfinite(data.weights))
+        yield _Finding("metric is not a positive number", "column", is_bad)
+    if data.matrices is not None and not bool(xp.isfinite(xp.sum(data.matrices))):
+        yield _Finding("matrix has a NaN or an infinity", "row", ~xp.all(xp.isfinite(data.matrices), axis=2))
     sides = ("lower", "row", lower, 1), ("upper", "row", upper, -1)
     for name, unit, side, sign in (*sides, ("bounds[0]", "column", low, 1), ("bounds[1]", "column", high, -1)):
         yield _Finding(f"{name} is NaN", unit, xp.isnan(side))

@@ -1,12 +1,12 @@
-"""The items that the dual method has left, each by the single solver."""
+"""The items that the batch's own methods have left, each by the single solver."""
 
 import dataclasses
 import math
 import time
 from collections.abc import Callable
 
-from gpuproj.objectives import Distance
-from gpuproj.problem import Problem, home_of
+from gpuproj.objectives import Distance, Squares, Term
+from gpuproj.problem import Problem, home_of, with_matrix
 from gpuproj.result import Result, Status
 from gpuproj.run import messages
 from gpuproj.run.batch.inputs import Batch
@@ -24,7 +24,7 @@ class Stragglers:
         """The second are those whose last turn was cut short."""
 
     def finish(self, steps_taken: dict[int, int], is_over: Callable[[], bool], count: Callable[[int], object]) -> None:
-        """Solve those items, which have had so many steps of the dual method."""
+        """Solve those items, which have had so many steps in the batch."""
         items, turn = list(steps_taken), math.inf if self._options.deadline == math.inf else BATCH.first_turn
         while items:
             for item in items:
@@ -64,8 +64,17 @@ class Stragglers:
         (self._waiting if is_waiting else self._finished)[item] = dataclasses.replace(found, iterations=total)
 
     def _problem_of(self, item: int) -> tuple[Problem, object]:
-        own = self._batch.part(slice(item, item + 1), home_of(self._batch.problem))
-        point, lower, upper, low, high = (each[0, :] if each.ndim == 2 else each for each in own[:5])
-        return self._batch.problem.replace(
-            lower=lower, upper=upper, bounds=(low, high), minimize=Distance(point)
-        ), point
+        batch, problem, home = self._batch, self._batch.problem, home_of(self._batch.problem)
+        with home.active():
+            own = batch.part(slice(item, item + 1), home)
+            point, lower, upper, low, high, _, weights, matrix, *_ = (
+                each if each is None or each.ndim == 1 else each[0, ...] for each in own
+            )
+            distance: Term = Distance(point, weights)
+            if batch.dense_metric is not None:
+                metric = batch.metric(None, home)
+                assert metric.root is not None
+                factor = metric.times(metric.root.T)
+                distance = Squares(factor, factor @ own.points[0, :])
+        problem = problem if matrix is None else with_matrix(problem, matrix)
+        return problem.replace(lower=lower, upper=upper, bounds=(low, high), minimize=distance), point

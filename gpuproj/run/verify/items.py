@@ -4,14 +4,17 @@ Each test is the first and strictest that a single solve makes. An item that nee
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpuproj.backends.protocol import Pass
 from gpuproj.helpers.arrays import Array, Namespace, along_rows, clip
 from gpuproj.methods.proof.farkas import ROUNDINGS
-from gpuproj.run.prepare import Original
+from gpuproj.run.batch.items import ItemProblems, Multipliers
 from gpuproj.run.verify.gap import TWELVE_DIGITS, Tolerances
+from gpuproj.run.verify.item_sets import measure_sets, slack_of, support_of
 from gpuproj.run.verify.nearest import (
+    EPS,
     SMALL_SLACK,
     combined_slacks,
     distance_from_clipped,
@@ -28,67 +31,125 @@ class Verdicts(NamedTuple):
 
     x: Array
     y: Array
-    """In the user's units."""
+    """The multipliers or the certificate, as a result has them."""
     excess: Array
     violated: Array
+    set_lines: Array
+    """As `SetMeasures` has them."""
     violation: Array
     max_residual: Array
     objective: Array
     bound: Array
     gap: Array
+    """For an infeasible item, that of its compromise."""
     solves: Array
     is_optimal: Array
+    is_infeasible: Array
 
     def unmeasured(self, xp: Namespace) -> "Verdicts":
-        """Withhold the measures of a problem with sets, since the rows alone would understate the violation."""
+        """Withhold the measures, where sets were left out. The rows alone would understate the violation."""
         nothing, unknown = xp.zeros_like(self.solves), xp.full_like(self.violation, math.inf)
         return self._replace(violation=unknown, max_residual=unknown, gap=unknown, solves=nothing, is_optimal=nothing)
 
 
-def verify_items(
-    original: Original, points: Array, sides: tuple[Array, Array], bounds: tuple[Array, Array], x: Array, y: Array,
-    tol: float, tolerances: Tolerances,
-) -> Verdicts:  # fmt: skip
-    """The sides are in the user's units, and the multipliers y are those of the unit rows."""
-    system, xp, loaded, matrix = original.system, original.system.xp, original.loaded, original.matrix
-    fused, eps = system.backend.fused_items, system.eps
-    inside, excess, violations, own = (system.empty(*each.shape) for each in (x, y, y, y))
-    objective, fixed, squares, x_size, point_size = fused(_points, x, points, *bounds, out=[inside])
-    delta = entry_tolerance(xp, x_size, tolerances.gap, tol)
-    z, entries = matrix.products(inside), original.loaded.typical_entries
-    rows = z, *sides, loaded.scale, loaded.norms, loaded.sizes, entries
-    support, size, weight, gain, violation, hidden, max_residual, slack, largest_term = fused(
-        _rows, y, *rows, eps * xp.sqrt(squares), delta, out=[own, excess, violations]
-    )
-    g = matrix.transposed_products(own)
-    value, more, extent, move_size, error = fused(_lagrangian, g, largest_term, points, inside, *bounds)
-    value, size = value - support, size + more
-    rounding = ROUNDINGS * eps * (size + weight * xp.sqrt(extent))
+class _Figures(NamedTuple):
+    """What the verdict follows from. Each is a column."""
 
-    solves = (violation <= tol) & (hidden <= max(tol, NOTICEABLE_ROUNDING))
-    scale, difference = xp.abs(objective - fixed), objective - (value - rounding)
-    is_within_gap = xp.maximum(xp.abs(difference), gain) <= xp.maximum(tolerances.gap * scale, tolerances.abs_gap)
-    is_rounding = xp.maximum(xp.abs(objective - value), gain) <= xp.minimum(rounding, tolerances.rounding * size)
-    is_known = xp.isfinite(difference)
-    allowed = delta + rounding_allowance(xp, move_size, point_size, x_size)
-    entries_are_right = (error <= allowed) & (slack <= 1)
-    is_optimal = solves & is_known & (is_within_gap | is_rounding) & entries_are_right
-    gap = xp.where((difference <= 0) | (is_rounding & ~is_within_gap), 0.0, difference / scale)
-    bound = xp.where(is_known, xp.minimum(value - rounding, objective), -math.inf)
-    if bool(xp.any(is_optimal & (slack > SMALL_SLACK))):
-        weights, of_rows = system.empty(*y.shape), (*sides, entries, loaded.sizes, loaded.scale)
-        (total,) = fused(combined_slacks, z, own, *of_rows, delta, matrix_noise(original, x_size), out=[weights])
-        spread = along_rows(xp.sum, xp.abs(matrix.transposed_products(weights)))[:, None]
+    objective: Array
+    fixed: Array
+    """The part of that which no x changes."""
+    x_size: Array
+    point_size: Array
+    delta: Array
+    violation: Array
+    hidden: Array
+    """The violation that rounding could hide."""
+    slack: Array
+    gain: Array
+    support: Array
+    support_size: Array
+    weight: Array
+    value: Array
+    """Of the Lagrangian at its least, before the support is taken off."""
+    value_size: Array
+    extent: Array
+    move_size: Array
+    error: Array
+    """The largest entry of the distance from x to where the Lagrangian is least."""
+
+
+def verify_items(problems: ItemProblems, x: Array, y: Multipliers, tol: float, tolerances: Tolerances) -> Verdicts:
+    backend, points, lower, upper, low, high, rows, metric, sets = problems
+    xp, fused = backend.xp, backend.fused_items
+    inside, (excess, violations, own) = xp.empty_like(points), (xp.empty_like(y.of_rows) for _ in range(3))
+    objective, fixed, squares, x_size, point_size = fused(_points, x, points, low, high, metric.diagonal, out=[inside])
+    delta, noise = backend.item_scalars(_allowances, x_size, squares, tol, tolerances.gap)
+    z = rows.matrix.products(inside)
+    of_rows = z, lower, upper, rows.scale, rows.norms, rows.sizes, rows.typical_entries
+    support, size, weight, gain, violation, hidden, max_residual, slack, largest_term = fused(
+        _rows, y.of_rows, *of_rows, noise, delta, out=[own, excess, violations]
+    )
+    g, lines, u, row_slack = rows.matrix.transposed_products(own), delta[:, :0], y.of_sets, slack
+    if u is not None:
+        u, more, more_size, more_weight = support_of(xp, sets, inside, u)
+        support, size, weight, g = support + more, size + more_size, weight + more_weight, sets.add_transposed(g, u)
+        found = measure_sets(xp, sets, inside, u, tol, is_proof=False)
+        violation, max_residual = xp.maximum(violation, found.violation), xp.maximum(max_residual, found.max_residual)
+        gain, lines, largest_term = gain + found.gain, found.lines, largest_term + more_weight / u.shape[1]
+        slack = xp.maximum(slack, slack_of(xp, sets, inside, u, 1 / metric.mean(xp, inside), delta, tol))
+    if metric.matrix is None:
+        lagrangian = fused(_lagrangian, g, largest_term, points, inside, low, high, metric.diagonal)
+    else:
+        objective, *lagrangian = _with_dense_metric(problems, inside, g, problems.bound_multipliers(y), largest_term)
+        fixed = 0 * fixed
+    figures = _Figures(
+        objective, fixed, x_size, point_size, delta, violation, hidden, slack, gain, support, size, weight, *lagrangian
+    )
+    allowed = tol, tolerances.gap, tolerances.abs_gap, tolerances.rounding
+    violation, bound, gap, solves, is_optimal = backend.item_scalars(_verdict, *figures, *allowed)
+    is_optimal = is_optimal > 0
+    if bool(xp.any(is_optimal & (row_slack > SMALL_SLACK))):
+        weights, sizes = xp.empty_like(own), (rows.typical_entries, rows.sizes, rows.scale)
+        given = z, own, lower, upper, *sizes, delta, matrix_noise(rows.is_rounded, x_size)
+        (total,) = fused(combined_slacks, *given, out=[weights])
+        spread = along_rows(xp.sum, xp.abs(rows.matrix.transposed_products(weights)))[:, None]
         is_optimal = is_optimal & (total <= delta * spread)
     return Verdicts(
-        inside, own, excess, ~(violations <= tol), xp.where(xp.isnan(violation), math.inf, violation), max_residual,
-        objective, bound, xp.where(is_known, gap, math.inf), solves, is_optimal,
+        inside, sets.for_user(own, u), excess, ~(violations <= tol), lines, violation, max_residual, objective, bound,
+        gap, solves > 0, is_optimal, xp.zeros_like(is_optimal),
     )  # fmt: skip
 
 
-def _points(xp: Namespace, x: Array, points: Array, low: Array, high: Array) -> Pass:
+def _allowances(xp: Namespace, x_size: Array, squares: Array, tol: Array, gap: Array) -> Sequence[Array]:
+    """Return δ, and the error of a unit row's product."""
+    return entry_tolerance(xp, x_size, gap, tol), EPS * xp.sqrt(squares)
+
+
+def _verdict(xp: Namespace, *columns: Array) -> Sequence[Array]:
+    """Return the violation, the bound and the gap, and as 1 or 0 whether x solves and whether it is optimal."""
+    own, (tol, most_gap, abs_gap, most_rounding) = _Figures(*columns[:-4]), columns[-4:]
+    value, size, one = own.value - own.support, own.value_size + own.support_size, 1 + 0 * own.delta
+    rounding = ROUNDINGS * EPS * (size + own.weight * xp.sqrt(own.extent))
+    solves = (own.violation <= tol) & ((own.hidden <= tol) | (own.hidden <= NOTICEABLE_ROUNDING))
+    scale, difference = xp.abs(own.objective - own.fixed), own.objective - (value - rounding)
+    is_within_gap = xp.maximum(own.gain, xp.abs(difference)) <= xp.maximum(most_gap * scale, abs_gap)
+    is_rounding = xp.maximum(own.gain, xp.abs(own.objective - value)) <= xp.minimum(rounding, most_rounding * size)
+    is_known = xp.abs(difference) < math.inf
+    allowed = own.delta + rounding_allowance(xp, own.move_size, own.point_size, own.x_size)
+    is_optimal = solves & is_known & (is_within_gap | is_rounding) & (own.error <= allowed) & (own.slack <= 1)
+    gap = xp.where((difference <= 0) | (is_rounding & ~is_within_gap), 0.0, difference / scale)
+    return (
+        xp.where(own.violation <= math.inf, own.violation, math.inf),
+        xp.where(is_known, xp.minimum(value - rounding, own.objective), -math.inf),
+        xp.where(is_known, gap, math.inf),
+        xp.where(solves, one, 0.0),
+        xp.where(is_optimal, one, 0.0),
+    )
+
+
+def _points(xp: Namespace, x: Array, points: Array, low: Array, high: Array, weights: Array) -> Pass:
     x = clip(xp, xp.where(xp.abs(x) < math.inf, x, points), low, high)
-    half = (x - points) * (x - points) / 2
+    half = weights * (x - points) * (x - points) / 2
     return (x,), (half, xp.where(low == high, half, 0.0), x * x), (xp.abs(x), xp.abs(points))
 
 
@@ -110,8 +171,35 @@ def _rows(
     return (y, excess, violation), sums, (violation, hidden, excess, slack, xp.abs(y) * entries)
 
 
-def _lagrangian(xp: Namespace, g: Array, terms: Array, points: Array, x: Array, low: Array, high: Array) -> Pass:
-    lowest = clip(xp, points - g, low, high)
-    half, extent = (lowest - points) * (lowest - points) / 2, xp.maximum(xp.abs(x), xp.abs(lowest))
+def _lagrangian(
+    xp: Namespace, g: Array, terms: Array, points: Array, x: Array, low: Array, high: Array, weights: Array
+) -> Pass:
+    move = g / weights
+    lowest = clip(xp, points - move, low, high)
+    half, extent = weights * (lowest - points) * (lowest - points) / 2, xp.maximum(xp.abs(x), xp.abs(lowest))
+    error = distance_from_clipped(xp, x, points - move, terms / weights, low, high)
     sums = half + g * lowest, half + xp.abs(g * lowest), extent * extent
-    return (), sums, (xp.where(low < high, xp.abs(g), 0.0), distance_from_clipped(xp, x, points - g, terms, low, high))
+    return (), sums, (xp.where(low < high, xp.abs(move), 0.0), error)
+
+
+def _with_dense_metric(problems: ItemProblems, x: Array, g: Array, of_bounds: Array, terms: Array) -> Sequence[Array]:
+    """Return the objective, and what `_lagrangian` does. No clip finds the least point, so bounds count as rows."""
+    xp, metric, points = problems.backend.xp, problems.metric, problems.points
+    sides = xp.where(of_bounds > 0, problems.high, problems.low)
+    is_used = (of_bounds != 0) & xp.isfinite(sides)
+    of_bounds, sides = xp.where(is_used, of_bounds, 0.0), xp.where(is_used, sides, x)
+    move = metric.solved(g + of_bounds)
+    given = g, of_bounds, sides, move, metric.times(move), terms / metric.diagonal, points, x, metric.times(x - points)
+    return problems.backend.fused_items(_dense_lagrangian, *given)
+
+
+def _dense_lagrangian(
+    xp: Namespace, g: Array, of_bounds: Array, sides: Array, move: Array, pull: Array, terms: Array, points: Array,
+    x: Array, pull_at_x: Array,
+) -> Pass:  # fmt: skip
+    lowest = points - move
+    half, extent, by_bounds = move * pull / 2, xp.maximum(xp.abs(x), xp.abs(lowest)), of_bounds * (lowest - sides)
+    size = xp.abs(half) + xp.abs(g * lowest) + xp.abs(of_bounds * extent)
+    error = xp.maximum(xp.abs(x - lowest) + EPS * terms, xp.abs(x - sides))
+    sums = (x - points) * pull_at_x / 2, half + g * lowest + by_bounds, size, extent * extent
+    return (), sums, (xp.abs(move), error)

@@ -2,7 +2,7 @@
 
 With δ = max(gap · ‖x‖∞, tol), x has to be within δ of clip(point − Aᵀy / weights), where the Lagrangian is least, and
 every row or set that has a multiplier has to be tight. For an entropy that point is clip(prior · exp(−Aᵀy / factor)).
- The elementwise functions here serve batches too.
+The elementwise functions here serve batches too.
 """
 
 import functools
@@ -21,7 +21,7 @@ from gpuproj.methods.system import System
 from gpuproj.run.prepare import Original
 from gpuproj.run.verify.points import Measurement
 
-_EPS = 2.0**-52
+EPS = 2.0**-52
 # Rounding is forgiven up to the δ of this gap and tolerance. Beyond it, the data does not say what the answer is.
 _MOST_ROUNDING = 1e-4, 1e-6
 SMALL_SLACK = 0.01
@@ -43,9 +43,9 @@ class EntryErrors(NamedTuple):
         return self.stationarity <= 1 and self.slack <= 1
 
 
-def entry_tolerance(xp: Namespace, x_size: Array, gap: float, tol: float) -> Array:
+def entry_tolerance(xp: Namespace, x_size: Array, gap: Operand, tol: Operand) -> Array:
     """Return δ for a point whose largest entry has that size."""
-    return xp.maximum(gap * x_size, tol) + ROUNDINGS * _EPS * x_size
+    return xp.maximum(gap * x_size, tol) + ROUNDINGS * EPS * x_size
 
 
 def rounding_allowance(xp: Namespace, move_size: Array, point_size: Array, x_size: Array) -> Array:
@@ -54,7 +54,7 @@ def rounding_allowance(xp: Namespace, move_size: Array, point_size: Array, x_siz
     Multipliers can be needlessly large, so they never excuse more than the point itself does.
     """
     most = entry_tolerance(xp, x_size, *_MOST_ROUNDING)
-    return xp.minimum(ROUNDINGS * _EPS * xp.minimum(move_size, point_size), most)
+    return xp.minimum(ROUNDINGS * EPS * xp.minimum(move_size, point_size), most)
 
 
 def distance_from_clipped(
@@ -64,7 +64,7 @@ def distance_from_clipped(
 
     Huge multipliers that cancel each other would otherwise pass with no digit left.
     """
-    above, below = (clip(xp, link.point(xp, v + sign * _EPS * terms), low, high) for sign in (1, -1))
+    above, below = (clip(xp, link.point(xp, v + sign * EPS * terms), low, high) for sign in (1, -1))
     return xp.maximum(xp.abs(x - above), xp.abs(x - below))
 
 
@@ -100,13 +100,13 @@ def combined_slacks(
     return (counted * scale,), (counted * counted,), ()
 
 
-def matrix_noise(original: Original, x_size: Array) -> Array:
+def matrix_noise(is_in_float32: bool, x_size: Array) -> Array:
     """Return the distance by which the rounding of an A in float32 may have moved a row at x."""
-    return (_FLOAT32_EPS if is_rounded(original.loaded.A) else 0.0) * x_size
+    return (_FLOAT32_EPS if is_in_float32 else 0.0) * x_size
 
 
 def _allowed_slacks(xp: Namespace, z: Array, entries: Array, sizes: Array, delta: Array) -> Array:
-    return delta * xp.minimum(entries, xp.maximum(sizes, xp.abs(z))) + ROUNDINGS * _EPS * xp.abs(z)
+    return delta * xp.minimum(entries, xp.maximum(sizes, xp.abs(z))) + ROUNDINGS * EPS * xp.abs(z)
 
 
 def entry_errors(original: Original, point: Measurement, y: Array, gap: float) -> EntryErrors:
@@ -179,7 +179,7 @@ def _added_up(original: Original, point: Measurement, y: Array, delta: Array) ->
     """Return the least that some entry has to move for all rows with a slack to be tight at once, over δ."""
     xp, backend, loaded = original.system.xp, original.system.backend, original.loaded
     rows = original.lower, original.upper, loaded.typical_entries, loaded.sizes, loaded.scale
-    noise = matrix_noise(original, xp.max(xp.abs(point.x)))
+    noise = matrix_noise(is_rounded(loaded.A), xp.max(xp.abs(point.x)))
     (weights,), (terms,), _ = combined_slacks(xp, point.image, y, *rows, delta, noise)
     image, (total,), _ = backend.total(original.matrix.transposed(weights), [xp.sum(terms)])
     return backend.read(_over(xp, total, delta * xp.sum(xp.abs(image))))[0]

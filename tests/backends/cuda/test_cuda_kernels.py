@@ -29,6 +29,29 @@ def backend(where, monkeypatch):
     return CudaBackend(place_of(cupy.empty(0)))
 
 
+@pytest.mark.parametrize(("items", "size"), [(300, 3), (9, 70), (2, 2100), (3, 0)])
+def test_passes_over_items(backend, items, size):
+    """On views, with a thread, a warp or several blocks for each item."""
+    random, put = np.random.default_rng(0), backend.place.put
+    rows, factors = random.normal(size=(3, items, size + 1)), random.normal(size=(items, 3))
+    own, written, dots = put(rows)[:, :, 1:], put(np.zeros((size, 2 * items))).T, put(np.zeros((items, 3, 2)))
+    rows = rows[:, :, 1:]
+    given = own[0, ...], own[1, 0, :], put(factors)[:, 1:2], 2.0
+    total, top = backend.fused_items(_over_items, *given, out=[written[::2, :]])
+    backend.combine_items(put(factors), own, written[1::2, :])
+    backend.dots_of_items(own, 2, 0, dots)
+    expected = rows[0] * factors[:, 1:2] + rows[1, 0]
+    assert_allclose(written.get()[::2], expected)
+    assert_allclose(np.c_[total.get(), top.get()], np.c_[2 * expected.sum(axis=1), abs(expected).max(1, initial=0)])
+    assert_allclose(written.get()[1::2], np.einsum("kr,rkj->kj", factors, rows))
+    assert_allclose(dots.get(), np.einsum("rkj,skj->krs", rows, rows[[2, 0]]))
+
+
+def _over_items(xp, rows, vector, column, number):
+    found = rows * column + vector
+    return (found,), (number * found,), (xp.abs(found),)
+
+
 def with_lengths(lengths, n, value="float64", index="int32"):
     random = np.random.default_rng(0)
     columns = np.concatenate([[], *(np.sort(random.choice(n, length, replace=False)) for length in lengths)])

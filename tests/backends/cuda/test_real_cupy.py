@@ -49,6 +49,8 @@ def sources(double, monkeypatch):
     launch._elementwise_kernel.cache_clear()
     launch.pass_kernel.cache_clear()
     launch.search_kernel.cache_clear()
+    launch.item_pass_kernel.cache_clear()
+    launch.memory_kernel.cache_clear()
     engine = Engine("double-fused")
     for dtype in reals:
         for method in METHODS[:-1]:
@@ -68,12 +70,15 @@ def sources(double, monkeypatch):
             gpuproj.solve(problem, backend="cupy", kernels="fused", dtype=dtype, max_iter=2)
         sets = [gpuproj.Quota(np.eye(2), 0.5, upper=0), *(gpuproj.Ball(k, 1) for k in range(2))]
         engine.solve([[1, 1]], 1, constraints=sets, dtype=dtype, max_iter=2, x0=9)
+    for matrix in (None, np.ones((2, 1, 2))):
+        problem = gpuproj.Problem([[1, 1]], bounds=(0, 1))
+        gpuproj.project(problem, np.eye(2), lower=[[1.5], [3]], matrix=matrix, backend="cupy", kernels="fused")
     return sorted(found)
 
 
 def test_every_kernel_compiles_with_nvrtc(sources):
     """Each that is written by hand for each architecture. Its other types and the generated ones take turns."""
-    generated = [each for each in sources if re.search(r"void (pass|elementwise)\(", each.code)]
+    generated = [each for each in sources if re.search(r"void (pass|item_pass|elementwise)\(", each.code)]
     written = [each for each in sources if each not in generated]
     assert len(generated) > 40 and sum("void search(" in each.code for each in written) > len(Search.__subclasses__())
     rows = [each for each in written if "void residual_pass(" in each.code]

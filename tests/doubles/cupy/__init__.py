@@ -1,6 +1,7 @@
 """A test double of CuPy. See ../README.md."""
 
 import builtins
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -124,9 +125,13 @@ def flatnonzero(a):
     return compute(np.flatnonzero, a)
 
 
+def get_default_memory_pool():
+    return SimpleNamespace(free_bytes=lambda: 0)
+
+
 def asnumpy(a):
     return a.get()
 
 
 __all__ = ["RawModule", "array", "asarray", "ascontiguousarray", "asnumpy", "cuda", "empty", "fft", "flatnonzero"]
-__all__ += ["dot", "linalg", "ndarray", "reshape", "transpose", *FUNCTIONS, *UNUSED, *TYPES]
+__all__ += ["dot", "get_default_memory_pool", "linalg", "ndarray", "reshape", "transpose", *FUNCTIONS, *UNUSED, *TYPES]

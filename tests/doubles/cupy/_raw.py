@@ -66,7 +66,11 @@ class RawModule:
         table = ", ".join(f"kernel_of<{name}>({name})" for name in self._names)
         self._code, flags = f"{HEADER}{code}\nconst Kernel kernels[] = {{{table}}};\n", [*_FLAGS, "-shared"]
         runner = _built(HEADER + RUNNER, ".so", [*flags, "-O2"])
-        flags += ["-nostdlib", "-fno-math-errno", *(_QUICKLY if self._names in (["pass"], ["elementwise"]) else [])]
+        flags += [
+            "-nostdlib",
+            "-fno-math-errno",
+            *(_QUICKLY if self._names in (["pass"], ["item_pass"], ["elementwise"]) else []),
+        ]
         self._library = ctypes.CDLL(_built(self._code, ".so", flags, runner))
 
     def compile(self):
@@ -96,6 +100,7 @@ class RawModule:
         of_kernels, of_runner = _SANITIZERS[self.sanitizer]
         runner = _built(HEADER + RUNNER, ".o", [*_FLAGS, *of_runner, "-DPROGRAM", "-c"])
         program = _built(self._code, ".run", [*_FLAGS, *of_kernels], runner)
+        values = [value if isinstance(value, bytes) else _memory_of(value) for value in values]
         parts = [struct.pack("3q", number, blocks, len(values))]
         for value in values:
             is_scalar = isinstance(value, bytes)
@@ -119,6 +124,12 @@ class RawModule:
                 position += value.nbytes
 
 
+def _memory_of(view):
+    """All from its first entry to its last."""
+    last = sum((size - 1) * stride for size, stride in zip(view.shape, view.strides, strict=True))
+    return np.lib.stride_tricks.as_strided(view, (view.size and 1 + last // view.itemsize,), (view.itemsize,))
+
+
 @functools.cache
 def _can_fix_addresses():
     command = ["setarch", platform.machine(), "-R", "true"]
@@ -127,9 +138,10 @@ def _can_fix_addresses():
 
 def _checked(name, parameter, argument):
     """An array's values, or a scalar's eight bytes. To CuPy a Python int is a long long, and a float a double."""
-    wanted = _TYPES[parameter.removeprefix("const ").removesuffix("*")] + "*" * parameter.endswith("*")
+    plain, takes_strides = re.subn(r"Strided<(.*)>", r"\1", parameter.removeprefix("const "))
+    wanted = _TYPES[plain.removesuffix("*")] + "*" * parameter.endswith("*")
     if isinstance(argument, ndarray):
-        found = argument.dtype.str[1:] + "*" + ("" if argument.flags.c_contiguous else " with strides")
+        found = argument.dtype.str[1:] + "*" + ("" if takes_strides or argument.flags.c_contiguous else " with strides")
     else:
         found = {int: "i8", float: "f8"}.get(type(argument), type(argument).__name__)
     if found != wanted:
