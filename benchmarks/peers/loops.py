@@ -29,7 +29,7 @@ def _with_bounds(items: Items) -> tuple[scipy.sparse.csr_matrix, Callable]:
 def by_piqp(items: Items) -> Solve:
     import piqp
 
-    (problem, points, lower, upper), is_dense = items, not scipy.sparse.issparse(items.problem.A)
+    (problem, points, lower, upper, _), is_dense = items, not scipy.sparse.issparse(items.problem.A)
     form, equal = np.asfortranarray if is_dense else scipy.sparse.csc_matrix, lower[0] == upper[0]
     solver = piqp.DenseSolver() if is_dense else piqp.SparseSolver()
     solver.settings.eps_abs, solver.settings.eps_rel = _EPS, _EPS / 1000
