@@ -187,19 +187,6 @@ class ItemKernels(VectorKernels):
         """Return `a @ b` for two dense matrices. It may be written into `out`."""
         return a @ b
 
-    def add_grams(self, rows: Array, weights: Array, out: Array) -> None:
-        """Add `rowsᵀ diag(weights[k]) rows` to `out[k]`. The rows are one matrix, or a stack with one for each item."""
-        xp = self.xp
-        if rows.ndim == 2:
-            used = self.positions(xp.any(weights != 0, axis=0))
-            rows, weights = xp.take(rows, used, axis=0), xp.take(weights, used, axis=1)
-        out += (rows * weights[:, :, None]).mT @ rows
-
-    def solve_items(self, matrices: Array, right: Array) -> Array:
-        """Solve a positive definite system for each item. The matrices may be overwritten."""
-        solutions: Array = self.xp.linalg.solve(matrices, right[:, :, None])
-        return solutions[:, :, 0]
-
     def free_bytes(self) -> float | None:
         """Return the memory that is free on a device, or `None` on the host."""
         return None

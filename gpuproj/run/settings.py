@@ -154,6 +154,8 @@ class Batches:
     turn_share: float = 0.5
     """With a time limit, an item that others wait for gets so many steps, which are enough for most, and at most this
     share of the time that is left. Each later turn is so many times as long."""
+    diverging: float = 100
+    """Multipliers are taken to diverge once their products with the misses are so many times the objective."""
     moderate: float = 1e6
     """Multipliers that are more than so many times the pull of the metric have diverged, and are no start."""
     working_set_from: float = 5000
@@ -179,7 +181,7 @@ class BatchNewton:
     most_with_sets: float = 1e8
     projection_error: float = 2e-13
     """That of a set's search, as a part of its point. Times the penalty, it also has to stay below the gap."""
-    bounds_weight: float = 1e3
+    bounds_weight: float = 100
     """In a compromise the bounds count so many times as much as the rows, so that their multipliers settle at once."""
     most_steps: int = 80
     most_products: int = 3000

@@ -199,6 +199,8 @@ def test_moving_the_layer_moves_its_problem_once(double, monkeypatch):
     from gpuproj.integrations import torch_layer
 
     monkeypatch.setattr(torch_layer, "_place_for", lambda name: place_of(double.empty(0) if name == "meta" else None))
+    # Nor can it take the double's arrays.
+    monkeypatch.setattr("gpuproj.run.batch.outcome.as_given", lambda array, _: torch.tensor(array.get()))
     A = np.ones((50, 200))
     layer = Projection(Problem(A, 1, constraints=[gpuproj.NormBound(A, 0, 99)]), backend="cupy", kernels="library")
     torch.nn.Sequential(layer).to("meta").float()

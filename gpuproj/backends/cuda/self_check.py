@@ -64,8 +64,9 @@ def _over_items(backend: Backend, rows: NativeArray, z: NativeArray) -> list[Nat
     """On rows for one thread, for a warp, and for several blocks."""
     found: list[NativeArray] = []
     for size in (3, 200, _ROWS):
-        own, dots, written = rows[:, :, :size], 0 * rows[0, :, :6].reshape((5, 3, 2)), 0 * rows[:2, :, :size]
-        found += backend.fused_items(_reductions, own[0, ...], z[:size], own[1, :, :1], None, out=[written[0, ...]])
+        own, dots, written = rows[:, :, :size], backend.place.full((5, 3, 2), 0, z.dtype), 0 * rows[:2, :, :size]
+        given = own[0, ...], own[1, ...], own[2, :, :1] if size < _ROWS else z
+        found += backend.fused_items(_reductions, *given, None, out=[written[0, ...]])
         backend.dots_of_items(own, 2, 0, dots)
         backend.combine_items(dots[:, :, 1], own, written[1, ...])
         found += [dots, written]

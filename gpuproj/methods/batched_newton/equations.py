@@ -1,4 +1,4 @@
-"""Newton's equations (M + Σ Gᵀ D G) d = right for each item, where G is a penalty's map and D its curvature."""
+"""Newton's equations (M + σ Σ Gᵀ D G) d = right for each item, where G is a penalty's map and D its curvature."""
 
 from collections.abc import Sequence
 
@@ -20,39 +20,52 @@ _RESIDUAL, _MOST_PRODUCTS = 1e-3, 150
 _PRODUCTS_A_READ = 5
 
 
-def by_factor(backend: Backend, metric: ItemMetric, terms: Terms, right: Array) -> Array:
-    """Each map is `DenseRows` or the identity."""
+def by_factor(backend: Backend, metric: ItemMetric, terms: Terms, sigma: Array, right: Array) -> Array:
+    """Each map is `DenseRows` or the identity. Both sides are divided by σ."""
     xp, (count, n) = backend.xp, right.shape
-    hessians, diagonal = backend.place.full((count, n, n), 0, right.dtype), 0 * right
-    if metric.matrix is None:
-        diagonal = diagonal + metric.diagonal
-    else:
-        hessians += metric.matrix
+    diagonal = (0 * right + (metric.diagonal if metric.matrix is None else 0.0)) / sigma
+    grams = [] if metric.matrix is None else [metric.matrix / sigma[:, :, None]]
     for matrix, curvature in terms:
         rows = matrix.stored if isinstance(matrix, DenseRows) else None
         if rows is None:
             diagonal = diagonal + curvature.diagonal
         else:
-            backend.add_grams(rows, curvature.diagonal, hessians)
+            grams += _grams(backend, rows, curvature.diagonal)
         for member, u, sign in curvature.updates:
-            vectors = member * u[:, None, :]
-            backend.add_grams(vectors if rows is None else vectors @ rows, sign + 0 * vectors[:, :, 0], hessians)
+            vectors = member * u[:, None, :] if rows is None else (member * u[:, None, :]) @ rows
+            grams.append((sign * vectors).mT @ vectors)
+    hessians, *others = sorted(grams, key=lambda each: -each.ndim)
+    for each in others:
+        hessians += each
     flat = xp.reshape(hessians, (count, n * n))
     flat[:, :: n + 1] = (1 + _SHIFT) * (flat[:, :: n + 1] + diagonal)
-    return backend.solve_items(xp.reshape(flat, (count, n, n)), right)
+    solutions: Array = xp.linalg.solve(xp.reshape(flat, (count, n, n)), (right / sigma)[:, :, None])
+    return solutions[:, :, 0]
 
 
-def by_conjugate_gradients(backend: Backend, metric: ItemMetric, terms: Terms, right: Array) -> tuple[Array, int]:
+def _grams(backend: Backend, rows: Array, weights: Array) -> list[Array]:
+    """List matrices that add up to `rowsᵀ diag(weights) rows` for each item. What all items share is formed once."""
+    xp, shared = backend.xp, []
+    if rows.ndim == 2:
+        least = xp.min(weights, axis=0)
+        shared, used = [(rows * least[:, None]).T @ rows], backend.positions(xp.max(weights, axis=0) > least)
+        rows, weights = xp.take(rows, used, axis=0), xp.take(weights - least, used, axis=1)
+    return [(rows * weights[:, :, None]).mT @ rows, *shared]
+
+
+def by_conjugate_gradients(
+    backend: Backend, metric: ItemMetric, terms: Terms, sigma: Array, right: Array
+) -> tuple[Array, int]:
     """Also return the number of products. The preconditioner is the diagonal of the terms on x itself."""
     xp, fused = backend.xp, backend.fused_items
-    on_x = (curvature.diagonal for matrix, curvature in terms if isinstance(matrix, Identity))
+    on_x = (sigma * curvature.diagonal for matrix, curvature in terms if isinstance(matrix, Identity))
     diagonal = sum(on_x, 0 * right + metric.diagonal)
 
     def times(p: Array) -> Array:
         image = metric.times(p)
         for matrix, curvature in terms:
             q = matrix.products(p)
-            image = image + matrix.transposed_products(
+            image = image + sigma * matrix.transposed_products(
                 curvature.times(q) if curvature.times else curvature.diagonal * q
             )
         return image

@@ -121,10 +121,11 @@ class BatchedNewton:
         return self._metric.times(self._away) + self._sigma * self._forces()
 
     def _direction(self, right: Array) -> Array:
-        terms = [(each.matrix, each.curvature(self._sigma, self._has_factor)) for each in self._penalties]
+        terms = [(each.matrix, each.curvature(self._has_factor)) for each in self._penalties]
+        given = self._backend, self._metric, terms, self._sigma, right
         if self._has_factor:
-            return by_factor(self._backend, self._metric, terms, right)
-        d, products = by_conjugate_gradients(self._backend, self._metric, terms, right)
+            return by_factor(*given)
+        d, products = by_conjugate_gradients(*given)
         self.products += products
         return d
 

@@ -47,8 +47,8 @@ class Penalty(ABC):
         """Return by how much the slope along the image has risen at t, and how fast it rises there."""
 
     @abstractmethod
-    def curvature(self, penalty: Array, for_factor: bool) -> ItemCurvature:
-        """Return the derivative of the penalty times the force."""
+    def curvature(self, for_factor: bool) -> ItemCurvature:
+        """Return the derivative of the force."""
 
     def update(self, is_due: Array, growth: Array) -> None:
         """Where `is_due` is 1, take the next multipliers, for a penalty that has grown so much."""
@@ -97,8 +97,8 @@ class OnBox(Penalty):
         rise, curvature = self._backend.fused_items(_slopes, *given)
         return rise, curvature
 
-    def curvature(self, penalty: Array, for_factor: bool) -> ItemCurvature:
-        return ItemCurvature(penalty * self._is_active)
+    def curvature(self, for_factor: bool) -> ItemCurvature:
+        return ItemCurvature(self._is_active)
 
 
 class OnSet(Penalty):
@@ -119,10 +119,10 @@ class OnSet(Penalty):
         rise, along, squares = self._backend.fused_items(_along_normal, excess, image, self.force, self._weights)
         return rise, xp.maximum(ratio(xp, along * along, squares), ratio(xp, rise, t))
 
-    def curvature(self, penalty: Array, for_factor: bool) -> ItemCurvature:
-        at, factors = self._z + self._shift, penalty * self._weights
+    def curvature(self, for_factor: bool) -> ItemCurvature:
+        at, factors = self._z + self._shift, self._weights
         found = self._set.curvature(at) if for_factor else self._set.curvature_map(at)
-        updates = [each._replace(u=self._backend.xp.sqrt(factors) * each.u) for each in found.updates]
+        updates = [each._replace(u=factors**0.5 * each.u) for each in found.updates]
         times = found.times
         return ItemCurvature(factors * found.diagonal, times and (lambda w: factors * times(w)), updates)
 

@@ -32,6 +32,16 @@ class Ascended(NamedTuple):
     """To raise once the items have been kept."""
 
 
+class DualRule(StoppingRule):
+    """An item also lags once its multipliers diverge, as they do if it has no solution."""
+
+    def look(
+        self, steps: int, live: NativeArray, found: Any, tol: NativeArray, allowed: NativeArray
+    ) -> tuple[NativeArray, NativeArray]:
+        self._is_lagging[live] |= (found.slackness > BATCH.diverging * found.objective) & (found.residual > tol)
+        return super().look(steps, live, found, tol, allowed)
+
+
 def ascend(
     backend: Backend, ascent: DualAscent | BatchedNewton, offsets: Array, aim: Aim, most_steps: NativeArray,
     is_over: Callable[[], bool], rule: Any = None,

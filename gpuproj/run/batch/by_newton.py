@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuproj.geometry.maps import Identity
 from gpuproj.geometry.primitives import BlockMap
-from gpuproj.helpers.arrays import Array, NativeArray, Operand, columns_of
+from gpuproj.helpers.arrays import Array, NativeArray, Operand, clip, columns_of
 from gpuproj.methods.batched_newton.compromise import BatchedCompromise
 from gpuproj.methods.batched_newton.method import BatchedNewton, Schedule
 from gpuproj.methods.batched_newton.penalties import OnBox, OnSet, Penalty, Sides
@@ -28,7 +28,7 @@ class ByNewton:
         n = items.points.shape[1]
         self._widths = [items.lower.shape[-1], 0 if items.low is None else n, problems.sets.size]
         rows = self._widths[0] + self._widths[2]
-        self.has_factor = n <= NEWTON.most_variables and rows * n * n <= NEWTON.most_work
+        self.has_factor = 0 < n <= NEWTON.most_variables and rows * n * n <= NEWTON.most_work
         self.has_factor &= all(each.single.projection.suits_a_factor for each in stacks)
         self.item_entries = n * (rows + 2 * n) if self.has_factor else rows + n
         """What a step holds for each item."""
@@ -68,8 +68,10 @@ class ByNewton:
         penalties = self._penalties(chosen, maps, points + away, [each / schedule.first for each in parts])
         return BatchedNewton(self._backend, metric, points + away, away, penalties, schedule, self.has_factor)
 
-    def start_compromise(self, chosen: Array, x: Array, weights: Operand) -> BatchedCompromise:
-        """The form has to be the user's own."""
+    def start_compromise(self, chosen: Array, weights: Operand) -> BatchedCompromise:
+        """Start from the points. The form has to be the user's own."""
+        problems = self._problems.taken(chosen)
+        x = clip(self._backend.xp, problems.points, problems.low, problems.high)
         ones = self._backend.xp.ones_like(x[:, :1])
         zeros = self._split(self._backend.place.full((x.shape[0], sum(self._widths)), 0, x.dtype))
         own = weights, NEWTON.bounds_weight

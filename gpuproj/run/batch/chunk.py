@@ -9,7 +9,7 @@ from gpuproj.helpers.arrays import Array, NativeArray, along_rows
 from gpuproj.methods.batched_newton.method import BatchedNewton
 from gpuproj.methods.dual import DualAscent, Items
 from gpuproj.methods.proof.farkas import ROUNDINGS
-from gpuproj.run.batch.ascent import Aim, Ascended, ascend
+from gpuproj.run.batch.ascent import Aim, Ascended, DualRule, ascend
 from gpuproj.run.batch.by_newton import ByNewton, NewtonRule
 from gpuproj.run.batch.continuation import approach, remoteness
 from gpuproj.run.batch.elimination import Elimination
@@ -99,7 +99,7 @@ class Chunk:
             strictness, rows = strictness * (BATCH.stricter if ascent.y.shape[1] == rows else 1), ascent.y.shape[1]
             if strictness < BATCH.strictest:
                 return
-            found = self._run(ascent, form.offsets, live, self._aim(strictness))
+            found = self._run(ascent, form.offsets, live, self._aim(strictness), DualRule(live.size))
             y = found.y if member is None else spread_columns(self._backend, found.y, member)
             yield self._standing.verified(live, *form.restore(chosen, found.x, Multipliers(y)))
             if not (again := self._rejected(live, found)).size:
@@ -128,9 +128,7 @@ class Chunk:
             return
         newton = ByNewton(problems, Direct(problems, self._items))
         for live in self._groups(newton, standing.is_violated):
-            method = newton.start_compromise(
-                self._backend.place.put(live), self._of(standing.x, live), standing.weights
-            )
+            method = newton.start_compromise(self._backend.place.put(live), standing.weights)
             found = self._run(method, newton.offsets, live, standing.aim, NewtonRule(method, standing.aim))
             yield standing.proved(live, found.x, newton.multipliers(self._without_noise(found.y)))
             self._rejected(live, found)
@@ -149,7 +147,7 @@ class Chunk:
         return Aim(*(strictness * each for each in self._standing.aim))
 
     def _run(
-        self, method: DualAscent | BatchedNewton, offsets: Array, live: NativeArray, aim: Aim, rule: object = None
+        self, method: DualAscent | BatchedNewton, offsets: Array, live: NativeArray, aim: Aim, rule: object
     ) -> Ascended:
         left = self._standing.steps_left(live)
         found = ascend(self._backend, method, self._of(offsets, live), aim, left, self._is_over, rule)

@@ -45,8 +45,8 @@ class Standing:
         self.is_by_newton = False
         """Whether the current attempt is."""
         self.start = None if data.start is None else _usable(self.problems, data.start)
-        self.x, self.latest = data.points, self.start
-        """These two are kept up to date only for the items that are left."""
+        self.latest = self.start
+        """They are kept up to date only for the items that are left."""
         # On the host, with an entry for each item.
         self._has_rounded_side = np.broadcast_to(sides.were_rounded, count)
         self.steps, self.x_sizes = np.zeros(count, int), np.zeros(count)
@@ -63,7 +63,7 @@ class Standing:
         """Verify those items with no work done."""
         backend, sets = self._backend, self.problems.sets
         widths = self.problems.lower.shape[-1], sets.size
-        of_rows, of_sets = (backend.place.full((live.size, width), 0, self.x.dtype) for width in widths)
+        of_rows, of_sets = (backend.place.full((live.size, width), 0, backend.xp.float64) for width in widths)
         points = backend.xp.take(self.problems.points, backend.place.put(live), axis=0)
         return self.verified(live, points, Multipliers(of_rows, None, of_sets if sets.stacks else None))
 
@@ -102,7 +102,7 @@ class Standing:
         return is_within
 
     def _keep(self, live: NativeArray, problems: ItemProblems, y: Multipliers, verdicts: Verdicts) -> None:
-        """Note the points and the multipliers, for the next method to start from."""
+        """Note the multipliers, for the next method to start from."""
         xp, places = self._backend.xp, np.arange(self.steps.size)
         self.x_sizes[live] = largest_entries(self._backend, verdicts.x)
         self.is_violated[live] = ~to_host(verdicts.solves)[:, 0]
@@ -118,7 +118,7 @@ class Standing:
             return xp.take(xp.concat([old, new]), order, axis=0)
 
         own = (None if each is None else xp.where(is_moderate, each, 0.0) for each in y)
-        self.x, self.latest = replaced(self.x, verdicts.x), Multipliers(*map(replaced, self.latest or [None] * 3, own))
+        self.latest = Multipliers(*map(replaced, self.latest or [None] * 3, own))
 
 
 def _usable(problems: ItemProblems, start: Array) -> Multipliers:
