@@ -50,7 +50,7 @@ def train(grid, is_projected, steps):
     costs, (low, high) = torch.tensor(grid.costs), map(torch.tensor, grid.problem.bounds)
 
     def run(count, seed):
-        lower, upper = map(torch.tensor, loaded(grid, count, seed)[2:])
+        lower, upper = map(torch.tensor, loaded(grid, count, seed)[2:4])
         x = model(lower, upper)
         z = x @ A.T
         return x[:, : len(costs)] @ costs, torch.cat([z - z.clamp(lower, upper), x - x.clamp(low, high)], dim=1)

@@ -3,8 +3,11 @@
 import importlib.util
 import re
 
+import numpy as np
 import pytest
 from support import HAS_GPU, ROOT, library, need, need_double, python
+
+import gpuproj
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -78,6 +81,24 @@ def test_dispatch(tmp_path, data):
     out = example(tmp_path, "dispatch", data / "grids" / "pglib_opf_case118_ieee.m.gz", "--steps", 10)
     layer, penalty = (list(map(float, each)) for each in re.findall(r"from (\S+) to (\S+) .* violation (\S+) MW", out))
     assert layer[1] < layer[0] and layer[2] < 1e-4 < penalty[2]
+
+
+def test_a_safety_filter(tmp_path):
+    library("torch")
+    out = example(tmp_path, "safety", "--rounds", 2)
+    clearances = [float(each) for each in re.findall(r"clearance of (.*)", out)]
+    assert len(clearances) == 2 and min(clearances) >= -1e-6
+
+
+def test_the_recipe_for_a_robots_control_problems(data):
+    """Its snippet needs a file, and so is not marked as Python."""
+    (snippet,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "batches.md").read_text(encoding="utf-8"), re.DOTALL)
+    scope = {"np": np, "gpuproj": gpuproj}
+    exec(snippet.replace("whlipbal.npz", str(data / "control" / "whlipbal.npz")), scope)
+    (P, G, q, h), batch = (scope[name] for name in "PGqh"), scope["batch"]
+    x, y = batch.x, batch.multipliers
+    assert batch.success.all() and len(batch) == 30 and (x @ G.T <= h + 1e-6).all() and (y >= 0).all()
+    assert abs(x @ P + q + y @ G).max() <= 1e-6 * abs(q).max() and abs(y * (h - x @ G.T)).max() <= 1e-5
 
 
 def test_separability(tmp_path):

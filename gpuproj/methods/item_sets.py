@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple, cast
 
 from gpuproj.constraints import PlacedSet
+from gpuproj.geometry.curvature import CurvatureMap
 from gpuproj.geometry.repeated import RepeatedRuns
 from gpuproj.helpers.arrays import Array, along_rows, ratio
 
@@ -47,10 +48,15 @@ class ItemSet:
         return -self.runs.by_item(self.placed.residual(self.runs.flat(z)))
 
     def curvature_map(self, z: Array) -> ItemCurvature:
-        """Return it for products."""
+        """Return it for products. Its diagonal leaves out the updates, since those only add a few eigenvalues."""
         runs, projection = self.runs, self.placed.projection
-        found = projection.curvature_map(projection.offset(runs.flat(z)))
-        return ItemCurvature(runs.by_item(found.diagonal), lambda w: runs.by_item(found.times(runs.flat(w))))
+        v = projection.offset(runs.flat(z))
+        if projection.suits_a_factor:
+            parts = projection.curvature(v)
+            diagonal, times = parts[0], CurvatureMap.of(projection.runs, parts).times
+        else:
+            diagonal, times = 0 * v, projection.curvature_map(v).times
+        return ItemCurvature(runs.by_item(diagonal), lambda w: runs.by_item(times(runs.flat(w))))
 
     def curvature(self, z: Array) -> ItemCurvature:
         """Return it for a factor, if the projection `suits_a_factor`."""

@@ -184,9 +184,11 @@ class BatchNewton:
     bounds_weight: float = 100
     """In a compromise the bounds count so many times as much as the rows, so that their multipliers settle at once."""
     most_steps: int = 80
-    most_products: int = 3000
+    most_products: int = 1000
     setbacks: int = 2
     """An item lags after so many steps, products of conjugate gradients, or setbacks in a row."""
+    most_backward_products: int = 100_000
+    """No other solver takes a linearised set."""
     cancelled: float = 4e-16
     noise: float = 1e-13
     """A compromise is done when its forces cancel to the first part. Those below the second part are dropped."""

@@ -267,7 +267,6 @@ def test_both_passes_of_a_dense_batch_take_few_launches(double):
     _, inner = gradients_of(
         read_batch(problem, Given(points, upper, lower)), batch.x, batch.multipliers, incoming, **settings
     )
-    print(double.ledger.launches, double.ledger.waits)
     assert double.ledger.launches <= 2500 and set(batch.status) == set(inner.status) == {"optimal"}
 
 

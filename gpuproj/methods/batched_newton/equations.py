@@ -14,8 +14,8 @@ Terms = Sequence[tuple[BlockMap, ItemCurvature]]
 
 # The diagonal grows by this part, so that rounding beside a large penalty leaves every pivot positive.
 _SHIFT = 1e-14
-# Conjugate gradients cut the residual to this part, or stop after so many products. The next step does the rest.
-_RESIDUAL, _MOST_PRODUCTS = 1e-3, 150
+# Conjugate gradients cut the residual to this part. The next step does the rest.
+_RESIDUAL = 1e-3
 # On a device the host looks at the residuals once in so many products.
 _PRODUCTS_A_READ = 5
 
@@ -54,9 +54,11 @@ def _grams(backend: Backend, rows: Array, weights: Array) -> list[Array]:
 
 
 def by_conjugate_gradients(
-    backend: Backend, metric: ItemMetric, terms: Terms, sigma: Array, right: Array
+    backend: Backend, metric: ItemMetric, terms: Terms, sigma: Array, right: Array, most: int
 ) -> tuple[Array, int]:
-    """Also return the number of products. The preconditioner is the diagonal of the terms on x itself."""
+    """Also return the number of products, which is at most `most`.
+
+    The preconditioner is the diagonal of the terms on x itself."""
     xp, fused = backend.xp, backend.fused_items
     on_x = (sigma * curvature.diagonal for matrix, curvature in terms if isinstance(matrix, Identity))
     diagonal = sum(on_x, 0 * right + metric.diagonal)
@@ -72,7 +74,7 @@ def by_conjugate_gradients(
 
     d, residual, p = xp.zeros_like(right), xp.asarray(right, copy=True), right / diagonal
     (first,) = (size,) = fused(dot_pass, residual, p)
-    for products in range(1, 1 + _MOST_PRODUCTS):
+    for products in range(1, 1 + most):
         image = times(p)
         step = ratio(xp, size, fused(dot_pass, p, image)[0])
         before, (size,) = size, fused(_stepped, d, residual, p, image, step, diagonal, out=[d, residual])

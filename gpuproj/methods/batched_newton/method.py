@@ -20,7 +20,9 @@ _READY = 0.1
 # Or once a step is this part of x, since rounding then keeps the gradient from falling.
 _VANISHED = 1e-14
 # A line search takes up to so many looks, and ends where the slope is this part of the first.
-_LOOKS, _LEVEL = 12, 1e-3
+_LOOKS, _LEVEL = 12, 0.2
+# Conjugate gradients get so many products for a step, or as many as all earlier steps took.
+_FIRST_PRODUCTS = 150
 # A step is at most so many times Newton's.
 _LONGEST = 1e3
 # An update with the largest penalty is a setback unless it cuts the squares of the misses to this part.
@@ -125,7 +127,7 @@ class BatchedNewton:
         given = self._backend, self._metric, terms, self._sigma, right
         if self._has_factor:
             return by_factor(*given)
-        d, products = by_conjugate_gradients(*given)
+        d, products = by_conjugate_gradients(*given, max(_FIRST_PRODUCTS, self.products))
         self.products += products
         return d
 

@@ -55,7 +55,7 @@ def ascend(
     live, added = np.arange(count), to_host(offsets)[:, 0]
     stride = BATCH.steps_a_read if isinstance(ascent, DualAscent) and not backend.reads_are_free else 1
     steps, is_done, parts = np.zeros(count, int), np.zeros(count, bool), list[tuple[NativeArray, Array, Array]]()
-    rule, interrupt = rule or StoppingRule(count), None
+    rule, interrupt = rule or DualRule(count), None
     while live.size:
         found = type(ascent.measures)._make(to_host(xp.concat([*ascent.measures], axis=1)).T)
         allowed = np.maximum(aim.gap * (found.objective + added[live]), aim.abs_gap)

@@ -110,14 +110,14 @@ class ByNewton:
 class NewtonRule:
     """Says of each item whether Newton's method is done with it, and whether it lags."""
 
-    def __init__(self, method: BatchedNewton, aim: Aim) -> None:
-        self._method, self._aim = method, aim
+    def __init__(self, method: BatchedNewton, aim: Aim, most_products: int) -> None:
+        self._method, self._aim, self._most_products = method, aim, most_products
 
     def look(
         self, steps: int, live: NativeArray, found: Any, tol: NativeArray, allowed: NativeArray
     ) -> tuple[NativeArray, NativeArray]:
         """Judge the `NewtonMeasures` of the live items, on the host."""
-        is_out_of_work = steps >= NEWTON.most_steps or self._method.products >= NEWTON.most_products
+        is_out_of_work = steps >= NEWTON.most_steps or self._method.products >= self._most_products
         is_lagging = (found.setbacks >= NEWTON.setbacks) | ~np.isfinite(found.error) | is_out_of_work
         if isinstance(self._method, BatchedCompromise):
             return found.error <= NEWTON.cancelled, is_lagging | (found.residual <= tol)

@@ -9,7 +9,7 @@ from gpuproj.helpers.arrays import Array, NativeArray, along_rows
 from gpuproj.methods.batched_newton.method import BatchedNewton
 from gpuproj.methods.dual import DualAscent, Items
 from gpuproj.methods.proof.farkas import ROUNDINGS
-from gpuproj.run.batch.ascent import Aim, Ascended, DualRule, ascend
+from gpuproj.run.batch.ascent import Aim, Ascended, ascend
 from gpuproj.run.batch.by_newton import ByNewton, NewtonRule
 from gpuproj.run.batch.continuation import approach, remoteness
 from gpuproj.run.batch.elimination import Elimination
@@ -30,9 +30,13 @@ class Chunk:
         self._standing, self._problems, self._backend = standing, standing.problems, standing.problems.backend
         self._shared, self._options, self._is_over, self._room = shared, options, is_over, room
         self._items = on_unit_rows(self._problems)
+        is_backward = self._problems.sets.penalty is not None
+        self._most_products = BATCH_NEWTON.most_backward_products if is_backward else BATCH_NEWTON.most_products
+        self._is_too_hard = False
+        """For conjugate gradients. The single solver, which has sparse factors, then gets the items that are left."""
 
     def parts(self) -> Iterator[Part]:
-        """Yield what each round finds. Each item is in at least one part, unless Ctrl-C comes first."""
+        """Yield what each round finds. An item may be in several parts, or in none."""
         options, standing, dual_goes_first = self._options, self._standing, self._suits_the_dual()
         for tol, gap in dict.fromkeys(filter(None, (options.first_aim, (options.tol, options.gap)))):
             standing.aim = Aim(tol, gap, options.abs_gap)
@@ -99,7 +103,7 @@ class Chunk:
             strictness, rows = strictness * (BATCH.stricter if ascent.y.shape[1] == rows else 1), ascent.y.shape[1]
             if strictness < BATCH.strictest:
                 return
-            found = self._run(ascent, form.offsets, live, self._aim(strictness), DualRule(live.size))
+            found = self._run(ascent, form.offsets, live, self._aim(strictness))
             y = found.y if member is None else spread_columns(self._backend, found.y, member)
             yield self._standing.verified(live, *form.restore(chosen, found.x, Multipliers(y)))
             if not (again := self._rejected(live, found)).size:
@@ -116,7 +120,7 @@ class Chunk:
             while live.size and strictness >= BATCH.strictest:
                 chosen, aim = self._backend.place.put(live), self._aim(strictness)
                 method = newton.start(chosen, y, aim.gap)
-                found = self._run(method, form.offsets, live, aim, NewtonRule(method, aim))
+                found = self._run(method, form.offsets, live, aim, NewtonRule(method, aim, self._most_products))
                 yield self._standing.verified(live, *form.restore(chosen, found.x, newton.multipliers(found.y)))
                 again = self._rejected(live, found)
                 live, y, strictness = live[again], self._of(found.y, again), BATCH.stricter * strictness
@@ -129,7 +133,9 @@ class Chunk:
         newton = ByNewton(problems, Direct(problems, self._items))
         for live in self._groups(newton, standing.is_violated):
             method = newton.start_compromise(self._backend.place.put(live), standing.weights)
-            found = self._run(method, newton.offsets, live, standing.aim, NewtonRule(method, standing.aim))
+            found = self._run(
+                method, newton.offsets, live, standing.aim, NewtonRule(method, standing.aim, self._most_products)
+            )
             yield standing.proved(live, found.x, newton.multipliers(self._without_noise(found.y)))
             self._rejected(live, found)
 
@@ -141,18 +147,19 @@ class Chunk:
         """Cut the items that are left into groups that fit the memory."""
         live = np.flatnonzero(self._left() & is_chosen)
         size = max(1, int(self._room / (BATCH_NEWTON.bytes_an_entry * max(1, newton.item_entries))))
-        return (live[first : first + size] for first in range(0, live.size, size))
+        return (live[first : first + size] for first in range(0, live.size, size) if not self._is_too_hard)
 
     def _aim(self, strictness: float) -> Aim:
         return Aim(*(strictness * each for each in self._standing.aim))
 
     def _run(
-        self, method: DualAscent | BatchedNewton, offsets: Array, live: NativeArray, aim: Aim, rule: object
+        self, method: DualAscent | BatchedNewton, offsets: Array, live: NativeArray, aim: Aim, rule: object = None
     ) -> Ascended:
         left = self._standing.steps_left(live)
         found = ascend(self._backend, method, self._of(offsets, live), aim, left, self._is_over, rule)
         self._standing.steps[live] += found.steps
         self._standing.is_by_newton = isinstance(method, BatchedNewton)
+        self._is_too_hard |= isinstance(method, BatchedNewton) and method.products >= self._most_products
         return found
 
     def _rejected(self, live: NativeArray, found: Ascended) -> NativeArray:

@@ -136,7 +136,10 @@ class _Run:
         if batch.data.matrices is not None or getattr(batch.data.weights, "ndim", 0) == 2:
             return None
         is_equation = batch.equal_rows() & to_host(self._original.loaded.norms > 0)
-        found = self._factorised(is_equation, items) if is_equation.any() or batch.dense_metric else None
+        count, n = int(is_equation.sum()), batch.problem.shape[1]
+        # Beside sets a basis makes their maps dense. That pays if it leaves few variables, or takes many equations out.
+        is_wasted = bool(batch.problem.constraints) and n - count > max(BATCH_NEWTON.most_variables, count)
+        found = self._factorised(is_equation, items) if (count and not is_wasted) or batch.dense_metric else None
         return found and found.in_metric(backend.xp, batch.metric(batch.data.weights, backend.place))
 
     def _factorised(self, is_equation: NativeArray, items: int) -> Elimination | None:

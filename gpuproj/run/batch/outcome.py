@@ -104,9 +104,10 @@ def conclude(batch: Batch, original: Original, options: Options, shares: Sequenc
     # Only what a message needs, since a batch may be pickled.
     plain = dataclasses.replace(options, x0=None, backend=None)  # type: ignore[arg-type]
     describe = functools.partial(_message, plain, remark=remark + messages.about_compiling(), has_sets=bool(stacks))
+    set_lines = _set_lines(stacks, latest) if stacks and batch.data.penalty is None else None
     details = Details(
         latest.field("excess", m), latest.field("violated", m, xp.bool), figures, alone, describe,
-        batch.problem.groups, backend.name, backend.kernels, _set_lines(stacks, latest), proofs,
+        batch.problem.groups, backend.name, backend.kernels, set_lines, proofs,
     )  # fmt: skip
     each_item = status == Status.OPTIMAL, figures.violation.copy(), gap, y
     success, violation, gap, y = (_given(batch, each) for each in each_item)
@@ -126,9 +127,7 @@ def _proofs(batch: Batch, original: Original, y: Array, is_proved: NativeArray) 
     return Proofs(np.cumsum(is_proved) - 1, _given(batch, certificates), conflicts)
 
 
-def _set_lines(stacks: Sequence[PlacedSet], latest: _Latest) -> SetLines | None:
-    if not stacks:
-        return None
+def _set_lines(stacks: Sequence[PlacedSet], latest: _Latest) -> SetLines:
     places = itertools.count()
     labels = [[SetLabel(name, rows, next(places)) for name, rows in _names_and_members(each)] for each in stacks]
     return SetLines(by_part(stacks, labels), latest.field("set_lines", 0))
