@@ -86,6 +86,15 @@ def test_a_tight_set_counts_whatever_its_multiplier():
     assert torch.func.jacrev(layer)(tensor([3, 0])).abs().max() <= 1e-6
 
 
+def test_no_items_and_no_freedom():
+    layer = Projection(Problem(np.eye(2), [0.1, 0.2], lower=[0.1, 0.2], constraints=[gpuproj.Ball(0, 1)]))
+    for count in (0, 1):
+        points, metric = tensor(np.full((count, 2), 3)), tensor([[2, 1], [1, 2]])
+        (x := layer(points, metric=metric)).sum().backward()
+        assert x.flatten().tolist() == pytest.approx([0.1, 0.2] * count)
+        assert points.grad.abs().sum() + metric.grad.abs().sum() <= 1e-6
+
+
 def test_as_many_items_as_variables():
     layer = Projection(FREE, **EXACT)
     for metric in ("dense", "own"):

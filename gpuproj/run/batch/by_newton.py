@@ -28,7 +28,7 @@ class ByNewton:
         n = items.points.shape[1]
         self._widths = [items.lower.shape[-1], 0 if items.low is None else n, problems.sets.size]
         rows = self._widths[0] + self._widths[2]
-        self.has_factor = 0 < n <= NEWTON.most_variables and rows * n * n <= NEWTON.most_work
+        self.has_factor = n <= NEWTON.most_variables and rows * n * n <= NEWTON.most_work
         self.has_factor &= all(each.single.projection.suits_a_factor for each in stacks)
         self.item_entries = n * (rows + 2 * n) if self.has_factor else rows + n
         """What a step holds for each item."""

@@ -113,7 +113,9 @@ class Chunk:
     def _by_newton(self) -> Iterator[Part]:
         if not self._left().any():
             return
-        newton = ByNewton(self._problems, form := self._form(self._items))
+        has_variables = self._shared is None or self._shared.basis.shape[1] > 0
+        form = self._form(self._items) if has_variables else Direct(self._problems, self._items)
+        newton = ByNewton(self._problems, form)
         starts = newton.first_multipliers(self._standing.latest)
         for live in self._groups(newton):
             y, strictness = self._of(starts, live), BATCH.strictness

@@ -62,7 +62,7 @@ def pull_back(
     points, (y, u) = ratio(xp, points, length), problems.sets.from_user(y, m)
     rows, bounds, margin = _faces(problems, x, y, u)
     data = data._replace(points=points, lower=rows.lower, upper=rows.upper, low=bounds.lower, high=bounds.upper)
-    if u is not None:
+    if u is not None and batch.size:
         at, penalty = _linearisation(problems, x, u, margin)
         data = data._replace(linearised_at=at, penalty=penalty)
     changes: dict[str, Any] = {"equations": batch.equal_rows(), "faults": {}, "has_huge_points": False}
