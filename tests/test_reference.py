@@ -12,7 +12,8 @@ from support import ROOT, library, pyradplan
 import gpuproj
 
 LISTED = re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.MULTILINE)
-LIBRARIES = {"gpuproj.integrations.cvxpy": "cvxpy", "gpuproj.integrations.torch_layer": "torch"}
+LIBRARIES = {"gpuproj.integrations.cvxpy": "cvxpy"}
+LIBRARIES |= {f"gpuproj.integrations.torch_{name}": "torch" for name in ("layer", "operators")}
 
 
 def test_every_public_name_is_listed():

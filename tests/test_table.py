@@ -58,4 +58,5 @@ def test_the_cases_that_are_kept_have_every_pair():
 
 def test_every_adapter_is_in_the_table():
     modules = {module.name for module in pkgutil.iter_modules(gpuproj.integrations.__path__)}
-    assert modules - {"conic", "dose_rows", "scipy_constraints", "torch_layer"} <= {*table.ADAPTERS, *table.FORMS}
+    parts = {"conic", "dose_rows", "scipy_constraints", "torch_layer", "torch_operators", "torch_gradients"}
+    assert modules - parts <= {*table.ADAPTERS, *table.FORMS}

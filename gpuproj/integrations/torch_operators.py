@@ -124,6 +124,7 @@ class ProjectionFailed(RuntimeError):
     Examples
     --------
     >>> import torch
+    >>> from gpuproj.integrations.torch import Projection
     >>> try:
     ...     Projection(gpuproj.Problem([[1]], upper=-1, bounds=(0, 1)))(torch.zeros(1))
     ... except ProjectionFailed as error:

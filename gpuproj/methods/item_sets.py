@@ -34,7 +34,8 @@ class ItemSet:
     @cached_property
     def placed(self) -> PlacedSet:
         """The sets of all items as one stack."""
-        return cast(PlacedSet, self.single.group.repeated(self._count).placed())
+        found: PlacedSet = self.single.group.repeated(self._count).placed()
+        return found
 
     @property
     def runs(self) -> RepeatedRuns:

@@ -48,7 +48,10 @@ def of_vectors(backend, random, dtype, size):
     z, w, top, *_ = rows
     yield from (backend.dot(z, w), backend.dot(rows, rows[::-1]), backend.dots(rows, 1, 3))
     yield from (backend.combine(np.arange(5.0), rows, np.empty_like(z)), *backend.residual(z, w, w + 1))
-    yield from (backend.dots_of_items(items, 1, 3), backend.combine_items(random.normal(size=(3, 5)), items))
+    backend.dots_of_items(items, 1, 3, dots := np.empty((3, 5, 2)))
+    yield dots
+    for stack in (items, items[1:], items[:, :, :9].transpose(2, 1, 0).copy().transpose(2, 1, 0)):
+        yield backend.combine_items(random.normal(size=(3, len(stack))), stack, np.empty(stack.shape[1:], dtype))
     yield from (*backend.elementwise(signs, z, w[::-1]), *backend.elementwise(signs, rows, rows[:, 0]))
     for given in ((z, w, 0.5, None), (z[::-1], backend.indexed(w, random.integers(0, size, size)), 2, top)):
         yield from (*backend.fused(clipped, *given, out=[out := np.empty_like(z)]), out)

@@ -87,8 +87,8 @@ def test_each_matrix_with_each_metric(together, monkeypatch, way, matrix, metric
         ("own", "dense", "tail mean"),
     ],
 )
-def test_on_every_backend(together, engine, case):
-    if "several" in case and "strict" in engine.name:
+def test_on_every_backend(together, engine, case, request):
+    if "several" in case and "strict" in request.node.name:
         case = *case[:2], "variation"
     assert "cost per unit" in solve_and_check(engine.put, engine.get, *case, kernels=engine.kernels)[0].report()
 

@@ -12,9 +12,13 @@ from support import INF, backend_of
 
 from gpuproj import Ball, Cone, Distance, Linear, Norm, Problem, Quadratic, Quota, Squares, TailMean
 from gpuproj.backends.cpu.library import ScipyBackend
+from gpuproj.methods.item_metric import ItemMetric
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import Goal
 from gpuproj.run import verify
+from gpuproj.run.batch.items import ItemProblems, Multipliers
+from gpuproj.run.batch.rows import ItemRows
+from gpuproj.run.batch.sets import ItemSets
 from gpuproj.run.prepare import prepare_original
 from gpuproj.run.verify.items import verify_items
 
@@ -66,9 +70,10 @@ class Verifier:
         return verify.is_ray(self.original, self.put(ray))
 
     def of_items(self, points, x, y):
-        sides, bounds = (self.original.lower, self.original.upper), (self.system.low, self.system.high)
-        y = self.put(y) / self.original.loaded.scale
-        return verify_items(self.original, self.put(points), sides, bounds, self.put(x), y, TOL, TOLERANCES)
+        original, y = self.original, Multipliers(self.put(y) / self.original.loaded.scale)
+        data = self.put(points), original.lower, original.upper, self.system.low, self.system.high
+        problems = ItemProblems(self.system.backend, *data, ItemRows.shared(original, False), ItemMetric(), ItemSets())
+        return verify_items(problems, self.put(x), y, TOL, TOLERANCES)
 
 
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
