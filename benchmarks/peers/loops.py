@@ -117,5 +117,5 @@ def timed(name: str, items: Items) -> tuple[np.ndarray, float, float]:
     started = time.perf_counter()
     solve = PEERS[name][1](items)
     ready = time.perf_counter()
-    x = np.array([solve(*item) for item in zip(*items[1:], strict=True)])
+    x = np.array([solve(*item) for item in zip(*items[1:4], strict=True)])
     return x, ready - started, (time.perf_counter() - ready) / len(x)

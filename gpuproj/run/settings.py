@@ -130,7 +130,7 @@ class Batches:
     """Each stage moves the point out by up to the first, and is solved to this part of the set's size."""
     most_cancelling: float = 1e5
     """With A in float32, multipliers of so many times the move would turn its rounding into a hundredth of that."""
-    dropped_share: float = 0.125
+    dropped_share: float = 0.25
     """Items that are done leave once they are this share of those that are left."""
     steps_a_read: int = 10
     """On a device."""

@@ -60,7 +60,7 @@ def solve_and_check(engine_put, get, matrix, metric, sets, **keywords):
         "lower": lower,
         "upper": upper,
     }
-    batch = gpuproj.project(problem, engine_put(POINTS), **arguments, **TIGHT, **keywords)
+    batch = gpuproj.project(problem, engine_put(POINTS), **arguments, **TIGHT | keywords)
     for k, result in enumerate(batch):
         own = Problem(A[k], upper[k], lower=lower[k], bounds=problem.bounds, constraints=problem.constraints)
         assert_is_nearest(own, POINTS[k], M[k], result, get)
@@ -161,7 +161,10 @@ def test_items_that_lag_are_finished_together(together):
 def test_the_single_solver_gets_an_items_own_matrix_and_metric(monkeypatch):
     tune(monkeypatch, BATCH_NEWTON, most_steps=0)
     for metric in ("dense", "own"):
-        assert "newton" not in {each.method for each in solve_and_check(np.array, np.asarray, "own", metric, None)}
+        batch = solve_and_check(np.array, np.asarray, "own", metric, None, gap=1e-3)
+        assert "newton" not in {each.method for each in batch}
+    imprecise = gpuproj.project(Problem(ROWS, -1), POINTS[:1], matrix=ROWS[None], metric=np.eye(N) + 0.5, **TIGHT)[0]
+    assert imprecise.status == "feasible" and "not shown to be right in every entry" in imprecise.message
     batch = gpuproj.project(Problem(np.zeros((0, 1))), [[5], [5]], matrix=[[[0]], [[2]]], upper=-1)
     assert list(batch.status) == ["infeasible", "optimal"] and batch.x[1] == pytest.approx(-0.5)
     assert_proves(Problem([[0]], -1), batch[0].certificate, batch.x[0])

@@ -97,7 +97,8 @@ class JitBackend(ScipyBackend):
     def item_scalars(self, function: Callable[..., Any], *columns: NativeArray) -> Sequence[NativeArray]:
         if columns[0].size == 1:
             return list(np.array(self.scalars(function, *(np.ravel(each)[0] for each in columns))).reshape(-1, 1, 1))
-        return super().item_scalars(function, *columns)
+        vectors = [each[:, 0] if type(each) is np.ndarray else each for each in columns]
+        return [each[:, None] for each in run_elementwise(function, vectors, vectors[0])]
 
     def dots_of_items(self, rows: NativeArray, first: int, second: int, out: NativeArray) -> None:
         if rows.shape[1] == 1:

@@ -5,6 +5,9 @@ import math
 import time
 from collections.abc import Callable
 
+import numpy as np
+
+from gpuproj.helpers.arrays import to_host
 from gpuproj.objectives import Distance, Squares, Term
 from gpuproj.problem import Problem, home_of, with_matrix
 from gpuproj.result import Result, Status
@@ -57,11 +60,27 @@ class Stragglers:
             kernels=options.kernels, backend=self._backend, compromise=options.compromise,
             max_iter=None if steps == math.inf else steps, time_limit=seconds,
         )  # fmt: skip
+        found = self._unless_imprecise(found)
         total = steps_before + found.iterations
         was_cut = turn < math.inf and total < most_steps and (found.iterations >= turn or found.seconds >= seconds)
         is_waiting = was_cut and found.status not in (Status.OPTIMAL, Status.INFEASIBLE)
         self._waiting.pop(item, None)
         (self._waiting if is_waiting else self._finished)[item] = dataclasses.replace(found, iterations=total)
+
+    def _unless_imprecise(self, found: Result) -> Result:
+        """With a dense metric the single solver goes by the gap alone. So the gap has to vouch for every entry."""
+        metric, options = self._batch.dense_metric, self._options
+        if metric is None or found.status is not Status.OPTIMAL:
+            return found
+        assert found.objective is not None and found.bound is not None and found.gap is not None
+        # By strong convexity, an entry's squared error is at most twice the gap times that entry of M⁻¹.
+        largest_inverse = np.square(to_host(metric.root)).sum(axis=1).max()
+        error = math.sqrt(2 * (found.objective - found.bound) * largest_inverse)
+        if error <= max(options.gap * abs(to_host(found.x)).max(), options.tol):
+            return found
+        figures = found.violation, found.objective, found.bound, found.gap
+        message = messages.best_point(options, Status.STALLED, *figures, is_nearest=True)
+        return dataclasses.replace(found, status=Status.FEASIBLE, message=message)
 
     def _problem_of(self, item: int) -> tuple[Problem, object]:
         batch, problem, home = self._batch, self._batch.problem, home_of(self._batch.problem)
