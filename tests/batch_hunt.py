@@ -61,7 +61,7 @@ def hunt(seeds, **keywords):
     found = Counter()
     for seed in seeds:
         problem, points, given, A, x = planted(seed)
-        for k, result in enumerate(gpuproj.project(problem, points, **given, max_iter=1000, **keywords)):
+        for k, result in enumerate(gpuproj.project(problem, points, **given, **{"max_iter": 1000} | keywords)):
             where = f"seed {seed}, item {k}: {result}"
             if result.status == "infeasible":
                 assert np.isnan(x[k, 0]), where

@@ -184,7 +184,7 @@ class ItemKernels(VectorKernels):
         return out
 
     def multiply(self, a: Array, b: Array, out: Array | None = None) -> Array:
-        """Return `a @ b` for two dense matrices. It may be written into `out`."""
+        """Return `a @ b` for two dense matrices. It may be written into `out`, which has to be contiguous."""
         return a @ b
 
     def free_bytes(self) -> float | None:

@@ -88,9 +88,11 @@ class DualAscent:
         xp, (count, m) = backend.xp, y.shape
         self._backend, self._matrix, self.items, self.y = backend, matrix, items, y
         self._v = items.points - matrix.transposed_products(y) / items.weights if v is None else v
-        self.x, self._p, self._z = xp.empty_like(self._v), xp.zeros_like(y), xp.zeros_like(y)
+        self.x, self._p = xp.empty_like(self._v), xp.zeros_like(y)
         self._next_v, self._next_y = xp.empty_like(self._v), xp.empty_like(y)
-        self._image, self._next_z = xp.empty_like(self._v), xp.empty_like(y)
+        # Products are written into these, so they have to lie row by row however the points do.
+        shapes = self._v.shape, y.shape, y.shape
+        self._image, self._z, self._next_z = (backend.place.full(shape, 0, y.dtype) for shape in shapes)
         self._memory = BatchedLBFGS(self._backend, count, m, y.dtype, pairs)
         # The factor keeps what the memory holds within float32's range.
         ones = self._length = self._factor = self._next_factor = self._memory.gamma

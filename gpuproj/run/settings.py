@@ -173,6 +173,9 @@ class BatchNewton:
     """With a matrix for each item and up to so many variables, it goes before the dual method."""
     bytes_an_entry: float = 32
     """Of an item's dense matrices."""
+    least_dual_steps: int = 200
+    dual_steps_a_variable: int = 4
+    """With a factor it costs about as much as so many steps of the dual method, which gets no more in a round."""
     with_factor: tuple[float, float] = 100, 100
     without_factor: tuple[float, float] = 10, 5
     """The first penalty, and its growth at each update. Conjugate gradients slow down as it grows."""

@@ -286,3 +286,13 @@ def test_hunt_on_batches():
     """The long hunt: python tests/batch_hunt.py 0 1000"""
     found = batch_hunt.hunt(range(30))
     assert found["undecided"] <= 0.02 * found.total() and found["by newton"] >= 0.3 * found.total()
+
+
+def test_points_that_lie_column_by_column(together, engine):
+    A, points = np.random.default_rng(0).normal(size=(2, 150, 100))
+    problem = Problem(engine.put(A[:40]), 1)
+    found = [
+        gpuproj.project(problem, each, kernels=engine.kernels).x
+        for each in (engine.put(points.T.copy()).T, engine.put(points))
+    ]
+    assert engine.get(found[0]) == pytest.approx(engine.get(found[1]), abs=1e-5)

@@ -21,6 +21,11 @@ from gpuproj.backends.protocol import (
 from gpuproj.backends.tracing import PYTHON, namespace, trace
 from gpuproj.helpers.arrays import HOST, NativeArray, to_host
 
+# OpenBLAS keeps so many multiplications on one thread. Pieces of fewer rows would spend their time on packing.
+_ONE_THREAD, _LEAST_PIECE = 2**18, 8
+# So many take about two milliseconds.
+_SMALL_PRODUCT = 5e7
+
 
 def _scalar_where(condition: Any, yes: Any, no: Any) -> Any:
     chosen, other = (yes, no) if condition else (no, yes)
@@ -122,7 +127,17 @@ class ScipyBackend(ArrayApiBackend):
         return np.dot(factors.astype(rows.dtype, copy=False), rows, out=out)
 
     def multiply(self, a: NativeArray, b: NativeArray, out: NativeArray | None = None) -> NativeArray:
-        return np.matmul(a, b, out=out)
+        """A small product goes in pieces that BLAS keeps on one thread.
+
+        Beside PyTorch's threads, which spin, waking another can take a whole turn of the system's scheduler.
+        """
+        rows = _ONE_THREAD // max(1, b.size)
+        if rows < _LEAST_PIECE or not rows < len(a) <= _SMALL_PRODUCT / max(1, b.size):
+            return np.matmul(a, b, out=out)
+        out, whole = np.empty((len(a), b.shape[1])) if out is None else out, len(a) - len(a) % rows
+        np.matmul(a[:whole].reshape(-1, rows, len(b)), b, out=out[:whole].reshape(-1, rows, b.shape[1]))
+        np.matmul(a[whole:], b, out=out[whole:])
+        return out
 
     def dot(self, a: NativeArray, b: NativeArray) -> NativeArray:
         # BLAS would wake its threads for a long vector, which costs more than they save and oversubscribes MPI ranks.

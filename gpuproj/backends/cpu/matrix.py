@@ -135,9 +135,9 @@ class JitMatrix(Matrix):
         self.backend.entries_read += count * self.entries
         out = np.empty((count, self.shape[is_transposed])) if out is None else out
         if self._columns is None and is_transposed:
-            return np.matmul(self.scale * x if self.is_scaled else x, self.stored, out=out)
+            return self.backend.multiply(self.scale * x if self.is_scaled else x, self.stored, out)
         if self._columns is None:
-            np.matmul(x, self.stored.T, out=out)
+            self.backend.multiply(x, self.stored.T, out)
             if self.is_scaled:
                 out *= self.scale
             return out

@@ -82,7 +82,8 @@ class Chunk:
         if is_usual.any():
             form, live = self._form(items), np.flatnonzero(is_usual)
             yield from self._dual_rounds(form, live, self._of(form.first_multipliers(standing.start), live))
-        is_left = is_chosen & self._left()
+        # A metric can make a point look far that is not, and Newton's method does better with that.
+        is_left = is_chosen & self._left() & (is_huge | problems.metric.is_euclidean)
         if is_left.any() and (live := np.flatnonzero(is_left & is_far())).size:
             yield from self._far_items(Recentred(problems, items), live)
 
@@ -158,6 +159,8 @@ class Chunk:
         self, method: DualAscent | BatchedNewton, offsets: Array, live: NativeArray, aim: Aim, rule: object = None
     ) -> Ascended:
         left = self._standing.steps_left(live)
+        if isinstance(method, DualAscent) and (n := method.x.shape[1]) <= BATCH_NEWTON.most_variables:
+            left = np.minimum(left, max(BATCH_NEWTON.least_dual_steps, BATCH_NEWTON.dual_steps_a_variable * n))
         found = ascend(self._backend, method, self._of(offsets, live), aim, left, self._is_over, rule)
         self._standing.steps[live] += found.steps
         self._standing.is_by_newton = isinstance(method, BatchedNewton)

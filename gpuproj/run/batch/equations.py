@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 from gpuproj.backends.cpu.fill import estimated_fill
 from gpuproj.backends.cpu.library import ScipyBackend
 from gpuproj.backends.protocol import Backend
-from gpuproj.helpers.arrays import HOST, Array, NativeArray, Place, place_of, to_host
+from gpuproj.helpers.arrays import HOST, Array, NativeArray, place_of, to_host
 from gpuproj.run.settings import BATCH
 
 # A direction with less than this part of the largest singular value is a redundant equation's, or rounding.
@@ -70,7 +70,7 @@ def factorised(E: NativeArray, other_rows: int, backend: Backend, precision: flo
     )
     found: Equations | None = None
     if is_dense and _SVD * k * n * (min(k, n) + n) + _BASIS * n * n <= budget:
-        found = _by_svd(E.toarray(), backend.place, max(_REDUNDANT, precision))
+        found = _by_svd(E.toarray(), backend, max(_REDUNDANT, precision))
     elif not is_dense and np.sum(np.bincount(E.indices) ** 2.0) <= BATCH.most_normal_entries:
         found = _sparse_equations(E, most, backend, budget)
     return found if found is not None and found.basis.shape[1] <= most else None
@@ -88,7 +88,7 @@ def _sparse_equations(E: NativeArray, most: int, backend: Backend, budget: float
     while (budget := budget - _sampling_time(samples, n, factor.nnz / 2)) >= 0:
         if found.sample_null_space(samples):
             fits = k * n <= _MOST_INVERSE and n * found.item_time <= budget
-            return found.inverted() if fits and not backend.reads_are_free else found
+            return found.inverted(backend) if fits and not backend.reads_are_free else found
         if samples > most:
             break
         samples *= 2
@@ -113,23 +113,23 @@ class _NoEquations(Equations):
         return g[:, :0]
 
 
-def _by_svd(E: NativeArray, place: Place, redundant: float) -> Equations:
+def _by_svd(E: NativeArray, backend: Backend, redundant: float) -> Equations:
     U, values, V = np.linalg.svd(E, full_matrices=E.shape[0] < E.shape[1])
     rank = np.count_nonzero(values > redundant * values[0])
-    return _DenseEquations(place.put(U[:, :rank] / values[:rank] @ V[:rank]), V[rank:].T)
+    return _DenseEquations(backend, backend.place.put(U[:, :rank] / values[:rank] @ V[:rank]), V[rank:].T)
 
 
 class _DenseEquations(Equations):
-    def __init__(self, inverse: Array, basis: NativeArray) -> None:
+    def __init__(self, backend: Backend, inverse: Array, basis: NativeArray) -> None:
         """`inverse` is the transpose of the pseudo-inverse."""
-        self._inverse, self.basis = inverse, basis
+        self._multiply, self._inverse, self.basis = backend.multiply, inverse, basis
         self.item_time = _GRAM * inverse.shape[0] * inverse.shape[1] if place_of(inverse) is HOST else 0.0
 
     def least_step(self, residuals: Array) -> Array:
-        return residuals @ self._inverse
+        return self._multiply(residuals, self._inverse)
 
     def multipliers(self, g: Array) -> Array:
-        return g @ self._inverse.T
+        return self._multiply(g, self._inverse.T)
 
 
 class _SparseEquations(Equations):
@@ -150,13 +150,13 @@ class _SparseEquations(Equations):
         self.basis = vectors.T @ (directions[:, is_kept] / np.sqrt(squares[is_kept]))
         return bool(np.count_nonzero(~is_kept) >= _SPARE_SAMPLES // 2)
 
-    def inverted(self) -> Equations:
+    def inverted(self, backend: Backend) -> Equations:
         """Return the same with a dense pseudo-inverse at the backend's place."""
         n = self._E.shape[1]
         rows = max(1, _PIECE // n)
         # By the multipliers of each variable, since redundant equations cannot meet each side by itself.
         units: Iterator[Any] = (np.eye(min(rows, n - first), n, first) for first in range(0, n, rows))
-        return _DenseEquations(self._place.xp.concat(list(map(self.multipliers, units))).T, self.basis)
+        return _DenseEquations(backend, self._place.xp.concat(list(map(self.multipliers, units))).T, self.basis)
 
     def _refined(self, sides: NativeArray, g: NativeArray) -> tuple[NativeArray, NativeArray]:
         """y and Eᵀy with E (Eᵀy − g) = sides, by the corrected normal equations. `None` for g is zero."""

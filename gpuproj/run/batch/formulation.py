@@ -161,7 +161,7 @@ class Reduced(Direct):
         backend, xp, matrix, items = self._backend, self._backend.xp, self._shared.matrix, self.own(chosen)
         if matrix.shape[0] * matrix.shape[1] < BATCH.working_set_from:
             return super().start(chosen, y, x)
-        z = 0.0 if x is None else x @ matrix.T
+        z = 0.0 if x is None else backend.multiply(x, matrix.T)
         self._member = self._member | xp.any((items.lower > z) | (items.upper < z) | (y != 0), axis=0)
         rows = backend.positions(self._member)
         y, *sides = (xp.take(each, rows, axis=1) for each in (y, *items[1:5]))  # type: ignore[arg-type]
@@ -169,7 +169,7 @@ class Reduced(Direct):
         return DualAscent(backend, own, Items(items.points, *sides), y), self._member
 
     def lifted(self, chosen: Array, x: Array) -> Array:
-        return self._of(self._centres, chosen) + x @ self._shared.basis.T
+        return self._of(self._centres, chosen) + self._backend.multiply(x, self._shared.basis.T)
 
     def through(self, matrix: BlockMap) -> BlockMap:
         return _InBasis(matrix, self._shared.basis)
