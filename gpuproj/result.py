@@ -117,6 +117,7 @@ class Result:
     multipliers: NativeArray | None = None
     _warm: tuple[Any, ...] | None = field(default=None, repr=False)
     tangents: tuple[NativeArray | None, ...] | None = None
+    _restart: tuple[Any, ...] | None = field(default=None, repr=False)
 
     @property
     def success(self) -> bool:
@@ -147,6 +148,11 @@ class Result:
 def warm_start_of(result: Result) -> tuple[Any, ...] | None:
     """What a later solve needs, beside x and the multipliers, to go on where this one ended."""
     return result._warm
+
+
+def restart_of(result: Result) -> tuple[Any, ...] | None:
+    """A direct solver's name, and its active set or its basis."""
+    return result._restart
 
 
 def conflicting_groups(result: Result) -> list[str]:

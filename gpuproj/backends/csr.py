@@ -1,10 +1,12 @@
 """A CSR matrix multiplied by its own library. SciPy's and CuPy's have the same interface."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from gpuproj.backends.protocol import Backend, Matrix, Selection
 from gpuproj.helpers.arrays import NativeArray
@@ -29,7 +31,12 @@ class CsrMatrix(Matrix):
         """A new CSR matrix of the selected rows."""
 
     def _with_values(self, A: NativeArray, values: NativeArray) -> NativeArray:
-        return csr(self.backend.place, values, A.indices, A.indptr, A.shape)
+        if type(A) is not scipy.sparse.csr_array:
+            return csr(self.backend.place, values, A.indices, A.indptr, A.shape)
+        # SciPy's constructor takes as long as five small products.
+        other = copy.copy(A)
+        other.data, other.has_canonical_format = values, True
+        return other
 
     @property
     def _At(self) -> NativeArray:

@@ -10,6 +10,7 @@ import gpuproj
 from gpuproj.helpers.arrays import NativeArray
 from gpuproj.helpers.extras import require
 from gpuproj.integrations.conic.form import ConicForm, kinds_of_cone
+from gpuproj.problem import cache_of
 from gpuproj.result import Result, Status
 
 cvxpy = require("cvxpy", "cvxpy", "The solver for CVXPY")
@@ -33,6 +34,14 @@ class _Answer(NamedTuple):
     """With all of CVXPY's helper variables."""
     value: float
     duals: NativeArray
+
+
+class _Last(NamedTuple):
+    """What a warm start takes from the solve before."""
+
+    result: Result
+    shape: tuple[int, int]
+    prepared: dict[Any, Any]
 
 
 class GPUPROJ(_ConicSolver):  # type: ignore[misc]
@@ -104,8 +113,12 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
         )
         if np.shape(start := given.get("x0", 0)) == c.shape:
             given["x0"] = np.asarray(start)[columns]
-        last = cache.get(self.name()) if warm_start else None
-        result = gpuproj.solve(problem, **({"x0": last} if last and last.x.size == columns.size else {}) | given)
+        last: _Last | None = cache.get(self.name()) if warm_start else None
+        if last is not None and last.shape == problem.shape:
+            # A solve checks what it finds there against the new data.
+            cache_of(problem).update(last.prepared)
+        start = {"x0": last.result} if last and last.shape[1] == columns.size else {}
+        result = gpuproj.solve(problem, **start | given)
         is_small = sum(problem.shape) + data[_keys.B].size - dims.zero - dims.nonneg <= _SMALL
         if result.success and is_small and not {*_POLISH, "time_limit", "dtype", "callback"} & set(given):
             given |= _POLISH | {"x0": result, "progress": False, "verbose": False}
@@ -113,7 +126,7 @@ class GPUPROJ(_ConicSolver):  # type: ignore[misc]
             totals = {name: getattr(result, name) + getattr(polished, name) for name in ("iterations", "seconds")}
             is_better = polished.violation <= _POLISH["tol"] and (polished.gap or 0) <= max(result.gap or 0, 1e-9)
             result = replace(polished if is_better else result, status=result.status, message=result.message, **totals)
-        cache[self.name()] = None if result.certificate is not None else result
+        cache[self.name()] = None if result.certificate is not None else _Last(result, problem.shape, cache_of(problem))
         value = data[_keys.OFFSET] if result.objective is None else result.objective
         return _Answer(result, form.rewriting.point(result.x), value, form.duals(result))
 

@@ -57,7 +57,10 @@ class Stack:
             return self, y
         used = of_rows != 0
         sizes = xp.count_nonzero(used), xp.sum(xp.where(used, system.matrix.lengths, 0), dtype=xp.int64)
-        rows = some_rows(system, used, *map(int, system.backend.read(*sizes)))
+        count, entries = map(int, system.backend.read(*sizes))
+        if count == of_rows.shape[0]:
+            return self, y
+        rows = some_rows(system, used, count, entries)
         assert rows.chosen is not None
         return Stack(system, rows, with_terms=self._with_terms), xp.concat([xp.take(of_rows, rows.chosen), *parts])
 

@@ -1,5 +1,6 @@
 """The best proved bound of a solve, and when to spend work on a better one."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -104,7 +105,9 @@ class Bounding:
         small_loss, steps = max(guess.allowed - above, guess.allowed / 4), WORK.for_proof(work, is_last)
         self._is_tried, self._repair_failed = True, True
         repaired = self._repair.candidates(found.x, found.y, most_loss, small_loss, steps, is_last)
-        for y in [found.y] if found.is_closed else repaired:
+        # A direct solver's multipliers mostly prove their bound as they are.
+        as_they_are = [found.y] if found.is_closed or is_last else []
+        for y in itertools.chain(as_they_are, () if found.is_closed else repaired):
             self.check(found.x, y)
             self._repair_failed = not _level(self.bound) >= found.value - 2 * most_loss
             if assess(self._original, guess.point, self.bound, self._tolerances).is_within_gap:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
+from typing import Any
 
 from gpuproj.helpers.arrays import Array
 from gpuproj.methods.proof.polish import polish
@@ -30,6 +31,8 @@ class Incumbent:
         self.found_by = prepared.options.method.name
         self.latest_by = ""
         """The solver that gave the latest multipliers."""
+        self.restart: tuple[Any, ...] | None = None
+        """That of the candidate which gave the verdict."""
         self.solution: Measurement | None = None
         self.certificate: tuple[Array, Array] | None = None
         """A point, and polished multipliers."""
@@ -75,7 +78,8 @@ class Incumbent:
             self._weigh(self.bounding, point, candidate.is_final)
         elif point.solves:
             self.solution = point
-        self.found_by = solver if verdict(self.known) else self.found_by
+        if verdict(self.known):
+            self.found_by, self.restart = solver, candidate.restart
         self._monitor.show(solver, point.violation, is_measured=True)
         return point
 

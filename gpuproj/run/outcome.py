@@ -109,6 +109,7 @@ def _result(
         backend=prepared.system.backend.name,
         kernels=prepared.system.backend.kernels,
         _findings=findings,
+        _restart=best.restart,
         seconds=time.perf_counter() - options.started,
         **fields,
     )

@@ -76,9 +76,7 @@ class Direct:
     """LIMAP first gets this share of a direct solver's predicted time. Whichever is the quicker, the solve then takes
     at most about twice as long as that one alone."""
     least_steps: float = 400
-    least_warm_steps: float = 30
-    """With an objective LIMAP seldom ends in fewer steps, so a solver that is predicted to take less goes first. The
-    second is for a start from an earlier result."""
+    """With an objective LIMAP seldom ends in fewer steps, so a solver that is predicted to take less goes first."""
     least_steps_with_triples: float = 2000
     """The same with exponential or power cones, whose entries are mostly of very different sizes."""
     fixed_time: float = 1e6
@@ -259,11 +257,33 @@ class Interior:
     ordering_wait: float = 10
     """The ordering takes the first for each entry, and the second for each of the factor. The estimate can be far too
     high, so the ordering is paid for once LIMAP has had so many times as long."""
+    ordered_at_once: int = 750
+    """With so few rows and variables even a dense factor is ordered in 3 ms, and an estimate takes half of that."""
+    most_kept: float = 1e7
+    """Between warm solves, a problem keeps a factor of up to so many entries, which take about 200 MB."""
     tolerance: float = 1e-9
     """Its multipliers then need little repair."""
     strict: float = 1e-13
     """If its answer gives no verdict, it tries again with this regularisation and tolerance for infeasibility. That
     suits ill-conditioned rows, but breaks down more often than its defaults do."""
+
+
+@dataclass(frozen=True)
+class Pivoting:
+    most_time: float = 3e9
+    """Of the interior-point method that gave the start, in nanoseconds. A factor takes about a twentieth of that, and
+    nothing can cut it short."""
+    rounds: int = 12
+    """So many cost about half an interior-point solve. An active set that has not settled by then mostly cycles."""
+    tolerance: float = 1e-3
+    noise: float = 1e-12
+    """A row is taken in if it is violated by the first part of the tolerance. It is let go if its multiplier is
+    negative by the second part of the largest."""
+    regularisation: float = 1e-8
+    """Of the factor, which has no pivoting. Rows and curvatures have a typical size of 1."""
+    refinements: int = 8
+    settled: float = 1e-11
+    """Refinement ends after so many solves, or once one changes the answer by this part. The next would be rounding."""
 
 
 @dataclass(frozen=True)
@@ -278,3 +298,4 @@ class Scaling:
 
 SCHEDULE, RESTARTS, PRESOLVE, SCALING, BATCH = Schedule(), Restarts(), Presolve(), Scaling(), Batches()
 DIRECT, DUAL, SIMPLEX, INTERIOR, BATCH_NEWTON = Direct(), Dual(), Simplex(), Interior(), BatchNewton()
+ACTIVE_SET = Pivoting()

@@ -4,11 +4,12 @@ import contextvars
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from gpuproj.helpers.arrays import Array, NativeArray
 from gpuproj.helpers.extras import is_installed
 from gpuproj.methods.base import Duals
+from gpuproj.result import restart_of
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.settings import DIRECT
 from gpuproj.run.verify import Measurement
@@ -28,6 +29,8 @@ class Candidate(NamedTuple):
     """Whether the duals will get no better, which makes them worth a full repair."""
     bound: tuple[Array, Array] | None = None
     """A point, and multipliers for a `Stack` with terms that should prove a bound as they are."""
+    restart: tuple[Any, ...] | None = None
+    """A direct solver's name, and then what it needs to go on from here in a later solve. It is plain data."""
 
 
 class Solver(ABC):
@@ -65,6 +68,8 @@ class DirectSolver(Solver):
     """What has to be installed for it."""
     takes_objective = False
     """If not, it looks only for a point or a certificate."""
+    stands_in_for: tuple[str, ...] = ()
+    """The solvers whose problems it takes if they fail."""
     is_midway = False
     """Whether its last slice ran out of budget."""
     wait = 0.0
@@ -88,14 +93,27 @@ class DirectSolver(Solver):
     def expect(self, time: float) -> None:
         """The one rule for all: LIMAP first gets a share of the predicted time, unless that could hardly be enough.
 
-        A callback expects to see some of its steps.
+        One that gave the answer that is the start goes first again. A callback expects to see some of LIMAP's steps.
         """
         options, system, time = self.prepared.options, self.prepared.system, DIRECT.fixed_time + time
-        steps = min(DIRECT.least_steps if options.warm is None else DIRECT.least_warm_steps, options.max_iter)
-        if options.warm is None and any(each.slows_limap for each in system.all_sets):
-            steps = min(DIRECT.least_steps_with_triples, options.max_iter)
-        is_quick = bool(system.terms) and options.callback is None and time <= steps * system.step_time
-        self.wait = 0.0 if is_quick else DIRECT.share * time
+        has_triples = any(each.slows_limap for each in system.all_sets)
+        steps = min(DIRECT.least_steps_with_triples if has_triples else DIRECT.least_steps, options.max_iter)
+        goes_first = time <= steps * system.step_time or last_method(self.prepared) in (self.name, *self.stands_in_for)
+        self.wait = 0.0 if goes_first and system.terms and options.callback is None else DIRECT.share * time
+
+
+def last_method(prepared: Prepared) -> str | None:
+    """Return the solver that found the start, if that is the best point of a problem of this shape."""
+    warm, (m, n) = prepared.options.warm, prepared.system.matrix.shape
+    if warm is None or not warm.success or warm.multipliers is None:
+        return None
+    return warm.method if warm.multipliers.shape[0] >= m and warm.x.shape[0] == n else None
+
+
+def restart_for(prepared: Prepared, name: str) -> tuple[Any, ...] | None:
+    """Return what the start has for that solver to go on from."""
+    found = restart_of(prepared.options.warm) if last_method(prepared) and prepared.options.warm else None
+    return found[1:] if found is not None and found[0] == name else None
 
 
 def in_a_thread(job: Callable[[], Outcome], cancel: Callable[[], object]) -> Outcome:

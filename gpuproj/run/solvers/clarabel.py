@@ -10,10 +10,9 @@ from gpuproj.backends.cpu.fill import Fill, estimated_fill
 from gpuproj.display import notices
 from gpuproj.geometry.maps import entries_as_sparse
 from gpuproj.helpers.arrays import HOST
-from gpuproj.methods.base import Duals
-from gpuproj.methods.stack import Stack
 from gpuproj.run.prepare import Prepared
-from gpuproj.run.settings import DIRECT, INTERIOR
+from gpuproj.run.settings import ACTIVE_SET, DIRECT, INTERIOR
+from gpuproj.run.solvers.active_set import ActiveSet, restart_from
 from gpuproj.run.solvers.base import Candidate, DirectSolver, in_a_thread
 from gpuproj.run.solvers.conic_model import ConicModel, conic_blocks, has_conic_form
 
@@ -25,6 +24,7 @@ class Clarabel(DirectSolver):
 
     name = module = "clarabel"
     takes_objective = True
+    stands_in_for = (ActiveSet.name,)
 
     def __init__(self, prepared: Prepared) -> None:
         super().__init__(prepared)
@@ -47,11 +47,11 @@ class Clarabel(DirectSolver):
 
     def advance(self, budget: float) -> Candidate:
         if self._model is None:
-            self._model = self._estimate(ConicModel(self._system))
+            self._model = self._estimate(ConicModel(self.prepared))
         elif self._solver is None:
             self._order(self._model)
         else:
-            return self._candidate(self._model, self._solve())
+            return self._solve(self._model)
         return Candidate()
 
     def _predict(self, fill: Fill, most: float = math.inf, next_step: float = 0.0) -> None:
@@ -73,10 +73,13 @@ class Clarabel(DirectSolver):
 
     def _estimate(self, model: ConicModel) -> ConicModel:
         self._entries, nodes = model.A.nnz + model.P.nnz, sum(model.A.shape)
-        self._nodes, fill = nodes, Fill(nodes**2 / 2, nodes**3 / 3)
-        # If even a dense factor is ordered in an instant, the estimate would take longer.
-        is_small = INTERIOR.ordering_wait * INTERIOR.fill_time * fill.entries < DIRECT.instant
-        fill = fill if is_small else self._with_squares(estimated_fill(model.triangle()))
+        # A row with one entry fills nothing in.
+        self._nodes, filled = nodes, nodes - model.bounds_rows
+        if filled <= INTERIOR.ordered_at_once:
+            self._fill = Fill(filled**2 / 2 + model.bounds_rows, filled**3 / 3)
+            self._order(model)
+            return model
+        fill = model.kept["fill"] = model.kept.get("fill") or self._with_squares(estimated_fill(model.triangle()))
         ordering = INTERIOR.ordering_time * self._entries + INTERIOR.fill_time * fill.entries
         self._predict(fill, max(self._time, INTERIOR.ordering_wait * ordering), next_step=ordering)
         return model
@@ -92,48 +95,52 @@ class Clarabel(DirectSolver):
         settings.direct_solve_method = "faer" if _is_supernodal(self._fill) else "qdldl"
         if self._is_second:
             settings.static_regularization_constant = settings.tol_infeas_rel = INTERIOR.strict
-        cones = [
-            getattr(clarabel, f"{rows.cones.name}ConeT")(*arguments)
-            for rows in model.rows
-            for arguments in rows.cones.arguments or [(rows.sides.size,)]
-        ]
-        self._solver = clarabel.DefaultSolver(model.P, model.q, model.A, model.b, cones, settings)
+        # Its scaling comes from the first data, so only a warm start may depend on an earlier set-up.
+        self._solver = model.kept.pop(self.name, None) if options.warm is not None and not self._is_second else None
+        if self._solver is not None:
+            self._solver.update(P=model.P.data, q=model.q, b=model.b, settings=settings)
+        else:
+            cones = [
+                getattr(clarabel, f"{rows.cones.name}ConeT")(*arguments)
+                for rows in model.rows
+                for arguments in rows.cones.arguments or [(rows.sides.size,)]
+            ]
+            self._solver = clarabel.DefaultSolver(model.P, model.q, model.A, model.b, cones, settings)
         entries = self._solver.get_info().linsolver.nnzL
         part = entries / max(1, self._fill.entries)
         self._predict(Fill(entries, self._fill.multiplications * min(1.0, part**1.5)))
 
-    def _solve(self) -> Any:
-        solver, self._solver, cancelled = self._solver, None, threading.Event()
+    def _solve(self, model: ConicModel) -> Candidate:
+        solver, self._solver = self._solver, None
         self.is_finished, self._is_second = self._is_second, True
-        if self._time < DIRECT.instant:
-            return solver.solve()
-        goal = self._system.goal
+        found = solver.solve() if self._time < DIRECT.instant else self._in_a_thread(solver)
+        model.keep()
+        is_repeated = self.prepared.options.warm is not None and not self.is_finished
+        if is_repeated and self._fill.entries <= INTERIOR.most_kept and solver.is_data_update_allowed():
+            model.kept[self.name] = solver
+        return self._candidate(model, found)
+
+    def _in_a_thread(self, solver: Any) -> Any:
+        goal, cancelled = self._system.goal, threading.Event()
         solver.set_termination_callback(lambda _: cancelled.is_set() or goal.is_overdue() or not notices.may_go_on())
-        return in_a_thread(solver.solve, cancelled.set)
+        found = in_a_thread(solver.solve, cancelled.set)
+        solver.unset_termination_callback()
+        return found
 
     def _candidate(self, model: ConicModel, found: Any) -> Candidate:
-        system, working = self._system, self.prepared.system
-        status, x, duals = str(found.status), np.array(found.x[: system.matrix.shape[1]]), np.array(found.z)
-        if not (np.isfinite(x).all() and np.isfinite(duals).all()):
+        status, v, duals = str(found.status), np.array(found.x), np.array(found.z)
+        if not (np.isfinite(v).all() and np.isfinite(duals).all()):
             return Candidate()
         if status.endswith("DualInfeasible"):
-            self.ray = system.adopt(x)
+            self.ray = self._system.adopt(v[: self._system.matrix.shape[1]])
             return Candidate(ray=self.ray)
-        of_rows, of_sets, of_terms = model.multipliers(duals, is_infeasible := status.endswith("PrimalInfeasible"))
-        if is_infeasible:
-            # The cones of a loss keep to its domain as well.
-            pairs = zip(system.sets, of_sets, strict=True)
-            of_sets = [own if each.of_term is None else own + of_terms[each.of_term] for each, own in pairs]
-        y = Stack(system).join(system.adopt(of_rows), [*map(system.adopt, of_sets)])
-        if is_infeasible:
-            return Candidate(None, y)
-        tangents = [
-            None if u is None or not term.has_map else system.adopt(u)
-            for term, u in zip(system.terms, of_terms, strict=True)
-        ]
-        # The user gets x in the working precision, so that is what has to be verified.
-        point = working.within_bounds(working.adopt(x))
-        return Candidate(point, None, Duals(x, y, tangents) if system.terms else None, is_final=True)
+        if status.endswith("PrimalInfeasible"):
+            return model.certificate(duals)
+        candidate = model.solution(v, duals)
+        if not model.is_polyhedral or _is_supernodal(self._fill) or self._time > ACTIVE_SET.most_time:
+            return candidate
+        is_active = model.is_equation | (duals > model.b - model.A @ v)
+        return candidate._replace(restart=restart_from(model, v, np.where(is_active, duals, 0.0)))
 
 
 def _is_supernodal(fill: Fill) -> bool:

@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.settings import DIRECT, SCHEDULE, SIMPLEX
-from gpuproj.run.solvers.base import Candidate, DirectSolver, in_a_thread
+from gpuproj.run.solvers.base import Candidate, DirectSolver, in_a_thread, restart_for
 from gpuproj.run.solvers.highs_model import Attempt
 from gpuproj.run.verify import measure
 
@@ -37,6 +37,11 @@ class Highs(DirectSolver):
         (m, n), entries = matrix.shape, matrix.entries
         is_presolved = SIMPLEX.least_presolved <= entries <= SIMPLEX.most_presolved
         self._presolves = [is_presolved, not is_presolved]
+        last = restart_for(prepared, self.name) if self.takes_objective else None
+        self._basis = last[0] if last is not None and last[0].size == m + n else None
+        """That of the start, from which it goes on first. Its presolve would lose it."""
+        if self._basis is not None:
+            self._presolves = [False, True]
         self._iteration = SIMPLEX.iteration_time + SIMPLEX.line_time * (m + n) + SIMPLEX.entry_time * entries
         load = SIMPLEX.load_time * entries
         self._time = load + self._iteration * min(m, SIMPLEX.rows_a_column * n)
@@ -48,6 +53,9 @@ class Highs(DirectSolver):
         cost = prepared.original.system.cost if self.takes_objective else None
         iterations, is_long = self._slice(elapsed), self._time >= DIRECT.instant
         attempt = self._attempt or Attempt(prepared, cost, self._presolves.pop(0), may_cancel=is_long)
+        if self._basis is not None:
+            attempt.start_from(self._basis)
+            self._basis = None
         run = partial(attempt.advance, iterations)
         if is_long:
             found = in_a_thread(run, attempt.cancel)
@@ -62,6 +70,8 @@ class Highs(DirectSolver):
         if found.x is not None:
             # The user gets x in the working precision, so that is what has to be verified.
             found = found._replace(x=prepared.system.within_bounds(prepared.system.adopt(found.x)))
+        if found.duals is not None and (basis := attempt.basis()) is not None:
+            found = found._replace(restart=(self.name, basis))
         self.ray = found.ray
         # With the extra column it gives both, and a miss within the tolerance is a solution.
         if found.x is not None and found.certificate is not None and measure(prepared.original, found.x).solves:

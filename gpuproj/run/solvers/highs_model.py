@@ -46,6 +46,18 @@ class Attempt:
         self._whole.cancelSolve()
         self._working.cancelSolve()
 
+    def basis(self) -> NativeArray | None:
+        """Return HiGHS's number for the status of each column, and then of each row."""
+        basis = self._whole.getBasis()
+        return np.fromiter(map(int, basis.col_status + basis.row_status), np.int8) if basis.valid else None
+
+    def start_from(self, statuses: NativeArray) -> None:
+        """Take a basis of a model with as many rows and columns. HiGHS mends it if it is singular here."""
+        basis, n = self._highspy.HighsBasis(), self._A.shape[1]
+        kinds = np.array([*map(self._highspy.HighsBasisStatus, range(int(statuses.max()) + 1))], object)
+        basis.col_status, basis.row_status = kinds[statuses[:n]].tolist(), kinds[statuses[n:]].tolist()
+        self._whole.setBasis(basis)
+
     def advance(self, iterations: int) -> Candidate | None:
         """Run the simplex method further, and return `None` if there is more to do."""
         whole, kinds = self._whole, self._highspy.HighsModelStatus
