@@ -31,7 +31,7 @@ class AsCones(GPUPROJ):
             return super().solve_via_data(*arguments, **keywords)
 
 
-FAMILIES = {"textbook": textbook.MODELS, "curved": curved.MODELS}
+FAMILIES = {"textbook": textbook.MODELS, "first": textbook.FIRST_SET, "curved": curved.MODELS}
 MODELS = textbook.MODELS | curved.MODELS
 OWN = ("default", "LIMAP", "as cones")
 SOLVERS = {
