@@ -72,9 +72,9 @@ class Presolve:
 
 @dataclass(frozen=True)
 class Direct:
-    share: float = 0.8
-    """LIMAP first gets this share of a direct solver's predicted time. Whichever is the quicker, the solve then takes
-    at most about twice as long as that one alone."""
+    share: float = 0.5
+    """LIMAP first gets this share of a direct solver's predicted time. The prediction is mostly too high, so the solve
+    then takes at most about twice as long as the direct solver alone."""
     least_steps: float = 400
     """With an objective LIMAP seldom ends in fewer steps, so a solver that is predicted to take less goes first."""
     least_steps_with_triples: float = 2000

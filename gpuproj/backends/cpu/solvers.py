@@ -23,9 +23,10 @@ def host_solver(backend: Backend, terms: Sequence[HessianTerm], may_be_large: bo
         return dense
     quick = _QUICK + _QUICK_AN_ENTRY * sum(term.matrix.entries for term in terms if term.matrix)
     found = _Cheapest(dense)
-    for make in (lambda: SlackSolver(dense, terms), lambda: SparseSolver(terms)):
-        if found.time(terms, every) > quick:
-            found.solvers.append(make())
+    if found.time(terms, every) > quick:
+        found.solvers.append(SlackSolver(dense, terms))
+    if found.time(terms, every) > max(quick, SparseSolver.least_time(terms)):
+        found.solvers.append(SparseSolver(terms))
     # Its time depends on the rows that count, so it cannot be judged here.
     found.solvers.append(RowSpaceSolver(backend))
     return found

@@ -53,6 +53,15 @@ class SparseSolver(LinearSolver):
             if fill.entries <= _MOST_FILL and fill.multiplications <= _MOST_MULTIPLICATIONS:
                 self._predict(fill)
 
+    @staticmethod
+    def least_time(terms: Sequence[HessianTerm]) -> float:
+        """Predict the time from the entries alone. An m × n matrix that is mostly filled fills its shorter side."""
+        maps = [term.matrix for term in terms if term.matrix]
+        filled = [each for each in maps if 2 * each.entries > math.prod(each.shape)]
+        multiplications = max((each.entries * min(each.shape) / 2 for each in filled), default=0)
+        entries = sum(each.entries for each in maps)
+        return _FIXED + _SOLVES_A_STEP * (_ENTRY * 2 * entries + _MULTIPLICATION * multiplications)
+
     def _predict(self, fill: Fill) -> None:
         one = _ENTRY * (self._matrix.nnz + fill.entries) + _MULTIPLICATION * fill.multiplications
         self._time = _FIXED + _SOLVES_A_STEP * one

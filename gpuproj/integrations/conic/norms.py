@@ -1,4 +1,4 @@
-"""The norms and the squares that CVXPY spells with helper variables."""
+"""The norms that CVXPY spells with helper variables."""
 
 import numpy as np
 import scipy.linalg
@@ -19,9 +19,11 @@ def absolute_values(structure: Structure) -> Spelling:
     (P, p), (Q, q) = (structure.held_up_by(*each) for each in zip(rows, values, strict=True))
     halves = c[helpers] / 2
     B, center = scipy.sparse.diags_array(halves) @ (P - Q), halves * (q - p)
+    # As a factor, a small cost leaves the rows in the model's own units.
+    factor = float(np.median(c[helpers])) if helpers.size else 1.0
     return Spelling(
-        helpers, rows.ravel(), B, lambda B: (1.0, gpuproj.Norm(B, center, 1)), cost=halves @ (P + Q),
-        constant=halves @ (p + q), values=lambda x: np.maximum(P @ x + p, Q @ x + q),
+        helpers, rows.ravel(), B, lambda B: (factor, gpuproj.Norm(B / factor, center / factor, 1)),
+        cost=halves @ (P + Q), constant=halves @ (p + q), values=lambda x: np.maximum(P @ x + p, Q @ x + q),
         slope=lambda z: np.sign(z - center),
         duals=lambda tangent: (halves * np.array([1 + tangent, 1 - tangent]) / values).ravel(),
     )  # fmt: skip
@@ -80,32 +82,3 @@ def _power_norm(
         lambda B: (1.0, gpuproj.Norm(B, -factor * p, order)), cost=0 * c, constant=0.0, values=values,
         slope=lambda z: np.sign(z + factor * p) * parts(z + factor * p) ** (order - 1), duals=duals,
     )  # fmt: skip
-
-
-def distances(structure: Structure) -> Spelling:
-    """A square of x_j − target is spelled as that of a helper, with an equation that defines it."""
-    _, b, c, P, dims = structure.model
-    curvatures = P.diagonal()
-    is_square = (structure.uses == 1) & (np.diff(P.indptr) == 1) & (curvatures > 0) & (c == 0)
-    rows = np.flatnonzero(structure.lengths[: dims.zero] == 2)
-    helpers, own = structure.pick(rows, lambda j, _: is_square[j]), structure.pick(rows, lambda j, _: ~is_square[j])
-    chosen = (helpers.columns >= 0) & (own.columns >= 0)
-    rows, helpers, own = rows[chosen], helpers.at(chosen), own.at(chosen)
-    slopes, targets = -own.values / helpers.values, -b[rows] / own.values
-    weights = curvatures[helpers.columns] * slopes**2
-    B = scipy.sparse.csr_array((np.ones(rows.size), (np.arange(rows.size), own.columns)), shape=(rows.size, c.size))
-    totals = weights @ B
-    means = (weights * targets) @ B / np.where(totals > 0, totals, 1)
-    return Spelling(
-        helpers.columns, rows, B, lambda B: (1.0, gpuproj.Distance(_placed(B, means[own.columns]), weights @ B)),
-        cost=0 * c, constant=weights @ (targets - means[own.columns]) ** 2 / 2,
-        values=lambda x: slopes * (x[own.columns] - targets), slope=lambda z: weights * (z - targets),
-        duals=lambda tangent: -tangent / own.values,
-    )  # fmt: skip
-
-
-def _placed(B: NativeArray, values: NativeArray) -> NativeArray:
-    """Put each row's value in the column of its one entry."""
-    vector = np.zeros(B.shape[1])
-    vector[B.indices] = values
-    return vector

@@ -7,24 +7,28 @@ import numpy as np
 import scipy.sparse
 
 from gpuproj.helpers.arrays import NativeArray
-from gpuproj.integrations.conic import losses, norms
+from gpuproj.integrations.conic import losses, norms, squares
 from gpuproj.integrations.conic.structure import NO_ROWS, Model, Spelling, Structure
 
 # A sum with this part of its terms left is zero.
 _CANCELLED = 1e-14
+# The simplex method needs a linear program in CVXPY's form. It is slow once that has so many entries, in all and a row.
+_MANY_ENTRIES, _LONG_ROW = 50_000, 20
 
 
 def spellings(structure: Structure) -> list[Spelling]:
-    """Apply the rules. A linear program keeps its form, which the simplex method needs."""
-    dims, found = structure.model.dims, []
+    """Apply the rules."""
+    S, dims, found = structure.model.S, structure.model.dims, []
     if dims.exp:
         found += [rule(structure) for rule in (losses.logarithms, losses.entropies, losses.logistic_pairs)]
     if len(dims.p3d):
         found += norms.power_norms(structure)
-    if any(each.helpers.size for each in found):
-        found.append(norms.absolute_values(structure))
     if structure.is_curved.any():
-        found.append(norms.distances(structure))
+        found.append(structure.take(squares.huber_losses(structure)))
+        found += [squares.residuals(structure), squares.distances(structure)]
+    is_dense = S.nnz >= max(_MANY_ENTRIES, _LONG_ROW * S.shape[0])
+    if is_dense or structure.is_curved.any() or any(each.helpers.size for each in found):
+        found.append(norms.absolute_values(structure))
     return [each for each in found if each.helpers.size]
 
 

@@ -58,6 +58,11 @@ class Structure:
         self.cones = np.arange(end - 3 * dims.exp, end).reshape(-1, 3)
         """The rows of each exponential cone."""
 
+    def take(self, found: Spelling) -> Spelling:
+        """Keep its helpers from the rules that follow."""
+        self.uses[found.helpers] = 0
+        return found
+
     def pick(self, rows: NativeArray, is_wanted: Callable[[NativeArray, NativeArray], NativeArray]) -> "Entries":
         """Find in each row the last entry whose column and value are wanted."""
         entries = self.model.S[rows].tocoo()
