@@ -11,6 +11,7 @@ from gpuproj.geometry.curvature import Groups
 from gpuproj.geometry.mapped import OnMatrix
 from gpuproj.geometry.norms import PLAIN_ORDERS, OntoBall, VectorNorm, checked_order
 from gpuproj.geometry.primitives import absolute_product, constant_rows
+from gpuproj.geometry.runs import Runs
 from gpuproj.geometry.stacking import Group, Part
 from gpuproj.helpers.arrays import Array, NativeArray, Operand, ratio, shrunk
 from gpuproj.objectives.base import PlacedTerm, StackedTerm, with_data_of
@@ -44,6 +45,24 @@ class Norm(OnMatrix, StackedTerm):
 
     def _at_most(self, limit: float, name: str) -> list[Part]:
         return with_data_of(NormBound, self, radius=limit, name=name).as_parts()
+
+
+class Lengths(OnMatrix, StackedTerm):
+    """The sum of the lengths of many short vectors. `B @ x − center` has all their first entries, and so on."""
+
+    def __init__(self, B: Any, center: Any, axes: int) -> None:
+        self._take_matrix(B, center=center)
+        self.center, self.axes = self._row_vector("center", center, B), axes
+
+    def _part(self, factor: float) -> Part:
+        # Each is placed alone, since a stack would need all first entries together.
+        return Part(_lengths, self, self.B, factor, id(self))
+
+
+def _lengths(group: Group) -> PlacedTerm:
+    (term,) = group.owners
+    group.runs = Runs(group.backend, [term.B.shape[0] // term.axes], term.axes)
+    return PlacedNorm(group, group.joined("center"), VectorNorm(group.runs, 1), group.factors)
 
 
 def _norms(group: Group) -> PlacedTerm:

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from support import library
 
 import gpuproj
 from gpuproj import Ball, Distance, Linear, Problem, Quadratic
 from gpuproj.run.solvers import conic_model
 
-clarabel, qdldl = pytest.importorskip("clarabel"), pytest.importorskip("qdldl")
+clarabel, qdldl = library("clarabel"), library("qdldl")
 N = 30
 
 
@@ -110,7 +111,7 @@ def test_clarabel_keeps_its_set_up_beside_a_cone(monkeypatch):
 
 
 def test_highs_goes_on_from_its_basis(monkeypatch):
-    highspy, steps = pytest.importorskip("highspy"), []
+    highspy, steps = library("highspy"), []
     run = highspy.Highs.run
     monkeypatch.setattr(
         highspy.Highs, "run", lambda self: (run(self), steps.append(self.getInfo().simplex_iteration_count))
@@ -131,7 +132,7 @@ def test_it_runs_beside_a_device(double):
 
 
 def test_parameters_of_cvxpy_take_the_same_path(monkeypatch):
-    cp = pytest.importorskip("cvxpy")
+    cp = library("cvxpy")
     from gpuproj.integrations.cvxpy import GPUPROJ
 
     assemblies = counted(monkeypatch, conic_model.ConicModel, "_assemble_rows")

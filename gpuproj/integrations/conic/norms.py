@@ -6,10 +6,13 @@ import scipy.sparse
 
 import gpuproj
 from gpuproj.helpers.arrays import NativeArray
-from gpuproj.integrations.conic.structure import Maxima, Spelling, Structure
+from gpuproj.integrations.conic.structure import Entries, Maxima, Spelling, Structure
+from gpuproj.objectives.norm import Lengths
 
 # Each takes a pass over the model. More are left as cones, which are stacked.
 _MOST_NORMS = 20
+# Enough for the gradient of a colour image. A kernel has a line for each entry, and longer vectors do better as cones.
+_MOST_AXES = 6
 
 
 def absolute_values(structure: Structure) -> Spelling:
@@ -26,6 +29,34 @@ def absolute_values(structure: Structure) -> Spelling:
         cost=halves @ (P + Q), constant=halves @ (p + q), values=lambda x: np.maximum(P @ x + p, Q @ x + q),
         slope=lambda z: np.sign(z - center),
         duals=lambda tangent: (halves * np.array([1 + tangent, 1 - tangent]) / values).ravel(),
+    )  # fmt: skip
+
+
+def lengths(structure: Structure) -> list[Spelling]:
+    """The length of a vector is spelled as a helper at the head of a cone. Those of one size make up one term."""
+    (_, b, c, _, dims), is_own = structure.model, (structure.uses == 1) & ~structure.is_curved
+    sizes = np.array(dims.soc, int)
+    firsts = dims.zero + dims.nonneg + np.cumsum(sizes) - sizes
+    heads = structure.pick(firsts, lambda j, a: is_own[j] & (c[j] > 0) & (a > 0))
+    is_length = (heads.columns >= 0) & (structure.lengths[firsts] == 1) & (b[firsts] == 0)
+    groups = [(axes, is_length & (sizes == axes + 1)) for axes in range(2, _MOST_AXES + 1)]
+    return [_lengths(structure, firsts[own], heads.at(own), axes) for axes, own in groups if own.any()]
+
+
+def _lengths(structure: Structure, firsts: NativeArray, heads: Entries, axes: int) -> Spelling:
+    S, b, c, *_ = structure.model
+    rows, costs = (firsts + np.arange(1, axes + 1)[:, None]).ravel(), c[heads.columns] / heads.values
+    factor, scale = float(np.median(costs)), np.tile(costs, axes)
+    B, center = scipy.sparse.diags_array(scale) @ S[rows], -scale * b[rows]
+
+    def sizes(z: NativeArray) -> NativeArray:
+        return np.linalg.norm((z - center).reshape(axes, -1), axis=0)
+
+    return Spelling(
+        heads.columns, np.r_[firsts, rows], B, lambda B: (factor, Lengths(B / factor, center / factor, axes)),
+        cost=0 * c, constant=0.0, values=lambda x: sizes(B @ x) / c[heads.columns],
+        slope=lambda z: (z - center) / np.tile(np.maximum(sizes(z), np.finfo(float).tiny), axes),
+        duals=lambda tangent: np.r_[costs, -scale * tangent],
     )  # fmt: skip
 
 

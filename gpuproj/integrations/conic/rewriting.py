@@ -23,13 +23,17 @@ def spellings(structure: Structure) -> list[Spelling]:
         found += [rule(structure) for rule in (losses.logarithms, losses.entropies, losses.logistic_pairs)]
     if len(dims.p3d):
         found += norms.power_norms(structure)
+    if len(dims.soc):
+        found += norms.lengths(structure)
     if structure.is_curved.any():
         found.append(structure.take(squares.huber_losses(structure)))
         found += [squares.residuals(structure), squares.distances(structure)]
     is_dense = S.nnz >= max(_MANY_ENTRIES, _LONG_ROW * S.shape[0])
     if is_dense or structure.is_curved.any() or any(each.helpers.size for each in found):
         found.append(norms.absolute_values(structure))
-    return [each for each in found if each.helpers.size]
+    # A problem needs a variable.
+    is_any_left = sum(each.helpers.size for each in found) < S.shape[1]
+    return [each for each in found if each.helpers.size and is_any_left]
 
 
 class Rewriting:
@@ -48,8 +52,10 @@ class Rewriting:
         domains = np.concatenate([NO_ROWS, *(each.domain[structure.lengths[each.domain] == 1] for each in self._found)])
         zero, linear = np.searchsorted(kept, [dims.zero, dims.zero + dims.nonneg])
         self._rows = np.r_[kept[:linear], domains, kept[linear:]]
+        sizes = np.array(dims.soc, int)
+        soc = sizes[is_kept[dims.zero + dims.nonneg + np.cumsum(sizes) - sizes]].tolist()
         left = SimpleNamespace(
-            zero=zero, nonneg=linear - zero + domains.size, soc=dims.soc, psd=dims.psd,
+            zero=zero, nonneg=linear - zero + domains.size, soc=soc, psd=dims.psd,
             p3d=np.array(dims.p3d)[is_kept[b.size - 3 * len(dims.p3d) :: 3]],
             exp=np.count_nonzero(is_kept[structure.cones[:, 0]]),
         )  # fmt: skip
