@@ -94,7 +94,7 @@ def test_hunt_among_models(shard):
         if found - constant != pytest.approx(least - constant, rel=2e-4, abs=1e-4):
             # Where the least value is not attained, Clarabel stops short of it. The point then has to speak for itself.
             assert (found < least) == bool(seed % 2) and abs(found - least) < 1e-2, seed
-            assert all(each.violation().max() <= 1e-4 for each in model.constraints), seed
+            assert all(np.max(each.violation()) <= 1e-4 for each in model.constraints), seed
             assert found - constant == pytest.approx(model.objective.value - constant, rel=2e-4, abs=1e-4), seed
     print(counts)
     assert counts["undecided"] <= 0.15 * counts.total()

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from gpuproj.constraints.base import Slab
-from gpuproj.geometry.primitives import absolute_product
-from gpuproj.helpers.arrays import Array
+from gpuproj.geometry.primitives import absolute, absolute_product
+from gpuproj.helpers.arrays import Array, ratio
 from gpuproj.methods.system import System
 from gpuproj.run.prepare import Original
 
@@ -12,13 +12,27 @@ from gpuproj.run.prepare import Original
 _TOLERANCES = (1e-15, 1e-13)
 # Its slope must be so many times that part of its terms' sizes, since residuals add up along a chain of rows.
 _SAFETY = 1e4
+# An entry that makes up no more than this part of the rows that it is in could break them all unseen.
+_UNSEEN = 1e-11
 
 
 def is_ray(original: Original, ray: Array) -> bool:
     """Whether every point on from a solution in this direction is one, with an objective that falls for ever."""
     slope, size = _far_slope(original.system, ray)
     allowed = [tolerance for tolerance in _TOLERANCES if slope < -_SAFETY * tolerance * size]
-    return _recedes(original.system, ray, max(allowed, default=None))
+    if not _recedes(original.system, ray, max(allowed, default=None)):
+        return False
+    return _far_slope(original.system, _without_unseen_entries(original.system, ray))[0] <= slope / 2
+
+
+def _without_unseen_entries(system: System, ray: Array) -> Array:
+    """Put zeros for the entries that are lost in the rounding of all their rows. No slope may depend on those."""
+    xp, backend, shares = system.xp, system.backend, system.xp.zeros_like(ray)
+    for matrix in (system.matrix, *(each.matrix for each in recession_cone(system).sets)):
+        if matrix.has_rows:
+            shares = shares + absolute(matrix).transposed(ratio(xp, 1.0, absolute_product(backend, matrix, ray)))
+    shares = backend.total(shares)[0] * xp.abs(ray)
+    return xp.where((shares > 0) & (shares <= _UNSEEN), 0.0, ray)
 
 
 def has_no_minimiser(original: Original, x: Array) -> bool:
