@@ -185,11 +185,3 @@ def test_an_operator_that_was_changed():
     assert violation(Problem(A, [-1, -2]), gpuproj.solve(problem).x) <= 2e-6
     with pytest.raises(ValueError, match="row_norms is 0 at row 0"):
         gpuproj.solve(problem.A, [-1, -2], row_norms=[0, 3])
-
-
-def test_a_slope_that_is_lost_in_rounding_makes_no_ray():
-    """The least t with t (4 z + 0.22) >= 1 is zero. Far out, a t of −1e-16 z leaves no trace in the cone's rows."""
-    cone = gpuproj.Cone([[1, 4, -2], [-1, 4, -2], [0, 0, 0]], [0.22490239, 0.22490239, 2])
-    problem = gpuproj.Problem(bounds=([-np.inf, 0, 0], None), constraints=[cone], minimize=gpuproj.Linear([1.2, 0, 0]))
-    result = gpuproj.solve(problem, max_iter=300, kernels="library")
-    assert result.status != "unbounded" and result.x[0] >= -1e-6

@@ -304,3 +304,12 @@ def test_a_batch_gets_the_verdicts_of_single_solves(engine, seed):
     assert violation == pytest.approx([single.measure(each).violation for each in xs], abs=1e-14)
     assert bound == pytest.approx([single.assess(*pair).bound for pair in zip(xs, ys, strict=True)], rel=1e-9)
     assert is_optimal[0] and not solves[1] and (solves & ~is_optimal).any()
+
+
+def test_a_slope_that_is_lost_in_rounding_makes_no_ray():
+    """With t z >= 1, t stays positive. But far out, a t of −1e-17 z leaves no trace in the cone's rows."""
+    cone = Cone([[1, 1], [-1, 1], [0, 0]], [0, 0, 2])
+    bounded = Verifier(constraints=[cone], minimize=Linear([1, 0]))
+    assert not verify.is_ray(bounded.original, bounded.put([-1e-17, 1]))
+    in_raw_units = Verifier([[1, 1e-17]], lower=0, minimize=Linear([1, 0]))
+    assert verify.is_ray(in_raw_units.original, in_raw_units.put([-1e-17, 1]))
