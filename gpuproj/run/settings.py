@@ -72,9 +72,9 @@ class Presolve:
 
 @dataclass(frozen=True)
 class Direct:
-    share: float = 0.5
-    """LIMAP first gets this share of a direct solver's predicted time. The prediction is mostly too high, so the solve
-    then takes at most about twice as long as the direct solver alone."""
+    share: float = 0.65
+    """LIMAP first gets this share of a direct solver's predicted time. With the looks at its points, the solve then
+    takes at most about twice as long as the direct solver alone."""
     least_steps: float = 400
     """With an objective LIMAP seldom ends in fewer steps, so a solver that is predicted to take less goes first."""
     least_steps_with_triples: float = 2000
@@ -239,7 +239,7 @@ class Interior:
     """The dense block for a cone of matrices is in the factor, and takes as much memory so many times again."""
     entries_a_row: float = 4
     """A row or a variable costs an iteration as much as so many entries."""
-    entry_time: float = 40
+    entry_time: float = 25
     multiplication_time: float = 0.4
     supernodal_time: float = 0.1
     supernodal_from: float = 500
