@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 from support import library
 
+from gpuproj import Distance
+from gpuproj.objectives.norm import Lengths
+
 cp = library("cvxpy")
 
 from gpuproj.integrations.conic import rewriting  # noqa: E402
@@ -90,3 +93,12 @@ def test_verdicts_pass_through_the_terms():
     model = cp.Problem(cp.Minimize(objective), [x >= 0, limit := cp.sum(x) <= -1])
     assert model.solve(solver=GPUPROJ()) == np.inf and limit.dual_value > 0
     assert cp.Problem(cp.Minimize(objective + free)).solve(solver=GPUPROJ()) == -np.inf
+
+
+def test_lengths_run_on_every_engine(engine):
+    """Each point moves towards (1, 1) by 1, or reaches it."""
+    result = engine.solve(
+        np.zeros((0, 4)), minimize=Distance([4, 1.3, 5, 1.4]) + Lengths(np.eye(4), 1, 2), method="limap"
+    )
+    assert result.status == "optimal" and result.objective == pytest.approx(4.625, rel=1e-4)
+    assert np.allclose(result.x, [3.4, 1, 4.2, 1], atol=0.04)

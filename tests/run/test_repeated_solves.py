@@ -91,6 +91,11 @@ def test_a_change_that_leaves_no_solution_is_proved():
     assert result.status == "infeasible" and result.certificate[0] < 0
 
 
+def test_no_iterations_leave_the_start_as_it_is():
+    start = gpuproj.solve(problem := program(0))
+    assert np.array_equal(gpuproj.solve(nudged(problem, 0), x0=start, max_iter=0).x, start.x)
+
+
 def test_threads_may_share_a_problem():
     problem = program(2)
     start = gpuproj.solve(problem, x0=gpuproj.solve(problem))

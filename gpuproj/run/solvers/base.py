@@ -105,7 +105,8 @@ class DirectSolver(Solver):
 def last_method(prepared: Prepared) -> str | None:
     """Return the solver that found the start, if that is the best point of a problem of this shape."""
     warm, (m, n) = prepared.options.warm, prepared.system.matrix.shape
-    if warm is None or not warm.success or warm.multipliers is None:
+    # With no iterations allowed, the user wants the start itself measured.
+    if warm is None or not warm.success or warm.multipliers is None or not prepared.options.max_iter:
         return None
     return warm.method if warm.multipliers.shape[0] >= m and warm.x.shape[0] == n else None
 
