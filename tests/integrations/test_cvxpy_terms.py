@@ -5,6 +5,7 @@ import pytest
 from support import library
 
 from gpuproj import Distance
+from gpuproj.helpers.arrays import to_host
 from gpuproj.objectives.norm import Lengths
 
 cp = library("cvxpy")
@@ -101,4 +102,4 @@ def test_lengths_run_on_every_engine(engine):
         np.zeros((0, 4)), minimize=Distance([4, 1.3, 5, 1.4]) + Lengths(np.eye(4), 1, 2), method="limap"
     )
     assert result.status == "optimal" and result.objective == pytest.approx(4.625, rel=1e-4)
-    assert np.allclose(result.x, [3.4, 1, 4.2, 1], atol=0.04)
+    assert np.allclose(to_host(result.x), [3.4, 1, 4.2, 1], atol=0.04)
