@@ -52,8 +52,7 @@ class Squares(OnMatrix, StackedTerm):
                     ("lower", "upper"), lower, upper, self.B.shape[0], "row of B", place
                 )
         self.weights = self._row_vector("weights", 1 if weights is None else weights, B)
-        with place.active():
-            checks.reject("weights", self.weights, self.weights < 0, "row", "a weight cannot be negative")
+        self._reject_negative("weights", "a weight cannot be negative")
 
     def _part(self, factor: float) -> Part:
         return Part(_squares, self, self.B, factor)

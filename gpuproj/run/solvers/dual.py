@@ -123,15 +123,10 @@ class Dual(Solver):
 
     def _start_in_set(self) -> AscentInSet:
         system, xp, backend = self._system, self._system.xp, self._system.backend
-        rows, (below, above) = (
-            RowsAndBounds(backend, system.matrix, xp.isfinite(system.low) | xp.isfinite(system.high)),
-            system.units,
-        )
-        low, high, ones = (
-            xp.take(system.low, rows.marked),
-            xp.take(system.high, rows.marked),
-            backend.place.full(rows.marked.shape[0], 1, below.dtype),
-        )
+        rows = RowsAndBounds(backend, system.matrix, xp.isfinite(system.low) | xp.isfinite(system.high))
+        below, above = system.units
+        low, high = xp.take(system.low, rows.marked), xp.take(system.high, rows.marked)
+        ones = backend.place.full(rows.marked.shape[0], 1, below.dtype)
         pairs = (system.lower, low), (system.upper, high), (below, ones), (above, ones)
         lower, upper, below, above = (xp.concat(pair) for pair in pairs)
         items = Items(
