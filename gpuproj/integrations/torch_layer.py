@@ -54,8 +54,9 @@ class Projection(_Module):  # type: ignore[misc]
         super().__init__()
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, such as Problem(A, upper), not {type(problem).__name__}")
-        for each in (each for each in problem.constraints if not each._has_derivative):
-            raise ValueError(f"Projection has gradients through gpuproj's own convex sets, and not for {each!r}")
+        for each in problem.constraints:
+            if not each._has_derivative:
+                raise ValueError(f"Projection has gradients through gpuproj's own convex sets, and not for {each!r}")
         if problem.minimize is not None:
             raise ValueError("Projection finds nearest points, so the problem cannot have minimize")
         for name in detached_from(problem):
@@ -76,10 +77,8 @@ class Projection(_Module):  # type: ignore[misc]
         """`points` has shape (..., n). The others are as in `project`, and broadcast with its leading axes."""
         if not (isinstance(points, torch.Tensor) and points.is_floating_point()):
             raise TypeError(f"points must be a tensor of floats, not {getattr(points, 'dtype', type(points).__name__)}")
-        inputs, (m, n, of_sets) = (
-            _inputs(self.problem, Given(points, upper, lower, bounds, matrix, metric)),
-            self._sizes,
-        )
+        inputs = _inputs(self.problem, Given(points, upper, lower, bounds, matrix, metric))
+        m, n, of_sets = self._sizes
         if matrix is not None:
             if inputs.matrix.ndim < 2 if inputs.columns is None else matrix.shape[1] != n:
                 raise ValueError(f"matrix takes the place of A, so it must have shape ({m or 'm'}, {n})")
@@ -175,18 +174,15 @@ def _as_tensors(problem: Problem, given: Given, device: str) -> list[Any]:
     arrays = in_order(
         problem, Given(0.0, foreign(given.upper), foreign(given.lower), bounds, None, foreign(given.metric))
     )
-    names, values = (
-        ("lower", "upper", "bounds[0]", "bounds[1]", "metric"),
-        (given.lower, given.upper, *pair, given.metric),
-    )
-    *sides, metric = (
-        to_tensor(arrays[name].copy(), device)
-        if foreign(value) is not None
-        else value
-        if value is None
-        else value.to_dense()
-        for name, value in zip(names, values, strict=True)
-    )
+
+    def tensor(name: str, value: Any) -> Any:
+        if isinstance(value, torch.Tensor):
+            return value.to_dense()
+        return None if value is None else to_tensor(arrays[name].copy(), device)
+
+    named = {"lower": given.lower, "upper": given.upper, "bounds[0]": pair[0], "bounds[1]": pair[1]}
+    sides = [tensor(name, value) for name, value in named.items()]
+    metric = tensor("metric", given.metric)
     matrix, *pattern = _matrix_tensors(given.matrix, device)
     return [*sides, matrix, metric, *pattern]
 

@@ -106,8 +106,8 @@ class Bounding:
         self._is_tried, self._repair_failed = True, True
         repaired = self._repair.candidates(found.x, found.y, most_loss, small_loss, steps, is_last)
         # A direct solver's multipliers mostly prove their bound as they are.
-        as_they_are = [found.y] if found.is_closed or is_last else []
-        for y in itertools.chain(as_they_are, () if found.is_closed else repaired):
+        candidates = itertools.chain([found.y], repaired) if is_last else repaired
+        for y in [found.y] if found.is_closed else candidates:
             self.check(found.x, y)
             self._repair_failed = not _level(self.bound) >= found.value - 2 * most_loss
             if assess(self._original, guess.point, self.bound, self._tolerances).is_within_gap:

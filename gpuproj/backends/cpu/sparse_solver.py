@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.sparse
@@ -27,6 +27,35 @@ _LEAST_PIVOT = 1e-10
 _SOLVED = 1e-3
 
 
+class Pattern(NamedTuple):
+    """An upper triangle whose values will change while its places stay."""
+
+    matrix: NativeArray
+    """As CSC, with ones."""
+    slots: NativeArray
+    """Where in its data each of the given entries goes. Those in the same place add up."""
+    rows: NativeArray
+    columns: NativeArray
+    """These two are of its own entries."""
+    diagonal: NativeArray
+    """Where in its data the diagonal is."""
+
+
+def upper_pattern(rows: NativeArray, columns: NativeArray) -> Pattern:
+    """Lay out entries on and above the diagonal, which has to be whole."""
+    size = int(columns.max()) + 1
+    keys, slots = np.unique(columns * size + rows, return_inverse=True)
+    columns, rows = np.divmod(keys, size)
+    starts = np.searchsorted(columns, np.arange(size + 1))
+    matrix = scipy.sparse.csc_array((np.ones(keys.size), rows, starts), shape=(size, size))
+    return Pattern(matrix, slots, rows, columns, starts[1:] - 1)
+
+
+def _step_time(entries: float, multiplications: float) -> float:
+    """The entries are those of the matrix and of its factor."""
+    return _FIXED + _SOLVES_A_STEP * (_ENTRY * entries + _MULTIPLICATION * multiplications)
+
+
 class SparseSolver(LinearSolver):
     """It factorises the quasi-definite matrix [[P + shift, Rᵀ], [R, −I]] (Vanderbei), where R has the weighted rows.
 
@@ -41,13 +70,9 @@ class SparseSolver(LinearSolver):
             return
         self._stored: list[Any] = [term.matrix and as_sparse(term.matrix).tocoo() for term in terms]
         rows, columns, _ = (np.concatenate(each) for each in zip(*self._entries(terms), strict=True))
-        size = int(columns.max()) + 1
-        keys, self._slots = np.unique(columns * size + rows, return_inverse=True)
-        columns, self._rows = np.divmod(keys, size)
-        starts = np.searchsorted(columns, np.arange(size + 1))
-        self._matrix = scipy.sparse.csc_array((np.ones(keys.size), self._rows, starts), shape=(size, size))
-        self._columns, self._diagonal = columns, starts[1 : self._n + 1] - 1
-        degrees = np.diff(starts) + np.bincount(self._rows)
+        self._matrix, self._slots, self._rows, self._columns, diagonal = upper_pattern(rows, columns)
+        self._diagonal = diagonal[: self._n]
+        degrees = np.diff(self._matrix.indptr) + np.bincount(self._rows)
         if is_installed("qdldl") or np.sum(degrees**2.0) <= _MOST_SUPERLU_SQUARES:
             fill = estimated_fill(self._matrix)
             if fill.entries <= _MOST_FILL and fill.multiplications <= _MOST_MULTIPLICATIONS:
@@ -59,12 +84,10 @@ class SparseSolver(LinearSolver):
         maps = [term.matrix for term in terms if term.matrix]
         filled = [each for each in maps if 2 * each.entries > math.prod(each.shape)]
         multiplications = max((each.entries * min(each.shape) / 2 for each in filled), default=0)
-        entries = sum(each.entries for each in maps)
-        return _FIXED + _SOLVES_A_STEP * (_ENTRY * 2 * entries + _MULTIPLICATION * multiplications)
+        return _step_time(2 * sum(each.entries for each in maps), multiplications)
 
     def _predict(self, fill: Fill) -> None:
-        one = _ENTRY * (self._matrix.nnz + fill.entries) + _MULTIPLICATION * fill.multiplications
-        self._time = _FIXED + _SOLVES_A_STEP * one
+        self._time = _step_time(self._matrix.nnz + fill.entries, fill.multiplications)
 
     def _entries(self, terms: Sequence[HessianTerm]) -> Iterator[tuple[NativeArray, NativeArray, NativeArray]]:
         """The rows, columns and values of the upper triangle, in blocks. Entries in the same place add up."""

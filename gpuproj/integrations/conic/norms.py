@@ -34,9 +34,8 @@ def absolute_values(structure: Structure) -> Spelling:
 
 def lengths(structure: Structure) -> list[Spelling]:
     """The length of a vector is spelled as a helper at the head of a cone. Those of one size make up one term."""
-    (_, b, c, _, dims), is_own = structure.model, (structure.uses == 1) & ~structure.is_curved
-    sizes = np.array(dims.soc, int)
-    firsts = dims.zero + dims.nonneg + np.cumsum(sizes) - sizes
+    b, c, sizes, firsts = structure.model.b, structure.model.c, structure.soc_sizes, structure.soc_heads
+    is_own = (structure.uses == 1) & ~structure.is_curved
     heads = structure.pick(firsts, lambda j, a: is_own[j] & (c[j] > 0) & (a > 0))
     is_length = (heads.columns >= 0) & (structure.lengths[firsts] == 1) & (b[firsts] == 0)
     groups = [(axes, is_length & (sizes == axes + 1)) for axes in range(2, _MOST_AXES + 1)]

@@ -52,8 +52,7 @@ class Rewriting:
         domains = np.concatenate([NO_ROWS, *(each.domain[structure.lengths[each.domain] == 1] for each in self._found)])
         zero, linear = np.searchsorted(kept, [dims.zero, dims.zero + dims.nonneg])
         self._rows = np.r_[kept[:linear], domains, kept[linear:]]
-        sizes = np.array(dims.soc, int)
-        soc = sizes[is_kept[dims.zero + dims.nonneg + np.cumsum(sizes) - sizes]].tolist()
+        soc = structure.soc_sizes[is_kept[structure.soc_heads]].tolist()
         left = SimpleNamespace(
             zero=zero, nonneg=linear - zero + domains.size, soc=soc, psd=dims.psd,
             p3d=np.array(dims.p3d)[is_kept[b.size - 3 * len(dims.p3d) :: 3]],

@@ -5,7 +5,7 @@ import scipy.sparse
 
 import gpuproj
 from gpuproj.helpers.arrays import NativeArray
-from gpuproj.integrations.conic.structure import Spelling, Structure
+from gpuproj.integrations.conic.structure import NO_ROWS, Spelling, Structure
 
 
 def _is_square(structure: Structure) -> NativeArray:
@@ -41,7 +41,8 @@ def huber_losses(structure: Structure) -> Spelling:
     size_of = np.full(c.size, -1)
     size_of[above.columns[is_size]] = np.flatnonzero(is_size)
 
-    rows = np.flatnonzero(structure.lengths[: dims.zero] > 2)
+    # Each pick is a pass over the equations, which are most of a large model.
+    rows = np.flatnonzero(structure.lengths[: dims.zero] > 2) if is_size.any() else NO_ROWS
     parts, rests = structure.pick(rows, lambda j, _: is_square[j]), structure.pick(rows, lambda j, _: size_of[j] >= 0)
     chosen = (parts.columns >= 0) & (rests.columns >= 0)
     rows, parts, rests = rows[chosen], parts.at(chosen), rests.at(chosen)

@@ -57,6 +57,9 @@ class Structure:
         end = S.shape[0] - 3 * len(dims.p3d)
         self.cones = np.arange(end - 3 * dims.exp, end).reshape(-1, 3)
         """The rows of each exponential cone."""
+        self.soc_sizes = np.array(dims.soc, int)
+        self.soc_heads = dims.zero + dims.nonneg + np.cumsum(self.soc_sizes) - self.soc_sizes
+        """The first row of each second-order cone."""
 
     def take(self, found: Spelling) -> Spelling:
         """Keep its helpers from the rules that follow."""

@@ -134,10 +134,8 @@ class BatchedNewton:
     def _search(self, gradient: Array, d: Array, images: Sequence[Array]) -> Array:
         """Find where the slope along d vanishes. It rises, and between its kinks it is nearly linear."""
         backend, xp = self._backend, self._backend.xp
-        (slope,), (own,) = (
-            backend.fused_items(dot_pass, gradient, d),
-            backend.fused_items(dot_pass, d, self._metric.times(d)),
-        )
+        (slope,) = backend.fused_items(dot_pass, gradient, d)
+        (own,) = backend.fused_items(dot_pass, d, self._metric.times(d))
         descent, t, *bracket = backend.item_scalars(_start, slope)
         for _ in range(_LOOKS):
             found = [each.slopes(image, t) for each, image in zip(self._penalties, images, strict=True)]

@@ -31,7 +31,6 @@ class Penalty(ABC):
     force: Array
     """The weights times the excess of z + shift. With σ, that is the next multiplier."""
     misses: Misses
-    suits_a_factor = True
 
     def __init__(self, backend: Backend, matrix: BlockMap, shift: Array, weights: Operand) -> None:
         self._backend, self.matrix, self._shift, self._weights = backend, matrix, shift, weights
@@ -104,7 +103,7 @@ class OnBox(Penalty):
 class OnSet(Penalty):
     def __init__(self, backend: Backend, matrix: BlockMap, z: Array, own: ItemSet, force: Array) -> None:
         super().__init__(backend, matrix, force / own.single.weights, own.single.weights)
-        self._z, self._set, self.suits_a_factor = z, own, own.single.projection.suits_a_factor
+        self._z, self._set = z, own
 
     def move(self, image: Array, t: Array) -> None:
         xp, self._z = self._backend.xp, self._z + t * image

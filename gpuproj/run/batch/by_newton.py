@@ -30,6 +30,7 @@ class ByNewton:
         rows = self._widths[0] + self._widths[2]
         self.has_factor = n <= NEWTON.most_variables and rows * n * n <= NEWTON.most_work
         self.has_factor &= all(each.single.projection.suits_a_factor for each in stacks)
+        self._first_and_growth = NEWTON.with_factor if self.has_factor else NEWTON.without_factor
         self.item_entries = n * (rows + 2 * n) if self.has_factor else rows + n
         """What a step holds for each item."""
         maps = [form.matrix, Identity(self._backend, n, items.points.dtype)]
@@ -58,7 +59,7 @@ class ByNewton:
         pulls = (matrix.transposed_products(part) for matrix, part in zip(maps, parts, strict=True) if part.shape[1])
         away = -metric.solved(sum(pulls, 0 * points))
         if sets.penalty is None:
-            first, growth = NEWTON.with_factor if self.has_factor else NEWTON.without_factor
+            first, growth = self._first_and_growth
             # A set's excess is rounded, and its multiplier has σ times that error.
             most = min(max(gap / NEWTON.projection_error, first), NEWTON.most_with_sets) if sets.stacks else NEWTON.most
             size = metric.mean(xp, points)
@@ -78,7 +79,7 @@ class ByNewton:
         penalties = self._penalties(chosen, self._maps_for(chosen), x, zeros, own)
         for k, each in enumerate(penalties):
             each.is_soft = not (k == 1 and self._widths[1])
-        first, growth = NEWTON.with_factor if self.has_factor else NEWTON.without_factor
+        first, growth = self._first_and_growth
         schedule = Schedule(first * ones, NEWTON.most_for_compromise * ones, growth)
         return BatchedCompromise(self._backend, ItemMetric(), x, 0 * x, penalties, schedule, self.has_factor)
 

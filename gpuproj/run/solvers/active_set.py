@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
+from gpuproj.backends.cpu.sparse_solver import upper_pattern
 from gpuproj.helpers.arrays import NativeArray
 from gpuproj.run.prepare import Prepared
 from gpuproj.run.settings import ACTIVE_SET
@@ -87,12 +87,9 @@ class _Conditions:
         n, size = model.q.size, sum(model.A.shape)
         P, A, nodes = model.P.tocoo(), model.A.tocoo(), np.arange(size)
         rows, columns = np.concatenate([P.row, A.col, nodes]), np.concatenate([P.col, n + A.row, nodes])
-        places, self._slots = np.unique(columns * size + rows, return_inverse=True)
-        self._columns, self._rows = np.divmod(places, size)
-        starts = np.searchsorted(self._columns, np.arange(size + 1))
-        self._upper = scipy.sparse.csc_array((np.zeros(places.size), self._rows, starts), shape=(size, size))
+        self._upper, self._slots, _, self._columns, self._diagonal = upper_pattern(rows, columns)
         # Its transpose shares the values.
-        self._lower, self._diagonal = self._upper.T, starts[1:] - 1
+        self._lower = self._upper.T
         self._shift = ACTIVE_SET.regularisation * np.where(nodes < n, 1.0, -1.0)
         self._factor: Any = None
         self._is_used, self._unit = np.zeros(size, bool), 0.0

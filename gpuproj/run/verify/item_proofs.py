@@ -38,13 +38,8 @@ def verify_proofs(problems: ItemProblems, weights: Operand, x: Array, y: Multipl
     if u is not None:
         u, more, more_size, _ = support_of(xp, sets, x, u)
         found = measure_sets(xp, sets, x, u, tol, is_proof=True)
-        support, size, f, lines, g = (
-            support + more,
-            size + more_size,
-            f + found.squares,
-            found.lines,
-            sets.add_transposed(g, u),
-        )
+        support, size, f = support + more, size + more_size, f + found.squares
+        lines, g = found.lines, sets.add_transposed(g, u)
         for each, part in sets.split(u):
             reach = reach + absolute(each.single.matrix).transposed_products(xp.abs(part))
             squares = squares + fused(_squares, part, each.single.weights)[0]
