@@ -20,7 +20,7 @@ class Language(NamedTuple):
     """How to write what is not an infix operator. The forms are format strings."""
 
     forms: Mapping[str, str]
-    """For `where`, `abs` and `not`."""
+    """For `where`, `abs` and `not`. Without forms for `minimum` and `maximum`, those are written with `where`."""
     number: Callable[[float], str]
     assign: Callable[[str, bool, str], str]
     """From a new name, whether it is a truth value, and an expression."""
@@ -43,8 +43,9 @@ class Program(NamedTuple):
 
 
 class Symbol:
-    def __init__(self, text: str, is_bool: bool, writer: "_Writer") -> None:
+    def __init__(self, text: str, is_bool: bool, writer: "_Writer", form: str, operands: Sequence[Any]) -> None:
         self.text, self.is_bool, self.writer = text, is_bool, writer
+        self.form, self.operands = form, operands
 
     def __neg__(self) -> "Symbol":
         return self.writer.write("-{}", False, self)
@@ -81,7 +82,7 @@ class _Writer:
         texts = (value.text if isinstance(value, Symbol) else self.language.number(value) for value in operands)
         name = f"v{len(self.lines)}"
         self.lines.append(self.language.assign(name, is_bool, form.format(*texts)))
-        return Symbol(name, is_bool, self)
+        return Symbol(name, is_bool, self, form, operands)
 
     def where(self, condition: Symbol, yes: Any, no: Any) -> Symbol:
         is_bool = all(isinstance(value, Symbol) and value.is_bool for value in (yes, no))
@@ -103,6 +104,8 @@ def trace(function: Callable[..., Any], inputs: Sequence[tuple[str, bool] | None
     """`inputs` has, for each argument but a `None`, the expression that loads it and whether it is a truth value."""
     writer = _Writer(language)
     xp = namespace(writer.where, {name: functools.partial(writer.write, name + "({})", False) for name in FUNCTIONS})
+    for name in language.forms.keys() & {"minimum", "maximum"}:
+        setattr(xp, name, functools.partial(writer.write, language.forms[name], False))
     result = function(xp, *(given and writer.write(*given) for given in inputs))
     if isinstance(result, Symbol):
         return Program(writer.lines, [result], True)

@@ -197,10 +197,10 @@ class System:
         return self.given_units or tuple(self.backend.elementwise(_units, self.lower, self.upper, floor))
 
     @cached_property
-    def box(self) -> tuple[Operand, Operand]:
-        """The bounds, each as a number if it is the same for all of many variables, so that no kernel loads it."""
+    def box(self) -> tuple[Operand, Operand] | tuple[None, None]:
+        """The bounds for a pass, if there are any. One that many variables all share is a number, to save its load."""
         if not self.bounded:
-            return -math.inf, math.inf
+            return None, None
         if self.matrix.shape[1] < _MANY_VARIABLES:
             return self.low, self.high
         xp, sides = self.xp, (self.low, self.high)

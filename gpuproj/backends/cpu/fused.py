@@ -17,8 +17,10 @@ from gpuproj.geometry.searches import Search
 from gpuproj.helpers.arrays import HOST, NativeArray, place_of, to_host
 
 _CHECKSUM_KEYS = np.random.default_rng(0).integers(1, 2**32, 2048, np.uint32)
-# So many entries of the memory cost as much as one of a matrix, or of an elementwise pass.
-_MEMORY_ENTRIES = 16
+# So many entries of the memory cost as much as one of a matrix.
+_MEMORY_ENTRIES = 4
+# An entry of a pass costs as much as so many of a matrix.
+_PASS_COST = 8
 
 
 class JitBackend(ScipyBackend):
@@ -51,7 +53,7 @@ class JitBackend(ScipyBackend):
     def fused(
         self, function: Callable[..., Pass], *arguments: Any, out: Sequence[NativeArray] = ()
     ) -> Sequence[NativeArray]:
-        return run_pass(function, arguments, out, self._shards(arguments[0].size))
+        return run_pass(function, arguments, out, self._shards(_PASS_COST * arguments[0].size))
 
     def indexed(self, values: NativeArray, positions: NativeArray) -> Any:
         return values, positions

@@ -1,13 +1,12 @@
 """NumPy, with SciPy's sparse products."""
 
-import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from gpuproj.backends.cpu.solvers import host_solver
+from gpuproj.backends.cpu.straight_line import largest_magnitude, on_numbers, on_vectors
 from gpuproj.backends.csr import CsrMatrix
 from gpuproj.backends.generic import ArrayApiBackend
 from gpuproj.backends.protocol import (
@@ -18,13 +17,15 @@ from gpuproj.backends.protocol import (
     Segments,
     Selection,
 )
-from gpuproj.backends.tracing import PYTHON, namespace, trace
+from gpuproj.backends.tracing import namespace
 from gpuproj.helpers.arrays import HOST, NativeArray, to_host
 
 # OpenBLAS keeps so many multiplications on one thread. Pieces of fewer rows would spend their time on packing.
 _ONE_THREAD, _LEAST_PIECE = 2**18, 8
 # So many take about two milliseconds.
 _SMALL_PRODUCT = 5e7
+# BLAS would wake its threads for a longer vector, which costs more than they save and oversubscribes MPI ranks.
+_SHORT = 10_000
 
 
 def _scalar_where(condition: Any, yes: Any, no: Any) -> Any:
@@ -34,17 +35,6 @@ def _scalar_where(condition: Any, yes: Any, no: Any) -> Any:
 
 # NumPy's own functions take twenty times as long on scalars.
 _SCALARS = namespace(_scalar_where, vars(np))
-
-
-@functools.cache
-def _on_numbers(function: Callable[..., Any], count: int) -> Any:
-    """As straight lines of Python, with no call for each operation."""
-    names = [f"a{k}" for k in range(count)]
-    program = trace(function, [(f"float({name})", False) for name in names], PYTHON)
-    results = "".join(f"{value.text}, " for value in program.outputs)
-    scope = {"inf": math.inf, **vars(_SCALARS)}
-    exec(f"def on_numbers({', '.join(names)}): {'; '.join(program.lines)}; return {results}", scope)
-    return scope["on_numbers"]
 
 
 class ScipyMatrix(CsrMatrix):
@@ -96,17 +86,17 @@ class ScipyBackend(ArrayApiBackend):
     def fused(
         self, function: Callable[..., Any], *arguments: Any, out: Sequence[NativeArray] = ()
     ) -> Sequence[NativeArray]:
+        if arguments[0].size <= _SHORT:
+            found: list[float] = on_vectors(function, *map(type, arguments))(*arguments, *out)
+            return found
         vectors, sums, maxima = function(np, *arguments)
-        reduced = [*map(float, map(np.add.reduce, sums))]
-        for magnitudes in maxima:
-            # Several times as quick as `max` on a short vector, and it finds a NaN too.
-            reduced.append(float(magnitudes[magnitudes.argmax()]) if magnitudes.size else 0.0)
+        reduced = [*map(float, map(np.add.reduce, sums)), *map(largest_magnitude, maxima)]
         for target, vector in zip(out, vectors, strict=True):
             target[...] = vector
         return reduced
 
     def scalars(self, function: Callable[..., Any], *arguments: Any) -> Sequence[NativeArray]:
-        found: Sequence[NativeArray] = _on_numbers(function, len(arguments))(*arguments)
+        found: Sequence[NativeArray] = on_numbers(function, len(arguments))(*arguments)
         return found
 
     def read(self, *values: NativeArray) -> list[float]:
@@ -140,8 +130,7 @@ class ScipyBackend(ArrayApiBackend):
         return out
 
     def dot(self, a: NativeArray, b: NativeArray) -> NativeArray:
-        # BLAS would wake its threads for a long vector, which costs more than they save and oversubscribes MPI ranks.
-        return a.dot(b) if a.ndim == 1 and a.size <= 10_000 else np.einsum("...i,...i->...", a, b)
+        return a.dot(b) if a.ndim == 1 and a.size <= _SHORT else np.einsum("...i,...i->...", a, b)
 
     def solver(self, terms: Sequence[HessianTerm], outer: Backend, may_be_large: bool) -> LinearSolver:
         return host_solver(outer, terms, may_be_large, is_alone=outer is self)

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from gpuproj.backends.cpu import blocks, tiles, vectors
 from gpuproj.backends.cpu import rows as kernels
 from gpuproj.backends.cpu.jit import LANES, Kernel
+from gpuproj.backends.cpu.slices import LateSlices
 from gpuproj.backends.cpu.windows import windows_of
-from gpuproj.backends.protocol import Matrix, Residual, Selection
+from gpuproj.backends.protocol import Backend, Matrix, Residual, Selection
 from gpuproj.helpers.arrays import HOST, NativeArray, is_sparse
 from gpuproj.helpers.matrices import csr
 
@@ -59,6 +61,20 @@ class JitMatrix(Matrix):
             cuts = np.searchsorted(work, work[-1] * np.arange(1, self._count) // self._count)
             self._shards = np.concatenate([[0], cuts, [begin.size]])
 
+    def view(self, backend: Backend, scale: NativeArray | None = None) -> Self:
+        """It starts without slices, so that no solve rounds differently for the solves before it."""
+        other = super().view(backend, scale)
+        vars(other).pop("_slices", None)
+        return other
+
+    @cached_property
+    def _slices(self) -> tuple[LateSlices, LateSlices] | None:
+        """For the product, and for the transposed one."""
+        if self._rows is not None or not self._is_plain() or self.dtype != np.float64:
+            return None
+        given = self.stored, self.scale, max(1, min(self.backend.threads, self.entries // SHARD_ENTRIES))
+        return LateSlices(*given, is_transposed=False), LateSlices(*given, is_transposed=True)
+
     @property
     def _layout(self) -> tuple[Any, ...]:
         entries = self._begin, self._end, self._columns, self._words, self._values
@@ -77,16 +93,24 @@ class JitMatrix(Matrix):
         return out if out is not None and out.itemsize == 8 else total.astype(self.dtype, copy=False)
 
     def product(self, x: NativeArray, out: NativeArray | None = None) -> NativeArray:
-        out = np.empty(self.shape[0], self.dtype) if out is None else out
+        out, slices = np.empty(self.shape[0], self.dtype) if out is None else out, self._slices and self._slices[0]
+        self.backend.entries_read += self.entries
+        if slices and slices.found:
+            return slices.found.product(x, out)
         if self._suits_tiles():
             sums = self._by_tiles(tiles.product, x, np.zeros((self.backend.threads, out.size)))
             out[...] = self.scale * sums.sum(axis=0)
         else:
             kernels.product(*self._layout, x.reshape(self._width), out)
-        self.backend.entries_read += self.entries
+        if slices:
+            slices.count(self.entries)
         return out
 
     def transposed(self, y: NativeArray, out: NativeArray | None = None) -> NativeArray:
+        slices = self._slices and self._slices[1]
+        if slices and slices.found:
+            self.backend.entries_read += self.entries
+            return slices.found.product(y, np.empty(self.shape[1]) if out is None or out.itemsize < 8 else out)
         if self._suits_tiles():
             self.backend.entries_read += int(self.lengths @ (y != 0))
             return self._by_tiles(tiles.transposed, self.scale * y, np.empty(self.shape[1]) if out is None else out)
@@ -95,6 +119,8 @@ class JitMatrix(Matrix):
         sums = self._sums(out)
         (read,) = kernels.transposed(*self._layout, y, *sums, None)
         self.backend.entries_read += int(read)
+        if slices:
+            slices.count(int(read))
         return self._add_up(*sums, out)
 
     def _is_plain(self) -> bool:

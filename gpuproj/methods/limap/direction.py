@@ -17,7 +17,7 @@ class Direction(NamedTuple):
     p: Array
     descent: Array
     """dᵀp"""
-    reach: Array
+    reach: Operand = 0.0
     """The largest part of its room to a bound that a variable takes."""
 
 
@@ -53,12 +53,24 @@ class DirectionRule(ABC):
     @abstractmethod
     def reset(self) -> None: ...
 
-    def _downhill(self, x: Array, d: Array, descent: Array | None = None, reach: Array | None = None) -> Direction:
-        """The step in `_p`, or the gradient step if there is none, or if clipping has turned it uphill."""
-        if descent is None or reach is None or not (self._backend.reads_are_free and descent > 0):
-            step = d, self._length, self._scale, x, *self._system.box, None if descent is None else self._p
-            descent, reach = self._backend.fused(_gradient_unless, *step, descent, out=[self._p])
-        return Direction(self._p, descent, reach)
+    def _downhill(self, x: Array, d: Array, given: Direction | None = None) -> Direction:
+        """Return the given direction, or the gradient step if there is none, or if clipping has turned it uphill."""
+        if given is not None and self._backend.reads_are_free and given.descent > 0:
+            return given
+        step = d, self._length, self._scale, x, *self._system.box
+        p, descent = (None, None) if given is None else (given.p, given.descent)
+        return Direction(self._p, *self._backend.fused(_gradient_unless, *step, p, descent, out=[self._p]))
+
+
+class Room(NamedTuple):
+    """From each variable to its bounds. The first is at most zero."""
+
+    below: Array
+    above: Array
+
+
+def room_at(x: Array, low: Array | None, high: Array | None) -> Room | None:
+    return None if low is None or high is None else Room(low - x, high - x)
 
 
 def scaled(vector: Array, scale: Array | None) -> Array:
@@ -66,29 +78,34 @@ def scaled(vector: Array, scale: Array | None) -> Array:
 
 
 def gradient_step(
-    xp: Namespace, d: Array, length: Operand, scale: Array | None, below: Array, above: Array
-) -> tuple[Array, Array]:
-    """Clip the gradient step to the room below and above, and mark where that room was enough."""
+    xp: Namespace, d: Array, length: Operand, scale: Array | None, room: Room | None
+) -> tuple[Array, Array | None]:
+    """Clip the gradient step to the room, and mark where that was enough. Without bounds there are no marks."""
     wanted = length * scaled(scaled(d, scale), scale)
-    plain = clip(xp, wanted, below, above)
+    if room is None:
+        return wanted, None
+    plain = clip(xp, wanted, *room)
     return plain, plain == wanted
 
 
-def projected_step(xp: Namespace, x: Array, s: Array, low: Array, high: Array) -> Array:
+def projected_step(xp: Namespace, x: Array, s: Array, low: Array | None, high: Array | None) -> Array:
     """x + s, and exactly the bound if s goes all the way there but for rounding."""
+    if low is None or high is None:
+        return x + s
     return xp.where(
         s >= _ALL_THE_WAY * (high - x), high, xp.where(s <= _ALL_THE_WAY * (low - x), low, clip(xp, x + s, low, high))
     )
 
 
-def with_slope(xp: Namespace, p: Array, d: Array, below: Array, above: Array) -> Pass:
-    return (p,), (d * p,), (ratio(xp, xp.abs(p), xp.where(p > 0, above, -below)),)
+def with_slope(xp: Namespace, p: Array, d: Array, room: Room | None) -> Pass:
+    """Keep p, and find the rest of its `Direction`."""
+    return (p,), (d * p,), () if room is None else (ratio(xp, xp.abs(p), xp.where(p > 0, room.above, -room.below)),)
 
 
 def _gradient_unless(
     xp: Namespace, d: Array, length: Array, scale: Array | None, x: Array, low: Array, high: Array, p: Array | None,
     descent: Array,
 ) -> Pass:  # fmt: skip
-    below, above = low - x, high - x
-    plain, _ = gradient_step(xp, d, length, scale, below, above)
-    return with_slope(xp, plain if p is None else xp.where(descent > 0, p, plain), d, below, above)
+    room = room_at(x, low, high)
+    plain, _ = gradient_step(xp, d, length, scale, room)
+    return with_slope(xp, plain if p is None else xp.where(descent > 0, p, plain), d, room)

@@ -5,7 +5,15 @@ from collections.abc import Sequence
 
 from gpuproj.backends.protocol import Pass
 from gpuproj.helpers.arrays import HOST, Array, Namespace, clip
-from gpuproj.methods.limap.direction import Direction, DirectionRule, gradient_step, projected_step, scaled, with_slope
+from gpuproj.methods.limap.direction import (
+    Direction,
+    DirectionRule,
+    gradient_step,
+    projected_step,
+    room_at,
+    scaled,
+    with_slope,
+)
 from gpuproj.methods.limap.elements import Element
 from gpuproj.methods.limap.settings import DIRECTIONS
 from gpuproj.methods.system import System
@@ -49,7 +57,8 @@ class LBFGS(DirectionRule):
         deflected = self._backend.combine(factors[: 1 + 2 * used], self._rows[: 1 + 2 * used, :], self._deflected)
         step = d, self._length, self._scale, x, *self._system.box
         slope = self._backend.fused(_merge, *step, deflected, self._stretch / self._factor, out=[self._p])
-        return self._downhill(x, d, *slope) if self._system.bounded else Direction(self._p, *slope)
+        found = Direction(self._p, *slope)
+        return self._downhill(x, d, found) if self._system.bounded else found
 
     def move(self, x: Array, t: Array, d_before: Array, d: Array, out: Array) -> Sequence[Array]:
         slot, rows = self._stored % self._size, self._rows
@@ -91,8 +100,8 @@ def _free_part(
     xp: Namespace, d: Array, length: Array, scale: Array | None, x: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
     """The scaled d of the variables that are deflected, and the descent of the gradient step."""
-    plain, free = gradient_step(xp, d, length, scale, low - x, high - x)
-    return xp.where(free, scaled(d, scale), 0.0), d * plain
+    plain, free = gradient_step(xp, d, length, scale, room_at(x, low, high))
+    return scaled(d, scale) if free is None else xp.where(free, scaled(d, scale), 0.0), d * plain
 
 
 def _measure(
@@ -106,11 +115,13 @@ def _merge(
     xp: Namespace, d: Array, length: Array, scale: Array | None, x: Array, low: Array, high: Array, deflected: Array,
     factor: Array,
 ) -> Pass:  # fmt: skip
-    below, above = low - x, high - x
-    plain, free = gradient_step(xp, d, length, scale, below, above)
     # Adding zeros first brings the memory's float32 to the working precision.
-    deflected = scaled(factor * (deflected + 0 * plain), scale)
-    return with_slope(xp, xp.where(free, clip(xp, deflected, below, above), plain), d, below, above)
+    p, room = scaled(factor * (deflected + 0 * d), scale), room_at(x, low, high)
+    if room is not None:
+        plain, free = gradient_step(xp, d, length, scale, room)
+        assert free is not None
+        p = xp.where(free, clip(xp, p, *room), plain)
+    return with_slope(xp, p, d, room)
 
 
 def _move(
@@ -120,7 +131,9 @@ def _move(
     s = t * p
     moved = projected_step(xp, x, s, low, high)
     free_d, descent = _free_part(xp, d, length, scale, moved, low, high)
-    # The memory learns nothing of a variable that its bound held.
-    change = xp.where((s == 0) & ((x == low) | (x == high)), 0.0, scaled(d_before - d, scale))
+    change = scaled(d_before - d, scale)
+    if low is not None:
+        # The memory learns nothing of a variable that its bound held.
+        change = xp.where((s == 0) & ((x == low) | (x == high)), 0.0, change)
     step = s if scale is None else s / scale
     return (moved, factor * free_d, factor * step, factor * change), (s * s, x * x, descent), ()

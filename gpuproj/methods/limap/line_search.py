@@ -65,6 +65,7 @@ def _added(xp: Namespace, slope: Array, curvature: Array, *others: Array) -> tup
 
 def _start(xp: Namespace, descent: Array, reach: Array, most: Array) -> tuple[Array, ...]:
     zero = 0 * descent
+    reach = reach + zero
     longest = xp.where(reach * most > 1, ratio(xp, 1.0, reach), most)
     t, settled = xp.where(descent > 0, xp.minimum(longest, 1.0), zero), xp.where(descent > 0, zero, 1.0)
     return t, settled, zero, -descent, longest, zero

@@ -5,7 +5,15 @@ from collections.abc import Sequence
 from gpuproj.backends.protocol import LinearSolver, Pass
 from gpuproj.helpers.arrays import Array, Namespace, clip, ratio
 from gpuproj.methods.limap.conjugate_gradients import ConjugateGradients
-from gpuproj.methods.limap.direction import Direction, DirectionRule, gradient_step, projected_step, with_slope
+from gpuproj.methods.limap.direction import (
+    Direction,
+    DirectionRule,
+    Room,
+    gradient_step,
+    projected_step,
+    room_at,
+    with_slope,
+)
 from gpuproj.methods.limap.elements import Element
 from gpuproj.methods.limap.settings import DIRECTIONS
 from gpuproj.methods.system import System
@@ -54,8 +62,9 @@ class Newton(DirectionRule):
                 break
             free = free & (p == wanted)
         self.products += self._solver.steps - before
-        self._descent, reach = backend.fused(with_slope, p, d, below, above, out=[self._p])
-        return self._downhill(x, d, self._descent, reach)
+        found = Direction(self._p, *backend.fused(_slope, p, d, below, above, out=[self._p]))
+        self._descent = found.descent
+        return self._downhill(x, d, found)
 
     def move(self, x: Array, t: Array, d_before: Array, d: Array, out: Array) -> Sequence[Array]:
         sums = self._backend.fused(_move, x, t, self._p, *self._system.box, out=[out])
@@ -73,8 +82,12 @@ class Newton(DirectionRule):
         self._damping = min(max(factor * self._damping, _LEAST_DAMPING * self._system.eps), 1.0)
 
 
+def _slope(xp: Namespace, p: Array, d: Array, below: Array, above: Array) -> Pass:
+    return with_slope(xp, p, d, Room(below, above))
+
+
 def _stationarity(xp: Namespace, d: Array, scale: Array, x: Array, low: Array, high: Array) -> Pass:
-    return (), (d * gradient_step(xp, d, 1.0, scale, low - x, high - x)[0],), ()
+    return (), (d * gradient_step(xp, d, 1.0, scale, room_at(x, low, high))[0],), ()
 
 
 def _move(xp: Namespace, x: Array, t: Array, p: Array, low: Array, high: Array) -> Pass:
