@@ -4,24 +4,25 @@ import contextlib
 import functools
 import math
 import os
+import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from gpuproj.backends.communicator import Communicator
-from gpuproj.backends.cpu.lazy_jit import LazyJitBackend, compiler_will_do, require_compiler
 from gpuproj.backends.cpu.library import ScipyBackend
 from gpuproj.backends.generic import ArrayApiBackend
 from gpuproj.backends.protocol import Backend
 from gpuproj.helpers.arrays import HOST, NativeArray, Place, is_operator, is_sparse
-from gpuproj.helpers.extras import is_installed
+from gpuproj.helpers.extras import install_command, is_installed, require
 
 # With fewer entries than this, a solve usually ends before the fused kernels have loaded, let alone compiled.
-FUSED_FROM_ENTRIES = 200_000
+FUSED_FROM_ENTRIES = 50_000
 # A row or a variable costs a step as much as so many entries.
 _LINE_COST = 5
-# With fewer, a step is mostly Python's own time, so the problem never waits for them however long it runs.
-_NEVER_FUSED_BELOW = 50_000
+# Earlier versions cannot read the kernels' text. Installs of gpuproj that came with Numba 0.61 have one.
+_LEAST_LLVMLITE = (0, 45)
 
 BackendChoice: TypeAlias = str | Callable[[], Backend] | None
 """A name, or a class to make a new backend from for each solve."""
@@ -46,9 +47,7 @@ def size_of(A: NativeArray, entries: int) -> int:
     return entries + _LINE_COST * int(sum(A.shape))
 
 
-def choose_backend(
-    A: NativeArray, size: int, home: Place, name: BackendChoice, kernels: str, threads: int, alone: bool = True
-) -> Backend:
+def choose_backend(A: NativeArray, size: int, home: Place, name: BackendChoice, kernels: str, threads: int) -> Backend:
     """The backend called `name`, or by default that of `home`, where A lives."""
     if callable(name):
         if not isinstance(backend := name(), Backend):
@@ -66,19 +65,30 @@ def choose_backend(
     if kernels == "auto":
         # The fused kernels need a dense matrix row by row, and BLAS takes any other layout without a copy.
         suitable = home is not HOST or is_sparse(A) or is_operator(A) or A.flags.c_contiguous
-        if not suitable or not is_installed("llvmlite"):
-            kernels = "library"
-        elif size < FUSED_FROM_ENTRIES:
-            # Ranks have to round alike, and would not change kernels together.
-            return LazyJitBackend(threads) if alone and size >= _NEVER_FUSED_BELOW else ScipyBackend()
-        elif not compiler_will_do():
+        if not (suitable and size >= FUSED_FROM_ENTRIES and is_installed("llvmlite") and _compiler_will_do()):
             kernels = "library"
     if kernels == "library":
         return ScipyBackend()
-    require_compiler()
+    _require_compiler()
     from gpuproj.backends.cpu.fused import JitBackend
 
     return JitBackend(threads)
+
+
+def _require_compiler() -> None:
+    version = require("llvmlite", "fast", 'kernels="fused"').__version__
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _LEAST_LLVMLITE:
+        raise ImportError(f"llvmlite {version} is too old for the fused kernels. Run {install_command('fast')}.")
+
+
+def _compiler_will_do() -> bool:
+    """It warns if the one that is installed will not."""
+    try:
+        _require_compiler()
+    except ImportError as error:
+        warnings.warn(f"{error} Until then, SciPy's slower kernels are used.", RuntimeWarning, stacklevel=1)
+        return False
+    return True
 
 
 def open_communicator(comm: Any) -> contextlib.AbstractContextManager[Communicator]:

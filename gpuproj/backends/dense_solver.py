@@ -13,6 +13,11 @@ _CHUNKS_A_HESSIAN = 8
 _COPY_COST = 100
 
 
+def gram_time(rows: int, length: float) -> float:
+    """Model the nanoseconds for the Gram matrix of so many dense rows."""
+    return rows * length**2 / 40
+
+
 class DenseSolver(LinearSolver):
     """Its Hessian is formed from the rows that have a weight and the columns that are free."""
 
@@ -23,14 +28,15 @@ class DenseSolver(LinearSolver):
 
     def time(self, terms: Sequence[HessianTerm], free: NativeArray) -> float:
         n, *rows = self._counts(terms, free)
-        return self._dense_time(terms, self._backend.tally([sum(rows)])[0], n)
+        return self._dense_time(terms, gram_time(self._backend.tally([sum(rows)])[0], n), n)
 
-    def _dense_time(self, terms: Sequence[HessianTerm], rows: int, n: int, sparse_gram: float = math.inf) -> float:
+    def _dense_time(self, terms: Sequence[HessianTerm], forming: float, n: int) -> float:
+        """Add the rest to the time for forming the Gram matrices."""
         sizes = [(each.groups, each.u.shape[0]) for term in terms for each in term.updates]
         groups, mixing = self._backend.tally([sum(k for k, _ in sizes), sum((k + _COPY_COST) * m for k, m in sizes)])
         if self._backend.anywhere(max(self._variables, n, groups) > self._backend.dense_variables):
             return math.inf
-        return 1e6 + min(rows * n**2 / 40, sparse_gram) + (mixing + groups * n) * n / 20 + 30 * n**2 + n**3 / 50
+        return 1e6 + forming + (mixing + groups * n) * n / 20 + 30 * n**2 + n**3 / 50
 
     def _counts(self, terms: Sequence[HessianTerm], free: Array) -> list[int]:
         """Of the free variables, and of the rows with a weight in each Gram matrix."""

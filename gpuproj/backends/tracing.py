@@ -35,6 +35,8 @@ PYTHON = Language(
 
 class Program(NamedTuple):
     lines: list[str]
+    symbols: list["Symbol"]
+    """What each line assigns."""
     outputs: list["Symbol"]
     single: bool
     """Whether the function returned one value, and not a tuple."""
@@ -77,12 +79,14 @@ class _Writer:
     def __init__(self, language: Language) -> None:
         self.language = language
         self.lines: list[str] = []
+        self.symbols: list[Symbol] = []
 
     def write(self, form: str, is_bool: bool, *operands: Any) -> Symbol:
         texts = (value.text if isinstance(value, Symbol) else self.language.number(value) for value in operands)
         name = f"v{len(self.lines)}"
         self.lines.append(self.language.assign(name, is_bool, form.format(*texts)))
-        return Symbol(name, is_bool, self, form, operands)
+        self.symbols.append(Symbol(name, is_bool, self, form, operands))
+        return self.symbols[-1]
 
     def where(self, condition: Symbol, yes: Any, no: Any) -> Symbol:
         is_bool = all(isinstance(value, Symbol) and value.is_bool for value in (yes, no))
@@ -108,11 +112,11 @@ def trace(function: Callable[..., Any], inputs: Sequence[tuple[str, bool] | None
         setattr(xp, name, functools.partial(writer.write, language.forms[name], False))
     result = function(xp, *(given and writer.write(*given) for given in inputs))
     if isinstance(result, Symbol):
-        return Program(writer.lines, [result], True)
+        return Program(writer.lines, writer.symbols, [result], True)
     if not isinstance(result[0], list | tuple):
         outputs = [value if isinstance(value, Symbol) else writer.write("{}", False, value) for value in result]
-        return Program(writer.lines, outputs, False)
-    return Program(writer.lines, list(result[0]), False, *result[1:])
+        return Program(writer.lines, writer.symbols, outputs, False)
+    return Program(writer.lines, writer.symbols, list(result[0]), False, *result[1:])
 
 
 def trace_search(kind: type[Search], language: Language) -> dict[str, list[str]]:

@@ -80,7 +80,8 @@ class PlacedNorm(PlacedTerm):
         self._center, self._norm = center, norm
         self._dual_ball = self._norm.dual().ball(None, self._radii, group.dtype, inside=True)
         self.has_conic_form, self.has_many_cones = True, norm.order not in PLAIN_ORDERS
-        self.faces = Groups(self.parts) if 1 < norm.order < math.inf else None
+        is_curved = 1 < norm.order < math.inf or (norm.order == 1 and self.parts.axes > 1)
+        self.faces = Groups(self.parts, by_arrow=norm.order == 1) if is_curved else None
 
     def proximal(self) -> OntoBall:
         return self._norm.dual().ball(self._center, self._radii * self._mean_squares, self.matrix.dtype, inside=True)

@@ -45,7 +45,7 @@ def open_backends(problem: Problem, options: Options, ranks: Communicator) -> It
         stack.enter_context(ranks.resources(home, options.backend, threads))
 
         def open_backend(name: BackendChoice, kernels: str) -> Backend:
-            backend = ranks.wrap(choose_backend(problem.A, size, home, name, kernels, threads, ranks.size == 1))
+            backend = ranks.wrap(choose_backend(problem.A, size, home, name, kernels, threads))
             stack.enter_context(backend.running(problem.A, options.dtype))
             return backend
 

@@ -72,9 +72,9 @@ class Presolve:
 
 @dataclass(frozen=True)
 class Direct:
-    share: float = 0.65
-    """LIMAP first gets this share of a direct solver's predicted time. With the looks at its points, the solve then
-    takes at most about twice as long as the direct solver alone."""
+    share: float = 0.5
+    """LIMAP first gets this share of a direct solver's predicted time. With the looks at its points and the hand-over,
+    the solve then takes at most about twice as long as the direct solver alone."""
     least_steps: float = 400
     """With an objective LIMAP seldom ends in fewer steps, so a solver that is predicted to take less goes first."""
     least_steps_with_triples: float = 2000
@@ -257,12 +257,15 @@ class Interior:
     ordering_wait: float = 10
     """The ordering takes the first for each entry, and the second for each of the factor. The estimate can be far too
     high, so the ordering is paid for once LIMAP has had so many times as long."""
+    quick_ordering: float = 2e7
+    """But one that takes less than this is not waited for: LIMAP's steps on such a model take longer than modelled."""
     ordered_at_once: int = 750
     """With so few rows and variables even a dense factor is ordered in 3 ms, and an estimate takes half of that."""
     most_kept: float = 1e7
     """Between warm solves, a problem keeps a factor of up to so many entries, which take about 200 MB."""
     tolerance: float = 1e-9
-    """Its multipliers then need little repair."""
+    second_order_tolerance: float = 1e-11
+    """Its multipliers then need little repair. On second-order cones one takes longer than two more iterations."""
     strict: float = 1e-13
     """If its answer gives no verdict, it tries again with this regularisation and tolerance for infeasibility. That
     suits ill-conditioned rows, but breaks down more often than its defaults do."""

@@ -147,9 +147,9 @@ def test_the_memory_can_be_set(memory):
     assert violation(problem, gpuproj.solve(problem, method=LIMAP(memory=memory)).x) <= 1e-6
 
 
-def test_a_problem_of_middle_size_moves_to_the_fused_kernels_once_it_has_run_long():
+def test_only_a_small_problem_stays_on_the_library_kernels():
+    assert gpuproj.solve(generators.tomography(16, 12)).kernels == "library"
     problem = generators.tomography(48, 32)
-    assert gpuproj.solve(problem, max_iter=20).kernels == "library"
     settings = {"method": "limap", "minimize": gpuproj.Distance(), "gap": 1e-7}
     results = [gpuproj.solve(problem, **settings, kernels=k) for k in ("auto", "library")]
     assert (results[0].kernels, results[0].status) == ("fused", "optimal")

@@ -9,6 +9,8 @@ from gpuproj.helpers.arrays import NativeArray
 
 # A node with so many times the median's neighbours may do better eliminated last.
 _DENSE = 10
+# The ordering takes the square of a node's degree, so a dense node with more neighbours than this always goes last.
+_MOST_ORDERED = 200
 # A good ordering of a grid leaves about so many entries a node, and so many times the square of its widest front.
 _ENTRIES_A_NODE, _FRONT_SQUARES = 30, 4
 
@@ -25,8 +27,7 @@ def estimated_fill(triangle: NativeArray) -> Fill:
     is_dense = degrees > _DENSE * max(1, np.median(degrees))
     # Of a dense block, the longer side goes first.
     is_longer = degrees > np.sum(degrees**2.0) / max(1, graph.nnz)
-    # The dense nodes are last in both, or the ordering would take the square of their degrees.
-    choices = {each.tobytes(): each for each in (is_dense, is_dense | is_longer)}
+    choices = {each.tobytes(): each for each in (is_dense, is_longer | is_dense & (degrees > _MOST_ORDERED))}
     return min((_banded(graph, is_last) for is_last in choices.values()), key=lambda fill: fill.multiplications)
 
 
@@ -34,7 +35,8 @@ def _banded(graph: NativeArray, is_last: NativeArray) -> Fill:
     last, first = float(is_last.sum()), np.flatnonzero(~is_last)
     rows = graph[first] if last else graph
     inner, size = rows[:, first] if last else rows, first.size
-    position = np.argsort(reverse_cuthill_mckee(inner, symmetric_mode=True))
+    position = np.empty(size, int)
+    position[reverse_cuthill_mckee(inner, symmetric_mode=True)] = np.arange(size)
     earliest, is_filled = position.copy(), np.diff(inner.indptr) > 0
     earliest[is_filled] = np.minimum.reduceat(position[inner.indices], inner.indptr[:-1][is_filled])
     # The rows that reach back to each column.

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from gpuproj.backends.dense_solver import DenseSolver
+from gpuproj.backends.dense_solver import DenseSolver, gram_time
 from gpuproj.backends.protocol import Backend, HessianTerm, Matrix, grams, row_chunks
 from gpuproj.helpers.arrays import NativeArray, is_sparse
 from gpuproj.helpers.matrices import with_scaled_rows
@@ -22,9 +22,12 @@ class LapackSolver(DenseSolver):
         self._variables = 0 if may_be_large else self._variables
 
     def time(self, terms: Sequence[HessianTerm], free: NativeArray) -> float:
-        lengths = np.concatenate([matrix.lengths[weights != 0] for matrix, weights in grams(terms)])
-        rows, entries = self._backend.tally([lengths.size, int(lengths.sum())])
-        return self._dense_time(terms, rows, int(np.count_nonzero(free)), 5 * entries**2 / max(1, rows))
+        n, forming = int(np.count_nonzero(free)), 0.0
+        for matrix, weights in grams(terms):
+            lengths = matrix.lengths[weights != 0]
+            rows, entries = self._backend.tally([lengths.size, int(lengths.sum())])
+            forming += min(gram_time(rows, n), _SPARSE_COST * gram_time(rows, entries / max(1, rows)))
+        return self._dense_time(terms, forming, n)
 
     def load(self, terms: Sequence[HessianTerm], free: NativeArray) -> None:
         free = free & (np.count_nonzero(free) <= self._backend.dense_variables)

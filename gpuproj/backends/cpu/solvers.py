@@ -1,7 +1,7 @@
 """Which of the host's solvers takes Newton's equations."""
 
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -47,6 +47,9 @@ class _Cheapest(LinearSolver):
 
     def factorise(self, free: NativeArray, shift: NativeArray) -> Callable[[NativeArray], NativeArray] | None:
         return self._chosen.factorise(free, shift)
+
+    def solve_on(self, free: NativeArray, shift: NativeArray, right: NativeArray, pinned: NativeArray) -> Any:
+        return self._chosen.solve_on(free, shift, right, pinned)
 
     def times(self, p: NativeArray) -> NativeArray:
         return self._chosen.times(p)

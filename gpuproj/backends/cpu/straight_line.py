@@ -6,7 +6,8 @@ There a call costs more than its arithmetic. So no helper is called, and nothing
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import NoneType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,34 +47,56 @@ def on_numbers(function: Callable[..., Any], count: int) -> Any:
 @functools.cache
 def on_vectors(function: Callable[..., Any], *types: type) -> Any:
     """Make a function of arguments of these types and then the outputs, for `Backend.fused`."""
-    names = [f"a{k}" for k in range(len(types))]
-    program = trace(
-        function,
-        [None if kind is type(None) else (name, False) for name, kind in zip(names, types, strict=True)],
-        _NUMPY,
-    )
-    vectors = {name for name, kind in zip(names, types, strict=True) if kind is np.ndarray}
-    lines: dict[str, str] = {}
+    kinds = {f"a{k}": kind for k, kind in enumerate(types)}
+    program = trace(function, [None if kind is NoneType else (name, False) for name, kind in kinds.items()], _NUMPY)
+    lines = _Lines({name for name, kind in kinds.items() if kind is np.ndarray})
+    for symbol in program.symbols:
+        lines.add(symbol)
+    found = [*map(lines.add_sum, program.sums), *map(lines.add_maximum, program.maxima)]
+    stores = {f"out{k}": lines.name_of(each) for k, each in enumerate(program.outputs)}
+    # An output may be one of the arguments, so they are written last.
+    body = [*lines.needed_for({*found, *stores.values()}), *(f"{out}[...] = {name}" for out, name in stores.items())]
+    return _define([*kinds, *stores], body, found)
 
-    def name_of(value: Symbol | float) -> str:
-        """Write the lines that it needs."""
-        if not isinstance(value, Symbol):
-            return _NUMPY.number(value)
-        if not value.operands:
-            return value.form
-        operands = [*map(name_of, value.operands)]
-        name = lines.setdefault(value.form.format(*operands), value.text)
-        vectors.update([name] if vectors.intersection(operands) else [])
-        return name
 
-    def sum_of(term: Symbol) -> str:
-        if term.form == "{} * {}" and vectors.issuperset(factors := [*map(name_of, term.operands)]):
-            return "float({}.dot({}))".format(*factors)
-        return f"float(total({name_of(term)}))"
+class _Line(NamedTuple):
+    name: str
+    operands: set[str]
 
-    outputs = [f"out{k}" for k in range(len(program.outputs))]
-    stores = [f"{out}[...] = {name_of(value)}" for out, value in zip(outputs, program.outputs, strict=True)]
-    found = [*map(sum_of, program.sums), *(f"largest({name_of(each)})" for each in program.maxima)]
-    body = [f"{name} = {expression}" for expression, name in lines.items()]
-    # An output may be one of the arguments, so it is written last.
-    return _define([*names, *outputs], [*body, f"found = [{', '.join(found)}]", *stores], ["*found"])
+
+class _Lines:
+    """Assignments in the order of a trace, with no expression twice."""
+
+    def __init__(self, vectors: set[str]) -> None:
+        self._vectors, self._names, self._lines = vectors, dict[str, str](), dict[str, _Line]()
+
+    def name_of(self, value: Symbol | float) -> str:
+        return self._names[value.text] if isinstance(value, Symbol) else _NUMPY.number(value)
+
+    def _assign(self, form: str, operands: Sequence[Symbol | float]) -> str:
+        variables = {self.name_of(each) for each in operands if isinstance(each, Symbol)}
+        expression = form.format(*map(self.name_of, operands))
+        return self._lines.setdefault(expression, _Line(f"v{len(self._lines)}", variables)).name
+
+    def add(self, symbol: Symbol) -> None:
+        """One with no operands is an argument."""
+        name = self._names[symbol.text] = self._assign(symbol.form, symbol.operands) if symbol.operands else symbol.form
+        if self._vectors.intersection(map(self.name_of, symbol.operands)):
+            self._vectors.add(name)
+
+    def add_sum(self, term: Symbol) -> str:
+        if term.form == "{} * {}" and self._vectors.issuperset(map(self.name_of, term.operands)):
+            return self._assign("float({}.dot({}))", term.operands)
+        return self._assign("float(total({}))", [term])
+
+    def add_maximum(self, term: Symbol) -> str:
+        return self._assign("largest({})", [term])
+
+    def needed_for(self, names: set[str]) -> list[str]:
+        """Return the statements for these values. Others are freed after their last use, to stay in the cache."""
+        backwards = []
+        for expression, line in reversed(self._lines.items()):
+            if line.name in names:
+                backwards += [*(f"del {each}" for each in sorted(line.operands - names)), f"{line.name} = {expression}"]
+                names = names | line.operands
+        return backwards[::-1]

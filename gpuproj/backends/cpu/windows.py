@@ -43,7 +43,7 @@ LEAST_ROW = 32
 # The rows that are looked at, and the mean length of their windows from which the matrix gets them.
 _SAMPLED_ROWS, _LEAST_FILL = 64, 4.0
 # With fewer entries the products are not where the time goes.
-_LEAST_ENTRIES = 500_000
+_LEAST_ENTRIES = 50_000
 
 
 def windows_of(A: NativeArray, shards: NativeArray, begin: NativeArray, end: NativeArray) -> NativeArray | None:

@@ -140,9 +140,10 @@ def _on_all_rows(system: System, x: Array, last: OuterState) -> DescentState:
         rule.reset()
     duals = lagrangian.duals(system.xp.asarray(x, copy=True), function.rows) if lagrangian else None
     function.select(rest[: len(sizes)], violation, needs_rows=isinstance(rule, Newton))
+    factors_time = last.stage.newton_time if isinstance(rule, Newton) else 0
     following = replace(
         last, least_f=min(f, last.least_f), stalls=stalls, infeasibility=infeasibility,
-        step_time=last.stage.newton_time if isinstance(rule, Newton) else WORK.step_time(system, function.skipped),
+        step_time=WORK.step_time(system, function.skipped) + factors_time,
         is_stagnating=f > OUTER.stagnation * last.least_f or infeasibility.certificate is not None,
     )  # fmt: skip
     return DescentState(

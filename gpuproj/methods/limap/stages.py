@@ -36,7 +36,7 @@ class Stage:
     """Of the rows and the sets."""
     solver: LinearSolver | None = None
     newton_time: float = math.inf
-    """Of a step of Newton's method. Infinite if that is out of the question, or not yet known."""
+    """What the factors add to a step of Newton's method. Infinite if that is out of the question, or not yet known."""
     step_cost: float = 1
     """In ordinary steps."""
     product_time: float = 0
@@ -83,7 +83,7 @@ def next_stage(system: System, stage: Stage, now: Situation) -> Stage:
         rule = Newton(system, ConjugateGradients(system), squares, scale)
         until = now.steps + max(DIRECTIONS.newton_steps, DIRECTIONS.newton_share * now.steps)
         product_time = WORK.of_hessian_product(system)
-        return replace(stage, rule=rule, until=until, newton_time=system.step_time, product_time=product_time)
+        return replace(stage, rule=rule, until=until, newton_time=0, product_time=product_time)
     if isinstance(stage.rule, LBFGS) and (system.terms or not is_unscaled):
         stage = _with_newton_time(system, stage, now)
         cost, wait = _cost_and_wait(system, stage.newton_time, now.function.skipped)

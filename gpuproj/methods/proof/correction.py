@@ -115,9 +115,11 @@ class Correction:
         total, r, found = xp.zeros_like(self._y), -weights * g, list[tuple[Array, Array]]()
         squares, left = backend.read(backend.dot(r, r), xp.max(xp.abs(r)))
         solve = self._factor(solver, weights > 0)
+        # Differences are wrong beside tiny multipliers, so a first one is taken only for faces that the factor lacks.
+        has_all_faces = all(each.updates for each, probed in zip(self._metrics, self._is_probed, strict=True) if probed)
         while solve is not None and len(found) < _DIRECTIONS and left > enough:
             change = stack.product(backend.same(solve(ratio(xp, r, weights))))
-            change = self._along_faces(self._weighted(self._along_faces(change)))
+            change = self._along_faces(self._weighted(change if has_all_faces else self._along_faces(change)))
             q = weights * stack.transposed(change)
             for earlier, its_q in found:
                 overlap = backend.dot(q, its_q)

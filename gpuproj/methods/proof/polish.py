@@ -1,14 +1,15 @@
 """Turn multipliers that nearly prove infeasibility into ones that do, to the last digits."""
 
-from gpuproj.helpers.arrays import Array, largest, ratio
+from functools import partial
+
+from gpuproj.helpers.arrays import Array, ratio
 from gpuproj.methods.proof.correction import NEARLY_WRONG, Correction
 from gpuproj.methods.proof.farkas import FarkasCheck, check_farkas, dual_residuals, dual_tolerance
 from gpuproj.methods.proof.margin import Margin
+from gpuproj.methods.proof.noise import NOISE_LEVELS, without_noise
 from gpuproj.methods.stack import Stack
 from gpuproj.methods.system import System
 
-# Multipliers below one of these parts of the largest may be noise, which spoils every column that only they touch.
-_NOISE_LEVELS = (0.0, 1e-13, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3)
 # Each round drops the multipliers that vanished, and takes in the columns that have turned the wrong way.
 _ROUNDS = 12
 # A correction may also take multipliers out of their cone, and the two then have to be met alternately.
@@ -40,7 +41,7 @@ def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | No
         if spent >= steps:
             break
         if attempt == 0:
-            y, spent = stack.admissible(_without_noise(stack, y)), len(_NOISE_LEVELS)
+            y, spent = stack.admissible(without_noise(stack, y, partial(_misses, stack))), len(NOISE_LEVELS)
             continue
         if check.dual_residual <= allowed:
             break
@@ -55,17 +56,5 @@ def polish(system: System, x: Array, y: Array, steps: float) -> tuple[Array | No
     return None, spent
 
 
-def _without_noise(stack: Stack, y: Array) -> Array:
-    """y without the entries below whichever level leaves the columns nearest to cancelling."""
-    system, backend, xp = stack.system, stack.system.backend, stack.system.xp
-    top = backend.total(maxima=[largest(xp, xp.abs(y))])[2][0]
-
-    def above(level: float) -> Array:
-        return xp.where(xp.abs(y) > level * top, y, 0.0)
-
-    def misfit(y: Array) -> Array:
-        parts = ratio(xp, dual_residuals(system, stack.transposed(y)), stack.reach(y)[0])
-        return backend.dot(parts, parts)
-
-    misfits = backend.read(*(misfit(above(level)) for level in _NOISE_LEVELS))
-    return above(_NOISE_LEVELS[misfits.index(min(misfits))])
+def _misses(stack: Stack, y: Array) -> Array:
+    return ratio(stack.system.xp, dual_residuals(stack.system, stack.transposed(y)), stack.reach(y)[0])

@@ -8,14 +8,15 @@ A positive margin is far easier to reach than zero, but lowers the bound by `Σ_
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 from gpuproj.backends.protocol import LinearSolver
 from gpuproj.helpers.arrays import Array, largest, ratio
 from gpuproj.methods.proof.correction import NEARLY_WRONG, Correction
-from gpuproj.methods.proof.duality import BOUND_TOLERANCE, reduced_costs
+from gpuproj.methods.proof.duality import BOUND_TOLERANCE, ReducedCosts, reduced_costs
 from gpuproj.methods.proof.farkas import dual_tolerance
 from gpuproj.methods.proof.margin import Margin, wanted_signs
+from gpuproj.methods.proof.noise import without_noise
 from gpuproj.methods.proof.room import with_room
 from gpuproj.methods.proof.shrinking import by_shrinking, can_shrink
 from gpuproj.methods.stack import Stack
@@ -40,6 +41,8 @@ _MOST_MARGIN, _LEAST_MARGIN = 1e-2, 1e-11
 _SHRINKING_STEPS = 500
 # Moving multipliers into their cones may cost this part of a small loss.
 _ROOM = 0.25
+# A column that misses by this part of itself, when the multipliers will get no better, may consist of noise.
+_NOISY = 1e-4
 
 
 class Repair:
@@ -82,6 +85,8 @@ class Repair:
         starts = [(each, y) for each in losses]
         if any(each.has_metric for each in self._system.all_sets):
             starts.insert(0, (losses[0], with_room(stack, x, y, costs, _ROOM * small_loss)))
+        elif is_last and (quiet := _if_only_noise_misses(stack, x, y)) is not None:
+            starts.insert(0, (losses[0], quiet))
         for turn, (loss, start) in enumerate(starts, 1):
             found = self._rounds(stack, x, start, loss, self._steps / 2 if turn < len(starts) else 0.0)
             if found is not None:
@@ -106,7 +111,7 @@ class Repair:
         rounds = _CURVED_ROUNDS if any(each.has_metric for each in system.all_sets) else _ROUNDS
         for turn in range(rounds + 1):
             costs = reduced_costs(stack, x, y)
-            sizes = stack.reach(y)[0] + xp.abs(system.cost) + xp.abs(costs.g - costs.linear)
+            sizes = _sizes(stack, y, costs)
             most = _MOST_GROWTH * sizes if most is None else most
             error = xp.abs(costs.g) + xp.where(sizes > most, system.eps * sizes, 0.0)
             parts = ratio(xp, error, xp.minimum(sizes, most))
@@ -167,3 +172,26 @@ class Repair:
         return system.backend.solver(
             Correction(stack, ones, sizes=ones).hessian_terms(), system.backend, may_be_large=True
         )
+
+
+def _if_only_noise_misses(stack: Stack, x: Array, y: Array) -> Array | None:
+    """An interior-point method leaves no multiplier at zero, and the rounds would drop only a few at a time.
+
+    Multipliers on curved faces have too little freedom to do without the small ones.
+    """
+    xp, read = stack.system.xp, stack.system.backend.read
+    if any(each.faces is not None for each in stack.blocks) or read(largest(xp, _misses(stack, x, y)))[0] < _NOISY:
+        return None
+    quiet = stack.admissible(without_noise(stack, y, partial(_misses, stack, x)))
+    return quiet if read(largest(xp, _misses(stack, x, quiet)))[0] < _NOISY else None
+
+
+def _misses(stack: Stack, x: Array, y: Array) -> Array:
+    """Return the reduced cost of each open column, as a part of its terms."""
+    xp, costs = stack.system.xp, reduced_costs(stack, x, y)
+    return xp.where(costs.is_open, ratio(xp, xp.abs(costs.g), _sizes(stack, y, costs)), 0.0)
+
+
+def _sizes(stack: Stack, y: Array, costs: ReducedCosts) -> Array:
+    xp = stack.system.xp
+    return stack.reach(y)[0] + xp.abs(stack.system.cost) + xp.abs(costs.g - costs.linear)

@@ -37,7 +37,7 @@ def opened(batch: Batch, options: Options, ranks: Communicator) -> Iterator[Orig
     with home.active(), ranks.resources(home, name, threads):
         ranks.require_same(lambda: {"the shape of A": problem.shape, "the number of items": batch.size})
         size = size_of(problem.A, entries_of(problem)) * max(1, batch.size // ranks.size)
-        backend = choose_backend(problem.A, size, home, name, options.kernels, threads, alone=False)
+        backend = choose_backend(problem.A, size, home, name, options.kernels, threads)
         with backend.running(problem.A, "float64"):
             yield prepare_original(problem, backend, Goal(options.tol, deadline=options.deadline), keep=True)
 

@@ -81,7 +81,8 @@ class Clarabel(DirectSolver):
             return model
         fill = model.kept["fill"] = model.kept.get("fill") or self._with_squares(estimated_fill(model.triangle()))
         ordering = INTERIOR.ordering_time * self._entries + INTERIOR.fill_time * fill.entries
-        self._predict(fill, max(self._time, INTERIOR.ordering_wait * ordering), next_step=ordering)
+        wait = 0.0 if ordering <= INTERIOR.quick_ordering else INTERIOR.ordering_wait * ordering
+        self._predict(fill, max(self._time, wait), next_step=ordering)
         return model
 
     def _order(self, model: ConicModel) -> None:
@@ -90,8 +91,9 @@ class Clarabel(DirectSolver):
         settings, options = clarabel.DefaultSettings(), self.prepared.options
         settings.verbose, settings.max_threads = False, 1
         settings.chordal_decomposition_enable = False
-        settings.tol_gap_abs = settings.tol_gap_rel = min(INTERIOR.tolerance, max(options.gap / 10, 1e-13))
-        settings.tol_feas = min(INTERIOR.tolerance, max(options.tol / 10, 1e-13))
+        tolerance = INTERIOR.second_order_tolerance if model.is_second_order else INTERIOR.tolerance
+        settings.tol_gap_abs = settings.tol_gap_rel = min(tolerance, max(options.gap / 10, 1e-13))
+        settings.tol_feas = min(tolerance, max(options.tol / 10, 1e-13))
         settings.direct_solve_method = "faer" if _is_supernodal(self._fill) else "qdldl"
         if self._is_second:
             settings.static_regularization_constant = settings.tol_infeas_rel = INTERIOR.strict

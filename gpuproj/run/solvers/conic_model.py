@@ -89,6 +89,11 @@ class ConicModel:
         return all(each.cones in (ZERO, NONNEGATIVE) for each in self.rows)
 
     @property
+    def is_second_order(self) -> bool:
+        """Whether it has second-order cones, and no other curved ones."""
+        return {each.cones.name for each in self.rows} - {ZERO.name, NONNEGATIVE.name} == {"SecondOrder"}
+
+    @property
     def is_equation(self) -> NativeArray:
         kinds = np.array([each.cones == ZERO for each in self.rows], bool)
         return np.repeat(kinds, np.array([each.sides.size for each in self.rows], int))
