@@ -20,7 +20,7 @@ _MOST_ENTRIES, _MOST_FILL, _MOST_MULTIPLICATIONS = 3e6, 5e7, 1e10
 _MOST_SUPERLU_SQUARES = 3e8
 # In nanoseconds: for a step, and in each factorisation for each entry of the matrix or the factor, and multiplication.
 _FIXED, _ENTRY, _MULTIPLICATION = 5e5, 20, 0.5
-_SOLVES_A_STEP = 2
+_SOLVES_A_STEP = 3
 # What a negative update leaves of the curvature in any case, since a pivot of zero would end the factorisation.
 _LEAST_PIVOT = 1e-10
 # A factor that leaves no larger residual than this is of the current matrix.
