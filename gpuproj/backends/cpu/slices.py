@@ -21,7 +21,7 @@ _MOST_PADDING = 1.5
 # With more entries for each row and column the gain is small, and with more in all the copies take too much memory.
 _SHORT_LINE, _MOST_ENTRIES = 20, 5_000_000
 # A copy takes about as long to make as it saves in so many products.
-_PRODUCTS_FIRST = 25
+_PRODUCTS_FIRST = 35
 
 
 class Slices(NamedTuple):

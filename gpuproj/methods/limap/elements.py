@@ -256,7 +256,7 @@ def _row_slopes(
 ) -> Pass:
     z = z + t * w if shift is None else z + t * w + shift
     excess, weighted = z - clip(xp, z, lower, upper), w if weights is None else weights * w
-    return (), (excess * weighted, xp.where(excess != 0, w * weighted, 0.0)), ()
+    return (), (excess * weighted, xp.where(excess != 0, w, 0.0) * weighted), ()
 
 
 def _row_values(
