@@ -111,6 +111,10 @@ class Element(ABC):
     def update_multipliers(self, factor: float) -> None:
         """Take the multipliers that y implies, and count the objective `factor` times as much."""
 
+    def make_exact(self) -> None:
+        """From the next `refresh` on, take no step on an approximation of its map."""
+        return
+
     def gram(self) -> tuple[LinearMap, Array]:
         """Return the M and the weights for which its Hessian at x is Mᵀ diag(weights) M, if it has that form."""
         raise NotImplementedError

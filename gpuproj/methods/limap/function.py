@@ -24,8 +24,10 @@ class Function:
         self.share, self.skipped = 1.0, 0.0
         """The part of their matrices' entries that the working sets have, and the entries that they leave out."""
 
-    def refresh(self, x: Array) -> None:
-        """Compute the value of every map at x afresh, on all rows."""
+    def refresh(self, x: Array, *, exact: bool) -> None:
+        """Compute the value of every map at x afresh, on all rows. With `exact`, no later step approximates a map."""
+        for element in self.others if exact else ():
+            element.make_exact()
         if self.rows is not self.all_rows and self.rows.shift is not None:
             self.all_rows.shift = self.rows.on_all_rows(self.rows.shift)
         self._use(self.all_rows, with_rows=True)

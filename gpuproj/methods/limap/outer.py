@@ -121,7 +121,7 @@ def outer_iteration(system: System, state: DescentState) -> DescentState:
 def _on_all_rows(system: System, x: Array, last: OuterState) -> DescentState:
     """It leaves x where it is, and takes one read by the host."""
     rule, lagrangian, infeasibility, function = last.stage.rule, last.lagrangian, last.infeasibility, last.function
-    function.refresh(x)
+    function.refresh(x, exact=isinstance(rule, Newton))
     d, measures = function.evaluate_at_x(system.empty(x.shape[0]))
     sizes, y, check = function.candidates(measures), None, tuple[Array, ...]()
     if last.is_stagnating and lagrangian is None:

@@ -36,6 +36,10 @@ class Outer:
     """A start with less violation than this gets the wider margin. Few rows matter then, so one working set may do."""
     grow_only_from: float = 7
     """From this outer iteration on no row leaves the working set, so that it cannot cycle."""
+    sparsified_from: float = 5e6
+    """From so many entries on, a sum of squares may take its steps on a copy without the tiny ones."""
+    sparsified_error: float = 0.2
+    """It stops that once the copy has missed a move by this part. Each correction would then gain too little."""
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,16 @@
 """The terms of an objective as elements of f, each multiplied by the objective's weight."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple, cast
 
 from gpuproj.backends.protocol import HessianTerm, Matrix, Pass
 from gpuproj.geometry.curvature import CurvatureMap
 from gpuproj.geometry.maps import Identity
-from gpuproj.geometry.primitives import multiplied
 from gpuproj.helpers.arrays import Array, Namespace, Operand
-from gpuproj.methods.limap.elements import Element, RowElement
+from gpuproj.methods.limap.elements import Element
 from gpuproj.methods.limap.set_element import ProjectedElement
 from gpuproj.methods.limap.smooth_elements import GradientElement, LossElement
-from gpuproj.methods.rows import Rows
+from gpuproj.methods.limap.squares_elements import squares_element
 from gpuproj.methods.system import System
 from gpuproj.objectives import PlacedQuadratic, PlacedSquares, PlacedTerm
 from gpuproj.objectives.base import GradientTerm
@@ -30,7 +28,7 @@ class TermElements(NamedTuple):
         return ProximalElement(self.system, term, self.weight, self.multipliers)
 
     def squared_distances(self, term: PlacedSquares) -> Element:
-        return _SquaresElement(self.system, term, self.weight)
+        return squares_element(self.system, term, self.weight)
 
     def quadratic(self, term: PlacedQuadratic) -> Element:
         return QuadraticElement(self.system, term, self.weight)
@@ -40,32 +38,6 @@ class TermElements(NamedTuple):
 
     def gradient(self, term: GradientTerm) -> Element:
         return GradientElement(self.system, term, self.weight)
-
-
-class _SquaresElement(RowElement):
-    """Rows that nothing has to meet, so that their units do not matter."""
-
-    def __init__(self, system: System, term: PlacedSquares, weight: float) -> None:
-        rows = Rows(
-            cast(Matrix, term.matrix), term.lower, term.upper, (term.weights, term.weights), weight * term.weights
-        )
-        super().__init__(system, rows, term.lower)
-        self._term = term
-
-    @cached_property
-    def may_be_inactive(self) -> bool:  # type: ignore[override]
-        return bool(self.xp.any((self._term.lower < self._term.upper) | (self._term.weights == 0)))
-
-    def within_reach(self, moved: Array, margin: Array) -> Array:
-        self._lengths = self._system.adopt(self._term.row_norms)
-        return super().within_reach(moved, margin) & (self._term.weights > 0)
-
-    def evaluate(self, t: Operand) -> Sequence[Operand]:
-        return super().evaluate(t)[0], 0.0, 0.0, 0.0, 0.0
-
-    def update_multipliers(self, factor: float) -> None:
-        weights = cast(Array, self.rows.weights)
-        self.backend.fused(multiplied, weights, factor, out=[weights])
 
 
 class ProximalElement(ProjectedElement):

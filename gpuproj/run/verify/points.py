@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
+from gpuproj.backends.protocol import Matrix
 from gpuproj.constraints import Placed
-from gpuproj.geometry.primitives import absolute, absolute_product
+from gpuproj.geometry.primitives import LinearMap, absolute, absolute_product
 from gpuproj.geometry.stacking import by_part
 from gpuproj.helpers.arrays import Array, Namespace, clip, largest
 from gpuproj.methods.system import System
@@ -62,11 +63,16 @@ def measure(original: Original, x: Array) -> Measurement:
     if solves:
         solves, errors = _despite_rounding(original, x, length, Ax, norms if goal.by_distance else None)
     found = by_part(system.convex, (entry[0] for entry in convex))
-    images = [term.image(x) for term in system.own_terms]
+    images = [Ax if _is_on_the_rows(original, term.matrix) else term.image(x) for term in system.own_terms]
     values = [term.value(x, z) for term, z in zip(system.own_terms, images, strict=True)]
     value = total(system, values) if system.terms else 0.0
     solves = solves and abs(value) < math.inf
     return Measurement(x, distance, violation, max_residual, solves, excess, violated, errors, found, Ax, images, value)
+
+
+def _is_on_the_rows(original: Original, matrix: LinearMap) -> bool:
+    """Say whether a term's map is A itself, whose product is then not needed twice."""
+    return isinstance(matrix, Matrix) and matrix.identity is original.matrix.identity and not matrix.is_scaled
 
 
 def total(system: System, scalars: list[Array]) -> float:
