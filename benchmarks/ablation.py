@@ -30,6 +30,8 @@ HEURISTICS = {
     "Working set": (OUTER + "working_share", 0),
     "A working set that only grows, in the end": (OUTER + "grow_only_from", NEVER),
     "A wide working set after a warm start": (OUTER + "warm", 0),
+    "Steps on a copy without the tiny entries": (OUTER + "sparsified_from", NEVER),
+    "Back to the whole matrix after a bad prediction": (OUTER + "sparsified_error", NEVER),
     "More patience after a stall": (OUTER + "stalled_failures", 0),
     "No search for a certificate while f falls": (OUTER + "stagnation", 0),
     "L-BFGS pairs in float32": (DIRECTIONS + "float32_from", NEVER),
@@ -48,6 +50,8 @@ HEURISTICS = {
     "A small first penalty beside matrices": (MULTIPLIERS + "costly_distance", 0.03),
     "A larger penalty after easy Newton steps": (MULTIPLIERS + "easy_steps", -1),
     "Room for the repair in a curved cone": ("methods.proof.repair._ROOM", 0),
+    "Noise dropped before a repair": ("methods.proof.repair._NOISY", NEVER),
+    "A quick ordering goes first": ("run.settings.INTERIOR.quick_ordering", 0),
     "Clarabel early beside cones of three entries": ("run.settings.DIRECT.least_steps_with_triples", 400),
     "A fresh start for a nearest point": ("run.settings.RESTARTS.most", 0),
     "A larger penalty where steps end exactly": (LAGRANGIAN + "only_multipliers_lag", None),
@@ -73,7 +77,7 @@ HEURISTICS = {
     "Feasibility restored before a limit": (SCHEDULE + "wind_down", NEVER),
 }
 # These change the time of a step, or of another solver, and not the iterations.
-ALWAYS_TIMED = ("float32_from", "stagnation", "quick_time", "most_presolved", "strict")
+ALWAYS_TIMED = ("float32_from", "stagnation", "quick_time", "most_presolved", "strict", "_NOISY")
 # So that the default's own time does not drift from that of the others.
 RETIMED_AFTER = 8
 

@@ -54,6 +54,15 @@ def sparing_the_core(squared: bool) -> Problem:
     return sources.tg119().replace(minimize=Squares(core) if squared else Linear(core.mean(axis=0)))
 
 
+def on_all_voxels(kind: str) -> Problem:
+    """A sum of squares on the whole dose matrix: within the limits, or as a fit to the prescription."""
+    limits = sources.tg119()
+    dose, is_target = gpuproj.SharedMatrix(limits.A), np.isfinite(limits.lower)
+    if kind == "fit":
+        return Problem(bounds=(0, None), minimize=Squares(dose, 50.0 * is_target, weights=1 + 99.0 * is_target))
+    return Problem(dose, limits.upper, lower=limits.lower, bounds=(0, None), minimize=Squares(dose))
+
+
 def with_bounds_as_rows() -> Problem:
     """As CVXPY hands them over."""
     problem = generators.tomography(96, 60)
@@ -129,6 +138,7 @@ def suites() -> dict[str, dict[str, Case]]:
             "least squared dose": partial(cold, partial(sparing_the_core, True)),
             "least mean dose": partial(cold, partial(sparing_the_core, False)),
         },
+        "whole doses": {kind: partial(cold, partial(on_all_voxels, kind)) for kind in ("limits", "fit")},
         "only bounds": {
             kind: partial(cold, partial(penalised, kind), method="limap")
             for kind in ("counts and squares", "counts", "no background", "scan", "denoising", "1-norm")

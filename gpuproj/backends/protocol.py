@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
+from gpuproj.backends.kept import Kept
 from gpuproj.backends.kernels import ItemKernels
 from gpuproj.backends.kernels import Pass as Pass
 from gpuproj.backends.kernels import Residual as Residual
@@ -249,7 +250,7 @@ class Backend(ItemKernels, Factors, Ranks):
     def __init__(self, place: Place) -> None:
         self.place, self.name = place, place.library
         self.xp: Namespace = place.xp
-        self.entries_read = 0
+        self.entries_read, self.kept = 0, Kept()
 
     @abstractmethod
     def matrix(self, A: NativeArray, dtype: Any) -> Matrix:

@@ -16,10 +16,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     problem = generators.zlatev(6000, 5000, 20)
+    # On the CPU, compiling would be most of the first method's time.
+    kernels = "library" if options.backend == "numpy" else "auto"
     print(f"A x <= b for a Zlatev matrix: {problem.shape[0]} rows, {problem.shape[1]} variables\n")
     print(f"{'method':<14}{'status':<17}{'iterations':>10}{'passes':>9}{'seconds':>9}{'violation':>11}")
     for method in ("auto", "daccim", "acipa", "ipacim", "epacim"):
-        result = solve(problem, method=method, backend=options.backend)
+        result = solve(problem, method=method, backend=options.backend, kernels=kernels)
         name = method if method == result.method else f"{method} ({result.method})"
         figures = f"{result.iterations:>10}{result.passes:>9.1f}{result.seconds:>9.3f}{result.violation:>11.1e}"
         print(f"{name:<14}{result.status:<17}{figures}", flush=True)

@@ -12,7 +12,7 @@ from gpuproj.backends.communicator import Communicator
 from gpuproj.backends.protocol import Backend
 from gpuproj.helpers.arrays import HOST, Array, is_operator, to_host
 from gpuproj.helpers.foreign import in_float64
-from gpuproj.problem import Problem, entries_of, home_of, tensor_device_of
+from gpuproj.problem import Problem, cache_of, entries_of, home_of, tensor_device_of
 from gpuproj.run.options import Options
 
 Answer = TypeVar("Answer")
@@ -53,6 +53,9 @@ def open_backends(problem: Problem, options: Options, ranks: Communicator) -> It
         if options.dtype == "float32" and home is HOST and search.place is not HOST and not _has_user_code(problem):
             # The float64 data stays on the host and is checked there, or float32 would save no device memory.
             verifier = open_backend("numpy", "library")
+        # Ranks would have to agree on what each still has.
+        if options.reusable and options.warm is not None and ranks.size == 1:
+            stack.enter_context(search.kept.stored_in(cache_of(problem), ("kept", search.storage)))
         yield Backends(ranks, search, verifier)
 
 

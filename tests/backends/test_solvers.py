@@ -4,6 +4,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 from support import INF, library
 
+from gpuproj.backends.cpu.fill import estimated_fill
 from gpuproj.backends.cpu.lapack_solver import LapackSolver
 from gpuproj.backends.cpu.library import ScipyBackend
 from gpuproj.backends.cpu.row_space_solver import RowSpaceSolver
@@ -78,3 +79,11 @@ def test_a_zero_pivot_in_a_later_factor_is_seen():
     assert_allclose(solver.factorise(free, np.ones(3))(np.ones(3)), 1)
     assert solver.factorise(free, np.array([1.0, 0, 1])) is None
     assert_allclose(solver.factorise(free, np.full(3, 2.0))(np.ones(3)), 0.5)
+
+
+def test_the_estimate_of_a_factor_puts_only_the_few_dense_columns_last():
+    """Each of 2,000 variables is in 20 factor rows and in five short rows of its own."""
+    A = scipy.sparse.vstack([np.ones((20, 2000)), *[scipy.sparse.eye_array(2000)] * 5])
+    triangle = scipy.sparse.block_array([[scipy.sparse.eye_array(2000), None], [A, scipy.sparse.eye_array(10_020)]])
+    least = A.nnz + 20 * 19 / 2
+    assert least <= estimated_fill(triangle.tocsc()).entries <= 6 * least

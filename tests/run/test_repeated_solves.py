@@ -11,6 +11,7 @@ from support import library
 
 import gpuproj
 from gpuproj import Ball, Distance, Linear, Problem, Quadratic
+from gpuproj.run.scheduler import turns
 from gpuproj.run.solvers import conic_model
 
 clarabel, qdldl = library("clarabel"), library("qdldl")
@@ -150,3 +151,30 @@ def test_parameters_of_cvxpy_take_the_same_path(monkeypatch):
     slope.value = 2.0
     model.solve(solver=GPUPROJ(), warm_start=True)
     assert np.allclose(x.value, 0.4, atol=1e-8) and len(assemblies) == 2
+
+
+def chain(n=3000):
+    """A smooth curve through a few points and above a floor, in uneven units. Its factor is sparse."""
+    units = 2.0 ** np.random.default_rng(0).integers(-10, 11, n)
+    differences = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)) * units
+    ends = scipy.sparse.csr_array((units[[0, -1]], ([0, 1], [0, n - 1])), shape=(2, n))
+    return Problem(ends, [0, 1], lower=[0, 1], minimize=gpuproj.Squares(differences.tocsr())), units
+
+
+def test_limap_keeps_its_units_and_the_ordering_of_its_factor(monkeypatch):
+    (problem, units), orderings = chain(), counted(monkeypatch, qdldl, "Solver")
+    scalings, result, counts = counted(monkeypatch, turns, "units_for"), None, []
+    for end in (1, 2, 3, 4):
+        result = gpuproj.solve(problem.replace(lower=[0, end], upper=[0, end]), x0=result, method="limap")
+        assert result.status == "optimal" and np.allclose(units * result.x, np.linspace(0, end, 3000), atol=0.02)
+        counts.append((len(orderings), len(scalings)))
+    assert counts[0][0] < counts[1][0] and counts[1] == counts[3]
+    gpuproj.solve(problem.replace(minimize=2 * problem.minimize), x0=result, method="limap", max_iter=5)
+    assert len(scalings) == counts[3][1] + 1
+
+
+def test_what_limap_keeps_changes_no_answer():
+    problem = chain()[0]
+    start, moved = gpuproj.solve(problem, method="limap"), problem.replace(lower=[0, 2], upper=[0, 2])
+    first, second = (gpuproj.solve(moved, x0=start, method="limap") for _ in range(2))
+    assert first.iterations == second.iterations > 0 and np.array_equal(first.x, second.x)

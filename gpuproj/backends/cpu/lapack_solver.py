@@ -25,9 +25,9 @@ class LapackSolver(DenseSolver):
         n, forming = int(np.count_nonzero(free)), 0.0
         for matrix, weights in grams(terms):
             lengths = matrix.lengths[weights != 0]
-            rows, entries = self._backend.tally([lengths.size, int(lengths.sum())])
-            forming += min(gram_time(rows, n), _SPARSE_COST * gram_time(rows, entries / max(1, rows)))
-        return self._dense_time(terms, forming, n)
+            rows, length = lengths.size, int(lengths.sum()) / max(1, lengths.size)
+            forming += min(gram_time(rows, n), _SPARSE_COST * gram_time(rows, length))
+        return self._dense_time(terms, self._backend.tally([round(forming)])[0], n)
 
     def load(self, terms: Sequence[HessianTerm], free: NativeArray) -> None:
         free = free & (np.count_nonzero(free) <= self._backend.dense_variables)

@@ -13,6 +13,7 @@ from gpuproj.backends.protocol import HessianTerm, LinearSolver, Matrix
 from gpuproj.geometry.maps import as_sparse
 from gpuproj.helpers.arrays import NativeArray
 from gpuproj.helpers.extras import is_installed
+from gpuproj.helpers.matrices import checksum
 
 # Nothing can cut a factorisation short, so none is tried beyond these. The true ordering mostly does far better.
 _MOST_ENTRIES, _MOST_FILL, _MOST_MULTIPLICATIONS = 3e6, 5e7, 1e10
@@ -56,6 +57,27 @@ def _step_time(entries: float, multiplications: float) -> float:
     return _FIXED + _SOLVES_A_STEP * (_ENTRY * entries + _MULTIPLICATION * multiplications)
 
 
+class _Symbolic:
+    """All that depends only on where the entries are."""
+
+    def __init__(self, rows: NativeArray, columns: NativeArray) -> None:
+        self.pattern = upper_pattern(rows, columns)
+        degrees = np.diff(self.pattern.matrix.indptr) + np.bincount(self.pattern.rows)
+        may_order = is_installed("qdldl") or np.sum(degrees**2.0) <= _MOST_SUPERLU_SQUARES
+        self.estimate = self.fill = estimated_fill(self.pattern.matrix) if may_order else Fill(math.inf, math.inf)
+        """The second is exact once there is a factor."""
+        self.factor: Any = None
+
+    def factorise(self) -> None:
+        """Factorise the values that are now in the pattern. The first call orders it."""
+        if self.factor is not None:
+            self.factor.update(self.pattern.matrix, upper=True)
+            return
+        self.factor = _first_factor(self.pattern.matrix)
+        lengths = np.diff(self.factor.factors()[0].indptr)
+        self.fill = Fill(lengths.sum(), np.sum(lengths**2.0))
+
+
 class SparseSolver(LinearSolver):
     """It factorises the quasi-definite matrix [[P + shift, Rᵀ], [R, −I]] (Vanderbei), where R has the weighted rows.
 
@@ -65,18 +87,17 @@ class SparseSolver(LinearSolver):
 
     def __init__(self, terms: Sequence[HessianTerm]) -> None:
         self._n, self._time = cast(Matrix, terms[0].matrix).shape[1], math.inf
-        self._factor: Any = None
         if sum(term.matrix.entries + sum(term.matrix.shape) for term in terms if term.matrix) > _MOST_ENTRIES:
             return
         self._stored: list[Any] = [term.matrix and as_sparse(term.matrix).tocoo() for term in terms]
         rows, columns, _ = (np.concatenate(each) for each in zip(*self._entries(terms), strict=True))
-        self._matrix, self._slots, self._rows, self._columns, diagonal = upper_pattern(rows, columns)
-        self._diagonal = diagonal[: self._n]
-        degrees = np.diff(self._matrix.indptr) + np.bincount(self._rows)
-        if is_installed("qdldl") or np.sum(degrees**2.0) <= _MOST_SUPERLU_SQUARES:
-            fill = estimated_fill(self._matrix)
-            if fill.entries <= _MOST_FILL and fill.multiplications <= _MOST_MULTIPLICATIONS:
-                self._predict(fill)
+        self._symbolic = cast(Matrix, terms[0].matrix).backend.kept.take(
+            lambda: (checksum(rows), checksum(columns), rows.size), lambda: _Symbolic(rows, columns)
+        )
+        self._matrix, self._slots, self._rows, self._columns, diagonal = self._symbolic.pattern
+        self._diagonal, fill = diagonal[: self._n], self._symbolic.estimate
+        if fill.entries <= _MOST_FILL and fill.multiplications <= _MOST_MULTIPLICATIONS:
+            self._predict(fill)
 
     @staticmethod
     def least_time(terms: Sequence[HessianTerm]) -> float:
@@ -131,8 +152,8 @@ class SparseSolver(LinearSolver):
                 matrix.backend.entries_read += matrix.entries
 
     def factorise(self, free: NativeArray, shift: NativeArray) -> Callable[[NativeArray], NativeArray] | None:
-        is_update, solve = self._factor is not None, self._unchecked(free, shift)
-        return None if solve is None or (is_update and _has_zero_pivot(self._factor, self._matrix)) else solve
+        is_update, solve = self._symbolic.factor is not None, self._unchecked(free, shift)
+        return None if solve is None or (is_update and _has_zero_pivot(self._symbolic.factor, self._matrix)) else solve
 
     def solve_on(self, free: NativeArray, shift: NativeArray, right: NativeArray, pinned: NativeArray) -> Any:
         """A zero pivot gives a poor direction, which the line search survives. Looking for one takes a third longer."""
@@ -145,19 +166,15 @@ class SparseSolver(LinearSolver):
         np.multiply(self._values, True if free.all() else is_kept[self._rows] & is_kept[self._columns], out=data)
         data[self._diagonal] += np.where(free, shift, 1.0)
         try:
-            if self._factor is None:
-                self._factor = _first_factor(self._matrix)
-                lengths = np.diff(self._factor.factors()[0].indptr)
-                self._predict(Fill(lengths.sum(), np.sum(lengths**2.0)))
-            else:
-                self._factor.update(self._matrix, upper=True)
+            self._symbolic.factorise()
         except RuntimeError:
             return None
+        self._predict(self._symbolic.fill)
 
         def solve(right: NativeArray) -> NativeArray:
             whole = np.zeros(is_kept.size)
             whole[: self._n] = np.where(free, right, 0.0)
-            return self._factor.solve(whole)[: self._n].astype(right.dtype, copy=False)
+            return self._symbolic.factor.solve(whole)[: self._n].astype(right.dtype, copy=False)
 
         return solve
 

@@ -5,11 +5,11 @@ from functools import cached_property
 from typing import cast
 
 from gpuproj.backends.protocol import Matrix, Pass
-from gpuproj.backends.sparsify import sparsified
 from gpuproj.geometry.primitives import multiplied
 from gpuproj.helpers.arrays import Array, Namespace, Operand
 from gpuproj.methods.limap.elements import Element, RowElement, add_up
 from gpuproj.methods.limap.settings import OUTER
+from gpuproj.methods.limap.sparsify import sparsified
 from gpuproj.methods.rows import Rows
 from gpuproj.methods.system import System
 from gpuproj.objectives import PlacedSquares

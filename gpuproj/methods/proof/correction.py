@@ -88,6 +88,11 @@ class Correction:
 
     def by_iteration(self, g: Array, weights: Array, enough: float, steps: float) -> Change:
         """Take `weights * g` to within `enough` of zero, by conjugate gradients on the least squares (CGLS)."""
+        found = self._least_squares(g, weights, enough, steps)
+        return found._replace(y=self._changed(found.y))
+
+    def _least_squares(self, g: Array, weights: Array, enough: float, steps: float) -> Change:
+        """Return what to add to the multipliers, in place of the sum."""
         stack, backend, xp = self._stack, self._system.backend, self._xp
         total, change, r = xp.zeros_like(self._y), xp.zeros_like(self._y), -weights * g
         squares_before, step, left = backend.place.full((), 0, r.dtype)[()], 0, math.inf
@@ -107,7 +112,7 @@ class Correction:
                     step = math.ceil(steps)
                 if not left > enough:
                     break
-        return Change(self._changed(total), step, left)
+        return Change(total, step, left)
 
     def by_factor(self, g: Array, weights: Array, enough: float, solver: LinearSolver) -> Change:
         """The same by conjugate residuals (GCR), with a factor of the normal equations as the preconditioner."""

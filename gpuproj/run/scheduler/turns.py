@@ -35,7 +35,11 @@ class Turns:
 
     @cached_property
     def units(self) -> Array | None:
-        return units_for(self.prepared.original.system)
+        original, objective = self.prepared.original, self.prepared.problem.minimize
+        # The objective is kept too, so that no other gets its address.
+        return original.system.backend.kept.take(
+            lambda: (original.loaded.version, id(objective)), lambda: (units_for(original.system), objective)
+        )[0]
 
     def start(self, formulation: Formulation, x: Array, **start: Any) -> Iterative:
         self.latest = Iterative(self.prepared, formulation, self.monitor, x, **start)

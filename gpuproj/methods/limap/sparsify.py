@@ -26,7 +26,8 @@ def sparsified(matrix: Matrix, weights: Array, column_squares: Array) -> Matrix 
         return xp.abs(A.data[entries]) * xp.take(units, A.indices[entries])
 
     # An odd stride, so that the sample does not keep to a few columns.
-    sample = to_host(xp.sort(sizes(slice(0, None, matrix.entries // _SAMPLE | 1)))).astype(float)
+    sample = to_host(sizes(slice(0, None, matrix.entries // _SAMPLE | 1))).astype(float)
+    sample.sort()
     squares = (sample * sample).cumsum()
     least = float(sample[(squares < _DROPPED_SQUARES * squares[-1]).sum()])
     if (sample >= least).mean() > _MOST_KEPT:
