@@ -67,9 +67,11 @@ class DenseSolver(LinearSolver):
         for matrix, _, updates in terms if n else ():
             for owners, groups, u, sign in updates:
                 assert matrix is not None
-                mixed = self._mixed(matrix, owners, groups, u)
-                hessian += sign * (mixed.T @ mixed)
+                self._add_square(hessian, self._mixed(matrix, owners, groups, u), sign)
         self._hessian = xp.reshape(backend.total(xp.reshape(hessian, (-1,)))[0], (n, n))
+
+    def _add_square(self, hessian: NativeArray, rows: NativeArray, sign: float) -> None:
+        hessian += sign * (rows.T @ rows)
 
     def _mixed(self, matrix: Matrix, owners: Array, groups: int, u: Array) -> Array:
         """Return the sum of each group's rows, with the factors u and on the free columns."""

@@ -26,6 +26,7 @@ def short_rows(m, n, dtype=np.float64):
 @pytest.mark.parametrize(("m", "n", "dtype"), [(1203, 701, np.float64), (301, 70_001, np.float32)])
 def test_products_are_the_same_before_and_after_the_copy(monkeypatch, m, n, dtype):
     monkeypatch.setattr(slices, "_PRODUCTS_FIRST", 2)
+    monkeypatch.setattr(slices, "_TRANSPOSED_FIRST", 2)
     monkeypatch.setattr(matrix, "SHARD_ENTRIES", 100)
     A, random, backend = short_rows(m, n, dtype), np.random.default_rng(1), JitBackend(3)
     scale = random.uniform(0.1, 10, m)
@@ -48,5 +49,5 @@ def test_a_second_solve_of_a_problem_rounds_as_the_first():
     A = short_rows(900, 1000)
     problem = gpuproj.Problem(A, b := A @ np.random.default_rng(0).random(1000), lower=b)
     first, second = (gpuproj.solve(problem, method="limap", kernels="fused", presolve=False) for _ in range(2))
-    assert first.iterations > 2 * slices._PRODUCTS_FIRST and abs(A @ first.x - b).max() < 1e-5
+    assert first.iterations > slices._PRODUCTS_FIRST + 10 and abs(A @ first.x - b).max() < 1e-5
     assert_array_equal(first.x, second.x)

@@ -13,6 +13,8 @@ _DENSE = 10
 _MOST_ORDERED = 200
 # A good ordering of a grid leaves about so many entries a node, and so many times the square of its widest front.
 _ENTRIES_A_NODE, _FRONT_SQUARES = 30, 4
+# But a node with only two neighbours beside itself, such as the row of a difference, goes first and fills nothing in.
+_FREE_DEGREE = 3
 
 
 class Fill(NamedTuple):
@@ -42,10 +44,12 @@ def _banded(graph: NativeArray, is_last: NativeArray) -> Fill:
     # The rows that reach back to each column.
     fronts = (np.cumsum(np.bincount(np.minimum(earliest, position), minlength=size)) - np.arange(1, size + 1))[position]
     widest = float(fronts.max(initial=0))
-    fronts = fronts * min(1.0, (_ENTRIES_A_NODE * size + _FRONT_SQUARES * widest**2) / max(1, fronts.sum()))
+    degrees = np.diff(inner.indptr)
+    by_nodes = np.where(degrees > _FREE_DEGREE, _ENTRIES_A_NODE, degrees).sum()
+    fronts = fronts * min(1.0, (by_nodes + _FRONT_SQUARES * widest**2) / max(1, fronts.sum()))
     if last:
         # A column also gets the dense nodes that its component touches.
         components = connected_components(inner, directed=False)[1]
-        touched = np.bincount(components, np.diff(rows.indptr) - np.diff(inner.indptr))
+        touched = np.bincount(components, np.diff(rows.indptr) - degrees)
         fronts = fronts + np.minimum(touched, last)[components]
     return Fill(float(fronts.sum() + last**2 / 2), max(float(np.sum(fronts**2.0)), widest**3 / 3) + last**3 / 3)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import cast
 
 import numpy as np
+import scipy.sparse
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from gpuproj.backends.dense_solver import DenseSolver, gram_time
@@ -45,6 +46,15 @@ class LapackSolver(DenseSolver):
                 _add_gram(hessian, matrix, weights, columns)
         self._complete(hessian, terms)
 
+    def _add_square(self, hessian: NativeArray, rows: NativeArray, sign: float) -> None:
+        _add_to_triangle(hessian, rows, sign)
+
+    def _mixed(self, matrix: Matrix, owners: NativeArray, groups: int, u: NativeArray) -> NativeArray:
+        if groups == 1:
+            return super()._mixed(matrix, owners, groups, u)
+        sums = scipy.sparse.csr_array((u, (owners, np.arange(u.size))), shape=(groups, u.size)) @ matrix.stored
+        return sums[:, self._columns].toarray() if is_sparse(sums) else sums[:, self._columns]
+
     def factorise(self, free: NativeArray, shift: NativeArray) -> Callable[[NativeArray], NativeArray] | None:
         places = np.flatnonzero(free[self._columns])
         if not places.size:
@@ -62,14 +72,16 @@ class LapackSolver(DenseSolver):
 
 
 def _add_gram(hessian: NativeArray, matrix: Matrix, weights: NativeArray, columns: NativeArray) -> None:
-    """To the upper triangle, which is the lower one of the transpose that LAPACK sees."""
     A, counted = matrix.stored, np.flatnonzero(weights)
     factors = matrix.scale[counted] * np.sqrt(weights[counted])
     if is_sparse(A) and _SPARSE_COST * np.sum(matrix.lengths[counted] ** 2.0) < counted.size * columns.size**2:
         rows = with_scaled_rows(A[counted][:, columns], factors, hessian.dtype)
         hessian += (rows.T.tocsr() @ rows).toarray()
         return
-    syrk = get_blas_funcs("syrk", [hessian])
     for chunk in row_chunks(counted.size, max(columns.size, matrix.longest_row)) if counted.size else ():
-        rows = matrix.dense_block(counted[chunk], columns, factors[chunk])
-        syrk(1.0, rows.T, 1.0, hessian.T, lower=True, overwrite_c=True)
+        _add_to_triangle(hessian, matrix.dense_block(counted[chunk], columns, factors[chunk]), 1.0)
+
+
+def _add_to_triangle(hessian: NativeArray, rows: NativeArray, sign: float) -> None:
+    """Add ±rowsᵀ rows to the upper triangle, which is the lower one of the transpose that LAPACK sees."""
+    get_blas_funcs("syrk", [hessian])(sign, rows.T, 1.0, hessian.T, lower=True, overwrite_c=True)

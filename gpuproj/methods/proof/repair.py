@@ -33,6 +33,8 @@ _UNSOLVED = 0.1
 _MOST_GROWTH = 50
 # A factor is cheap if it takes this share of the steps.
 _CHEAP = 0.15
+# It takes this part of a Newton step, which has two or three.
+_ONE_FACTOR = 0.5
 # A correction that runs out of steps with only this part left gets as many again, since starting anew would cost more.
 _CONVERGING = 1e-5
 # A margin is at most this part of a column. One below this part is no easier to reach than zero.
@@ -161,7 +163,7 @@ class Repair:
         if system.backend.anywhere(system.goal.is_overdue()) or self._solver is None:
             return math.inf
         time = system.if_there_is_time(self._solver.time(correction.hessian_terms(), chosen))
-        return WORK.of_factorisation(time, system)
+        return WORK.of_factorisation(_ONE_FACTOR * time, system)
 
     @cached_property
     def _solver(self) -> LinearSolver | None:
