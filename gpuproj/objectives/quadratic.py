@@ -241,7 +241,11 @@ class PlacedQuadratic(PlacedTerm):
         return self.xp.abs(self.matrix.product(u))
 
     def support(self, u: Array) -> Array:
-        return u * self.matrix.product(u) / (2 * self.factor)
+        """One number, since the terms of a far tangent point are huge and cancel, and would pass for large data.
+
+        A bound's allowance for rounding covers that sum, by the `extent`.
+        """
+        return self.xp.sum(u * self.matrix.product(u), keepdims=True) / (2 * self.factor)
 
     def gain(self, x: Array, z: Array, u: Array, part: float, error: Array) -> Array:
         """P has no targets, so only an x that it maps to zero, but for rounding, gains anything. A distance has."""

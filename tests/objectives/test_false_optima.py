@@ -184,3 +184,13 @@ def test_every_small_limit_ends_the_solve(kind, dtype):
         assert result.iterations <= limit.get("max_iter", INF) and kind in VERDICTS.get(result.status, KINDS)
         if result.status in ("feasible", "optimal", "unbounded"):
             assert violation(KINDS[kind], result.x) <= 1e-4
+
+
+def test_a_point_far_along_a_flat_direction_of_a_quadratic_is_not_taken_for_large_data():
+    """The objective falls along (1, 0, -4), which runs along the cone. Clarabel stops 1e11 out on that line."""
+    objective = Quadratic([[64, 0, 16], [0, 0, 0], [16, 0, 4]], [160, 0, 40]) + Linear([3.875, -0.75, 1])
+    cone = Cone([[4, -0.5, 1], [8, -0.5, 2], [0, 0, 0], [0, -0.5, 0]], [15, 19, -4, -2], sizes=[3, 1])
+    problem = Problem(bounds=([-2, -INF, -INF], INF), constraints=[cone], minimize=2.0**29 * objective)
+    result = gpuproj.solve(problem, max_iter=1000)
+    assert result.status == "unbounded" and result.bound == -INF
+    assert_is_ray(problem, result.certificate)
