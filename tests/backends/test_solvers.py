@@ -4,6 +4,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 from support import INF, library
 
+from gpuproj.backends.cpu.blas_threads import one_blas_thread
 from gpuproj.backends.cpu.fill import estimated_fill
 from gpuproj.backends.cpu.lapack_solver import LapackSolver
 from gpuproj.backends.cpu.library import ScipyBackend
@@ -87,3 +88,20 @@ def test_the_estimate_of_a_factor_puts_only_the_few_dense_columns_last():
     triangle = scipy.sparse.block_array([[scipy.sparse.eye_array(2000), None], [A, scipy.sparse.eye_array(10_020)]])
     least = A.nnz + 20 * 19 / 2
     assert least <= estimated_fill(triangle.tocsc()).entries <= 6 * least
+
+
+def test_the_threads_of_the_blas_come_back_when_the_last_of_two_solves_leaves():
+    blas = library("threadpoolctl").ThreadpoolController().select(user_api="blas")
+
+    def counts():
+        return {each["num_threads"] for each in blas.info()}
+
+    first, second = one_blas_thread(), one_blas_thread()
+    with blas.limit(limits=2):
+        before = counts()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert 1 in counts() or not before
+        second.__exit__(None, None, None)
+        assert counts() == before

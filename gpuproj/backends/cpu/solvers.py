@@ -1,10 +1,12 @@
 """Which of the host's solvers takes Newton's equations."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numpy as np
 
+from gpuproj.backends.cpu.blas_threads import one_blas_thread
 from gpuproj.backends.cpu.lapack_solver import LapackSolver
 from gpuproj.backends.cpu.row_space_solver import RowSpaceSolver
 from gpuproj.backends.cpu.slack_solver import SlackSolver
@@ -14,6 +16,8 @@ from gpuproj.helpers.arrays import NativeArray
 
 # A factor within these nanoseconds, in all and for each entry, is not worth the search for a better one.
 _QUICK, _QUICK_AN_ENTRY = 3e6, 100
+# Up to the second number of nanoseconds, more threads gain a step nothing. Up to the first, the BLAS uses none anyway.
+_LEAST_THREADED, _ONE_THREAD = 1.1e6, 2e7
 
 
 def host_solver(backend: Backend, terms: Sequence[HessianTerm], may_be_large: bool, is_alone: bool) -> LinearSolver:
@@ -42,14 +46,19 @@ class _Cheapest(LinearSolver):
         return min(each.time(terms, free) for each in self.solvers)
 
     def load(self, terms: Sequence[HessianTerm], free: NativeArray) -> None:
-        self._chosen = min(self.solvers, key=lambda each: each.time(terms, free))
-        self._chosen.load(terms, free)
+        times = [each.time(terms, free) for each in self.solvers]
+        self._chosen = self.solvers[times.index(min(times))]
+        self._threads = one_blas_thread if _LEAST_THREADED < min(times) < _ONE_THREAD else contextlib.nullcontext
+        with self._threads():
+            self._chosen.load(terms, free)
 
     def factorise(self, free: NativeArray, shift: NativeArray) -> Callable[[NativeArray], NativeArray] | None:
-        return self._chosen.factorise(free, shift)
+        with self._threads():
+            return self._chosen.factorise(free, shift)
 
     def solve_on(self, free: NativeArray, shift: NativeArray, right: NativeArray, pinned: NativeArray) -> Any:
-        return self._chosen.solve_on(free, shift, right, pinned)
+        with self._threads():
+            return self._chosen.solve_on(free, shift, right, pinned)
 
     def times(self, p: NativeArray) -> NativeArray:
         return self._chosen.times(p)
