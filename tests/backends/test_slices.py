@@ -23,7 +23,7 @@ def short_rows(m, n, dtype=np.float64):
     )
 
 
-@pytest.mark.parametrize(("m", "n", "dtype"), [(1203, 701, np.float64), (301, 70_001, np.float32)])
+@pytest.mark.parametrize(("m", "n", "dtype"), [(3203, 1701, np.float64), (301, 70_001, np.float32)])
 def test_products_are_the_same_before_and_after_the_copy(monkeypatch, m, n, dtype):
     monkeypatch.setattr(slices, "_PRODUCTS_FIRST", 2)
     monkeypatch.setattr(slices, "_TRANSPOSED_FIRST", 2)
@@ -46,8 +46,8 @@ def test_one_long_row_gets_no_copy():
 
 
 def test_a_second_solve_of_a_problem_rounds_as_the_first():
-    A = short_rows(900, 1000)
-    problem = gpuproj.Problem(A, b := A @ np.random.default_rng(0).random(1000), lower=b)
+    A = short_rows(2700, 3000)
+    problem = gpuproj.Problem(A, b := A @ np.random.default_rng(0).random(3000), lower=b)
     first, second = (gpuproj.solve(problem, method="limap", kernels="fused", presolve=False) for _ in range(2))
     assert first.iterations > slices._PRODUCTS_FIRST + 10 and abs(A @ first.x - b).max() < 1e-5
     assert_array_equal(first.x, second.x)

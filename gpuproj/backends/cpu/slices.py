@@ -20,6 +20,8 @@ _ROW_COST = 2
 _MOST_PADDING = 1.5
 # With more entries for each row and column the gain is small, and with more in all the copies take too much memory.
 _SHORT_LINE, _MOST_ENTRIES = 20, 5_000_000
+# With fewer, the call is most of a product.
+_LEAST_ENTRIES = 10_000
 # A copy takes about as long to make as it saves in so many products. A transposed one saves more.
 _PRODUCTS_FIRST, _TRANSPOSED_FIRST = 50, 25
 
@@ -45,7 +47,7 @@ class LateSlices:
     def __init__(self, A: NativeArray, scale: NativeArray, shards: int, *, is_transposed: bool) -> None:
         self._A, self._scale, self._shards, self._is_transposed = A, scale, shards, is_transposed
         self.found: Slices | None = None
-        suits = 0 < A.nnz <= min(_MOST_ENTRIES, _SHORT_LINE * sum(A.shape))
+        suits = _LEAST_ENTRIES <= A.nnz <= min(_MOST_ENTRIES, _SHORT_LINE * sum(A.shape))
         self._entries_left = (_TRANSPOSED_FIRST if is_transposed else _PRODUCTS_FIRST) * A.nnz if suits else math.inf
 
     def count(self, entries: int) -> None:
