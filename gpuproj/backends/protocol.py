@@ -226,8 +226,12 @@ class LinearSolver(ABC):
 
     def solve_on(self, free: Array, shift: Array, right: Array, pinned: Array) -> Array:
         """Solve the `free` rows of (hessian + diag(shift)) p = right. The rest of p is `pinned`, elsewhere zero."""
-        solve = self.factorise(free, shift)
+        solve = self._unchecked(free, shift)
         return pinned if solve is None else pinned + solve(right - self.times(pinned))
+
+    def _unchecked(self, free: Array, shift: Array) -> Callable[[Array], Array] | None:
+        """`factorise` for a step, which may skip a costly check: the line search survives a poor direction."""
+        return self.factorise(free, shift)
 
 
 class Factors(ABC):

@@ -39,12 +39,12 @@ def _banded(graph: NativeArray, is_last: NativeArray) -> Fill:
     inner, size = rows[:, first] if last else rows, first.size
     position = np.empty(size, int)
     position[reverse_cuthill_mckee(inner, symmetric_mode=True)] = np.arange(size)
-    earliest, is_filled = position.copy(), np.diff(inner.indptr) > 0
+    degrees = np.diff(inner.indptr)
+    earliest, is_filled = position.copy(), degrees > 0
     earliest[is_filled] = np.minimum.reduceat(position[inner.indices], inner.indptr[:-1][is_filled])
     # The rows that reach back to each column.
     fronts = (np.cumsum(np.bincount(np.minimum(earliest, position), minlength=size)) - np.arange(1, size + 1))[position]
     widest = float(fronts.max(initial=0))
-    degrees = np.diff(inner.indptr)
     by_nodes = np.where(degrees > _FREE_DEGREE, _ENTRIES_A_NODE, degrees).sum()
     fronts = fronts * min(1.0, (by_nodes + _FRONT_SQUARES * widest**2) / max(1, fronts.sum()))
     if last:

@@ -57,9 +57,7 @@ class JitMatrix(Matrix):
         self._count = max(1, min(self.backend.threads, worthwhile))
         self._shards = np.array([0, begin.size], np.int64)
         if self._count > 1:
-            work = np.cumsum(self.lengths + _ROW_COST)
-            cuts = np.searchsorted(work, work[-1] * np.arange(1, self._count) // self._count)
-            self._shards = np.concatenate([[0], cuts, [begin.size]])
+            self._shards = kernels.balanced_shards(self.lengths + _ROW_COST, self._count)
 
     def view(self, backend: Backend, scale: NativeArray | None = None) -> Self:
         """It starts without slices, so that no solve rounds differently for the solves before it."""

@@ -39,11 +39,19 @@ from gpuproj.backends.cpu.jit import (
 )
 from gpuproj.backends.cpu.vectors import Measures, dot_of
 from gpuproj.backends.cpu.windows import LEAST_ROW, over_windows
+from gpuproj.helpers.arrays import NativeArray
 
 # The rows that count are listed so many at a time, on the stack.
 _LISTED_ROWS = 256
 # A padded sum has a gap of one cache line after each page of so many entries.
 PAGE_BITS = 9
+
+
+def balanced_shards(costs: NativeArray, count: int) -> NativeArray:
+    """Cut a sequence into so many runs of about equal cost. Return where each starts, and then where the last ends."""
+    work = np.cumsum(costs)
+    cuts = np.searchsorted(work, work[-1] * np.arange(1, count) // count)
+    return np.concatenate([[0], cuts, [costs.size]])
 
 
 class _Entries(NamedTuple):

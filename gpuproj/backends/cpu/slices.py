@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuproj.backends.cpu.jit import LANES, Array, Kernel, Shard, Variable, fma, maximum, minimum, span, where
+from gpuproj.backends.cpu.rows import balanced_shards
 from gpuproj.helpers.arrays import NativeArray
 
 # Rows are sorted by length only within groups of so many, which keeps a slice's rows near each other in the vectors.
@@ -72,10 +73,8 @@ def _sliced(
     starts = np.concatenate([[0], np.cumsum(sizes)])
     if starts[-1] > _MOST_PADDING * A.nnz:
         return None
-    work = np.cumsum(sizes + _ROW_COST * LANES)
-    cuts = np.searchsorted(work, work[-1] * np.arange(1, shards) // shards)
     columns = np.empty(starts[-1], np.uint16 if A.shape[1] <= 2**16 else np.uint32)
-    found = Slices(np.concatenate([[0], cuts, [sizes.size]]), starts, rows, columns, np.empty(starts[-1]))
+    found = Slices(balanced_shards(sizes + _ROW_COST * LANES, shards), starts, rows, columns, np.empty(starts[-1]))
     _fill(shards, *found, A.indptr, A.indices, A.data, row_scale, column_scale)
     return found
 

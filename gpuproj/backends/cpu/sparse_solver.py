@@ -155,12 +155,8 @@ class SparseSolver(LinearSolver):
         is_update, solve = self._symbolic.factor is not None, self._unchecked(free, shift)
         return None if solve is None or (is_update and _has_zero_pivot(self._symbolic.factor, self._matrix)) else solve
 
-    def solve_on(self, free: NativeArray, shift: NativeArray, right: NativeArray, pinned: NativeArray) -> Any:
-        """A zero pivot gives a poor direction, which the line search survives. Looking for one takes a third longer."""
-        solve = self._unchecked(free, shift)
-        return pinned if solve is None else pinned + solve(right - self.times(pinned))
-
     def _unchecked(self, free: NativeArray, shift: NativeArray) -> Callable[[NativeArray], NativeArray] | None:
+        """Looking for a zero pivot would take a third longer."""
         is_kept = np.ones(self._matrix.shape[0], bool)
         is_kept[: self._n], data = free, self._matrix.data
         np.multiply(self._values, True if free.all() else is_kept[self._rows] & is_kept[self._columns], out=data)
